@@ -1,0 +1,10 @@
+"""The standard normal distribution, for kernels."""
+
+import math
+
+from models.base import inline
+
+
+@inline
+def cdf(z: float) -> float:
+    return 0.5 * math.erfc(-z / math.sqrt(2))
