@@ -1,0 +1,134 @@
+"""What the commands share: options, connections and tables."""
+
+import dataclasses
+import functools
+import inspect
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from worker import logs
+from worker.errors import GalecastError
+from worker.ingest.options import ReadOptions
+
+if TYPE_CHECKING:
+    import polars as pl
+    from sqlalchemy import Engine
+
+    from worker.settings import Settings
+    from worker.stream.kafka import Kafka
+
+Farms = Annotated[list[str] | None, typer.Option("--farm", help="Only this farm. Repeatable.")]
+Run = Annotated[str, typer.Option(help="live, or a replay's name.")]
+Credit = Annotated[str, typer.Option(help="The data's attribution, for the report's footer.")]
+Paths = Annotated[list[Path], typer.Argument(help="Files or folders.", show_default=False)]
+
+READ_HELP = {
+    "farm_column": "The column that names the farm.",
+    "time_column": "The column of times.",
+    "value_column": "The column of power or energy.",
+    "farm_id": "The farm, for a file that does not name it.",
+    "unit": "The values' unit, if the header does not state it.",
+    "timezone": "The zone of times that have none, such as Europe/London.",
+    "stamp": "Whether a time starts or ends its interval.",
+    "side": "What a file of volumes holds.",
+    "date_order": "The order of day and month in dates such as 03/04/2024.",
+    "decimal": "The decimal mark in numbers such as 1,234.",
+    "interval": "The minutes that each row covers.",
+    "encoding": "The text encoding, such as cp1252.",
+    "skip_repeated_hour": "Leave out the autumn hour that happens twice, where its rows cannot be told apart.",
+    "register": "Elexon's unit register, to join National Grid ids to Elexon ids.",
+    "mapping": "A table with the columns unit and farm_id, to sum units into farms.",
+}
+
+
+def reads_files(command: Callable[..., None]) -> Callable[..., None]:
+    """Replace a command's `reading` parameter with one option for each field of ReadOptions."""
+
+    @functools.wraps(command)
+    def wrapper(**arguments: Any) -> None:
+        reading = ReadOptions(**{name: arguments.pop(name) for name in READ_HELP})
+        command(reading=reading, **arguments)
+
+    parameters = [p for p in inspect.signature(command).parameters.values() if p.name != "reading"]
+    for field in dataclasses.fields(ReadOptions):
+        option = typer.Option(f"--{field.name.replace('_', '-')}", help=READ_HELP[field.name], case_sensitive=False)
+        kind = Annotated[field.type, option]  # type: ignore[name-defined]
+        parameters.append(
+            inspect.Parameter(field.name, inspect.Parameter.KEYWORD_ONLY, default=field.default, annotation=kind)
+        )
+    wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return wrapper
+
+
+def settings(service: bool = False, **options: object) -> "Settings":
+    from worker.settings import changed, load_settings
+
+    logs.configure(service=service)
+    found = changed(load_settings(), **options)
+    logs.configure(found.log_level, service)
+    return found
+
+
+def servers(chosen: "Settings", migrated: bool = True) -> tuple["Kafka", "Engine"]:
+    from worker.store.database import connect
+    from worker.stream.kafka import Kafka
+
+    kafka, engine = Kafka(chosen), connect(chosen, migrated)
+    return kafka.check(), engine
+
+
+def moment(text: str | None, option: str) -> datetime | None:
+    """A date or time from the command line. Without a zone it is UTC."""
+    if text is None:
+        return None
+    try:
+        found = datetime.fromisoformat(text)
+    except ValueError:
+        raise GalecastError(f"{option} {text!r} is not a date. Write it as 2024-03-01, or 2024-03-01T12:00Z.") from None
+    return found if found.tzinfo else found.replace(tzinfo=UTC)
+
+
+def printable(text: object) -> str:
+    """Users' text must not drive the terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+
+
+def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    rows, table = list(rows), Table(box=box.SIMPLE_HEAD, show_edge=False)
+    for at, header in enumerate(headers):
+        numeric = any(isinstance(row[at], int | float) for row in rows)
+        table.add_column(header, justify="right" if numeric else "left", overflow="fold")
+    for row in rows:
+        cells = (
+            "" if v is None else f"{v:.2f}" if isinstance(v, float) else f"{v:,}" if isinstance(v, int) else v
+            for v in row
+        )
+        table.add_row(*(Text(printable(cell)) for cell in cells))
+    print(f"\n{printable(title)}")
+    Console(width=None if sys.stdout.isatty() else 1000).print(table)
+
+
+def print_scores(title: str, scores: "pl.DataFrame", steps: Sequence[int] | None = None, by_farm: bool = False) -> None:
+    import polars as pl
+
+    from worker.store.queries import by_model, headline_steps
+
+    if scores.is_empty():
+        print("No scores yet: a forecast is scored once its outcome has arrived.")
+        return
+    scores = scores.filter(pl.col("step").is_in(steps or headline_steps(scores)))
+    rows = scores.sort("farm_id", "step", "crps") if by_farm else by_model(scores)
+    names = ["farm_id", "step", "model", "n"] if by_farm else ["step", "model", "farms", "n"]
+    shown = rows.select(*names, pl.col("crps", "skill").cast(pl.Float64) * 100)
+    print_table(title, [*names[:-1], "forecasts", "CRPS %", "skill %"], shown.iter_rows())

@@ -1,0 +1,128 @@
+"""The local stack, and the demo that runs on it."""
+
+import signal
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from worker.cli import common
+from worker.errors import GalecastError
+
+if TYPE_CHECKING:
+    from sqlalchemy import Engine
+
+LONG_HISTORY = 200_000  # Readings. Beyond this the demo forecasts one step, unless GALECAST_STEPS is set.
+
+
+@contextmanager
+def _until_stopped() -> Iterator[None]:
+    def stop(*_: object) -> None:
+        for number in signals:
+            signal.signal(number, signal.SIG_IGN)  # A second Ctrl-C must not cut the clean-up short.
+        raise KeyboardInterrupt
+
+    signals = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
+    for number in signals:
+        signal.signal(number, stop)
+    try:
+        yield
+    except KeyboardInterrupt:
+        print("Stopped.", file=sys.stderr)
+
+
+def local(
+    env_file: Annotated[Path, typer.Option(help="Where to write the settings once both are ready.")] = Path(".env"),
+) -> None:
+    """Run Kafka and PostgreSQL on loopback until stopped. Their data goes when they do."""
+    from worker.local import stack
+
+    with _until_stopped(), stack.local_stack() as servers, stack.env_file(env_file, servers.environment):
+        print(f"Kafka is on {servers.kafka.address} and PostgreSQL on 127.0.0.1:{servers.postgres.port}.")
+        print(f"The settings are in {env_file}. Next: galecast init. Ctrl-C stops.", flush=True)
+        while not (dead := [server.name for server in servers if not server.running]):
+            time.sleep(0.5)
+        raise GalecastError(f"{dead[0]} has stopped by itself. Check memory and disk space, and start again.")
+
+
+def demo(
+    data: Annotated[Path | None, typer.Option(help="A data folder, in place of the simulated fleet.")] = None,
+    keep: Annotated[bool, typer.Option("--keep", help="Keep running afterwards, to try tail and SQL.")] = False,
+    out: Annotated[Path, typer.Option(help="The folder for the report and the logs.")] = Path("galecast-demo"),
+    credit: common.Credit = "",
+) -> None:
+    """Stream a fleet through a local Kafka and PostgreSQL, and show its forecasts and scores."""
+    from worker import maintenance
+    from worker.ingest import reader, send
+    from worker.ingest.options import ReadOptions
+    from worker.local import demo as parts
+    from worker.local import stack
+    from worker.progress import bars
+    from worker.report import run as report
+    from worker.settings import changed, load_settings
+    from worker.store import queries
+    from worker.stream import dead_letters
+
+    settings = common.settings(kafka_properties={}, score_retention_days=0, replication_factor=1)
+    history = reader.read([data], ReadOptions(), settings.period_seconds) if data else None
+    if history and len(history.readings) > LONG_HISTORY and "steps" not in load_settings().model_fields_set:
+        settings = changed(settings, steps=1)
+    fleet = parts.SimulatedFleet(settings, held_back_days=14 if keep else 0)
+    print("Starting Kafka and PostgreSQL on loopback.", flush=True)
+    with _until_stopped(), stack.local_stack() as servers:
+        settings = changed(settings, kafka_bootstrap_servers=servers.kafka.address, database_url=servers.postgres.url)
+        kafka, engine = common.servers(settings, migrated=False)
+        partitions = maintenance.init(kafka, engine)
+        with (
+            stack.env_file(out / ".env", parts.environment(settings, servers.environment)),
+            parts.services(out) as services,
+        ):
+            with bars() as bar:
+                if history:
+                    send.send(kafka, send.messages(history), len(history.actions) + len(history.readings), bar)
+                    history = None
+                else:
+                    print(f"Streaming {parts.HISTORY_DAYS} days of {len(parts.FARMS)} simulated farms.", flush=True)
+                    fleet.send_history(kafka, bar)
+                services.await_idle(kafka, engine, partitions, bar)
+            scores = queries.mean_scores(engine, "live")
+            if len(scores):
+                _print_forecast(engine, scores["farm_id"][0] if data else parts.CURTAILED)
+            common.print_scores(f"Scores{'' if data else ', on simulated data'}", scores)
+            reasons = [letter.headers["reason"] for letter in dead_letters.read(kafka)]
+            print(f"\nDead letters: {len(reasons):,}", *sorted(set(reasons)))
+            if len(scores):
+                report.write(engine, "live", None, out / "report.html", credit if data else "The data is simulated.")
+                print(f"Report: {out / 'report.html'}", flush=True)
+            if keep:
+                print(
+                    f"\nStill running; Ctrl-C stops. In another terminal:\n  cd {out.resolve()}\n  {sys.argv[0]} tail"
+                )
+                print(
+                    '  . ./.env && psql "$GALECAST_DATABASE_URL" -c "SELECT * FROM galecast.rolling_crps LIMIT 5"',
+                    flush=True,
+                )
+                signal.pause() if data else fleet.trickle(kafka)
+
+
+def _print_forecast(engine: "Engine", farm_id: str) -> None:
+    import numpy as np
+
+    from worker.store import queries
+
+    steps = queries.latest_forecast(engine, "live", farm_id).rows(named=True)
+    shown = [step for step in steps if step["step"] in (1, 4, len(steps))]
+    rows = [
+        (
+            s["step"],
+            f"{s['period_start']:%Y-%m-%d %H:%M}",
+            *np.interp([0.1, 0.5, 0.9], s["levels"], s["quantiles_mw"]).tolist(),
+        )
+        for s in shown
+    ]
+    title = f"Newest forecast for {farm_id} ({steps[0]['model']}, capacity {steps[0]['capacity_mw']:g} MW)"
+    common.print_table(title, ["step", "period (UTC)", "10% MW", "50% MW", "90% MW"], rows)

@@ -1,0 +1,153 @@
+"""Looking after a running system."""
+
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from worker.cli import common
+from worker.errors import GalecastError
+
+if TYPE_CHECKING:
+    from worker.stream.dead_letters import DeadLetter
+    from worker.stream.kafka import Kafka
+
+SHOWN = 10
+Reason = Annotated[str | None, typer.Option(help="Only those with this reason.")]
+Ids = Annotated[list[str] | None, typer.Option("--id", help="Only this one, by the id in the list. Repeatable.")]
+
+dead_letters = typer.Typer(help="List and resubmit refused records.", no_args_is_help=True, rich_markup_mode=None)
+
+
+def _print_letters(title: str, letters: Iterable["DeadLetter"]) -> None:
+    rows = [
+        (x.id, f"{x.at:%Y-%m-%d %H:%M:%S}", x.farm[:60], x.headers.get("reason"), x.headers.get("detail"))
+        for x in letters
+    ]
+    common.print_table(title, ["id", "time (UTC)", "farm", "reason", "detail"], rows) if rows else print(
+        f"\n{title}: none"
+    )
+
+
+def _chosen(
+    kafka: "Kafka", reason: str | None, farms: list[str] | None, ids: list[str] | None
+) -> Iterator["DeadLetter"]:
+    from worker.metrics import REASONS
+    from worker.stream.dead_letters import read
+
+    if reason and reason not in REASONS:
+        raise GalecastError(f"there is no reason {reason!r}. Choose from {', '.join(REASONS)}.")
+    for letter in read(kafka):
+        if (
+            reason in (None, letter.headers.get("reason"))
+            and (not farms or letter.farm in farms)
+            and (not ids or letter.id in ids)
+        ):
+            yield letter
+
+
+def status() -> None:
+    """Show lag, farms that are stale, warming up or failed, and recent dead letters."""
+    from worker import maintenance
+    from worker.store import layouts, queries
+    from worker.stream.dead_letters import read
+
+    kafka, engine = common.servers(settings := common.settings())
+    count = layouts.verify(engine, kafka)
+    with engine.connect() as connection:
+        lags = maintenance.lags(kafka, connection, count)
+    rows = [(name, sum(lag.values()), max(lag.values())) for name, lag in lags.items()]
+    common.print_table("Lag, in offsets", ["service", "total", "worst partition"], rows)
+    query = """
+        SELECT farm_id, to_char(newest, 'YYYY-MM-DD HH24:MI') AS newest, fault IS NOT NULL AS failed,
+               coalesce(newest < now() - make_interval(mins => :minutes), true) AS stale,
+               coalesce((models::jsonb -> 0 ->> 'warming_up')::boolean, false) AS "warming up"
+        FROM galecast.checkpoints WHERE run = 'live' ORDER BY checkpoints.newest NULLS FIRST, farm_id
+    """
+    farms = queries.frame(engine, query, minutes=settings.stale_minutes + settings.period_minutes)
+    print(f"\nFarms: {len(farms):,}")
+    for state in ("failed", "stale", "warming up") if len(farms) else ():
+        found = farms.filter(state)
+        names = [
+            f"{farm_id} ({newest or 'actions, but no reading'})" for farm_id, newest in found[:SHOWN, :2].iter_rows()
+        ]
+        print(
+            common.printable(f"  {state}: {len(found):,}  {', '.join(names)}{', ...' * (len(found) > SHOWN)}".rstrip())
+        )
+    _print_letters("Recent dead letters", sorted(read(kafka, last=4 * SHOWN), key=lambda letter: letter.at)[-SHOWN:])
+
+
+@dead_letters.command("list")
+def list_letters(
+    reason: Reason = None,
+    farms: common.Farms = None,
+    ids: Ids = None,
+    limit: Annotated[int, typer.Option(min=1, help="Show the newest this many.")] = 50,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON lines, with each record's text.")] = False,
+) -> None:
+    """List dead letters, oldest first."""
+    import heapq
+    import json
+
+    from worker.stream.kafka import Kafka
+
+    found = enumerate(_chosen(Kafka(common.settings()).check(), reason, farms, ids))
+    letters = [letter for _, letter in heapq.nlargest(limit, found, key=lambda pair: (pair[1].at, pair[0]))][::-1]
+    if not as_json:
+        return _print_letters("Dead letters", letters)
+    for x in letters:
+        value = None if x.value is None else x.value.decode(errors="backslashreplace")
+        print(json.dumps({"id": x.id, "time": x.at.isoformat(), "key": x.farm, "value": value, **x.headers}))
+
+
+@dead_letters.command()
+def resubmit(reason: Reason = None, farms: common.Farms = None, ids: Ids = None) -> None:
+    """Send dead letters to their topic again, keyed by their farm_id and on its partition."""
+    from worker.stream import dead_letters as letters
+    from worker.stream.kafka import Kafka
+
+    if not (reason or farms or ids):
+        raise GalecastError("no dead letters are chosen. Give --reason, --farm or --id.")
+    kafka = Kafka(common.settings()).check()
+    sent, skipped = letters.resubmit(kafka, _chosen(kafka, reason, farms, ids))
+    print(f"Resubmitted {sent:,}. Skipped {skipped:,} that are repeats, cut short, or not input records.")
+
+
+def rebuild(farms: common.Farms = None) -> None:
+    """Learn live state again from the topics, in hindsight order. Publishes nothing."""
+    from worker.progress import bars
+    from worker.rebuild import Rebuild
+
+    job = Rebuild(*common.servers(common.settings()), farms or ())
+    with bars() as bar:
+        rebuilt = job.run(bar)
+    print(f"Farms rebuilt: {len(rebuilt):,}.")
+
+
+def reset(farm: Annotated[str, typer.Argument(help="The farm's id.")]) -> None:
+    """Forget what has been learned about one farm. Its scores and its history on the topics stay."""
+    from worker.rebuild import reset_farm
+
+    reset_farm(*common.servers(common.settings()), farm)
+    print(f"{common.printable(farm)} starts afresh at its next reading.")
+
+
+def recover(
+    accept_loss: Annotated[bool, typer.Option("--accept-loss", help="Go on past records that Kafka has lost.")] = False,
+) -> None:
+    """Go on after a database restore, or after Kafka has lost records."""
+    from worker import maintenance
+
+    for line in maintenance.recover(*common.servers(common.settings()), accept_loss):
+        print(line)
+    print("The database and Kafka agree. Start the services.")
+
+
+def repartition(count: Annotated[int, typer.Argument(min=1, help="The new number of partitions.")]) -> None:
+    """Move the topics to more partitions, keeping state and history."""
+    from worker import maintenance
+
+    maintenance.repartition(*common.servers(common.settings()), count)
+    print(
+        f"The topics have {count} partitions. Restart the producers, so that they see the new count, and the services."
+    )

@@ -1,0 +1,129 @@
+"""A farm as stored bytes. Three parts, so that a checkpoint writes only those that changed.
+
+Each part is a format byte, a CRC-32 and MessagePack; arrays are little-endian bytes.
+"""
+
+import zlib
+from typing import NamedTuple, TypeVar
+
+import msgspec
+import numpy as np
+
+from models.base import Floats, State
+from models.registry import MODELS
+from worker.errors import GalecastError
+from worker.farm.farm import COLUMNS, Actions, Farm
+from worker.farm.learner import Learner, Member
+from worker.farm.rules import Rules
+
+FORMAT = 1
+T = TypeVar("T")
+
+
+class CorruptCheckpoint(Exception):
+    pass
+
+
+class Parts(NamedTuple):
+    """None is a part that has not changed."""
+
+    recent: bytes
+    learned: bytes | None
+    actions: bytes | None
+
+
+class _Member(msgspec.Struct):
+    version: int
+    since: int
+    retry_at: int
+    fitted: bool
+    steps: int
+    shared: bytes
+    by_step: bytes
+
+
+class _Learned(msgspec.Struct):
+    period_seconds: int
+    end: int
+    capacity: bytes
+    period: bytes
+    power: bytes
+    members: dict[str, _Member]
+
+
+class _Recent(msgspec.Struct):
+    log: bytes
+    forecast_revision: int
+
+
+def _seal(value: object) -> bytes:
+    body = msgspec.msgpack.encode(value)
+    return bytes([FORMAT]) + zlib.crc32(body, FORMAT).to_bytes(4) + body
+
+
+def _open(farm_id: str, data: bytes | None, kind: type[T]) -> T:
+    if not data or zlib.crc32(data[5:], data[0]).to_bytes(4) != data[1:5]:
+        raise CorruptCheckpoint("its checkpoint is corrupt")
+    _refuse_newer(farm_id, "checkpoint", data[0], FORMAT)
+    return msgspec.msgpack.decode(data[5:], type=kind)
+
+
+def _refuse_newer(farm_id: str, what: str, stored: int, known: int) -> None:
+    if stored > known:
+        raise GalecastError(
+            f"the {what} of farm {farm_id!r} has format {stored}, and this release reads up to {known}. "
+            "Upgrade Galecast, or restore a backup from before the newer release ran."
+        )
+
+
+def _pack(array: Floats) -> bytes:
+    return array.astype("<f8", copy=False).tobytes()
+
+
+def _unpack(data: bytes) -> Floats:
+    return np.frombuffer(data, "<f8").astype(np.float64)
+
+
+def dump(farm: Farm) -> Parts:
+    """The parts that changed since the farm was loaded or last dumped."""
+    learned = actions = None
+    if farm.base_changed:
+        base = farm.base
+        members = {
+            name: _Member(m.version, m.since, m.retry_at, m.fitted, len(m.state.by_step), *map(_pack, m.state))
+            for name, m in base.members.items()
+        }
+        arrays = _pack(base.capacity), base.period.astype("<i8").tobytes(), _pack(base.power)
+        learned = _seal(_Learned(farm.rules.period_seconds, farm.base_end, *arrays, members))
+    if farm.actions_changed:
+        actions = _seal(farm.actions)
+    farm.base_changed = farm.actions_changed = False
+    return Parts(_seal(_Recent(_pack(farm.log), farm.forecast_revision)), learned, actions)
+
+
+def load_recent(farm_id: str, parts: Parts) -> tuple[Floats, int]:
+    """The farm's log and its forecast's revision."""
+    recent = _open(farm_id, parts.recent, _Recent)
+    return _unpack(recent.log).reshape(-1, COLUMNS), recent.forecast_revision
+
+
+def load(farm_id: str, rules: Rules, parts: Parts) -> Farm:
+    learned = _open(farm_id, parts.learned, _Learned)
+    if learned.period_seconds != rules.period_seconds:
+        raise GalecastError(
+            f"farm {farm_id!r} was learned on {learned.period_seconds // 60}-minute periods. Set "
+            "GALECAST_PERIOD_MINUTES to that, or use a new database and topic prefix for the new length."
+        )
+    members = {}
+    for name, m in learned.members.items():
+        if name in MODELS:
+            _refuse_newer(farm_id, f"{name} state", m.version, MODELS[name].version)
+        by_step = _unpack(m.by_step)
+        state = State(_unpack(m.shared), by_step.reshape(m.steps, len(by_step) // m.steps))
+        members[name] = Member(state, m.version, m.since, m.retry_at, m.fitted)
+    period = np.frombuffer(learned.period, "<i8").astype(np.int64)
+    base = Learner(_unpack(learned.capacity), period, _unpack(learned.power), members)
+    log, revision = load_recent(farm_id, parts)
+    farm = Farm(farm_id, rules, base, learned.end, log, _open(farm_id, parts.actions, Actions), revision)
+    farm.base_changed = farm.actions_changed = False
+    return farm

@@ -1,0 +1,64 @@
+"""What goes into a farm and what comes out. A period is a count of periods since 1970; an arrival is in ms."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from models.base import Floats, Ints
+
+
+class Reading(NamedTuple):
+    period: int
+    revision: int
+    arrival: int
+    power: float
+    capacity: float  # NaN unless declared.
+    source: Any = None  # The caller's own, to tell which record was refused.
+
+
+class Action(NamedTuple):
+    period: int
+    revision: int
+    arrival: int
+    side: str
+    action_id: str
+    volume: float
+    source: Any = None
+
+
+Event = Reading | Action
+
+
+class Refusal(Exception):
+    """Why a record becomes a dead letter."""
+
+    def __init__(self, reason: str, detail: str) -> None:
+        super().__init__(detail)
+        self.reason, self.detail = reason, detail
+
+
+class Observations(NamedTuple):
+    period: Ints
+    revision: Ints
+    metered: Floats
+    corrected: Floats
+    capacity: Floats
+
+
+class Forecasts(NamedTuple):
+    """One model's forecasts from several origins. `values[origin, step]` is the MW quantiles, p_zero and p_full."""
+
+    model: str
+    origin: Ints
+    revision: Ints
+    issued_at: Ints
+    capacity: Floats
+    warming_up: NDArray[np.bool_]
+    values: Floats
+
+
+class Output(NamedTuple):
+    observations: list[Observations]
+    forecasts: list[Forecasts]
+    refused: list[tuple[Event, Refusal]]

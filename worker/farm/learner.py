@@ -1,0 +1,159 @@
+"""Clean, in-order readings in; forecasts out. Live running, replays and backtests all go through here."""
+
+import math
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from models.ar_fit import can_fit
+from models.base import EPSILON, MAX_LAGS, Floats, Ints, Series, State, kernel
+from models.registry import MODELS
+from worker.farm import capacity as capacities
+from worker.farm.rules import Rules
+
+MAX_WAIT_DAYS = 60  # A farm that cannot be fitted yet keeps this much history for the next attempt.
+
+
+class NumericalFailure(Exception):
+    pass
+
+
+@dataclass
+class Member:
+    """One model of one farm."""
+
+    state: State
+    version: int
+    since: int  # The first period of its training data.
+    retry_at: int = 0
+    fitted: bool = False
+
+
+class Issued(NamedTuple):
+    values: Floats
+    warming_up: NDArray[np.bool_]
+
+
+@kernel
+def to_megawatts(shared: Floats, by_step: Floats, out: Floats, capacity: Floats) -> bool:
+    """Turn a model's output into what is published, in place. False if it or the state is not finite."""
+    total, levels = shared.sum() + by_step.sum(), out.shape[2] - 2
+    for row in range(len(out)):
+        for h in range(out.shape[1]):
+            for level in range(levels):
+                x = out[row, h, level]
+                total += x
+                x = 0.0 if x <= EPSILON else 1.0 if x >= 1 - EPSILON else x
+                out[row, h, level] = np.rint(x * capacity[row] * 1000) / 1000
+            for mass in range(levels, levels + 2):
+                total += out[row, h, mass]
+                out[row, h, mass] = np.rint(out[row, h, mass] * 10_000) / 10_000
+    return math.isfinite(total)
+
+
+@dataclass
+class Learner:
+    capacity: Floats = field(default_factory=capacities.start)
+    # Recent usable readings: the models' lags, and the training data of any model that is not fitted yet.
+    period: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    power: Floats = field(default_factory=lambda: np.zeros(0))
+    # A model that the settings no longer name stays here untouched, so that it can be switched back on.
+    members: dict[str, Member] = field(default_factory=dict)
+
+    def copy(self) -> "Learner":
+        members = {name: replace(member, state=member.state.copy()) for name, member in self.members.items()}
+        return Learner(self.capacity.copy(), self.period, self.power, members)
+
+    def advance(
+        self, rules: Rules, period: Ints, corrected: Floats, declared: Floats, issue: int
+    ) -> tuple[Floats, dict[str, Issued]]:
+        """Learn these readings. Returns the capacity at each, and every model's forecasts from the last `issue`."""
+        capacity, power, usable = capacities.track(self.capacity, corrected, declared, float(rules.periods_per_day))
+        shape = (issue, rules.steps, len(rules.levels) + 2)
+        issued = {name: Issued(np.empty(shape), np.empty(issue, bool)) for name in rules.models}
+        if usable.all():
+            self._learn(rules, period, power, capacity, issued)
+            return capacity, issued
+        skipped = len(period) - issue
+        for start, end in pairwise([0, *(np.flatnonzero(np.diff(usable)) + 1).tolist(), len(period)]):
+            part = slice(max(start - skipped, 0), max(end - skipped, 0))
+            into = {name: Issued(values[part], warming[part]) for name, (values, warming) in issued.items()}
+            if not usable[start]:
+                start = min(max(start, skipped), end)
+            step = self._learn if usable[end - 1] else self._hold
+            step(rules, period[start:end], power[start:end], capacity[start:end], into)
+        return capacity, issued
+
+    def _learn(self, rules: Rules, period: Ints, power: Floats, capacity: Floats, issued: dict[str, Issued]) -> None:
+        if not len(period):
+            return
+        first = len(self.period)
+        self.period, self.power = np.concatenate((self.period, period)), np.concatenate((self.power, power))
+        series = Series(self.period, self.power, np.concatenate((np.empty(first), capacity)), rules.periods_per_day)
+        keep = len(self.period) - max(rules.steps, MAX_LAGS)
+        for name in rules.models:
+            member = self._member(rules, name, int(period[0]))
+            start = first
+            while not member.fitted:
+                due = max(member.since + rules.training_periods, rules.test_from, member.retry_at)
+                end = max(int(self.period.searchsorted(due)), start)
+                if end == len(self.period):
+                    keep = min(keep, int(self.period.searchsorted(member.since)))
+                    break
+                _run(rules, name, member, series, start, end, issued[name])
+                _fit(rules, name, member, series, end)
+                start = end
+            _run(rules, name, member, series, start, len(self.period), issued[name])
+        if keep > 0:
+            self.period, self.power = self.period[keep:].copy(), self.power[keep:].copy()
+
+    def _hold(self, rules: Rules, period: Ints, power: Floats, capacity: Floats, issued: dict[str, Issued]) -> None:
+        """Forecast without learning: zeros at zero capacity, and after a spike from the last believable reading."""
+        for name, (values, warming_up) in issued.items():
+            member = self.members.get(name)
+            values[:], warming_up[:] = 0.0, not (member and member.fitted)
+            values[:, :, -2] = 1.0
+            for row in np.flatnonzero(capacity > 0):
+                one = slice(row, row + 1)
+                series = Series(period[one], power[one], capacity[one], rules.periods_per_day)
+                scratch = self.copy()._member(rules, name, int(period[row]))
+                _run(rules, name, scratch, series, 0, 1, Issued(values[one], warming_up[one]))
+
+    def _member(self, rules: Rules, name: str, period: int) -> Member:
+        model = MODELS[name]
+        if name not in self.members:
+            self.members[name] = Member(model.start(rules.steps), model.version, period)
+        member = self.members[name]
+        shared, by_step = member.state
+        if len(by_step) < rules.steps:
+            member.state = State(shared, np.concatenate((by_step, model.start(rules.steps).by_step[len(by_step) :])))
+        return member
+
+
+def _run(rules: Rules, name: str, member: Member, series: Series, start: int, end: int, into: Issued) -> None:
+    """Run rows start:end. `into` lines up with the last rows of the whole series."""
+    period, power, capacity, per_day = series
+    skipped = len(period) - len(into.values)
+    part = slice(max(start - skipped, 0), max(end - skipped, 0))
+    out = into.values[part]
+    MODELS[name].run(*member.state, period[:end], power[:end], capacity[:end], float(per_day), start, rules.z, out)
+    into.warming_up[part] = not member.fitted
+    if not to_megawatts(*member.state, out, capacity[end - len(out) : end]):
+        raise NumericalFailure(f"the model {name} reached a number that is not finite")
+
+
+def _fit(rules: Rules, name: str, member: Member, series: Series, row: int) -> None:
+    """End the training period just before `row`, or put that off by a day if there is too little to fit."""
+    rows = slice(int(series.period.searchsorted(member.since)), row)
+    capacity = np.full(row - rows.start, series.capacity[row])
+    training = Series(series.period[rows], series.power[rows], capacity, float(rules.periods_per_day))
+    fit, now = MODELS[name].fit, int(series.period[row])
+    member.fitted = fit is None or can_fit(training)
+    if not member.fitted:
+        member.retry_at = now + rules.periods_per_day
+        member.since = max(member.since, now - max(rules.training_periods, MAX_WAIT_DAYS * rules.periods_per_day))
+    elif fit:
+        member.state = fit(training, rules.steps)

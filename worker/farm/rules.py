@@ -1,0 +1,51 @@
+"""The settings that decide a farm's forecasts."""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtri
+
+from models.base import Floats
+from worker.settings import Settings
+
+
+@dataclass(frozen=True)
+class Rules:
+    models: tuple[str, ...]
+    steps: int
+    levels: tuple[float, ...]
+    period_seconds: int
+    window: int
+    training_days: float
+    max_actions: int
+    test_from: int = 0  # Training lasts until this period at least.
+
+    @classmethod
+    def of(cls, settings: Settings, test_from: datetime | None = None) -> "Rules":
+        return cls(
+            settings.models,
+            settings.steps,
+            settings.levels,
+            settings.period_seconds,
+            settings.revision_window,
+            settings.training_days,
+            settings.max_actions_per_farm,
+            -int(-test_from.timestamp() // settings.period_seconds) if test_from else 0,
+        )
+
+    @cached_property
+    def z(self) -> Floats:
+        return np.asarray(ndtri(self.levels), float)
+
+    @cached_property
+    def periods_per_day(self) -> int:
+        return 86_400 // self.period_seconds
+
+    @cached_property
+    def training_periods(self) -> int:
+        return round(self.training_days * self.periods_per_day)
+
+    def start_of(self, period: int) -> datetime:
+        return datetime.fromtimestamp(period * self.period_seconds, UTC)

@@ -1,0 +1,111 @@
+"""The input topics' past, in the order that it arrived or in the order that hindsight would choose."""
+
+import logging
+import math
+import sqlite3
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
+
+import msgspec
+from sqlalchemy import Engine
+
+from worker.farm.events import Action, Reading
+from worker.fleet import Events
+from worker.store import layouts
+from worker.stream.kafka import Kafka
+from worker.stream.records import Offsets
+from worker.stream.topics import Topics
+
+log = logging.getLogger(__name__)
+
+
+class Segment(msgspec.Struct):
+    """One partition number's records from a time when the topics had `partitions` partitions."""
+
+    partition: int
+    partitions: int
+    starts: Offsets
+    ends: Offsets
+
+    def __post_init__(self) -> None:
+        # JSONB does not keep the order of keys, and here it breaks ties: balancing sorts before metering.
+        self.starts = dict(sorted(self.starts.items()))
+
+    def remaining(self, offsets: Offsets | None = None) -> int:
+        return sum(max(end - (offsets or self.starts)[topic], 0) for topic, end in self.ends.items())
+
+
+def segments(engine: Engine, kafka: Kafka) -> list[Segment]:
+    """Everything on the input topics now. Each farm's records are in order across the list."""
+    count, topics = layouts.verify(engine, kafka), Topics.of(kafka.settings).inputs
+    with engine.connect() as connection:
+        eras = layouts.history(connection, kafka.settings.topic_prefix)
+    lanes = [(topic, partition) for topic in topics for partition in range(count)]
+    first, last, found = kafka.starts(lanes), kafka.ends(lanes), []
+    if any(first.values()):
+        log.warning("Some input records have been deleted from Kafka. Only those that remain are used.")
+    for era, following in pairwise([*eras, None]):
+        assert era
+        for p in range(era.partitions):
+            starts = {topic: max(era.start(topic, p), first[topic, p]) for topic in topics}
+            ends = {topic: following.start(topic, p) if following else last[topic, p] for topic in topics}
+            found.append(Segment(p, era.partitions, starts, ends))
+    return found
+
+
+class Hindsight:
+    """Keeps each reading's and action's winning revision, and gives them back by farm and period, actions first.
+
+    It sorts in a temporary SQLite file, so memory does not grow with history.
+    """
+
+    def __init__(self) -> None:
+        self._db = sqlite3.connect("")
+        self._db.execute(
+            """
+            CREATE TABLE events (farm, period, is_reading, side, action_id, revision, arrival, value, capacity,
+                                 PRIMARY KEY (farm, period, is_reading, side, action_id)) WITHOUT ROWID
+            """
+        )
+
+    def add(self, events: Events) -> None:
+        """Events must be added in the order that they arrived."""
+        self._db.executemany(
+            """
+            INSERT INTO events VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE
+            SET revision = excluded.revision, arrival = excluded.arrival, value = excluded.value, capacity = excluded.capacity
+            WHERE excluded.revision > revision
+               OR excluded.revision = revision AND (excluded.value, excluded.capacity) IS NOT (value, capacity)
+            """,
+            (
+                (farm, e.period, 1, "", "", e.revision, e.arrival, e.power, e.capacity)
+                if isinstance(e, Reading)
+                else (farm, e.period, 0, e.side, e.action_id, e.revision, e.arrival, e.volume, None)
+                for farm, farm_events in events.items()
+                for e in farm_events
+            ),
+        )
+
+    def __len__(self) -> int:
+        return int(self._db.execute("SELECT count(*) FROM events").fetchone()[0])
+
+    def farms(self) -> list[str]:
+        return [farm for (farm,) in self._db.execute("SELECT DISTINCT farm FROM events")]
+
+    def batches(self, size: int, skip: int = 0, farm: str | None = None) -> Iterator[Events]:
+        where, arguments = ("", [skip]) if farm is None else ("WHERE farm = ?", [farm, skip])
+        rows = self._db.execute(f"SELECT * FROM events {where} ORDER BY 1, 2, 3, 4, 5 LIMIT -1 OFFSET ?", arguments)
+        while batch := rows.fetchmany(size):
+            yield _events(batch)
+
+
+def _events(rows: Iterable[tuple[str, int, int, str, str, int, int, float, float | None]]) -> Events:
+    events: Events = defaultdict(list)
+    for farm, period, is_reading, side, action_id, revision, arrival, value, capacity in rows:
+        events[farm].append(
+            Reading(period, revision, arrival, value, math.nan if capacity is None else capacity)
+            if is_reading
+            else Action(period, revision, arrival, side, action_id, value)
+        )
+    return events

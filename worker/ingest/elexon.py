@@ -1,0 +1,117 @@
+"""The files that Elexon and NESO publish."""
+
+import re
+from pathlib import Path
+
+import polars as pl
+
+from worker.errors import GalecastError
+from worker.ingest import found, stamps, times, values
+from worker.ingest.found import Found
+from worker.ingest.options import ReadOptions
+from worker.ingest.table import Table, plain
+from worker.ingest.times import SETTLEMENT_SECONDS
+
+RUNS = ("ii", "sf", "r1", "r2", "r3", "rf", "df")  # Settlement runs, earliest first.
+ELEXON_IDS = ("bmUnit", "BM Unit ID", "elexonBmUnit")
+GRID_IDS = ("nationalGridBmUnit", "nationalGridBmUnitId", "NGC BM Unit ID", "Generator_Name")
+HOURS = SETTLEMENT_SECONDS / 3600
+YEAR_2000 = 946_684_800
+
+
+def recognise(table: Table, options: ReadOptions, period_seconds: int) -> Found | None:
+    if table.find("elexonBmUnit") and table.find(*GRID_IDS):
+        return Found("Elexon's unit register", aliases=_aliases(table))
+    readers = {"quantity": _insights, "Quantity (MW)": _legacy, "totalVolumeAccepted": _boav, "BOA_Volume": _neso}
+    for name, reader in readers.items():
+        if (header := table.find(name)) and table.find(*ELEXON_IDS, *GRID_IDS):
+            if period_seconds != SETTLEMENT_SECONDS:
+                raise GalecastError("GB settlement data is half-hourly. Set GALECAST_PERIOD_MINUTES=30.")
+            aliases, farm = _aliases(table), _unit(table)
+            farms = set(table.frame.select(farm.unique()).to_series())
+            result = reader(table, header, farm, options)
+            result.aliases, result.farms = aliases, farms if reader in (_insights, _legacy) else set()
+            return result
+    return None
+
+
+def _aliases(table: Table) -> dict[str, str]:
+    grid, elexon = table.find(*GRID_IDS), table.find(*ELEXON_IDS)
+    if not (grid and elexon):
+        return {}
+    pairs = pl.DataFrame({"grid": values.ids(table, grid), "elexon": values.ids(table, elexon)}).drop_nulls().unique()
+    return dict(pairs.filter(pl.col("grid").is_unique()).iter_rows())
+
+
+def _unit(table: Table) -> pl.Expr:
+    headers = [header for header in (table.find(*ELEXON_IDS), table.find(*GRID_IDS)) if header]
+    farm = table.add("farm", pl.coalesce(values.ids(table, header) for header in headers))
+    table.reject(farm.is_null(), "{} is not a unit's id", headers[0])
+    return farm
+
+
+def _start(table: Table, farm: pl.Expr, options: ReadOptions) -> pl.Expr:
+    day, period = table.find("settlementDate", "Date"), table.find("settlementPeriod", "SP")
+    if day and period:
+        return times.settlement_periods(table, day, period, options)
+    for name, shift in (("startTime", 0), ("halfHourEndTime", SETTLEMENT_SECONDS)):
+        if header := table.find(name):
+            start = times.instants(table, header, farm, options, "UTC") - shift
+            table.reject(start % SETTLEMENT_SECONDS != 0, "{} is not on the half hour", header)
+            return start
+    raise GalecastError("it has no settlement date and period. Export it again with both columns.")
+
+
+def _insights(table: Table, header: str, farm: pl.Expr, options: ReadOptions) -> Found:
+    start, energy = _start(table, farm, options), values.amounts(table, "value", header, options.decimal)
+    revision = pl.lit(0)
+    if run := table.find("settlementRunType"):
+        order = values.each_distinct(
+            table.frame[run], lambda text: RUNS.index(p) if (p := plain(text)) in RUNS else -1, pl.Int64()
+        )
+        revision = table.add("revision", order).fill_null(0)
+        table.reject(revision < 0, "{} is not a settlement run", run)
+    readings = found.readings(table.frame, farm, start, energy / HOURS, revision=revision)
+    return Found("Insights B1610 metering (MWh)", readings)
+
+
+def _legacy(table: Table, header: str, farm: pl.Expr, options: ReadOptions) -> Found:
+    start, power = _start(table, farm, options), values.amounts(table, "value", header, options.decimal)
+    return Found("legacy B1610 metering (MW)", found.readings(table.frame, farm, start, power))
+
+
+def _boav(table: Table, header: str, farm: pl.Expr, options: ReadOptions) -> Found:
+    start, volume = _start(table, farm, options), values.amounts(table, "value", header, options.decimal)
+    side, more = options.side or _side(table, volume), {}
+    if acceptance := table.find("acceptanceId"):
+        more["action_id"] = table.add(
+            "id", values.each_distinct(table.frame[acceptance], values.reference, pl.String()).fill_null("")
+        )
+    if created := table.find("createdDateTime"):
+        # A recalculation is made later, so its time serves as its revision.
+        made = stamps.parse(table.frame[created].cast(pl.String).drop_nulls().unique(), options.date_order or "dmy")
+        seconds = {text: wall - (offset or 0) - YEAR_2000 for text, (wall, offset) in made.items()}
+        revision = values.each_distinct(table.frame[created], seconds.get, pl.Int64())
+        more["revision"] = table.add("revision", revision.fill_null(0).clip(0, 2**31 - 1))
+    return Found(
+        f"Insights BOAV {side}s (MWh)", actions=found.actions(table.frame, farm, start, pl.lit(side), volume, **more)
+    )
+
+
+def _side(table: Table, volume: pl.Expr) -> str:
+    """The reply does not say. Its file's name may; and only bids are negative."""
+    named = {word.rstrip("s") for word in re.findall("[a-z]+", Path(table.name).name.lower())} & {"bid", "offer"}
+    negative, positive = table.frame.select(below=(volume < 0).any(), above=(volume > 0).any()).row(0)
+    if len(named) == 1 and not (negative and named == {"offer"}):
+        return named.pop()
+    if not named and not positive and (negative or table.frame.is_empty()):
+        return "bid"
+    raise GalecastError("nothing says whether these volumes are bids or offers. Give --side bid or --side offer.")
+
+
+def _neso(table: Table, header: str, farm: pl.Expr, options: ReadOptions) -> Found:
+    start, power = _start(table, farm, options), values.amounts(table, "value", header, options.decimal)
+    side = pl.when(power > 0).then(pl.lit("offer")).otherwise(pl.lit("bid"))
+    return Found(
+        "NESO wind BOA volumes (mean MW)", actions=found.actions(table.frame, farm, start, side, power * HOURS)
+    )

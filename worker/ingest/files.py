@@ -1,0 +1,190 @@
+"""Bytes to tables: encodings, separators, title rows, sheets and JSON envelopes."""
+
+import codecs
+import csv
+import io
+import json
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from worker.errors import GalecastError
+from worker.ingest.options import Unrecognised
+from worker.ingest.table import LINE, Table
+
+EXCEL = (".xlsx", ".xlsm", ".xls", ".ods")
+SUFFIXES = (".csv", ".tsv", ".txt", ".json", ".jsonl", ".ndjson", ".parquet", *EXCEL)
+HEADER_SEARCH = 50  # Rows.
+CHUNK = 100_000
+_MARKS = (
+    *((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32")),
+    *((codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"), (codecs.BOM_UTF8, "utf-8-sig")),
+)
+UNDECODED = "\ufffd"
+
+HeaderScore = Callable[[Sequence[str]], int]  # How much a row looks like the header; 0 if not at all.
+Rows = Iterator[tuple[int, list[str]]]
+
+
+def read_tables(path: Path, encoding: str | None, score: HeaderScore) -> list[Table]:
+    if not path.is_file():
+        raise GalecastError("there is no such file. Check the path.")
+    with path.open("rb") as file:
+        magic = file.read(4)
+    if magic == b"PAR1" or path.suffix.lower() == ".parquet":
+        try:
+            frame = pl.read_parquet(path, glob=False)
+        except (pl.exceptions.PolarsError, OSError) as error:
+            raise GalecastError(f"it is not valid Parquet ({error}). Export it again.") from None
+        return [Table(str(path), frame.with_row_index(LINE, 1), "row")]
+    if path.suffix.lower() in EXCEL:
+        return _sheets(path, score)
+    text = _decode(path.read_bytes(), encoding)
+    # Copied from a chat or a README. The line ends stay, so that line numbers do too.
+    text = re.sub(r"(?m)^```\w*[ \t]*$", "", text)
+    if not text.strip():
+        raise Unrecognised("the file is empty. Export it again.")
+    is_json = path.suffix.lower() in (".json", ".jsonl", ".ndjson") or re.match(r"\s*(\{|\[\s*[{\]])", text)
+    return [_json(str(path), text) if is_json else _csv(str(path), text, score)]
+
+
+def _decode(data: bytes, encoding: str | None) -> str:
+    """Bytes that are not UTF-8 become UNDECODED. That stops the read only if they turn up in something we use."""
+    if not encoding:
+        encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+        if encoding == "utf-8" and data[:200].count(0) > len(data[:200]) // 3:
+            encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding, errors="replace")
+    except LookupError:
+        raise GalecastError(f"there is no encoding {encoding!r}. Give --encoding a name such as cp1252.") from None
+    return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _csv(name: str, text: str, score: HeaderScore) -> Table:
+    def rows(separator: str, source: str) -> Rows:
+        # Line by line, so that a stray quote spoils one row and not the rest of the file.
+        for number, line in enumerate(io.StringIO(source), 1):
+            try:
+                quoted = '"' in line
+                yield (
+                    number,
+                    next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+                    if quoted
+                    else line.split(separator),
+                )
+            except csv.Error:
+                yield number, [line]
+
+    def best(separator: str) -> int:
+        return max(
+            (score(cells) for _, cells in islice(rows(separator, text[:200_000]), HEADER_SEARCH) if len(cells) > 1),
+            default=0,
+        )
+
+    separator = max(",;\t|", key=best)
+    table = _grid(name, rows(separator, text), score, "line")
+    table.separator = separator
+    return table
+
+
+def _sheets(path: Path, score: HeaderScore) -> list[Table]:
+    import fastexcel
+
+    tables, refusal = [], Unrecognised("the workbook is empty.")
+    try:
+        book = fastexcel.read_excel(path)
+        for sheet in book.sheet_names:
+            cells = book.load_sheet(sheet, header_row=None, skip_rows=0, dtypes="string").to_polars().fill_null("")
+            try:
+                tables.append(_grid(f"{path} [{sheet}]", enumerate(map(list, cells.iter_rows()), 1), score, "row"))
+            except Unrecognised as error:
+                refusal = error
+    except fastexcel.FastExcelError as error:
+        raise GalecastError(
+            f"it is not a workbook that can be read ({str(error).splitlines()[0]}). Save it as CSV."
+        ) from None
+    if not tables:
+        raise refusal
+    return tables
+
+
+def _grid(name: str, rows: Rows, score: HeaderScore, row_word: str) -> Table:
+    top = list(islice(rows, HEADER_SEARCH))
+    at = max(range(len(top)), key=lambda i: score(top[i][1]), default=0)
+    if not top or not score(top[at][1]):
+        first = next((", ".join(cells).strip()[:120] for _, cells in top if "".join(cells).strip()), "")
+        raise Unrecognised(
+            f"no header with a time column was found (the first row is {first!r}). "
+            "Name the columns with --time-column, --farm-column and --value-column."
+        )
+    header = [cell.strip() for cell in top[at][1]]
+    named = [i for i, cell in enumerate(header) if cell]
+    if repeated := [header[i] for i in named if header.count(header[i]) > 1]:
+        raise GalecastError(f"two columns are named {repeated[0]!r}. Rename or remove one.")
+    schema = {LINE: pl.Int64(), **{header[i]: pl.String() for i in named}}
+    frames, bad = [pl.DataFrame(schema=schema)], []
+    for chunk in _chunks(top[at + 1 :], rows):
+        kept = []
+        for number, raw in chunk:
+            cells = [cell.strip() for cell in raw]
+            if not any(cells) or cells == header:
+                continue
+            # An unquoted decimal comma shifts every later cell, so a row that is too long cannot be trusted.
+            if any(cells[named[-1] + 1 :]):
+                bad.append((number, f"it has {len(cells)} cells, and the header has {named[-1] + 1}"))
+                continue
+            cells += [""] * (len(header) - len(cells))
+            kept.append((number, *[cells[i] or None for i in named]))
+        frames.append(pl.DataFrame(kept, schema, orient="row"))
+    return Table(name, pl.concat(frames), row_word, set_aside=bad)
+
+
+def _chunks(first: list[tuple[int, list[str]]], rest: Rows) -> Iterator[list[tuple[int, list[str]]]]:
+    yield first
+    while chunk := list(islice(rest, CHUNK)):
+        yield chunk
+
+
+def _parse_json(text: str) -> Any:
+    """Numbers stay text, so that every format's values go through one parser."""
+    return json.loads(text, parse_float=str, parse_int=str, parse_constant=str)
+
+
+def _json(name: str, text: str) -> Table:
+    try:
+        whole = _parse_json(text)
+    except (ValueError, RecursionError) as error:
+        lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
+        records = [(number, _line(line)) for number, line in lines]
+        if lines[0][1].lstrip().startswith("[") or not any(isinstance(record, dict) for _, record in records):
+            raise GalecastError(f"it is not valid JSON ({error}). Mend that place, or export it again.") from None
+        return _records(name, records, "line")
+    if isinstance(whole, dict):
+        if "errors" in whole and "data" not in whole:
+            raise Unrecognised("it holds an error reply from an API, not data. Download it again.")
+        whole = whole["data"] if isinstance(whole.get("data"), list) else [whole]
+    return _records(name, enumerate(whole if isinstance(whole, list) else [whole], 1), "record")
+
+
+def _line(line: str) -> Any:
+    try:
+        return _parse_json(line)
+    except (ValueError, RecursionError):
+        return None
+
+
+def _records(name: str, records: Iterable[tuple[int, Any]], row_word: str) -> Table:
+    numbered = list(records)
+    good = [(number, record) for number, record in numbered if isinstance(record, dict)]
+    bad = [(number, "it is not a JSON object") for number, record in numbered if not isinstance(record, dict)]
+    columns = [pl.Series(LINE, [number for number, _ in good], pl.Int64)]
+    for key in dict.fromkeys(key for _, record in good for key in record):
+        values = (record.get(key) for _, record in good)
+        text = [None if v is None else str(v).encode(errors="replace").decode().strip() or None for v in values]
+        columns.append(pl.Series(key.encode(errors="replace").decode(), text, pl.String))
+    return Table(name, pl.DataFrame(columns), row_word, set_aside=bad)

@@ -1,0 +1,48 @@
+"""What a table turned out to hold."""
+
+from dataclasses import dataclass, field
+
+import polars as pl
+
+# `start` is a period's start, in seconds since 1970.
+READINGS = pl.Schema(
+    {"farm_id": pl.String, "start": pl.Int64, "power_mw": pl.Float64, "revision": pl.Int64, "capacity_mw": pl.Float64}
+)
+ACTIONS = pl.Schema(
+    {
+        "farm_id": pl.String,
+        "start": pl.Int64,
+        "side": pl.String,
+        "volume_mwh": pl.Float64,
+        "action_id": pl.String,
+        "revision": pl.Int64,
+    }
+)
+
+
+@dataclass
+class Found:
+    kind: str
+    readings: pl.DataFrame = field(default_factory=READINGS.to_frame)
+    actions: pl.DataFrame = field(default_factory=ACTIONS.to_frame)
+    aliases: dict[str, str] = field(default_factory=dict)  # National Grid id to Elexon id.
+    farms: set[str] = field(default_factory=set)  # Named as metered, whether or not any row was usable.
+
+
+def readings(frame: pl.DataFrame, farm: pl.Expr, start: pl.Expr, power: pl.Expr, **more: pl.Expr) -> pl.DataFrame:
+    columns = {"revision": pl.lit(0), "capacity_mw": pl.lit(None), **more}
+    return frame.select(farm_id=farm, start=start, power_mw=power, **columns).cast(READINGS)
+
+
+def actions(
+    frame: pl.DataFrame, farm: pl.Expr, start: pl.Expr, side: pl.Expr, volume: pl.Expr, **more: pl.Expr
+) -> pl.DataFrame:
+    """The side decides the sign, and rows with no id are summed."""
+    signed = pl.when(side == "bid").then(0 - volume.abs()).otherwise(volume.abs())
+    columns = {"action_id": pl.lit(""), "revision": pl.lit(0), **more}
+    rows = frame.select(farm_id=farm, start=start, side=side, volume_mwh=signed, **columns).cast(ACTIONS)
+    unnamed = pl.col("action_id") == ""
+    summed = (
+        rows.filter(unnamed).group_by(pl.exclude("volume_mwh"), maintain_order=True).agg(pl.sum("volume_mwh").round(9))
+    )
+    return pl.concat([summed.select(ACTIONS.names()), rows.filter(~unnamed)])

@@ -1,0 +1,67 @@
+"""Written dates and times to wall-clock seconds. A day and a month are never guessed."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from datetime import date
+
+from worker.errors import GalecastError
+
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_STAMP = re.compile(
+    r"""(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s+)?
+    (?:(?P<year>\d{4})(?P<mark>[-/.]?)(?P<month>\d\d|(?<=[-/.])\d)(?P=mark)(?P<day>\d\d|(?<=[-/.])\d)
+      |(?P<a>\d\d?|[a-z]{3,9})(?:st|nd|rd|th)?[-/.\s]+(?P<b>\d\d?|[a-z]{3,9})(?:st|nd|rd|th)?[-/.,\s]+(?P<last>\d{4}|\d\d))
+    (?:(?:t|,?\s+)(?P<hour>\d\d?):?(?P<minute>\d\d)(?::?(?P<second>\d\d(?:[.,]\d+)?))?\s*(?P<half>[ap]m)?
+       \s*(?P<zone>z|utc|gmt|bst)?(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?)?""",
+    re.VERBOSE,
+)
+_EPOCH = date(1970, 1, 1).toordinal()
+Stamp = tuple[int, int | None]  # Wall-clock seconds since 1970, and the UTC offset if one is written.
+
+
+def _match(text: str) -> re.Match[str] | None:
+    return _STAMP.fullmatch(unicodedata.normalize("NFKC", text).strip().lower())
+
+
+def parse(texts: Iterable[str], date_order: str | None) -> dict[str, Stamp]:
+    """Those that can be read. One date such as 25/03/2024 settles the order of day and month for them all."""
+    found = {text: match for text in texts if (match := _match(text))}
+    pairs = {text: (int(m["a"]), int(m["b"])) for text, m in found.items() if m["last"] and (m["a"] + m["b"]).isdigit()}
+    if pairs and not date_order:
+        short = [text for text in pairs if len(found[text]["last"]) == 2]  # Any of its three parts could be the year.
+        orders = {"dmy" if a > 12 else "mdy" for a, b in pairs.values() if max(a, b) > 12 >= min(a, b)}
+        doubtful = short or [text for text, (a, b) in pairs.items() if a != b]
+        if short or (doubtful and len(orders) != 1):
+            raise GalecastError(
+                f"in {min(doubtful)!r} the day and month cannot be told apart. Give --date-order dmy or mdy."
+            )
+        date_order = orders.pop() if orders else "dmy"
+    return {text: stamp for text, match in found.items() if (stamp := _stamp(match, date_order))}
+
+
+def _stamp(m: re.Match[str], date_order: str | None) -> Stamp | None:
+    try:
+        if m["year"]:
+            day = date(int(m["year"]), int(m["month"]), int(m["day"]))
+        else:
+            month_first = m["a"].isalpha() or (date_order == "mdy" and m["b"].isdigit())
+            month, number = (m["a"], m["b"]) if month_first else (m["b"], m["a"])
+            year = int(m["last"]) + 2000 * (len(m["last"]) == 2)
+            day = date(year, int(month) if month.isdigit() else _MONTHS.index(month[:3]) + 1, int(number))
+    except ValueError:
+        return None
+    # Rounded, since a spreadsheet can store noon as 11:59:59.999.
+    hour, minute, second = (
+        int(m["hour"] or 0),
+        int(m["minute"] or 0),
+        round(float((m["second"] or "0").replace(",", "."))),
+    )
+    if m["half"]:
+        hour = hour % 12 + 12 * (m["half"] == "pm")
+    if minute > 59 or second > 60 or (clock := hour * 3600 + minute * 60 + second) > 86_400:
+        return None
+    offset = None if not m["zone"] else 3600 * (m["zone"] == "bst")
+    if m["sign"]:
+        offset = int(m["sign"] + "1") * (int(m["hours"]) * 3600 + int(m["minutes"] or 0) * 60)
+    return (day.toordinal() - _EPOCH) * 86_400 + clock, offset

@@ -1,0 +1,120 @@
+"""What `galecast demo` streams, and the two services that it runs."""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+from sqlalchemy import Engine
+
+from worker import maintenance
+from worker.errors import GalecastError
+from worker.ingest.send import Message, send
+from worker.local.simulate import simulated_power
+from worker.messages import Balancing, Metering
+from worker.progress import Bar
+from worker.settings import PREFIX, Settings
+from worker.stream.kafka import Kafka, Sender
+from worker.stream.topics import Topics
+
+FARMS = {"SIM-BRAE": 48.0, "SIM-FIRTH": 400.0, "SIM-MOOR": 130.0, "SIM-SANDS": 220.0}
+UNDECLARED = "SIM-SANDS"
+HISTORY_DAYS, SPARE_DAYS = 45, 30
+CURTAILED = "SIM-MOOR"
+
+
+class SimulatedFleet:
+    def __init__(self, settings: Settings, held_back_days: int) -> None:
+        """History ends `held_back_days` ago, which leaves periods to trickle in afterwards."""
+        self._seconds, per_day = settings.period_seconds, 86_400 // settings.period_seconds
+        self._history = HISTORY_DAYS * per_day
+        self._first = int(time.time()) // self._seconds - self._history - held_back_days * per_day
+        self._periods = self._history + SPARE_DAYS * per_day
+        self._power = {
+            farm: simulated_power(self._periods, size, seed, settings.period_minutes)
+            for seed, (farm, size) in enumerate(FARMS.items())
+        }
+        self._missing = np.random.default_rng(0).random(self._periods) < 0.02
+        self._missing[self._history - 1] = False
+
+    def _start(self, index: int) -> datetime:
+        return datetime.fromtimestamp((self._first + index) * self._seconds, UTC)
+
+    def _period(self, index: int) -> Iterator[Message]:
+        for farm, size in FARMS.items():
+            power = float(self._power[farm][index])
+            if farm == CURTAILED and power > size / 2 and index % 100 < 12:
+                yield Balancing(farm, self._start(index), "bid", -power / 2 * self._seconds / 3600, str(index))
+                power /= 2
+            if farm != "SIM-BRAE" or not self._missing[index]:
+                yield Metering(farm, self._start(index), power, capacity_mw=None if farm == UNDECLARED else size)
+
+    def send_history(self, kafka: Kafka, bar: Bar) -> None:
+        messages = [message for index in range(self._history) for message in self._period(index)]
+        messages.sort(key=lambda message: isinstance(message, Metering))
+        messages.append(Balancing(CURTAILED, self._start(self._history - 3), "bid", -2.0, "late"))
+        send(kafka, messages, len(messages), bar)
+        sender = Sender(kafka)
+        sender.send(Topics.of(kafka.settings).metering, b"SIM-BRAE", b'{"farm_id": "SIM-BRAE", "power_mw": NaN}')
+        sender.flush()
+
+    def trickle(self, kafka: Kafka) -> None:
+        """A period every two seconds until the fleet has caught up with the clock, and then in real time."""
+        for index in range(self._history, self._periods):
+            time.sleep(max(2.0, self._start(index + 1).timestamp() - time.time()))
+            send(kafka, self._period(index), 0)
+
+
+class Services:
+    def __init__(self, processes: dict[str, "subprocess.Popen[bytes]"], folder: Path) -> None:
+        self._processes, self._folder = processes, folder
+
+    def await_idle(self, kafka: Kafka, engine: Engine, partitions: int, bar: Bar) -> None:
+        topics, settled = Topics.of(kafka.settings), 0
+        total = sum(kafka.ends((topic, p) for topic in topics.inputs for p in range(partitions)).values())
+        while settled < 2:
+            time.sleep(0.3)
+            for name, process in self._processes.items():
+                if process.poll() is not None:
+                    raise GalecastError(f"`galecast {name}` stopped. See {self._folder / name}.log.")
+            with engine.connect() as connection:
+                # In this order, since the scorer's lag is final only once the worker has published everything.
+                working = any(maintenance.lags(kafka, connection, partitions)["run"].values())
+                working = working or maintenance.has_unpublished(kafka, connection)
+                lag = {
+                    name: sum(marks.values()) for name, marks in maintenance.lags(kafka, connection, partitions).items()
+                }
+            bar("Forecasting", total - lag["run"], total)
+            bar("Scoring", max(total - lag["run"] - -(-lag["score"] // (len(kafka.settings.models) + 1)), 0), total)
+            # Kafka shows a committed transaction to readers a moment after it tells the producer.
+            settled = 0 if working or lag["score"] else settled + 1
+
+
+def environment(settings: Settings, servers: dict[str, str]) -> dict[str, str]:
+    """The settings that the demo's services run with."""
+    values = settings.model_dump(exclude={"kafka_properties", "database_url"}, exclude_defaults=True)
+    texts = {
+        name: ",".join(map(str, value)) if isinstance(value, tuple) else str(value) for name, value in values.items()
+    }
+    return {PREFIX + name.upper(): text for name, text in texts.items()} | servers
+
+
+@contextmanager
+def services(folder: Path) -> Iterator[Services]:
+    """The worker and the scorer, as processes of their own, set up by the .env in `folder` and by nothing else."""
+    clean = {name: value for name, value in os.environ.items() if not name.upper().startswith(PREFIX)}
+    with ExitStack() as cleanup:
+        processes = {}
+        for name in ("run", "score"):
+            log = cleanup.enter_context((folder / f"{name}.log").open("wb"))
+            command = [sys.executable, "-P", "-m", "worker", name]
+            processes[name] = cleanup.enter_context(
+                subprocess.Popen(command, cwd=folder, env=clean, stdout=log, stderr=log)
+            )
+            cleanup.callback(processes[name].terminate)
+        yield Services(processes, folder)

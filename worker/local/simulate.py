@@ -1,0 +1,24 @@
+"""A simulated wind farm, for the demo and the tests."""
+
+import numpy as np
+from scipy.signal import lfilter
+
+from models.base import Floats
+
+
+def simulated_power(periods: int, capacity: float, seed: int, period_minutes: int = 30) -> Floats:
+    """Mean MW in each period: a wind speed with weather, gusty spells and a daily cycle, through a power curve."""
+    rng, fine = np.random.default_rng(seed), 5
+    hours, burn_in = period_minutes / 60 / fine, 1000
+    n = periods * fine + burn_in
+
+    def drift(memory_hours: float, noise: Floats) -> Floats:
+        keep = np.exp(-hours / memory_hours)
+        return np.asarray(lfilter([np.sqrt(1 - keep**2)], [1, -keep], noise))
+
+    weather = drift(30, rng.normal(size=(2, n)))
+    gusts = drift(1, rng.standard_t(5, n) * np.exp(0.6 * drift(6, rng.normal(size=n))))
+    speed = np.hypot(*(6.5 * weather + 2)) + 0.35 * gusts + 0.5 * np.sin(2 * np.pi * np.arange(n) * hours / 24)
+    speed = np.asarray(lfilter([1 - np.exp(-hours / 0.3)], [1, -np.exp(-hours / 0.3)], speed))  # A farm is wide.
+    share = np.clip(1.04 / (1 + np.exp(-(speed - 8.5) / 1.5)) - 0.04, -0.003, 0.985)
+    return np.asarray(capacity * share[burn_in:].reshape(periods, fine).mean(axis=1)).round(2)

@@ -1,0 +1,64 @@
+"""Both servers, with their data in a temporary folder that goes when they stop."""
+
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+from worker.local.kafka import LocalKafka
+from worker.local.postgres import LocalPostgres
+
+
+class Stack(NamedTuple):
+    kafka: LocalKafka
+    postgres: LocalPostgres
+
+    @property
+    def environment(self) -> dict[str, str]:
+        return {"GALECAST_KAFKA_BOOTSTRAP_SERVERS": self.kafka.address, "GALECAST_DATABASE_URL": self.postgres.url}
+
+
+@contextmanager
+def unstarted_stack() -> Iterator[Stack]:
+    # Under root, PostgreSQL runs as another user, who must be able to reach the folder.
+    temporary = Path(tempfile.gettempdir())
+    reachable = os.geteuid() != 0 or all(path.stat().st_mode & 0o001 for path in (temporary, *temporary.parents))
+    with ExitStack() as cleanup:
+        folder = Path(
+            cleanup.enter_context(tempfile.TemporaryDirectory("", "galecast-", None if reachable else "/tmp"))
+        )
+        folder.chmod(0o711)
+        stack = Stack(LocalKafka(folder / "kafka"), LocalPostgres(folder / "postgres"))
+        for server in stack:
+            cleanup.callback(server.stop)
+        yield stack
+
+
+@contextmanager
+def local_stack() -> Iterator[Stack]:
+    with unstarted_stack() as stack:
+        stack.kafka.start()
+        stack.postgres.start()
+        yield stack
+
+
+@contextmanager
+def env_file(path: Path, values: dict[str, str]) -> Iterator[None]:
+    """Put these settings in the file while the stack runs, keeping its other lines; then put back what it held."""
+    before = path.read_text() if path.exists() else None
+    kept = [line for line in (before or "").splitlines() if line.partition("=")[0].strip() not in values]
+    _replace(path, "".join(f"{line}\n" for line in [*kept, *(f"{name}={value}" for name, value in values.items())]))
+    try:
+        yield
+    finally:
+        path.unlink(missing_ok=True) if before is None else _replace(path, before)
+
+
+def _replace(path: Path, text: str) -> None:
+    """Whole or not at all, since others wait for the file; and for its owner only, since it holds a password."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.NamedTemporaryFile("w", dir=path.parent, delete=False) as file:
+        file.write(text)
+    Path(file.name).replace(path)

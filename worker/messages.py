@@ -1,0 +1,75 @@
+"""The messages on the topics. docs/schemas is generated from these types."""
+
+from datetime import datetime
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+MAX_RECORD_BYTES = 65_536
+MAX_ID_LENGTH = 200
+MAX_MW = 1e9
+MAX_REVISION = 2**31 - 1
+
+FarmId = Annotated[
+    str, Meta(min_length=1, max_length=MAX_ID_LENGTH, description="Also the record's key. No control characters.")
+]
+PeriodStart = Annotated[datetime, Meta(tz=True, description="A period's start: RFC 3339, with a zone, on the grid.")]
+Amount = Annotated[float, Meta(ge=-MAX_MW, le=MAX_MW)]
+Revision = Annotated[int, Meta(ge=0, le=MAX_REVISION, description="The highest wins, then the later arrival.")]
+Capacity = Annotated[float, Meta(ge=0, le=MAX_MW, description="Available capacity in MW.")]
+
+
+class Metering(Struct, omit_defaults=True, gc=False):
+    """A farm's mean metered power over one period. A capacity holds from that period on."""
+
+    farm_id: FarmId
+    period_start: PeriodStart
+    power_mw: Amount
+    revision: Revision = 0
+    capacity_mw: Capacity | None = None
+
+
+class Balancing(Struct, omit_defaults=True, gc=False):
+    """Energy that the system operator told a farm to withhold (bid) or add (offer). Zero withdraws the action."""
+
+    farm_id: FarmId
+    period_start: PeriodStart
+    side: Literal["bid", "offer"]
+    volume_mwh: Amount
+    action_id: Annotated[str, Meta(max_length=MAX_ID_LENGTH)] = ""
+    revision: Revision = 0
+
+
+class Step(Struct, gc=False):
+    """The forecast of one period. p_zero and p_full are the chances of being within 0.5% of capacity of a bound."""
+
+    step: Annotated[int, Meta(ge=1, le=288)]
+    period_start: PeriodStart
+    quantiles_mw: list[float]
+    p_zero: Annotated[float, Meta(ge=0, le=1)]
+    p_full: Annotated[float, Meta(ge=0, le=1)]
+
+
+class Forecast(Struct, gc=False):
+    """Quantiles of the power that a farm could deliver without instructions, for the periods after `origin`."""
+
+    farm_id: FarmId
+    model: Annotated[str, Meta(min_length=1, max_length=MAX_ID_LENGTH)]
+    origin: PeriodStart
+    revision: Revision
+    issued_at: Annotated[datetime, Meta(tz=True, description="When the input that caused this forecast arrived.")]
+    capacity_mw: Annotated[float, Meta(ge=0)]
+    warming_up: bool
+    levels: Annotated[tuple[float, ...], Meta(min_length=1)]
+    steps: Annotated[list[Step], Meta(min_length=1)]
+
+
+class Observation(Struct, gc=False):
+    """A period's outcome: metered power, and that power corrected for balancing actions."""
+
+    farm_id: FarmId
+    period_start: PeriodStart
+    revision: Revision
+    metered_mw: float
+    corrected_mw: float
+    capacity_mw: Annotated[float, Meta(ge=0)]

@@ -1,0 +1,116 @@
+"""`galecast rebuild` and `galecast reset`: replacing a farm's live state. Both are safe while workers run."""
+
+import contextlib
+import sys
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import msgspec
+from sqlalchemy import Connection, Engine
+
+from worker import history
+from worker.decode import InputDecoder
+from worker.errors import GalecastError
+from worker.farm import checkpoint
+from worker.farm.farm import Farm
+from worker.farm.rules import Rules
+from worker.fleet import FAILURES, Events, not_yet_learned, sort_by_farm
+from worker.forecaster import Forecaster
+from worker.history import Hindsight, Segment
+from worker.progress import Bar, silent
+from worker.store import farms as store
+from worker.store import layouts, progress
+from worker.store.tables import LIVE
+from worker.stream.kafka import Kafka
+from worker.stream.merge import read_range
+from worker.stream.records import Offsets, key_hash
+
+
+@dataclass
+class _Live:
+    """Where the live worker stood on one partition when the rebuild began."""
+
+    segment: Segment
+    consumed: Offsets
+    window_starts: dict[str, int]
+
+    def rebuilt(self, farm_id: str) -> store.Rebuilt:
+        return store.Rebuilt(self.segment.ends, self.window_starts.get(farm_id, sys.maxsize))
+
+
+class Rebuild:
+    """Learns everything on the topics, except waiting records that the worker can take in: it publishes those."""
+
+    def __init__(self, kafka: Kafka, engine: Engine, farms: Collection[str] = ()) -> None:
+        self._kafka, self._engine, self._only = kafka, engine, set(farms)
+        self._rules, self._decode = Rules.of(kafka.settings), InputDecoder(kafka.settings)
+        self._key = progress.Key(kafka.settings.topic_prefix, Forecaster.name)
+
+    def run(self, bar: Bar = silent) -> list[str]:
+        count = layouts.verify(self._engine, self._kafka)
+        with self._engine.connect().execution_options(isolation_level="REPEATABLE READ") as connection:
+            consumed = progress.stored_offsets(connection, self._key)
+            windows = [self._window_starts(connection, partition, count) for partition in range(count)]
+        segments = history.segments(self._engine, self._kafka)
+        live = [_Live(s, s.starts | consumed.get(s.partition, {}), windows[s.partition]) for s in segments[-count:]]
+        hindsight = self._read(segments, live, bar)
+        farms, done = hindsight.farms(), 0
+        if unknown := sorted(self._only - set(farms)):
+            raise GalecastError(f"the topics hold no records of the farm {unknown[0]!r}. Check --farm.")
+        for partition, before in enumerate(live):
+            rebuilt = {}
+            for farm_id in (farm_id for farm_id in farms if key_hash(farm_id.encode()) % count == partition):
+                rebuilt[farm_id] = Farm(farm_id, self._rules)
+                for events in hindsight.batches(self._kafka.settings.batch_size, farm=farm_id):
+                    rebuilt[farm_id].apply(events[farm_id], publish=False)
+                done += 1
+                bar("Learning farms", done, len(farms))
+            if rebuilt:
+                self._swap(before, rebuilt)
+        return farms
+
+    def _window_starts(self, connection: Connection, partition: int, count: int) -> dict[str, int]:
+        newest, rules = store.newest_periods(connection, LIVE, partition, count), self._rules
+        return {farm_id: int(at) // rules.period_seconds - rules.window for farm_id, at in newest.items() if at}
+
+    def _read(self, segments: list[Segment], live: list[_Live], bar: Bar) -> Hindsight:
+        hindsight, total, done = Hindsight(), sum(segment.remaining() for segment in segments), 0
+        for segment in segments:
+            before = live[segment.partition]
+            for records, offsets in read_range(self._kafka, segment.partition, segment.starts, segment.ends):
+                events: Events = {}
+                for farm_id, found in sort_by_farm(self._decode, records, segment.partitions)[0].items():
+                    if not self._only or farm_id in self._only:
+                        edge = before.rebuilt(farm_id).before
+                        waiting = before.consumed if segment is before.segment else segment.ends
+                        events[farm_id] = [
+                            e for e in found if e.period < edge or e.source.offset < waiting[e.source.topic]
+                        ]
+                hindsight.add(events)
+                bar("Reading the topics", done + segment.remaining() - segment.remaining(offsets), total)
+            done += segment.remaining()
+        return hindsight
+
+    def _swap(self, before: _Live, farms: dict[str, Farm]) -> None:
+        """With the partition locked, take in what its worker consumed meanwhile, and replace the checkpoints."""
+        segment = before.segment
+        with self._engine.begin() as connection:
+            consumed = before.consumed | progress.seize(connection, self._key, segment.partition)[1]
+            for records, _ in read_range(self._kafka, segment.partition, before.consumed, consumed):
+                for farm_id, events in sort_by_farm(self._decode, records, segment.partitions)[0].items():
+                    if farm_id in farms:
+                        farms[farm_id].apply(not_yet_learned(events, before.rebuilt(farm_id)), publish=False)
+            for farm_id, farm in farms.items():
+                for old in store.load(connection, LIVE, [farm_id]):
+                    with contextlib.suppress(*FAILURES):  # A corrupt checkpoint is one reason to rebuild.
+                        farm.continue_counters(*checkpoint.load_recent(farm_id, old.parts))
+                store.save(connection, LIVE, [store.row_of(farm)])
+                store.note(connection, LIVE, farm_id, fault=None, rebuilt=msgspec.to_builtins(before.rebuilt(farm_id)))
+
+
+def reset_farm(kafka: Kafka, engine: Engine, farm_id: str) -> None:
+    partition = key_hash(farm_id.encode()) % layouts.verify(engine, kafka)
+    with engine.begin() as connection:
+        progress.seize(connection, progress.Key(kafka.settings.topic_prefix, Forecaster.name), partition)
+        if not store.remove(connection, farm_id):
+            raise GalecastError(f"there is no live farm {farm_id!r}. See galecast.farm_state for the farms' ids.")

@@ -1,0 +1,112 @@
+"""The study's report."""
+
+from pathlib import Path
+
+import polars as pl
+
+from models.registry import BASELINE
+from worker.report import figures, page
+from worker.report.page import Grid, Picture, Section
+from worker.study.study import Tables
+from worker.study.tables import ALL, BLOCK_DAYS, STEADY
+
+
+def write(tables: Tables, path: Path, credit: str) -> None:
+    fleet = STEADY if STEADY in tables["summary"]["farms"] else ALL
+    overall = tables["summary"].filter(farms=fleet, year="all").sort("skill_pct", descending=True)
+    best, second = overall.rows(named=True)[:2]
+    pair = [best["model"], second["model"]]
+    test = tables["comparisons"].filter(pl.col("model").is_in(pair) & pl.col("against").is_in(pair)).row(0, named=True)
+    verdict = "clear of" if test["low_95"] * test["high_95"] > 0 else "not clearly ahead of"
+    answer = (
+        f"{best['model']} is the best method on this fleet, with {best['skill_pct']:.1f}% skill over persistence in "
+        f"{best['cases']} farm-years. It is {verdict} {second['model']}, at {second['skill_pct']:.1f}%. "
+        f"Its quantiles are typically within {best['miscalibration_pct']:.1f} points of their levels."
+    )
+    sections = [_accuracy(tables, overall, fleet), _differences(tables), _calibration(tables), _example(tables)]
+    sections += [_sensitivity(tables["sensitivity"])] if "sensitivity" in tables else []
+    page.write(path, "Galecast study", answer, [*sections, _quality(tables)], credit)
+
+
+def _accuracy(tables: Tables, overall: pl.DataFrame, fleet: str) -> Section:
+    names = {
+        "crps_pct": "CRPS %",
+        "skill_pct": "skill %",
+        "worst_skill_pct": "worst skill %",
+        "miscalibration_pct": "miscalibration",
+    }
+    items: list[Picture | Grid] = [Grid(f"All years; farms: {fleet}", overall.select("model", *names).rename(names))]
+    for (farms,), rows in tables["summary"].filter(pl.col("year") != "all").group_by("farms", maintain_order=True):
+        by_year = rows.rename(names).pivot("year", index="model", values=["CRPS %", "skill %"], separator=" ")
+        items.append(Grid(f"By test year; farms: {farms}", by_year))
+    scores = tables["scores"].filter((~pl.col("outlier") | (fleet == ALL)) & (pl.col("model") != BASELINE))
+    items.append(Picture("Skill by farm, for each test year", figures.skill_distributions(scores)))
+    items.append(
+        Grid("How often each method took each rank", tables["ranks"].pivot("rank", index="model", values="cases"))
+    )
+    text = (
+        "Each farm is trained on one year and tested one step ahead on the next. CRPS is in per cent of capacity. Skill "
+        "is the cut in CRPS against persistence. Miscalibration is the largest gap between a level and its observed share."
+    )
+    return Section("Accuracy", text, items)
+
+
+def _differences(tables: Tables) -> Section:
+    p_value = pl.col("p_value").map_elements(lambda p: f"{p:.3f}" if p >= 0.001 else "< 0.001", pl.String)
+    frame = tables["comparisons"].with_columns(p_value).rename(lambda name: name.replace("_", " "))
+    text = (
+        f"Gains in skill, pooled over farms. The 95% intervals resample {BLOCK_DAYS}-day blocks of the whole fleet. "
+        "The Diebold-Mariano tests are on daily losses, and are not adjusted for there being many."
+    )
+    return Section("Are the differences real?", text, [Grid("Each pair of methods", frame)])
+
+
+def _calibration(tables: Tables) -> Section:
+    curves, (farm_id, year) = tables["reliability"], tables["fan_chart"].select("farm_id", "year").row(0)
+    mean = curves.group_by("model", "level", maintain_order=True).agg(pl.mean("observed_share"))
+    outliers = curves.join(
+        tables["band_depths"].filter("outlying"), ["model", "farm_id", "year"], maintain_order="left"
+    )
+    panels = {"Mean over farms": mean, "One farm": curves.filter(farm_id=farm_id, year=year)}
+    items: list[Picture | Grid] = [
+        Picture(f"Reliability diagrams. The one farm is {farm_id} in {year}", figures.reliability(panels)),
+        Picture(
+            "Functional boxplots: the deepest curve (black), the central half (dark), the rest (light) and outliers (red)",
+            figures.boxplots(tables["functional_boxplots"], outliers),
+        ),
+    ]
+    return Section(
+        "Calibration", "A calibrated forecast lies on the diagonal. An S shape means too wide in the middle.", items
+    )
+
+
+def _example(tables: Tables) -> Section:
+    fan = tables["fan_chart"]
+    caption = f"{fan['farm_id'][0]}, {fan['model'][0]}: the median, the 50% and 90% intervals, and the shape parameter"
+    return Section("One farm", "A fortnight of forecasts.", [Picture(caption, figures.fan(fan))])
+
+
+def _sensitivity(rows: pl.DataFrame) -> Section:
+    panels = [
+        (f"{model}: {target}", group.filter(pl.col("draw") > 0)["skill_pct"], group["skill_pct"][0])
+        for (model, target), group in rows.group_by("model", "disturbed", maintain_order=True)
+    ]
+    text = f"Skill in per cent on {rows['farm_id'][0]} in {rows['year'][0]}, after {rows['draw'][-1]} random disturbances of each part of the trained state."
+    return Section(
+        "Sensitivity",
+        text,
+        [Picture("The blue line is undisturbed. Each panel has its own scale", figures.histograms(panels, 4))],
+    )
+
+
+def _quality(tables: Tables) -> Section:
+    quality = tables["data_quality"]
+    shares = {"Missing, %": "missing_share", "At zero, %": "zero_share", "At capacity, %": "full_share"}
+    panels = [
+        *((title, 100 * quality[name], None) for title, name in shares.items()),
+        ("Fitted nu", quality["nu"], None),
+    ]
+    items: list[Picture | Grid] = [Picture("Counts of farm-years", figures.histograms(panels, 4))]
+    items += [Grid("Left out", tables["skipped"])] if len(tables["skipped"]) else []
+    outliers = ", ".join(quality.filter("outlier")["farm_id"].unique(maintain_order=True)) or "none"
+    return Section("Data quality", f"Outlier farms, whose three-month maximum moves too much: {outliers}.", items)

@@ -1,0 +1,63 @@
+"""Forecasts as the scorer holds them: one model's, for one farm, with the same steps and levels."""
+
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from models.base import Floats, Ints
+from worker.errors import GalecastError
+from worker.farm.events import Forecasts
+
+FORMAT = 1
+Singles = NDArray[np.float32]
+
+
+class Block(NamedTuple):
+    model: str
+    levels: Floats
+    steps: Ints
+    origin: Ints
+    revision: Ints
+    issued_at: Ints
+    capacity: Floats
+    values: Singles  # [origin, step]: the MW quantiles, p_zero and p_full.
+
+    @classmethod
+    def of(cls, forecasts: Forecasts, levels: Floats) -> "Block":
+        model, origin, revision, issued_at, capacity, _, values = forecasts
+        steps = np.arange(1, values.shape[1] + 1)
+        return cls(model, levels, steps, origin, revision, issued_at, capacity, values.astype(np.float32))
+
+    @property
+    def targets(self) -> tuple[int, int]:
+        """The first and last periods forecast."""
+        return int(self.origin.min() + self.steps[0]), int(self.origin.max() + self.steps[-1])
+
+    def reaching(self, period: int) -> "Block":
+        """The forecasts that have a target at or after `period`."""
+        keep = self.origin + self.steps[-1] >= period
+        return self if keep.all() else Block(*self[:3], *(column[keep] for column in self[3:]))  # type: ignore[arg-type]
+
+
+_TYPES = ("<f8", "<i8", "<i8", "<i8", "<i8", "<f8", "<f4")
+
+
+def dump(block: Block) -> bytes:
+    arrays = [np.asarray(array, kind).tobytes() for array, kind in zip(block[1:], _TYPES, strict=True)]
+    return msgspec.msgpack.encode((FORMAT, block.model, *arrays))
+
+
+def load(data: bytes) -> Block:
+    version, model, *arrays = msgspec.msgpack.decode(data)
+    if version > FORMAT:
+        raise GalecastError(
+            f"stored forecasts have format {version}; this release reads up to {FORMAT}. Upgrade Galecast."
+        )
+    levels, steps, origin, revision, issued_at, capacity, values = (
+        np.frombuffer(bytearray(array), kind) for array, kind in zip(arrays, _TYPES, strict=True)
+    )
+    return Block(
+        model, levels, steps, origin, revision, issued_at, capacity, values.reshape(len(origin), len(steps), -1)
+    )

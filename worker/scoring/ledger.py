@@ -1,0 +1,82 @@
+"""Takes a batch of forecasts and outcomes into a run's score tables. It keeps nothing in memory between batches."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from sqlalchemy import Connection, Engine
+
+from worker import metrics
+from worker.scoring.block import Block
+from worker.scoring.sheet import Sheet
+from worker.settings import Settings
+from worker.store import scores as store
+from worker.store.scores import DAY
+
+FARMS_AT_ONCE = 500  # Each needs about a day of its scores in memory.
+
+
+@dataclass
+class News:
+    """What a batch holds for one farm."""
+
+    blocks: list[Block] = field(default_factory=list)
+    outcomes: list[tuple[int, int, float]] = field(default_factory=list)  # Period, revision, MW.
+
+
+class Ledger:
+    def __init__(self, engine: Engine, settings: Settings, run: str, retention_days: int) -> None:
+        self._engine, self._run, self._retention = engine, run, retention_days * DAY
+        self._seconds, self._levels = settings.period_seconds, np.array(settings.levels)
+        self._window = settings.revision_window
+
+    def prepare(self, news: dict[str, News]) -> store.Changes:
+        changes, farms = store.Changes(self._run, self._seconds, self._levels), list(news.items())
+        with self._engine.connect() as connection:
+            for start in range(0, len(farms), FARMS_AT_ONCE):
+                self._prepare(connection, dict(farms[start : start + FARMS_AT_ONCE]), changes)
+        return changes
+
+    def _kept_from(self, newest: int | None) -> int:
+        """The start of the oldest day that retention keeps."""
+        return (newest - self._retention) // DAY * DAY if self._retention and newest is not None else 0
+
+    def _prepare(self, connection: Connection, news: dict[str, News], changes: store.Changes) -> None:
+        run, seconds = self._run, self._seconds
+        newest = store.newest_outcomes(connection, run, list(news))
+        days: store.Spans = {}
+        for farm_id, item in news.items():
+            # A day that has expired is final: adding it up again from what is left would spoil its total.
+            floor = self._kept_from(newest.get(farm_id))
+            item.outcomes = [outcome for outcome in item.outcomes if outcome[0] * seconds >= floor]
+            periods = [outcome[0] for outcome in item.outcomes] + [
+                end for block in item.blocks for end in block.targets
+            ]
+            if periods:
+                days[farm_id] = min(periods) * seconds // DAY * DAY, (max(periods) * seconds // DAY + 1) * DAY - 1
+
+        outcomes = store.read_outcomes(connection, run, days, seconds)
+        sheets = {farm_id: Sheet(outcomes[farm_id], news[farm_id].outcomes, seconds) for farm_id in days}
+        for farm_id, *stored in store.read_scores(connection, run, days, seconds):
+            sheets[farm_id].restore(*stored)  # type: ignore[arg-type]
+        revised = {farm_id: sheet.period[sheet.changed] * seconds for farm_id, sheet in sheets.items()}
+        spans = {farm_id: (int(starts[0]), int(starts[-1])) for farm_id, starts in revised.items() if len(starts)}
+        entered = sum(
+            sheets[farm_id].enter(block, False) for farm_id, block in store.read_blocks(connection, run, spans)
+        )
+
+        for farm_id, sheet in sheets.items():
+            entered += sum(sheet.enter(block, True) for block in news[farm_id].blocks)
+            sheet.pair_with_baseline()
+            changes.add_sheet(farm_id, sheet)
+            before = newest.get(farm_id)
+            now = max(before or 0, spans[farm_id][1] if farm_id in spans else 0)
+            # A forecast is kept for as long as one of its outcomes can still arrive or be revised.
+            open_from = now // seconds - self._window
+            for block in news[farm_id].blocks:
+                if len((still_open := block.reaching(open_from)).origin):
+                    changes.add_block(farm_id, still_open)
+            if now > (before or 0):
+                changes.set_newest(farm_id, now, open_from * seconds)
+                if self._kept_from(now) > self._kept_from(before):
+                    changes.expire(farm_id, self._kept_from(now))
+        metrics.SCORES.inc(entered)

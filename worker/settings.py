@@ -1,0 +1,138 @@
+"""Settings, from the environment or `.env`."""
+
+import difflib
+import json
+import logging
+import os
+from typing import Annotated, Literal
+
+from dotenv import dotenv_values
+from pydantic import Field, SecretStr, ValidationError, field_validator
+from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
+
+from models.base import LEVELS
+from models.registry import MODELS
+from worker.errors import GalecastError
+
+PREFIX = "GALECAST_"
+COMPARED_BY_DEFAULT = ("online-quantile", "bayes-nu", "persistence")
+KAFKA_NAME = r"^[A-Za-z0-9._-]{1,200}$"
+
+log = logging.getLogger(__name__)
+
+
+class Settings(BaseSettings):
+    model_config = SettingsConfigDict(env_prefix=PREFIX, env_file=".env", extra="ignore", allow_inf_nan=False)
+
+    kafka_bootstrap_servers: str = ""
+    kafka_properties: dict[str, str] = Field({}, repr=False)
+    database_url: SecretStr = SecretStr("")
+    topic_prefix: str = Field("wind", pattern=KAFKA_NAME)
+    group_prefix: str = Field("galecast", pattern=KAFKA_NAME)
+    partitions: int = Field(6, ge=1, le=10_000)
+    replication_factor: int | None = Field(None, ge=1)
+    delivery: Literal["exactly-once", "at-least-once"] = "exactly-once"
+    batch_size: int = Field(5000, ge=1, le=100_000)
+    timeout_seconds: float = Field(10, ge=1, le=300)
+
+    model: str = COMPARED_BY_DEFAULT[0]
+    shadow_models: Annotated[tuple[str, ...], NoDecode] = COMPARED_BY_DEFAULT
+    steps: int = Field(12, ge=1, le=288)
+    period_minutes: int = Field(30, ge=1, le=1440)
+    levels: Annotated[tuple[float, ...], NoDecode] = Field(LEVELS, min_length=1, max_length=199)
+    training_days: float = Field(14, gt=0, le=3660)
+    revision_window: int = Field(96, ge=0, le=10_000)
+    reading_future_minutes: int = Field(60, ge=0)
+    action_future_days: int = Field(60, ge=0)
+    max_farms_per_partition: int = Field(20_000, ge=1)
+    max_actions_per_farm: int = Field(200_000, ge=1)
+    score_retention_days: int = Field(400, ge=0, le=100_000)
+
+    metrics_host: str = "127.0.0.1"
+    metrics_port: int | None = Field(None, ge=0, le=65_535)
+    stale_minutes: int = Field(120, ge=1)
+    log_level: Literal["DEBUG", "INFO", "WARNING", "ERROR"] = "INFO"
+    elexon_url: str = "https://data.elexon.co.uk/bmrs/api/v1"
+
+    @field_validator("shadow_models", "levels", mode="before")
+    @classmethod
+    def _as_list(cls, value: object) -> object:
+        if not isinstance(value, str):
+            return value
+        return json.loads(value) if value.lstrip().startswith("[") else value.replace(",", " ").split()
+
+    @field_validator("log_level", mode="before")
+    @classmethod
+    def _upper(cls, value: str) -> str:
+        return value.upper()
+
+    @field_validator("model", "shadow_models")
+    @classmethod
+    def _known(cls, value: str | tuple[str, ...]) -> str | tuple[str, ...]:
+        for name in [value] if isinstance(value, str) else value:
+            if name not in MODELS:
+                raise ValueError(f"there is no model {name!r}; choose from {', '.join(MODELS)}")
+        return value
+
+    @field_validator("levels")
+    @classmethod
+    def _rising(cls, value: tuple[float, ...]) -> tuple[float, ...]:
+        if list(value) != sorted(set(value)) or not 0.0001 <= value[0] <= value[-1] <= 0.9999:
+            raise ValueError("levels must rise, between 0.0001 and 0.9999, such as 0.1,0.5,0.9")
+        return value
+
+    @field_validator("period_minutes")
+    @classmethod
+    def _divides_day(cls, value: int) -> int:
+        if 1440 % value:
+            raise ValueError("a day must hold a whole number of periods; use 5, 10, 15, 30 or 60, for example")
+        return value
+
+    @field_validator("score_retention_days")
+    @classmethod
+    def _covers_windows(cls, value: int) -> int:
+        if 0 < value < 31:
+            raise ValueError("the 30-day windows need 31 days of scores; give 31 or more, or 0 to keep them all")
+        return value
+
+    @property
+    def models(self) -> tuple[str, ...]:
+        """The published model, then the shadows."""
+        return tuple(dict.fromkeys((self.model, *self.shadow_models)))
+
+    @property
+    def period_seconds(self) -> int:
+        return self.period_minutes * 60
+
+
+def load_settings() -> Settings:
+    """Every GALECAST_KAFKA_A_B that is not a setting of ours becomes the librdkafka property a.b."""
+    try:
+        given = {name.upper(): value for name, value in {**dotenv_values(".env"), **os.environ}.items()}
+        settings = Settings()
+    except ValidationError as error:
+        first = error.errors()[0]
+        cause = first["msg"].removeprefix("Value error, ")
+        raise GalecastError(f"the setting {PREFIX}{str(first['loc'][0]).upper()} is wrong: {cause}.") from None
+    except UnicodeDecodeError:
+        raise GalecastError("the file .env is not UTF-8. Save it again as UTF-8.") from None
+    except ValueError:
+        raise GalecastError(f"the setting {PREFIX}KAFKA_PROPERTIES must be a JSON object of strings.") from None
+    known = [PREFIX + name.upper() for name in Settings.model_fields]
+    for name, value in given.items():
+        if name in known or value is None or not name.startswith(PREFIX):
+            continue
+        if name.startswith(PREFIX + "KAFKA_"):
+            settings.kafka_properties[name.removeprefix(PREFIX + "KAFKA_").lower().replace("_", ".")] = value
+        elif close := difflib.get_close_matches(name, known, 1, 0.87):
+            log.warning("%s is not a setting and is ignored. Did you mean %s?", name, close[0])
+    return settings
+
+
+def changed(settings: Settings, **values: object) -> Settings:
+    """The settings with a command's options applied and checked. None leaves a setting as it is."""
+    try:
+        return Settings(**{**dict(settings), **{name: value for name, value in values.items() if value is not None}})
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise GalecastError(f"{first['loc'][0]}: {first['msg'].removeprefix('Value error, ')}.") from None

@@ -1,0 +1,110 @@
+"""Farms' checkpoints."""
+
+from collections.abc import Collection, Iterator
+from datetime import datetime
+from typing import NamedTuple
+
+import msgspec
+from sqlalchemy import Connection, delete, func, select, update
+from sqlalchemy.dialects.postgresql import insert
+
+from models.registry import MODELS
+from worker.farm import checkpoint
+from worker.farm.checkpoint import Parts
+from worker.farm.farm import Farm
+from worker.store.database import cursor
+from worker.store.tables import LIVE, checkpoints
+from worker.stream.records import key_hash
+
+
+class Rebuilt(msgspec.Struct):
+    """A rebuild has already learned this farm's records below these offsets, for periods before `before`."""
+
+    offsets: dict[str, int]
+    before: int
+
+
+class Stored(NamedTuple):
+    farm_id: str
+    parts: Parts
+    rebuilt: Rebuilt | None
+
+
+class Row(NamedTuple):
+    farm_id: str
+    key_hash: int
+    newest: datetime | None
+    capacity_mw: float
+    models: str
+    forecast: str | None  # None keeps what is stored, here and in the two parts below.
+    recent: bytes
+    learned: bytes | None
+    actions: bytes | None
+
+
+def row_of(farm: Farm, forecast: bytes | None = None) -> Row:
+    models = []
+    for name in farm.rules.models:
+        if member := farm.head.members.get(name):
+            describe, before = MODELS[name].describe, farm.base.members.get(name)
+            nu = describe(before.state).get("nu") if before and before.fitted else None
+            parameters = describe(member.state)
+            models.append({"model": name, "warming_up": not member.fitted, "nu_before": nu, "parameters": parameters})
+        elif len(farm.log):  # It has had no capacity yet, so there is nothing to learn from.
+            models.append({"model": name, "warming_up": True, "parameters": {}})
+    newest = farm.rules.start_of(farm.newest) if len(farm.log) else None
+    texts = msgspec.json.encode(models).decode(), forecast.decode() if forecast else None
+    return Row(farm.farm_id, key_hash(farm.farm_id.encode()), newest, farm.capacity, *texts, *checkpoint.dump(farm))
+
+
+def load(connection: Connection, run: str, farm_ids: Collection[str]) -> Iterator[Stored]:
+    rows = cursor(connection).execute(
+        "SELECT farm_id, recent, learned, actions, rebuilt FROM galecast.checkpoints "
+        "WHERE run = %s AND farm_id = ANY(%s) AND (recent IS NOT NULL OR learned IS NOT NULL)",
+        (run, list(farm_ids)),
+    )
+    for farm_id, recent, learned, actions, rebuilt in rows:
+        yield Stored(farm_id, Parts(recent, learned, actions), msgspec.convert(rebuilt, Rebuilt | None))
+
+
+def save(connection: Connection, run: str, rows: list[Row]) -> None:
+    if not rows:
+        return
+    cursor(connection).execute(
+        """
+        INSERT INTO galecast.checkpoints AS old
+            (run, farm_id, key_hash, newest, capacity_mw, models, forecast, recent, learned, actions)
+        SELECT %s, * FROM unnest(%b::text[], %b::integer[], %b::timestamptz[], %b::float8[], %b::text[], %b::text[],
+                                 %b::bytea[], %b::bytea[], %b::bytea[])
+        ON CONFLICT (run, farm_id) DO UPDATE SET
+            newest = excluded.newest, capacity_mw = excluded.capacity_mw, models = excluded.models,
+            recent = excluded.recent,
+            forecast = coalesce(excluded.forecast, old.forecast),
+            learned = coalesce(excluded.learned, old.learned),
+            actions = coalesce(excluded.actions, old.actions)
+        """,
+        (run, *map(list, zip(*rows, strict=True))),
+    )
+
+
+def note(connection: Connection, run: str, farm_id: str, **values: object) -> None:
+    """Set a farm's `fault` or `rebuilt`."""
+    new = insert(checkpoints).values(run=run, farm_id=farm_id, key_hash=key_hash(farm_id.encode()), **values)
+    connection.execute(new.on_conflict_do_update(checkpoints.primary_key, set_=values))
+
+
+def forget_rebuilds(connection: Connection) -> None:
+    """For when offsets change their meaning."""
+    connection.execute(update(checkpoints).where(checkpoints.c.rebuilt.is_not(None)).values(rebuilt=None))
+
+
+def newest_periods(connection: Connection, run: str, partition: int, partitions: int) -> dict[str, float | None]:
+    """The partition's farms, each with the start of its newest period in seconds."""
+    query = select(checkpoints.c.farm_id, func.extract("epoch", checkpoints.c.newest))
+    rows = connection.execute(query.where(checkpoints.c.run == run, checkpoints.c.key_hash % partitions == partition))
+    return {farm_id: None if seconds is None else float(seconds) for farm_id, seconds in rows}
+
+
+def remove(connection: Connection, farm_id: str) -> bool:
+    statement = delete(checkpoints).where(checkpoints.c.run == LIVE, checkpoints.c.farm_id == farm_id)
+    return connection.execute(statement).rowcount > 0

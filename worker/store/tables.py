@@ -1,0 +1,78 @@
+"""The tables as the code expects them. A test holds the migrations to this. The views are the public part."""
+
+from typing import Any
+
+from sqlalchemy import BigInteger, Column, DateTime, Double, Index, Integer, LargeBinary, MetaData, Table, Text, func
+from sqlalchemy.dialects.postgresql import ARRAY, JSONB, REAL
+
+LIVE = "live"
+metadata = MetaData(schema="galecast")
+Time, Name = DateTime(timezone=True), Text(collation="C")
+
+
+def _key(name: str, kind: Any) -> Column[Any]:
+    return Column(name, kind, primary_key=True)
+
+
+def _required(**columns: Any) -> list[Column[Any]]:
+    return [Column(name, kind, nullable=False) for name, kind in columns.items()]
+
+
+def _optional(**columns: Any) -> list[Column[Any]]:
+    return [Column(name, kind) for name, kind in columns.items()]
+
+
+def _by_farm(name: str, *columns: Column[Any]) -> Table:
+    return Table(name, metadata, _key("run", Name), _key("farm_id", Name), *columns)
+
+
+layouts = Table(
+    "layouts",
+    metadata,
+    _key("topic_prefix", Text),
+    _key("partitions", Integer),
+    *_required(period_seconds=Integer, topic_ids=JSONB, starts=JSONB),
+)
+progress = Table(
+    "progress",
+    metadata,
+    _key("topic_prefix", Text),
+    _key("service", Text),
+    _key("partition", Integer),
+    *_required(epoch=BigInteger, offsets=JSONB),
+    *_optional(owner=Text, outgoing=LargeBinary),
+)
+replays = Table(
+    "replays",
+    metadata,
+    _key("run", Text),
+    *_required(options=JSONB, segments=JSONB, position=JSONB),
+    Column("started_at", Time, nullable=False, server_default=func.now()),
+    *_optional(finished_at=Time),
+)
+checkpoints = _by_farm(
+    "checkpoints",
+    *_required(key_hash=Integer),
+    *_optional(newest=Time, capacity_mw=Double, models=Text, forecast=Text, fault=Text, rebuilt=JSONB(True)),
+    *_optional(recent=LargeBinary, learned=LargeBinary, actions=LargeBinary),
+)
+scored_farms = _by_farm("scored_farms", *_required(newest=Time, period_seconds=Integer))
+outcomes = _by_farm("outcomes", _key("period_start", Time), *_required(revision=Integer, observed_mw=Double))
+forecast_blocks = Table(
+    "forecast_blocks",
+    metadata,
+    *_required(run=Name, farm_id=Name, first_target=Time, last_target=Time, block=LargeBinary),
+    Index("forecast_blocks_by_target", "run", "farm_id", "last_target"),
+)
+period_scores = _by_farm(
+    "period_scores",
+    _key("period_start", Time),
+    _key("model", Name),
+    *_required(observed_mw=Double, marks=ARRAY(REAL), issued_ms=ARRAY(BigInteger)),
+)
+day_scores = _by_farm(
+    "day_scores",
+    _key("day_start", Time),
+    _key("model", Name),
+    *_required(counts=ARRAY(Integer), sums=ARRAY(Double), levels=ARRAY(Double), below=ARRAY(REAL)),
+)

@@ -1,0 +1,151 @@
+"""One order for the records of several topics: by timestamp within each partition number."""
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
+
+from worker.errors import GalecastError
+from worker.stream.kafka import Kafka, Marks
+from worker.stream.records import Offsets, Record
+
+RECORD_OVERHEAD = 400  # What a buffered record costs beyond its bytes.
+BUFFER_BYTES = 96 << 20  # Shared between the lanes. One that has its share is paused.
+MIN_LANE_BYTES = 2 << 20
+BATCH_BYTES = 48 << 20
+
+
+def offsets_lost(topic: str, partition: int) -> GalecastError:
+    return GalecastError(
+        f"the next record of {topic} partition {partition} is gone: retention deleted it, or the topic was made "
+        "again. Stop the services and run `galecast recover`, which says what is lost and how to go on."
+    )
+
+
+@dataclass
+class _Lane:
+    fetched: int  # The offset after the last one seen.
+    stop: int
+    records: deque[Record] = field(default_factory=deque)
+    size: int = 0
+    paused: bool = False
+
+
+class Merge:
+    def __init__(self, consumer: Consumer, offsets: dict[int, Offsets], stops: Marks | None = None) -> None:
+        """Start reading at `offsets`, whose topics are in the order that breaks ties. Nothing past `stops` is read."""
+        self._consumer = consumer
+        self._partitions = {
+            partition: {topic: _Lane(at, stops[topic, partition] if stops else 2**63) for topic, at in topics.items()}
+            for partition, topics in offsets.items()
+        }
+        self.lanes = {(t, p): lane for p, lanes in self._partitions.items() for t, lane in lanes.items()}
+        self._share = max(BUFFER_BYTES // max(len(self.lanes), 1), MIN_LANE_BYTES)
+        consumer.assign([TopicPartition(*key, lane.fetched) for key, lane in self.lanes.items()])
+
+    def add(self, message: Message) -> None:
+        topic, partition, offset = message.topic() or "", message.partition() or 0, message.offset() or 0
+        lane = self.lanes.get((topic, partition))
+        if error := message.error():
+            if error.code() == KafkaError._AUTO_OFFSET_RESET:
+                raise offsets_lost(topic, partition)
+            if error.code() != KafkaError._PARTITION_EOF:
+                raise KafkaException(error)
+            if lane:  # The end may lie beyond the last record: transaction markers take up offsets too.
+                lane.fetched = min(max(lane.fetched, offset), lane.stop)
+        elif lane and offset >= lane.fetched:
+            if offset < lane.stop:
+                value = message.value()
+                lane.records.append(Record(message.timestamp()[1], topic, partition, offset, message.key(), value))
+                lane.size += len(value or b"") + RECORD_OVERHEAD
+            lane.fetched = min(offset + 1, lane.stop)
+            if not lane.paused and (lane.size > self._share or offset >= lane.stop):
+                self._consumer.pause([TopicPartition(topic, partition)])
+                lane.paused = True
+
+    def take(self, ends: Marks, limit: int) -> dict[int, list[Record]]:
+        """The records whose place in the order is certain.
+
+        `ends` must be read after the buffered records were: then a topic that is at its end can only ever add
+        later records, and need not be waited for.
+        """
+        batch, room = {}, BATCH_BYTES
+        for partition, lanes in list(self._partitions.items()):
+            watched = [(lane, lane.fetched < ends[topic, partition]) for topic, lane in lanes.items()]
+            taken: list[Record] = []
+            while len(taken) < limit and room > 0 and (lane := _earliest(watched)):
+                record = lane.records.popleft()
+                size = len(record.value or b"") + RECORD_OVERHEAD
+                lane.size, room = lane.size - size, room - size
+                taken.append(record)
+            if taken:
+                batch[partition], limit = taken, limit - len(taken)
+                self._partitions[partition] = self._partitions.pop(partition)  # Others go first next time.
+        for key, lane in self.lanes.items():
+            if lane.paused and lane.size < self._share // 2 and lane.fetched < lane.stop:
+                self._consumer.resume([TopicPartition(*key)])
+                lane.paused = False
+        return batch
+
+    def release(self) -> None:
+        """librdkafka remembers a pause across rebalances."""
+        self._consumer.resume([TopicPartition(*key) for key, lane in self.lanes.items() if lane.paused])
+
+    def offsets(self) -> dict[int, Offsets]:
+        """Where to resume so as to get every record not yet taken."""
+        return {
+            partition: {
+                topic: lane.records[0].offset if lane.records else lane.fetched for topic, lane in lanes.items()
+            }
+            for partition, lanes in self._partitions.items()
+        }
+
+    def lag(self, ends: Marks) -> Marks:
+        return {(t, p): max(ends[t, p] - at, 0) for p, topics in self.offsets().items() for t, at in topics.items()}
+
+
+def _earliest(lanes: list[tuple[_Lane, bool]]) -> _Lane | None:
+    best = None
+    for lane, behind in lanes:
+        if lane.records:
+            if best is None or lane.records[0][0] < best.records[0][0]:
+                best = lane
+        elif behind:
+            return None
+    return best
+
+
+def poll(consumer: Consumer, wait: float, limit: int) -> Iterator[Message]:
+    """What has been fetched, waiting only for the first.
+
+    One at a time, since the batch call can return records from before a rebalance together with those after it.
+    """
+    for _ in range(limit):
+        if (message := consumer.poll(wait)) is None:
+            return
+        yield message
+        wait = 0
+
+
+def read_range(kafka: Kafka, partition: int, starts: Offsets, ends: Offsets) -> Iterator[tuple[list[Record], Offsets]]:
+    """Batches of one partition number's records between two sets of offsets, each with the offsets after it."""
+    if all(starts[topic] >= ends[topic] for topic in starts):
+        return
+    stops, limit = {(topic, partition): end for topic, end in ends.items()}, kafka.settings.batch_size
+    consumer = kafka.reader()
+    try:
+        merge, waited = Merge(consumer, {partition: starts}, stops), 0.0
+        wait = 0.1
+        while any(merge.lag(stops).values()):
+            for message in poll(consumer, wait, limit):
+                merge.add(message)
+                waited = 0.0
+            records = merge.take(stops, limit).get(partition)
+            wait, waited = (0.0, 0.0) if records else (0.1, waited + 0.1)
+            if records:
+                yield records, merge.offsets()[partition]
+            elif waited > 3 * kafka.timeout:
+                raise GalecastError("Kafka stopped sending records. Check the brokers, and run the command again.")
+    finally:
+        consumer.close()

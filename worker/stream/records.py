@@ -1,0 +1,39 @@
+"""Kafka records, and the partition that a key belongs on."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+
+class Record(NamedTuple):
+    timestamp: int
+    topic: str
+    partition: int
+    offset: int
+    key: bytes | None
+    value: bytes | None
+
+
+class Outgoing(NamedTuple):
+    """Records with one key for one topic. They go to the partition number that their input came from."""
+
+    topic: str
+    key: bytes | None
+    values: list[bytes] | list[None]
+    headers: dict[str, str] | None = None
+
+
+Offsets = dict[str, int]  # For one partition number: each topic's next offset.
+
+
+@lru_cache(maxsize=1 << 17)
+def key_hash(key: bytes) -> int:
+    """MurmurHash2 as Java's Kafka clients apply it to a key: the partition is this modulo the partition count."""
+    factor, mask, whole = 0x5BD1E995, 0xFFFFFFFF, len(key) & ~3
+    state = 0x9747B28C ^ len(key)
+    for at in range(0, whole, 4):
+        word = int.from_bytes(key[at : at + 4], "little") * factor & mask
+        state = (state * factor ^ (word ^ word >> 24) * factor) & mask
+    if whole < len(key):
+        state = (state ^ int.from_bytes(key[whole:], "little")) * factor & mask
+    state = (state ^ state >> 13) * factor & mask
+    return (state ^ state >> 15) & 0x7FFFFFFF

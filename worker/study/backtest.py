@@ -1,0 +1,98 @@
+"""`galecast backtest`: files to forecasts, through the live learner, with no server."""
+
+import logging
+import threading
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from models.base import Floats, Ints
+from models.registry import BASELINE
+from models.scoring import evaluate
+from worker.errors import GalecastError
+from worker.farm.learner import Issued, Learner, NumericalFailure
+from worker.farm.rules import Rules
+from worker.progress import Bar
+from worker.study.series import FarmSeries, on_all_cores
+
+CHUNK_NUMBERS = 8_000_000
+
+log = logging.getLogger(__name__)
+
+
+def forecasts(farm: FarmSeries, rules: Rules) -> Iterator[tuple[Ints, Floats, dict[str, Issued]]]:
+    """Origins, capacities and each model's forecasts, a piece at a time, for all that can reach the test period."""
+    learner, size = Learner(), max(CHUNK_NUMBERS // (len(rules.models) * rules.steps * len(rules.levels)), 1)
+    first = int(farm.period.searchsorted(rules.test_from - rules.steps))
+    learner.advance(rules, farm.period[:first], farm.corrected[:first], farm.declared[:first], 0)
+    for start in range(first, len(farm.period), size):
+        period, corrected, declared = (column[start : start + size] for column in farm[1:])
+        yield period, *learner.advance(rules, period, corrected, declared, len(period))  # type: ignore[arg-type]
+
+
+def score(farm: FarmSeries, rules: Rules, origin: Ints, capacity: Floats, issued: dict[str, Issued]) -> pl.DataFrame:
+    """One row for each model, step and target that has an outcome in the test period."""
+    frames, levels = [], np.array(rules.levels)
+    for step in range(1, rules.steps + 1):
+        at = farm.period.searchsorted(origin + step).clip(max=len(farm.period) - 1)
+        known = (farm.period[at] == origin + step) & (origin + step >= rules.test_from) & (capacity > 0)
+        for model, (values, _) in issued.items():
+            crps, crps_mw, _ = evaluate(values[known, step - 1], levels, farm.corrected[at[known]], capacity[known])
+            scores = pl.DataFrame({"period": origin[known] + step, "crps": crps, "crps_mw": crps_mw})
+            frames.append(scores.with_columns(farm_id=pl.lit(farm.farm_id), model=pl.lit(model), step=pl.lit(step)))
+    return pl.concat(frames)
+
+
+def _table(farm_id: str, model: str, rules: Rules, origin: Ints, values: Floats) -> pa.Table:
+    step = np.tile(np.arange(1, rules.steps + 1, dtype=np.int32), len(origin))
+    target = np.repeat(origin, rules.steps) + step
+    keep = target >= rules.test_from
+    quantiles, same = values.reshape(len(step), len(rules.levels) + 2)[keep].T, np.zeros(keep.sum(), np.int32)
+    columns = {
+        "farm_id": pa.DictionaryArray.from_arrays(same, [farm_id]),
+        "model": pa.DictionaryArray.from_arrays(same, [model]),
+        "period_start": pa.array(target[keep] * rules.period_seconds * 10**6, pa.timestamp("us", "UTC")),
+        "step": step[keep],
+    }
+    return pa.table({**columns, **{f"q{level:g}": quantiles[i] for i, level in enumerate(rules.levels)}})
+
+
+def backtest(farms: Sequence[FarmSeries], rules: Rules, written: Sequence[str], out: Path, bar: Bar) -> pl.DataFrame:
+    """Write the `written` models' forecasts to out/forecasts.parquet. Returns mean scores by farm, model and step."""
+    for farm in farms:
+        if farm.period[-1] < rules.test_from:
+            log.warning("Skipping %s: it has no readings in the test period.", farm.farm_id)
+        elif farm.period[-1] - farm.period[0] < rules.training_periods:
+            log.warning("%s has too little history to finish training: all its forecasts are warming up.", farm.farm_id)
+    if not (farms := [farm for farm in farms if farm.period[-1] >= rules.test_from]):
+        raise GalecastError("no farm has readings to forecast in the test period. Check the data and --test-from.")
+    out.mkdir(parents=True, exist_ok=True)
+    unfinished, lock = out / ".forecasts.part", threading.Lock()
+    schema = _table("", "", rules, np.zeros(0, np.int64), np.zeros(0)).schema
+
+    def work(farm: FarmSeries) -> list[pl.DataFrame]:
+        totals = []
+        try:
+            for origin, capacity, issued in forecasts(farm, rules):
+                for table in (_table(farm.farm_id, model, rules, origin, issued[model].values) for model in written):
+                    with lock:
+                        writer.write_table(table)
+                scores = score(farm, rules, origin, capacity, issued)
+                totals.append(scores.group_by("farm_id", "model", "step").agg(pl.sum("crps", "crps_mw"), n=pl.len()))
+        except NumericalFailure as error:
+            log.error("Stopping %s: %s.", farm.farm_id, error)
+        return totals
+
+    with pq.ParquetWriter(
+        unfinished, schema, use_dictionary=schema.names[:4], write_statistics=schema.names[:4]
+    ) as writer:
+        totals = [part for parts in on_all_cores(work, farms, "Forecasting farms", bar) for part in parts]
+    unfinished.replace(out / "forecasts.parquet")
+    sums = pl.concat(totals).group_by("farm_id", "model", "step").agg(pl.sum("n", "crps", "crps_mw"))
+    baseline = pl.col("crps").filter(pl.col("model") == BASELINE).first().over("farm_id", "step")
+    skill = (1 - pl.col("crps") / baseline).fill_nan(None)
+    return sums.with_columns(pl.col("crps", "crps_mw") / pl.col("n"), skill=skill).sort("farm_id", "model", "step")

@@ -1,0 +1,57 @@
+"""How much each adaptive method loses when its trained state is disturbed (section 5.7)."""
+
+import numpy as np
+import polars as pl
+
+from models import ar
+from models.base import State
+from models.logit import NU_MAX, NU_MIN
+from worker.farm.rules import Rules
+from worker.progress import Bar
+from worker.study import cases
+from worker.study.series import on_all_cores
+
+TARGETS = {
+    "rls": ("theta", "variance", "P"),
+    "nr": ("theta", "variance", "nu"),
+    "bayes-nu": ("theta", "variance", "P", "nu"),
+}
+THETA_SD, LOG_VARIANCE_SD, LOG_P_SD, NU_SD = 0.1, 0.5, 0.5, 0.2
+
+
+def disturb(trained: State, target: str, rng: np.random.Generator) -> State:
+    state = trained.copy()
+    shared, n = state.shared, int(state.shared[ar.ORDER]) + 1
+    if target == "theta":
+        shared[ar.THETA : ar.THETA + n] += rng.normal(0, THETA_SD, n)
+    elif target == "variance":
+        shared[ar.VARIANCE] *= rng.lognormal(0, LOG_VARIANCE_SD)
+    elif target == "P":
+        scale = rng.lognormal(0, LOG_P_SD, n)  # On both sides, so that the matrix stays positive definite.
+        ar.square(state)[:n, :n] *= np.outer(scale, scale)
+    else:
+        shared[ar.NU] = np.clip(shared[ar.NU] + rng.normal(0, NU_SD), NU_MIN, NU_MAX)
+    return state
+
+
+def sensitivity(case: cases.Case, baseline: float, rules: Rules, draws: int, seed: int, bar: Bar) -> pl.DataFrame:
+    """Draw 0 is undisturbed."""
+    trained = {model: cases.train(case, model, rules) for model in TARGETS}
+    pairs = [(model, target) for model, targets in TARGETS.items() for target in targets]
+    trials = [(*pair, index, draw) for index, pair in enumerate(pairs) for draw in range(draws + 1)]
+
+    def work(trial: tuple[str, str, int, int]) -> dict[str, object]:
+        model, target, index, draw = trial
+        rng = np.random.default_rng([seed, index, draw])
+        state = disturb(trained[model], target, rng) if draw else trained[model].copy()
+        skill = 100 * (1 - cases.assess(case, model, state, rules).crps / baseline)
+        return {
+            "farm_id": case.farm_id,
+            "year": case.year,
+            "model": model,
+            "disturbed": target,
+            "draw": draw,
+            "skill_pct": skill,
+        }
+
+    return pl.DataFrame(list(on_all_cores(work, trials, "Disturbing states", bar)))

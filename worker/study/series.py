@@ -1,0 +1,65 @@
+"""The reader's data as one corrected series a farm, and a way to work through farms on every core."""
+
+import logging
+import os
+import time
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import polars as pl
+
+from models.base import Floats, Ints
+from worker.farm.farm import correct
+from worker.ingest.reader import Data
+from worker.progress import Bar
+from worker.settings import Settings
+
+Item, Result = TypeVar("Item"), TypeVar("Result")
+
+log = logging.getLogger(__name__)
+
+
+class FarmSeries(NamedTuple):
+    farm_id: str
+    period: Ints
+    corrected: Floats
+    declared: Floats
+
+
+def farm_series(data: Data, settings: Settings) -> tuple[list[FarmSeries], dict[str, str]]:
+    """The farms that have something to forecast, and the reason for each that has not."""
+    seconds = settings.period_seconds
+    volumes: dict[str, dict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
+    for farm_id, start, volume in data.actions.select("farm_id", "start", "volume_mwh").iter_rows():
+        volumes[farm_id][start // seconds].append(volume)
+    readings = data.readings.filter(pl.col("start") <= time.time() + settings.reading_future_minutes * 60)
+    if future := len(data.readings) - len(readings):
+        log.warning("%d readings are dated in the future, and are left out as the worker would leave them.", future)
+    farms, skipped = [], dict.fromkeys(data.farms, "all its readings are missing")
+    for (farm_id,), rows in sorted(readings.partition_by("farm_id", as_dict=True).items()):
+        period, power = rows["start"].to_numpy() // seconds, rows["power_mw"].to_numpy(writable=True)
+        for row in np.flatnonzero(np.isin(period, list(volumes[farm_id]))):
+            power[row] = correct(power[row], volumes[farm_id][period[row]], seconds)
+        if (power > 0).any():
+            skipped.pop(farm_id, None)
+            farms.append(
+                FarmSeries(farm_id, period, power, rows["capacity_mw"].fill_null(np.nan).to_numpy(writable=True))
+            )
+        else:
+            skipped[farm_id] = "all its readings are zero or below"
+    return farms, dict(sorted(skipped.items()))
+
+
+def on_all_cores(work: Callable[[Item], Result], items: Sequence[Item], label: str, bar: Bar) -> Iterator[Result]:
+    """Results in order. Threads will do, since kernels release the GIL; few run ahead, so memory stays flat."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with ThreadPoolExecutor(cores) as pool:
+        running: deque[Future[Result]] = deque(pool.submit(work, item) for item in items[:cores])
+        for done in range(len(items)):
+            result = running.popleft().result()
+            running.extend(pool.submit(work, item) for item in items[done + cores : done + cores + 1])
+            yield result
+            bar(label, done + 1, len(items))
