@@ -8,7 +8,7 @@ from scipy.optimize import minimize_scalar
 from models.base import EPSILON, MAX_LAGS, Floats, Ints, Series
 from models.logit import NU_MAX, NU_MIN, transform
 
-MIN_CASES = 50
+MIN_CASES, MIN_SHARE = 50, 0.4  # Of consecutive readings between the bounds.
 
 
 class Fit(NamedTuple):
@@ -28,9 +28,9 @@ def _rescaled(series: Series) -> Floats:
 
 
 def can_fit(series: Series) -> bool:
-    """Whether enough consecutive readings lie between the bounds to estimate anything."""
+    """Whether the farm was really running: a fit to a few test runs before commissioning would mislead for years."""
     x = _rescaled(series)[_complete(series.period, 1)]
-    return int(((x > EPSILON) & (x < 1 - EPSILON)).sum()) >= MIN_CASES
+    return int(((x > EPSILON) & (x < 1 - EPSILON)).sum()) >= max(MIN_CASES, MIN_SHARE * len(x))
 
 
 def _least_squares(y: Floats, rows: Ints, order: int, nu: float) -> Fit:

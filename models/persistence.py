@@ -48,7 +48,8 @@ def run(
 
 def fit(series: Series, steps: int) -> State:
     state = start(steps)
-    run(*state, *series, 0, np.zeros(0), np.zeros((0, steps, 2)))
+    period, power, capacity, per_day = series
+    run(*state, period, power, capacity, per_day, 0, np.zeros(0), np.zeros((0, steps, 2)))
     return state
 
 

@@ -9,7 +9,7 @@ from sqlalchemy import Connection, Engine
 
 from worker.decode import InputDecoder
 from worker.farm import checkpoint
-from worker.farm.events import Event, Forecasts, Output, Refusal
+from worker.farm.events import Event, Output, Refusal
 from worker.farm.farm import Farm
 from worker.farm.learner import NumericalFailure
 from worker.farm.rules import Rules
@@ -87,8 +87,8 @@ class Fleet:
     def _latest(self, farm_id: str, output: Output) -> bytes | None:
         if not output.forecasts:
             return None
-        model, *columns = output.forecasts[-len(self.rules.models)]
-        return forecast_messages(farm_id, Forecasts(model, *(column[-1:] for column in columns)), self.rules)[0]
+        published = output.forecasts[-len(self.rules.models)]
+        return forecast_messages(farm_id, published.newest(), self.rules)[0]
 
     def _fail(self, farm_id: str, events: list[Event], error: Exception) -> Output:
         """Drop what the batch did to the farm, so that its last good checkpoint stands."""

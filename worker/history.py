@@ -74,7 +74,8 @@ class Hindsight:
         self._db.executemany(
             """
             INSERT INTO events VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE
-            SET revision = excluded.revision, arrival = excluded.arrival, value = excluded.value, capacity = excluded.capacity
+            SET revision = excluded.revision, arrival = excluded.arrival,
+                value = excluded.value, capacity = excluded.capacity
             WHERE excluded.revision > revision
                OR excluded.revision = revision AND (excluded.value, excluded.capacity) IS NOT (value, capacity)
             """,

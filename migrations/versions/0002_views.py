@@ -43,7 +43,8 @@ FROM galecast.scored_farms f,
      (VALUES (1), (7), (30)) AS w (window_days),
      LATERAL (SELECT f.newest - window_days * interval '24 hours' AS edge) e,
      LATERAL (
-         SELECT model, step, sum(n) AS n, sum(crps) / sum(n) AS crps, 1 - sum(paired) / nullif(sum(baseline), 0) AS skill
+         SELECT model, step, sum(n) AS n, sum(crps) / sum(n) AS crps,
+                1 - sum(paired) / nullif(sum(baseline), 0) AS skill
          FROM (
              SELECT model, step, n, sums[step][1] AS crps, sums[step][3] AS paired, sums[step][4] AS baseline
              FROM galecast.day_scores d, unnest(counts) WITH ORDINALITY AS s (n, step)

@@ -115,8 +115,8 @@ def list_replays() -> None:
     from worker.store.database import connect
 
     query = """
-        SELECT run, to_char(started_at, 'YYYY-MM-DD HH24:MI'), finished_at IS NOT NULL AS done, options -> 'models' AS models,
-               options ->> 'order' AS sequence
+        SELECT run, to_char(started_at, 'YYYY-MM-DD HH24:MI'), finished_at IS NOT NULL AS done,
+               options -> 'models' AS models, options ->> 'order' AS sequence
         FROM galecast.replays ORDER BY started_at
     """
     found = queries.frame(connect(common.settings()), query).iter_rows()

@@ -37,6 +37,7 @@ class _Member(msgspec.Struct):
     since: int
     retry_at: int
     fitted: bool
+    outgrown_at: float
     steps: int
     shared: bytes
     by_step: bytes
@@ -90,7 +91,9 @@ def dump(farm: Farm) -> Parts:
     if farm.base_changed:
         base = farm.base
         members = {
-            name: _Member(m.version, m.since, m.retry_at, m.fitted, len(m.state.by_step), *map(_pack, m.state))
+            name: _Member(
+                m.version, m.since, m.retry_at, m.fitted, m.outgrown_at, len(m.state.by_step), *map(_pack, m.state)
+            )
             for name, m in base.members.items()
         }
         arrays = _pack(base.capacity), base.period.astype("<i8").tobytes(), _pack(base.power)
@@ -120,7 +123,7 @@ def load(farm_id: str, rules: Rules, parts: Parts) -> Farm:
             _refuse_newer(farm_id, f"{name} state", m.version, MODELS[name].version)
         by_step = _unpack(m.by_step)
         state = State(_unpack(m.shared), by_step.reshape(m.steps, len(by_step) // m.steps))
-        members[name] = Member(state, m.version, m.since, m.retry_at, m.fitted)
+        members[name] = Member(state, m.version, m.since, m.retry_at, m.fitted, m.outgrown_at)
     period = np.frombuffer(learned.period, "<i8").astype(np.int64)
     base = Learner(_unpack(learned.capacity), period, _unpack(learned.power), members)
     log, revision = load_recent(farm_id, parts)

@@ -57,6 +57,9 @@ class Forecasts(NamedTuple):
     warming_up: NDArray[np.bool_]
     values: Floats
 
+    def newest(self) -> "Forecasts":
+        return self._replace(**{name: getattr(self, name)[-1:] for name in self._fields[1:]})
+
 
 class Output(NamedTuple):
     observations: list[Observations]

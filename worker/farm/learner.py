@@ -14,6 +14,7 @@ from models.registry import MODELS
 from worker.farm import capacity as capacities
 from worker.farm.rules import Rules
 
+OUTGROWN = 3.0  # A farm that has grown this many times over since a fit, as in commissioning, trains again.
 MAX_WAIT_DAYS = 60  # A farm that cannot be fitted yet keeps this much history for the next attempt.
 
 
@@ -30,6 +31,7 @@ class Member:
     since: int  # The first period of its training data.
     retry_at: int = 0
     fitted: bool = False
+    outgrown_at: float = math.inf  # The capacity at which its fit no longer describes the farm.
 
 
 class Issued(NamedTuple):
@@ -94,19 +96,19 @@ class Learner:
         self.period, self.power = np.concatenate((self.period, period)), np.concatenate((self.power, power))
         series = Series(self.period, self.power, np.concatenate((np.empty(first), capacity)), rules.periods_per_day)
         keep = len(self.period) - max(rules.steps, MAX_LAGS)
+        largest = float(capacity.max())
         for name in rules.models:
-            member = self._member(rules, name, int(period[0]))
-            start = first
-            while not member.fitted:
-                due = max(member.since + rules.training_periods, rules.test_from, member.retry_at)
-                end = max(int(self.period.searchsorted(due)), start)
-                if end == len(self.period):
-                    keep = min(keep, int(self.period.searchsorted(member.since)))
-                    break
+            member, start = self._member(rules, name, int(period[0])), first
+            while (end := _next_turn(rules, member, series, start, largest)) < len(self.period):
                 _run(rules, name, member, series, start, end, issued[name])
-                _fit(rules, name, member, series, end)
+                if member.fitted:
+                    member.fitted, member.since = False, int(self.period[end])
+                else:
+                    _fit(rules, name, member, series, end)
                 start = end
-            _run(rules, name, member, series, start, len(self.period), issued[name])
+            _run(rules, name, member, series, start, end, issued[name])
+            if not member.fitted:
+                keep = min(keep, int(self.period.searchsorted(member.since)))
         if keep > 0:
             self.period, self.power = self.period[keep:].copy(), self.power[keep:].copy()
 
@@ -133,6 +135,16 @@ class Learner:
         return member
 
 
+def _next_turn(rules: Rules, member: Member, series: Series, start: int, largest: float) -> int:
+    """The row before which the model's training next ends or begins again; the series' length if there is none."""
+    if not member.fitted:
+        due = max(member.since + rules.training_periods, rules.test_from, member.retry_at)
+        return max(int(series.period.searchsorted(due)), start)
+    if largest > member.outgrown_at and len(grown := np.flatnonzero(series.capacity[start:] > member.outgrown_at)):
+        return start + int(grown[0])
+    return len(series.period)
+
+
 def _run(rules: Rules, name: str, member: Member, series: Series, start: int, end: int, into: Issued) -> None:
     """Run rows start:end. `into` lines up with the last rows of the whole series."""
     period, power, capacity, per_day = series
@@ -156,4 +168,4 @@ def _fit(rules: Rules, name: str, member: Member, series: Series, row: int) -> N
         member.retry_at = now + rules.periods_per_day
         member.since = max(member.since, now - max(rules.training_periods, MAX_WAIT_DAYS * rules.periods_per_day))
     elif fit:
-        member.state = fit(training, rules.steps)
+        member.state, member.outgrown_at = fit(training, rules.steps), OUTGROWN * float(series.capacity[row])

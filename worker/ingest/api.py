@@ -35,7 +35,8 @@ class Insights:
                     return _rows(reply.json())
                 if reply.status_code != 429 and reply.status_code < 500:
                     raise GalecastError(
-                        f"Elexon refused {path} with status {reply.status_code}: {reply.text[:300]!r}. Check the units and dates."
+                        f"Elexon refused {path} with status {reply.status_code}: {reply.text[:300]!r}. "
+                        "Check the units and dates."
                     )
                 cause, asked = f"status {reply.status_code}", reply.headers.get("Retry-After", "")
                 wait = max(wait, min(int(asked), MAX_WAIT_SECONDS)) if asked.isdecimal() else wait

@@ -103,7 +103,7 @@ def _side(table: Table, volume: pl.Expr) -> str:
     named = {word.rstrip("s") for word in re.findall("[a-z]+", Path(table.name).name.lower())} & {"bid", "offer"}
     negative, positive = table.frame.select(below=(volume < 0).any(), above=(volume > 0).any()).row(0)
     if len(named) == 1 and not (negative and named == {"offer"}):
-        return named.pop()
+        return str(named.pop())
     if not named and not positive and (negative or table.frame.is_empty()):
         return "bid"
     raise GalecastError("nothing says whether these volumes are bids or offers. Give --side bid or --side offer.")

@@ -55,7 +55,7 @@ class Fetcher:
         """Get whatever is not final yet. Returns how many files changed."""
         jobs, changed = list(self._jobs(first, min(last, today), today)), 0
         for done, (path, job) in enumerate(jobs, 1):
-            old = json.loads(path.read_bytes()) if path.exists() else {"metadata": {"final": False}, "data": []}
+            old = json.loads(path.read_bytes() if path.exists() else '{"metadata": {"final": false}, "data": []}')
             if refresh or not old["metadata"]["final"]:
                 rows, final = job(old["data"])
                 changed += rows != old["data"]

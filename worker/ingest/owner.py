@@ -10,9 +10,12 @@ from worker.ingest import found, times, values
 from worker.ingest.found import Found
 from worker.ingest.options import ReadOptions, Unrecognised
 from worker.ingest.table import LINE, Table, plain
+from worker.messages import MAX_ID_LENGTH, MAX_MW
 
-FARMS = ("farm_id", "farm", "farm_name", "wind_farm", "site", "site_id", "site_name", "asset", "asset_id", "plant")
-FARMS += ("station", "unit_id", "bm_unit", "name")
+FARMS = (
+    *("farm_id", "farm", "farm_name", "wind_farm", "site", "site_id", "site_name"),
+    *("asset", "asset_id", "plant", "station", "unit_id", "bm_unit", "name"),
+)
 _TIME = re.compile(
     r"(period|interval|halfhour|local|utc|settlement)?(?P<a>start|begin|end)?(ing|ning)?"
     r"(?P<what>timestamp|datetime|date|time|ts)?(?P<b>start|end)?(utc|gmt|local)?"
@@ -31,11 +34,8 @@ def _time_like(header: str) -> re.Match[str] | None:
 
 def header_score(cells: Sequence[str], options: ReadOptions) -> int:
     """A header has a time column. Among rows that do, it is the one with the most words, as against numbers."""
-    named = plain(options.time_column or "")
-    if not any(
-        (cell.strip() and (plain(cell) == named if named else False)) or _time_like(cell) or plain(cell) == "elexonbmunit"
-        for cell in cells
-    ):
+    names = {plain(options.time_column or ""), "elexonbmunit"} - {""}
+    if not any(plain(cell) in names or _time_like(cell) for cell in cells):
         return 0
     return sum(bool(re.match(r"\s*[^\W\d]", cell)) for cell in cells) + 1
 
@@ -85,7 +85,7 @@ def recognise(table: Table, options: ReadOptions, period_seconds: int) -> Found:
         return Found(f"balancing actions ({unit})", actions=_actions(table, farm, start, energy, options, more))
     if header := table.find("capacity_mw"):
         more["capacity_mw"] = capacity = table.add("capacity", values.numbers(table, header, options.decimal))
-        wrong = values.column(table, header).is_not_null() & ~capacity.is_between(0, values.MAX_MW).fill_null(False)
+        wrong = values.column(table, header).is_not_null() & ~capacity.is_between(0, MAX_MW).fill_null(False)
         if table.frame[header].dtype.is_float():  # Data frame libraries write an empty cell as NaN.
             wrong &= values.column(table, header).is_not_nan()
         table.reject(wrong, f"{header} is {{}}, not a capacity", header)
@@ -200,7 +200,7 @@ def _actions(
         more["action_id"] = table.add(
             "id", values.each_distinct(table.frame[header], values.reference, pl.String()).fill_null("")
         )
-        table.reject(more["action_id"].str.len_chars() > values.MAX_ID_LENGTH, "the action's id {} is too long", header)
+        table.reject(more["action_id"].str.len_chars() > MAX_ID_LENGTH, "the action's id {} is too long", header)
     return found.actions(table.frame, farm, start, side, energy, **more)
 
 

@@ -54,8 +54,8 @@ def read(paths: Sequence[Path], options: ReadOptions, period_seconds: int, may_b
         )
     if unmatched := sorted(set(actions["farm_id"].unique()) - farms):
         log.warning(
-            "ACTIONS MATCH NO METERED FARM in these files for %d ids: %s. They correct nothing unless metering with the "
-            "same ids is sent. If they are National Grid ids, give Elexon's unit register with --register.",
+            "ACTIONS MATCH NO METERED FARM in these files for %d ids: %s. They correct nothing unless metering with "
+            "the same ids is sent. If they are National Grid ids, give Elexon's unit register with --register.",
             *(len(unmatched), ", ".join(unmatched[:SHOWN]) + (", ..." if len(unmatched) > SHOWN else "")),
         )
     return Data(readings, actions, farms)

@@ -75,8 +75,9 @@ def instants(table: Table, header: str, farm: pl.Expr, options: ReadOptions, zon
     folds = table.add("fold", _folds(table.frame.select(farm=farm, wall=wall, repeated=first < second)))
     if len(doubtful := table.frame.filter(folds < 0)) and not options.skip_repeated_hour:
         raise GalecastError(
-            f"{table.row_word} {doubtful[LINE][0]}: {str(doubtful[header][0])!r} is ambiguous. It happens twice in {zone}, "
-            "and the order of the rows does not say which is meant. Export with UTC offsets, or give --skip-repeated-hour."
+            f"{table.row_word} {doubtful[LINE][0]}: {str(doubtful[header][0])!r} is ambiguous. "
+            f"It happens twice in {zone}, and the order of the rows does not say which is meant. "
+            "Export with UTC offsets, or give --skip-repeated-hour."
         )
     table.reject(folds < 0, "{} is in the repeated hour when the clocks go back", header)
     return table.add("time", pl.when(folds == 1).then(second).otherwise(first))

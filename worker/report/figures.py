@@ -3,6 +3,7 @@
 import base64
 import io
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -15,7 +16,7 @@ from models.registry import MODELS
 _PALETTE = ("#7a7f87", "#8c6d31", "#d4a017", "#2a9d8f", "#9467bd", "#e377c2", "#d1495b", "#1565c0")
 _COLOURS = dict(zip(MODELS, _PALETTE, strict=False))
 BLUE, INK = "#1565c0", "#1b1f24"
-STYLE = {
+STYLE: dict[Any, Any] = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.titlesize": 10,

@@ -30,8 +30,10 @@ def write(engine: Engine, run: str, farms: list[str] | None, path: Path, credit:
     best = means.row(0, named=True)
     skill = "" if best["skill"] is None else f", which is {100 * best['skill']:.1f}% better than persistence"
     answer = (
-        f"{best['model']} is the most accurate {best['step'] * minutes} minutes ahead. Over {best['n']:,} forecasts for "
-        f"{best['farms']} farm{'s' * (best['farms'] > 1)}, its CRPS is {100 * best['crps']:.2f}% of capacity{skill}."
+        f"{best['model']} is the most accurate {best['step'] * minutes} minutes ahead. "
+        f"Over {best['n']:,} forecasts for "
+        f"{best['farms']} farm{'s' * (best['farms'] > 1)}, "
+        f"its CRPS is {100 * best['crps']:.2f}% of capacity{skill}."
     )
     percent = (100 * pl.col("crps")).alias("CRPS %"), (100 * pl.col("skill").cast(pl.Float64)).alias("skill %")
     table = means.filter(pl.col("step").is_in(steps)).select("step", "model", pl.col("n").alias("forecasts"), *percent)

@@ -45,8 +45,9 @@ def _accuracy(tables: Tables, overall: pl.DataFrame, fleet: str) -> Section:
         Grid("How often each method took each rank", tables["ranks"].pivot("rank", index="model", values="cases"))
     )
     text = (
-        "Each farm is trained on one year and tested one step ahead on the next. CRPS is in per cent of capacity. Skill "
-        "is the cut in CRPS against persistence. Miscalibration is the largest gap between a level and its observed share."
+        "Each farm is trained on one year and tested one step ahead on the next. CRPS is in per cent of capacity. "
+        "Skill is the cut in CRPS against persistence. "
+        "Miscalibration is the largest gap between a level and its observed share."
     )
     return Section("Accuracy", text, items)
 
@@ -71,7 +72,7 @@ def _calibration(tables: Tables) -> Section:
     items: list[Picture | Grid] = [
         Picture(f"Reliability diagrams. The one farm is {farm_id} in {year}", figures.reliability(panels)),
         Picture(
-            "Functional boxplots: the deepest curve (black), the central half (dark), the rest (light) and outliers (red)",
+            "Functional boxplots: the deepest curve (black), the central half (dark), the rest (light), outliers (red)",
             figures.boxplots(tables["functional_boxplots"], outliers),
         ),
     ]
@@ -91,7 +92,10 @@ def _sensitivity(rows: pl.DataFrame) -> Section:
         (f"{model}: {target}", group.filter(pl.col("draw") > 0)["skill_pct"], group["skill_pct"][0])
         for (model, target), group in rows.group_by("model", "disturbed", maintain_order=True)
     ]
-    text = f"Skill in per cent on {rows['farm_id'][0]} in {rows['year'][0]}, after {rows['draw'][-1]} random disturbances of each part of the trained state."
+    text = (
+        f"Skill in per cent on {rows['farm_id'][0]} in {rows['year'][0]}, "
+        f"after {rows['draw'][-1]} random disturbances of each part of the trained state."
+    )
     return Section(
         "Sensitivity",
         text,

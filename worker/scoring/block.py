@@ -38,7 +38,7 @@ class Block(NamedTuple):
     def reaching(self, period: int) -> "Block":
         """The forecasts that have a target at or after `period`."""
         keep = self.origin + self.steps[-1] >= period
-        return self if keep.all() else Block(*self[:3], *(column[keep] for column in self[3:]))  # type: ignore[arg-type]
+        return self if keep.all() else Block(*self[:3], *(column[keep] for column in self[3:]))
 
 
 _TYPES = ("<f8", "<i8", "<i8", "<i8", "<i8", "<f8", "<f4")

@@ -53,8 +53,10 @@ def row_of(farm: Farm, forecast: bytes | None = None) -> Row:
         elif len(farm.log):  # It has had no capacity yet, so there is nothing to learn from.
             models.append({"model": name, "warming_up": True, "parameters": {}})
     newest = farm.rules.start_of(farm.newest) if len(farm.log) else None
-    texts = msgspec.json.encode(models).decode(), forecast.decode() if forecast else None
-    return Row(farm.farm_id, key_hash(farm.farm_id.encode()), newest, farm.capacity, *texts, *checkpoint.dump(farm))
+    described, latest = msgspec.json.encode(models).decode(), forecast.decode() if forecast else None
+    recent, learned, actions = checkpoint.dump(farm)
+    hashed = key_hash(farm.farm_id.encode())
+    return Row(farm.farm_id, hashed, newest, farm.capacity, described, latest, recent, learned, actions)
 
 
 def load(connection: Connection, run: str, farm_ids: Collection[str]) -> Iterator[Stored]:

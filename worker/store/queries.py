@@ -40,7 +40,8 @@ def mean_scores(engine: Engine, run: str, farms: list[str] | None = None, window
 def calibration(engine: Engine, run: str, steps: list[int], farms: list[str] | None = None) -> pl.DataFrame:
     query = """
         SELECT model, step, level, sum(below[step][i]::float8) / sum(counts[step]) AS observed_share
-        FROM galecast.day_scores, unnest(CAST(:steps AS integer[])) AS step, unnest(levels) WITH ORDINALITY AS l (level, i)
+        FROM galecast.day_scores, unnest(CAST(:steps AS integer[])) AS step,
+             unnest(levels) WITH ORDINALITY AS l (level, i)
         WHERE run = :run AND (CAST(:farms AS text[]) IS NULL OR farm_id = ANY(:farms)) AND counts[step] > 0
         GROUP BY 1, 2, 3 ORDER BY 1, 2, 3
     """

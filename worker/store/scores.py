@@ -36,7 +36,10 @@ def _within(connection: Connection, run: str, spans: Spans, query: str) -> list[
 
 
 def newest_outcomes(connection: Connection, run: str, farm_ids: list[str]) -> dict[str, int]:
-    query = "SELECT farm_id, date_part('epoch', newest)::bigint FROM galecast.scored_farms WHERE run = %s AND farm_id = ANY(%s)"
+    query = """
+        SELECT farm_id, date_part('epoch', newest)::bigint FROM galecast.scored_farms
+        WHERE run = %s AND farm_id = ANY(%s)
+    """
     return dict(cursor(connection).execute(query, (run, farm_ids)).fetchall())
 
 

@@ -54,7 +54,7 @@ class Kafka:
 
     def _client(self, kind: type[Client], defaults: dict[str, Any], rules: dict[str, Any]) -> Client:
         # Failures reach us as errors, which we word ourselves; librdkafka's own log would repeat them on stderr.
-        common = {
+        common: dict[str, Any] = {
             "bootstrap.servers": self.settings.kafka_bootstrap_servers,
             "client.id": "galecast",
             "log_level": 0,

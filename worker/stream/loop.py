@@ -106,7 +106,7 @@ class Loop:
         outgoing = self.service.process(batch)
         started = time.perf_counter()
         with self.engine.begin() as connection:
-            # First, so that a worker that has lost its partitions writes nothing and a successor waits for one that has not.
+            # First, so that a worker that has lost its partitions writes nothing.
             lease.advance(connection, moved, outgoing)
             self.service.save(connection)
         metrics.CHECKPOINT_SECONDS.observe(time.perf_counter() - started)
@@ -163,7 +163,7 @@ class Loop:
                 )
 
     def _released(self, consumer: Consumer, _: list[TopicPartition]) -> None:
-        """Revoked or lost alike: every batch was committed before the poll that told us, so there is nothing to save."""
+        """Revoked or lost alike: every batch was committed before this poll, so there is nothing to save."""
         if self._held:
             self._held[0].release()
         self._held, self.health.ready = None, False

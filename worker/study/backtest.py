@@ -30,8 +30,9 @@ def forecasts(farm: FarmSeries, rules: Rules) -> Iterator[tuple[Ints, Floats, di
     first = int(farm.period.searchsorted(rules.test_from - rules.steps))
     learner.advance(rules, farm.period[:first], farm.corrected[:first], farm.declared[:first], 0)
     for start in range(first, len(farm.period), size):
-        period, corrected, declared = (column[start : start + size] for column in farm[1:])
-        yield period, *learner.advance(rules, period, corrected, declared, len(period))  # type: ignore[arg-type]
+        rows = slice(start, start + size)
+        period = farm.period[rows]
+        yield period, *learner.advance(rules, period, farm.corrected[rows], farm.declared[rows], len(period))
 
 
 def score(farm: FarmSeries, rules: Rules, origin: Ints, capacity: Floats, issued: dict[str, Issued]) -> pl.DataFrame:

@@ -67,7 +67,7 @@ def cases_of(farm: FarmSeries, rules: Rules) -> Iterator[Case | str]:
         series = rescaled(farm.period[start:end], farm.corrected[start:end], rules, split - start)
         case = series and Case(farm.farm_id, year, series, split - start, np.zeros(0, np.int64))
         if not (case and ar_fit.can_fit(case.training)):
-            yield f"{year}: its training readings are all zero, constant or isolated"
+            yield f"{year}: its training readings are mostly zero, constant or isolated"
             continue
         rows, order = np.arange(case.split, end - start), ar_fit.lag_order(case.training)
         scored = rows[case.series.period[rows] - case.series.period[rows - order] == order]
@@ -78,7 +78,8 @@ def train(case: Case, model: str, rules: Rules) -> State:
     if fit := MODELS[model].fit:
         return fit(case.training, 1)
     state = MODELS[model].start(1)
-    MODELS[model].run(*state, *case.training, 0, rules.z, np.empty((0, 1, len(rules.z) + 2)))
+    period, power, capacity, per_day = case.training
+    MODELS[model].run(*state, period, power, capacity, per_day, 0, rules.z, np.empty((0, 1, len(rules.z) + 2)))
     return state
 
 
@@ -104,7 +105,7 @@ def assess(case: Case, model: str, state: State, rules: Rules) -> Result:
     period, power, capacity, _ = case.series
     values = forecast(case, model, state, rules, case.split, len(period))[case.scored - case.split]
     crps, _, below = evaluate(values, np.array(rules.levels), power[case.scored], capacity[case.scored])
-    return Result(float(crps.mean()), below, np.bincount(days_of(case, rules)[1], crps))
+    return Result(float(crps.mean()), below, np.bincount(days_of(case, rules)[1], crps).astype(float))
 
 
 def bound_shares(series: Series) -> tuple[float, float]:

@@ -16,7 +16,7 @@ TARGETS = {
     "nr": ("theta", "variance", "nu"),
     "bayes-nu": ("theta", "variance", "P", "nu"),
 }
-THETA_SD, LOG_VARIANCE_SD, LOG_P_SD, NU_SD = 0.1, 0.5, 0.5, 0.2
+THETA_SD, LOG_VARIANCE_SD, LOG_P_SD, NU_SD = 0.05, 0.5, 0.5, 0.2
 
 
 def disturb(trained: State, target: str, rng: np.random.Generator) -> State:

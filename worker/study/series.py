@@ -17,7 +17,8 @@ from worker.ingest.reader import Data
 from worker.progress import Bar
 from worker.settings import Settings
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 log = logging.getLogger(__name__)
 
