@@ -14,7 +14,6 @@ Parameters = dict[str, float | list[float]]
 
 EPSILON = 0.005  # Power within this fraction of capacity of a bound counts as being at the bound.
 MAX_LAGS = 6
-LEVELS = (0.01, 0.025, *(round(0.05 * k, 2) for k in range(1, 20)), 0.975, 0.99)
 
 F = TypeVar("F", bound=Callable[..., object])
 

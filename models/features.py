@@ -42,7 +42,8 @@ def _remember(memory: Floats, x: float, capacity: float, change: float, adjacent
     memory[IDLE] = memory[IDLE] + 1 if x <= EPSILON else 0
     if adjacent and memory[IDLE] < 2:
         roughness = abs(change) / room_at(clip(x - change / 2, 0, 1))
-        for i in range(len(ROUGHNESS_RATES)):
+        # The slow averages describe the site, and a long run at capacity must not wipe them out.
+        for i in range(2 if min(x, x - change) >= 1 - EPSILON else len(ROUGHNESS_RATES)):
             rate = max(ROUGHNESS_RATES[i], 1 / (memory[SEEN] + 10))
             memory[ROUGHNESS + i] += rate * (roughness - memory[ROUGHNESS + i])
     # With turbines out, full output is a plateau below capacity: where output was last both high and flat.

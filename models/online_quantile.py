@@ -15,8 +15,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from models import features, network
-from models.base import EPSILON, LEVELS, MAX_LAGS, Floats, Ints, Model, Parameters, State, clip, has_lags, kernel
+from models.base import EPSILON, MAX_LAGS, Floats, Ints, Model, Parameters, State, clip, has_lags, kernel
 from models.features import REGRESSORS
+from models.levels import LEVELS
 from models.normal import cdf
 
 # The shape is learned at these levels whatever is published, so that changing that setting loses nothing.

@@ -1,7 +1,6 @@
 """Checks on a record from a topic. Each looks only at the record, so a replay judges it as the live worker did."""
 
 import math
-import re
 from datetime import datetime
 from functools import lru_cache
 from typing import TypeVar
@@ -9,13 +8,12 @@ from typing import TypeVar
 import msgspec
 
 from worker.farm.events import Action, Event, Reading, Refusal
-from worker.messages import MAX_RECORD_BYTES, Balancing, Forecast, Metering, Observation
+from worker.messages import CONTROL, MAX_RECORD_BYTES, Balancing, Forecast, Metering, Observation
 from worker.settings import Settings
 from worker.stream.records import Record, key_hash
 from worker.stream.topics import Topics
 
 M = TypeVar("M", Metering, Balancing, Forecast, Observation)
-CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 
 def parse(decoder: "msgspec.json.Decoder[M]", record: Record, partitions: int) -> M:

@@ -116,7 +116,9 @@ def repartition(kafka: Kafka, engine: Engine, count: int) -> None:
     """State is stored by farm, so only the point where farms moved needs recording."""
     topics, counts = Topics.of(kafka.settings), kafka.partition_counts()
     with engine.begin() as connection:
-        old = layouts.history(connection, kafka.settings.topic_prefix)[-1].partitions
+        # There is no layout on record if `init` met topics that were partitioned unequally.
+        eras = layouts.history(connection, kafka.settings.topic_prefix, required=False)
+        old = eras[-1].partitions if eras else 0
         if count < (most := max(old, *(counts.get(topic, 0) for topic in topics))):
             raise GalecastError(f"Kafka cannot remove partitions. Give {most} or more.")
         if count == old:
@@ -139,7 +141,8 @@ def repartition(kafka: Kafka, engine: Engine, count: int) -> None:
         growing = [NewPartitions(topic, count) for topic in topics if counts.get(topic, count) < count]
         for reply in kafka.admin.create_partitions(growing, request_timeout=kafka.timeout).values() if growing else ():
             reply.result()
-        await_partitions(kafka, count) if all(topic in counts for topic in topics) else create_topics(kafka)
+        await_partitions(kafka, [topic for topic in topics if topic in counts], count)
+        create_topics(kafka)
         starts = {topic: [stored.get(p, {}).get(topic, 0) for p in range(old)] for topic in topics.inputs}
         layouts.record(connection, kafka, count, starts)
         farms.forget_rebuilds(connection)

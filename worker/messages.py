@@ -1,5 +1,6 @@
 """The messages on the topics. docs/schemas is generated from these types."""
 
+import re
 from datetime import datetime
 from typing import Annotated, Literal
 
@@ -7,6 +8,7 @@ from msgspec import Meta, Struct
 
 MAX_RECORD_BYTES = 65_536
 MAX_ID_LENGTH = 200
+CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")  # Not allowed in an id or a name.
 MAX_MW = 1e9
 MAX_REVISION = 2**31 - 1
 

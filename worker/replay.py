@@ -12,13 +12,13 @@ from sqlalchemy import Engine, delete, func, select, update
 from sqlalchemy.dialects.postgresql import insert
 
 from worker import history
-from worker.decode import CONTROL, InputDecoder
+from worker.decode import InputDecoder
 from worker.errors import GalecastError
 from worker.farm.events import Output
 from worker.farm.rules import Rules
 from worker.fleet import Events, Fleet, sort_by_farm
 from worker.history import Hindsight, Segment
-from worker.messages import MAX_ID_LENGTH
+from worker.messages import CONTROL, MAX_ID_LENGTH
 from worker.progress import Bar, silent
 from worker.scoring.block import Block
 from worker.scoring.ledger import Ledger, News

@@ -9,10 +9,10 @@ import msgspec
 import numpy as np
 from sqlalchemy import Connection, Engine
 
-from worker.decode import CONTROL, parse, period_of
+from worker.decode import parse, period_of
 from worker.farm.events import Refusal
 from worker.forecaster import batch_size
-from worker.messages import Forecast, Observation
+from worker.messages import CONTROL, Forecast, Observation
 from worker.scoring.block import Block
 from worker.scoring.ledger import Ledger, News
 from worker.settings import Settings

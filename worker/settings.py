@@ -10,8 +10,7 @@ from dotenv import dotenv_values
 from pydantic import Field, SecretStr, ValidationError, field_validator
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
-from models.base import LEVELS
-from models.registry import MODELS
+from models.levels import LEVELS
 from worker.errors import GalecastError
 
 PREFIX = "GALECAST_"
@@ -69,7 +68,9 @@ class Settings(BaseSettings):
     @field_validator("model", "shadow_models")
     @classmethod
     def _known(cls, value: str | tuple[str, ...]) -> str | tuple[str, ...]:
-        for name in [value] if isinstance(value, str) else value:
+        for name in sorted(({value} if isinstance(value, str) else set(value)) - set(COMPARED_BY_DEFAULT)):
+            from models.registry import MODELS  # Slow to import, and most commands have no need of it.
+
             if name not in MODELS:
                 raise ValueError(f"there is no model {name!r}; choose from {', '.join(MODELS)}")
         return value

@@ -22,11 +22,11 @@ class Layout(NamedTuple):
         return offsets[partition] if partition < len(offsets) else 0
 
 
-def history(connection: Connection, prefix: str) -> list[Layout]:
+def history(connection: Connection, prefix: str, required: bool = True) -> list[Layout]:
     """Oldest first. Partition counts only rise."""
     query = select(*(layouts.c[name] for name in Layout._fields)).where(layouts.c.topic_prefix == prefix)
     found = [Layout(*row) for row in connection.execute(query.order_by(layouts.c.partitions))]
-    if not found:
+    if required and not found:
         raise GalecastError(f"the database does not know the topics {prefix}.*. Run `galecast init`.")
     return found
 
@@ -39,9 +39,7 @@ def record(connection: Connection, kafka: Kafka, partitions: int, starts: dict[s
 
 def record_first(engine: Engine, kafka: Kafka, partitions: int) -> None:
     with engine.begin() as connection:
-        if not connection.scalar(
-            select(layouts.c.partitions).where(layouts.c.topic_prefix == kafka.settings.topic_prefix)
-        ):
+        if not history(connection, kafka.settings.topic_prefix, required=False):
             record(connection, kafka, partitions, {})
 
 

@@ -125,4 +125,5 @@ def move(connection: Connection, key: Key, partition: int, offsets: Offsets, pub
 
 
 def stored_offsets(connection: Connection, key: Key) -> dict[int, Offsets]:
-    return dict(connection.execute(select(progress.c.partition, progress.c.offsets).where(key.rows)).tuples().all())
+    rows = connection.execute(select(progress.c.partition, progress.c.offsets).where(key.rows))
+    return {row.partition: row.offsets for row in rows}

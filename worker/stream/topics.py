@@ -1,7 +1,9 @@
 """The topics: their names, their creation, and the check that they are partitioned alike."""
 
+import contextlib
 import logging
 import time
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from confluent_kafka import KafkaError, KafkaException, TopicCollection
@@ -87,22 +89,21 @@ def create_topics(kafka: Kafka) -> int:
         except KafkaException as error:
             if error.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS:
                 raise
-    await_partitions(kafka, count)
+    await_partitions(kafka, topics, count)
     return count
 
 
-def await_partitions(kafka: Kafka, count: int) -> None:
+def await_partitions(kafka: Kafka, topics: Sequence[str], count: int) -> None:
     """A new partition takes a moment to be listed and to have a leader."""
-    topics, deadline = Topics.of(kafka.settings), time.monotonic() + kafka.timeout
-    while True:
-        try:
-            if partition_count(kafka) == count:
+    deadline = time.monotonic() + kafka.timeout
+    while time.monotonic() < deadline:
+        with contextlib.suppress(KafkaException):
+            counts = kafka.partition_counts()
+            if all(counts.get(name) == count for name in topics):
                 kafka.ends((name, partition) for name in topics for partition in range(count))
                 return
-        except (KafkaException, GalecastError):
-            if time.monotonic() > deadline:
-                raise
         time.sleep(0.05)
+    raise GalecastError("Kafka's new partitions are not ready yet. Check the brokers, and run the command again.")
 
 
 def _fill_config(kafka: Kafka, topic: str, wanted: dict[str, str]) -> None:

@@ -1,0 +1,103 @@
+"""Runs services through faults, then holds the result to that of an unbroken run on the same records."""
+
+import os
+import signal
+import threading
+import time
+from collections import Counter
+from itertools import pairwise
+
+from confluent_kafka.admin import NewTopic
+
+from tests.data import untidy
+from tests.site import wait_until
+
+LONG = os.environ.get("FAULTS") == "long"
+SEED = int(os.environ.get("SEED", "0"))
+OPTIONS = {"steps": 2, "batch_size": 60, "timeout_seconds": 3}
+RELATIONS = ("checkpoints", "farm_state", "latest_forecasts", "scores", "daily_scores", "rolling_crps", "reliability")
+
+
+class Trial:
+    def __init__(self, new_site, periods=120, **options):
+        self._new_site, self._options = new_site, OPTIONS | options
+        self.site, self.messages, self._sent = new_site(**self._options), untidy(9, periods, SEED), 0
+        self._stop_feeding, self._feeder = threading.Event(), None
+
+    def feed(self, count=10**9):
+        self.site.send(self.messages[self._sent : self._sent + count])
+        self._sent += count
+
+    def keep_feeding(self, per_second):
+        def work():
+            while not self._stop_feeding.wait(0.2):
+                self.feed(per_second // 5)
+
+        self._feeder = threading.Thread(target=work, daemon=True)
+        self._feeder.start()
+
+    def start(self, name, fault="", defect="", env=None):
+        return self.site.spawn(
+            name, module="tests.faults.victim", env={"FAULT": fault, "DEFECT": defect, **(env or {})}
+        )
+
+    def drain(self, *services):
+        """Send the rest, wait for these running services to finish it, and stop them."""
+        self._stop_feeding.set()
+        if self._feeder:
+            self._feeder.join()
+        self.feed()
+        self.await_idle(*services)
+        for service in services:
+            service.send_signal(signal.SIGTERM)
+        for service in services:
+            assert service.wait(90) == 0, service.log()
+
+    def await_checkpoint(self, name):
+        query = "SELECT sum(value::bigint) FROM galecast.progress, jsonb_each_text(offsets) WHERE service = %s"
+        before = self.site.sql(query, name)
+        wait_until(lambda: self.site.sql(query, name) != before)
+
+    def await_idle(self, *services):
+        def idle():
+            assert all(service.poll() is None for service in services), [service.log() for service in services]
+            return not any(self.site.lag(name) for name in ("run", "score") if any(name in s.args for s in services))
+
+        wait_until(idle, 180)
+        time.sleep(0.2)
+
+    def unbroken(self):
+        """A second site, given the same records on the same partitions with the same timestamps."""
+        site = self._new_site(init=False, **{**self._options, "batch_size": 5000})
+        topics = [
+            NewTopic(topic, 3, config={"retention.ms": "-1", "message.timestamp.type": "CreateTime"})
+            for topic in site.topics.inputs
+        ]
+        for reply in site.kafka.admin.create_topics(topics).values():
+            reply.result()
+        site.init()
+        for source, target in zip(self.site.topics.inputs, site.topics.inputs, strict=True):
+            producer = site.producer(**{"enable.idempotence": True})
+            for r in self.site.records(source):
+                producer.produce(target, r.value(), r.key(), r.partition(), timestamp=r.timestamp()[1])
+            assert producer.flush(60) == 0
+        site.process([])
+        return site
+
+    def verify(self, repeats_allowed=False):
+        self.site.score()
+        expected = self.unbroken()
+        for ours, theirs in zip(self.site.topics[2:], expected.topics[2:], strict=True):
+            seen, wanted = (
+                Counter(r.value() for r in site.records(t)) for site, t in ((self.site, ours), (expected, theirs))
+            )
+            assert wanted and not wanted - seen, f"{ours}: records were lost"
+            extra = seen.keys() - wanted.keys() if repeats_allowed else seen - wanted
+            assert not extra, f"{ours}: records were repeated or changed"
+        for relation in RELATIONS:
+            same = self.site.rows(relation) == expected.rows(relation)
+            assert same, f"{relation} differs"
+        if not repeats_allowed:
+            order = sorted(self.site.read(self.site.topics.forecasts), key=lambda f: f["farm_id"])
+            keys = [(f["farm_id"], f["origin"], f["revision"]) for f in order]
+            assert all(a < b for a, b in pairwise(keys)), "forecasts are out of order"

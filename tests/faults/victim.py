@@ -1,0 +1,69 @@
+"""A real service with a fault or a defect put in: `python -m tests.faults.victim run`. The product has no such hooks.
+
+FAULT is `what@where`, and strikes the second time that the place is reached. DEFECT takes out a safeguard.
+"""
+
+import os
+import signal
+import time
+
+from worker import cli
+from worker.forecaster import Forecaster
+from worker.scorer import Scorer
+from worker.store import progress
+from worker.stream import kafka, loop, publisher
+
+WHAT, _, WHERE = os.environ.get("FAULT", "").partition("@")
+reached = 0
+
+
+def strike(where):
+    global reached
+    reached += where == WHERE
+    if where == WHERE and reached == 2:
+        print(f"struck at {where}", flush=True)
+        if WHAT == "stall":  # Only this thread stops, so heartbeats go on and it is the poll interval that runs out.
+            time.sleep(8)
+        else:
+            os.kill(os.getpid(), {"kill": signal.SIGKILL, "freeze": signal.SIGSTOP, "term": signal.SIGTERM}[WHAT])
+
+
+def around(owner, name, before=None, after=None):
+    original = getattr(owner, name)
+
+    def wrapped(*arguments, **options):
+        strike(before)
+        result = original(*arguments, **options)
+        strike(after)
+        return result
+
+    setattr(owner, name, wrapped)
+
+
+class WatchedProducer(kafka.Producer):
+    def send_offsets_to_transaction(self, *arguments):
+        self.flush()
+        strike("records_sent")
+        super().send_offsets_to_transaction(*arguments)
+        strike("offsets_sent")
+
+
+def unfenced(self, connection, offsets, outgoing, original=progress.Lease.advance):
+    query = progress.select(progress.progress.c.partition, progress.progress.c.epoch).where(self.key.rows)
+    self.epochs.update(connection.execute(query).all())
+    original(self, connection, offsets, outgoing)
+
+
+if __name__ == "__main__":
+    if os.environ.get("DEFECT") == "no_fencing":
+        progress.Lease.advance = unfenced
+    if os.environ.get("DEFECT") == "no_outbox":
+        progress._encode = lambda outgoing: None
+    kafka.Producer = WatchedProducer
+    for service in (Forecaster, Scorer):
+        around(service, "process", after="processed")
+        around(service, "save", after="in_database_transaction")
+    around(loop.Loop, "_publish", before="database_committed")
+    around(publisher.Publisher, "publish", after="kafka_committed")
+    around(kafka.Sender, "flush", after="flushed")
+    cli.main()

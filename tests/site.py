@@ -1,0 +1,174 @@
+"""One deployment on the real local servers: a database and a topic prefix of its own."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import uuid
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+import psycopg
+from confluent_kafka import Consumer, Producer, TopicPartition
+from psycopg.rows import namedtuple_row
+
+from worker import maintenance
+from worker.forecaster import Forecaster
+from worker.local.demo import environment
+from worker.local.process import free_ports
+from worker.local.stack import unstarted_stack
+from worker.scorer import Scorer
+from worker.settings import Settings
+from worker.store.database import connect
+from worker.stream.kafka import Kafka
+from worker.stream.loop import Loop
+from worker.stream.topics import Topics
+
+ROOT = Path(__file__).parents[1]
+SASL_USER, SASL_PASSWORD = "desk", "correct-horse"
+QUICK_GROUP = {"GALECAST_KAFKA_SESSION_TIMEOUT_MS": "2000", "GALECAST_KAFKA_HEARTBEAT_INTERVAL_MS": "200"}
+
+
+@contextmanager
+def servers():
+    """The product's own local stack, with a second listener that wants SASL."""
+    with unstarted_stack() as stack:
+        stack.kafka.sasl_address = f"127.0.0.1:{free_ports(1)[0]}"
+        config = stack.kafka.config
+        config["listeners"] += f",SASL://{stack.kafka.sasl_address}"
+        config["listener.security.protocol.map"] += ",SASL:SASL_PLAINTEXT"
+        config["sasl.enabled.mechanisms"] = "PLAIN"
+        login = "org.apache.kafka.common.security.plain.PlainLoginModule required"
+        config["listener.name.sasl.plain.sasl.jaas.config"] = f'{login} user_{SASL_USER}="{SASL_PASSWORD}";'
+        for server in stack:
+            server.start()
+        yield stack
+
+
+def galecast(*arguments, env=None, ok=True, timeout=200):
+    command = [sys.executable, "-m", "worker", *map(str, arguments)]
+    done = subprocess.run(command, env={**os.environ, **(env or {})}, capture_output=True, text=True, timeout=timeout)
+    assert (done.returncode == 0) == ok, done.stdout + done.stderr
+    assert "Traceback" not in done.stderr, done.stderr
+    return done
+
+
+def wait_until(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.1)
+    return result
+
+
+class Site:
+    def __init__(self, stack, init=True, **options):
+        self.stack, self.name, self.processes = stack, f"t{uuid.uuid4().hex[:10]}", []
+        self.administer(f"CREATE DATABASE {self.name}")
+        self.url = stack.postgres.url.removesuffix("postgres") + self.name
+        self.configure(**{"topic_prefix": self.name, "partitions": 3, "training_days": 2, "metrics_port": 0, **options})
+        self.engine = connect(self.settings, migrated=False)
+        if init:
+            self.init()
+
+    def init(self):
+        maintenance.init(self.kafka, self.engine)
+
+    def configure(self, **options):
+        self.options = {**getattr(self, "options", {}), **options}
+        self.settings = Settings(
+            kafka_bootstrap_servers=self.stack.kafka.address, database_url=self.url, **self.options
+        )
+        self.kafka, self.topics = Kafka(self.settings), Topics.of(self.settings)
+        self.env = environment(self.settings, {"GALECAST_DATABASE_URL": self.url, **QUICK_GROUP})
+
+    def administer(self, statement):
+        with psycopg.connect(self.stack.postgres.url, autocommit=True) as connection:
+            connection.execute(statement)
+
+    def close(self):
+        for process in self.processes:
+            process.kill()
+            process.wait()
+        self.engine.dispose()
+        self.administer(f"DROP DATABASE IF EXISTS {self.name} WITH (FORCE)")
+        self.kafka.admin.delete_topics(list(self.topics))[self.topics.metering].exception()
+
+    def producer(self, **config):
+        return Producer({"bootstrap.servers": self.stack.kafka.address, "partitioner": "murmur2_random", **config})
+
+    def send(self, messages):
+        """Dicts, in this order across both topics: each change of topic waits for a later timestamp."""
+        producer, previous = self.producer(**{"linger.ms": 1, "enable.idempotence": True}), None
+        for message in messages:
+            topic = self.topics.balancing if "side" in message else self.topics.metering
+            if topic != previous:
+                assert producer.flush(60) == 0
+                time.sleep(0.002)
+            producer.produce(previous := topic, json.dumps(message), message["farm_id"])
+        assert producer.flush(60) == 0
+
+    def run(self):
+        Loop(self.kafka, self.engine, Forecaster(self.settings, self.engine)).run(exit_at_end=True)
+
+    def score(self):
+        Loop(self.kafka, self.engine, Scorer(self.settings, self.engine)).run(exit_at_end=True)
+
+    def process(self, messages):
+        self.send(messages)
+        self.run()
+        self.score()
+
+    def cli(self, *arguments, env=None, **options):
+        return galecast(*arguments, env={**self.env, **(env or {})}, **options)
+
+    def spawn(self, *arguments, module="worker", env=None):
+        log = tempfile.TemporaryFile("a+")  # noqa: SIM115
+        variables = {**os.environ, "PYTHONPATH": str(ROOT), **self.env, **(env or {})}
+        process = subprocess.Popen([sys.executable, "-m", module, *arguments], env=variables, stdout=log, stderr=log)
+        process.log = lambda: os.pread(log.fileno(), 1 << 24, 0).decode()
+        self.processes.append(process)
+        return process
+
+    def lag(self, service):
+        with self.engine.connect() as connection:
+            lags = maintenance.lags(self.kafka, connection, self.kafka.partition_counts()[self.topics.metering])
+            return sum(lags[service].values()) + maintenance.has_unpublished(self.kafka, connection)
+
+    def records(self, topic):
+        """What a plain read_committed subscriber sees, partition by partition."""
+        config = {"group.id": "reader", "enable.partition.eof": True, "enable.auto.commit": False}
+        config |= {
+            "bootstrap.servers": self.stack.kafka.address,
+            "fetch.wait.max.ms": 10,
+            "isolation.level": "read_committed",
+        }
+        found, waiting = [], set(range(self.kafka.partition_counts()[topic]))
+        with closing(Consumer(config)) as consumer:
+            consumer.assign([TopicPartition(topic, partition, -2) for partition in waiting])
+            while waiting:
+                message = consumer.poll(30)
+                waiting.discard(message.partition()) if message.error() else found.append(message)
+        return sorted(found, key=lambda message: (message.partition(), message.offset()))
+
+    def read(self, topic):
+        return [json.loads(record.value()) for record in self.records(topic)]
+
+    def dead_letters(self):
+        letters = self.records(self.topics.dead_letters)
+        return [{"key": x.key(), "value": x.value(), **{k: v.decode() for k, v in x.headers()}} for x in letters]
+
+    def sql(self, query, *parameters):
+        with psycopg.connect(self.url, row_factory=namedtuple_row, autocommit=True) as connection:
+            cursor = connection.execute(query, parameters or None)
+            return cursor.fetchall() if cursor.description else None
+
+    def rows(self, relation, run="live", without=()):
+        """A relation's rows for one run, in a form that can be compared."""
+        query = f"SELECT (to_jsonb(r) - %s::text[])::text AS row FROM galecast.{relation} r WHERE run = %s ORDER BY 1"
+        return [found.row for found in self.sql(query, ["run", *without], run)]
+
+    def state(self, run="live"):
+        return self.rows("farm_state", run)

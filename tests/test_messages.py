@@ -1,0 +1,105 @@
+import json
+
+import msgspec
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests.data import FIRST, RULES, action, at, reading, readings
+from worker import render
+from worker.decode import InputDecoder
+from worker.farm.events import Refusal
+from worker.farm.farm import Farm
+from worker.local.simulate import simulated_power
+from worker.messages import Forecast, Observation
+from worker.metrics import REASONS
+from worker.settings import Settings
+from worker.stream.dead_letters import dead_letter
+from worker.stream.records import Record
+
+SETTINGS = Settings.model_construct()
+NOW = (FIRST + 10) * 1_800_000
+
+
+def decode(value, key=b"F", topic="wind.metering"):
+    value = json.dumps(value).encode() if isinstance(value, dict) else value
+    return InputDecoder(SETTINGS)(Record(NOW, topic, 0, 0, key, value), 1)
+
+
+def test_unknown_fields_and_any_zone_are_accepted():
+    _, event = decode(
+        {**reading("F", 0, 62), "period_start": "2024-01-01T05:30:00+05:30", "note": [1], "capacity_mw": None}
+    )
+    assert (event.period, event.power) == (FIRST, 62.0)
+
+
+def test_actions_may_be_further_ahead_than_readings():
+    assert decode(action("F", 48 * 30, -1), topic="wind.balancing")[1].period == FIRST + 48 * 30
+    assert decode(reading("F", 12, 1))[1].period == FIRST + 12
+    for message, topic in ((reading("F", 13, 1), "wind.metering"), (action("F", 48 * 61, -1), "wind.balancing")):
+        with pytest.raises(Refusal, match="after the record arrived"):
+            decode(message, topic=topic)
+
+
+JSON = st.recursive(
+    st.none()
+    | st.booleans()
+    | st.integers()
+    | st.floats()
+    | st.text(st.characters())
+    | st.sampled_from(["F", "bid", at(0)]),
+    lambda inner: st.lists(inner) | st.dictionaries(st.text(), inner),
+    max_leaves=4,
+)
+TIMES = st.builds(lambda t, zone: t.isoformat() + zone, st.datetimes(), st.sampled_from(["", "Z", "+23:59", "-23:59"]))
+FIELDS = st.sampled_from(
+    ["farm_id", "period_start", "power_mw", "capacity_mw", "revision", "side", "volume_mwh", "action_id"]
+)
+VALID = {**reading("F", 0, 1.0), **action("F", 0, -1.0)}
+NEARLY = st.dictionaries(FIELDS, JSON | TIMES, max_size=2).map(
+    lambda changes: json.dumps({**VALID, **changes}).encode()
+)
+SPLICED = st.builds(
+    lambda text, i, junk: text[:i] + junk + text[i + 1 :], NEARLY, st.integers(0, 150), st.binary(max_size=3)
+)
+
+
+@settings(max_examples=1500)
+@given(
+    st.none() | st.binary() | NEARLY | SPLICED | st.just(b'{"x":' + b"[" * 60_000),
+    st.just(b"F") | st.none() | st.binary(),
+    st.sampled_from(["wind.metering", "wind.balancing"]),
+)
+def test_any_record_is_either_forecast_from_or_becomes_a_dead_letter(value, key, topic):
+    try:
+        farm_id, event = decode(value, key, topic)
+    except Refusal as refusal:
+        assert refusal.reason in REASONS
+        assert msgspec.msgpack.encode(dead_letter(SETTINGS, Record(NOW, topic, 0, 0, key, value), refusal))
+    else:
+        assert farm_id.encode() == key
+        for forecasts in Farm(farm_id, RULES).apply([event]).forecasts:
+            assert msgspec.json.decode(render.forecast_messages(farm_id, forecasts, RULES)[0], type=Forecast)
+
+
+@pytest.mark.parametrize("capacity", [0.0, 0.05, 130.0, 1e9])
+def test_rendered_messages_hold_exactly_the_farms_output(capacity):
+    name, events = 'Gwynt "y" Môr %s\\', readings(simulated_power(80, capacity, 0), capacity)
+    output = Farm(name, RULES).apply([event._replace(arrival=NOW + 123) for event in events[:30] + events[50:]])
+    for forecasts in output.forecasts:
+        found = [msgspec.json.decode(text, type=Forecast) for text in render.forecast_messages(name, forecasts, RULES)]
+        values = [[[*step.quantiles_mw, step.p_zero, step.p_full] for step in f.steps] for f in found]
+        assert np.array_equal(values, forecasts.values)
+        for f, origin in zip(found, forecasts.origin, strict=True):
+            assert (f.farm_id, f.model, f.levels, f.capacity_mw) == (name, forecasts.model, RULES.levels, capacity)
+            assert (f.origin.timestamp(), f.issued_at.timestamp()) == (origin * 1800, (NOW + 123) / 1000)
+            assert [(s.step, s.period_start.timestamp()) for s in f.steps] == [
+                (h, (origin + h) * 1800) for h in (1, 2, 3, 4)
+            ]
+    last = msgspec.json.decode(render.observation_messages(name, output.observations[-1], RULES)[-1], type=Observation)
+    assert (last.farm_id, last.metered_mw, last.period_start.timestamp()) == (
+        name,
+        events[-1].power,
+        (FIRST + 79) * 1800,
+    )
