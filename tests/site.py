@@ -101,7 +101,10 @@ class Site:
 
     def send(self, messages):
         """Dicts, in this order across both topics: each change of topic waits for a later timestamp."""
-        producer, previous = self.producer(**{"linger.ms": 1, "enable.idempotence": True}), None
+        producer, previous = (
+            self.producer(**{"linger.ms": 1, "enable.idempotence": True, "queue.buffering.max.messages": 0}),
+            None,
+        )
         for message in messages:
             topic = self.topics.balancing if "side" in message else self.topics.metering
             if topic != previous:

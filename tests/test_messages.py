@@ -7,13 +7,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.data import FIRST, RULES, action, at, reading, readings
-from worker import render
+from worker import packing, render
 from worker.decode import InputDecoder
 from worker.farm.events import Refusal
 from worker.farm.farm import Farm
 from worker.local.simulate import simulated_power
 from worker.messages import Forecast, Observation
 from worker.metrics import REASONS
+from worker.scoring.scan import read_forecast
 from worker.settings import Settings
 from worker.stream.dead_letters import dead_letter
 from worker.stream.records import Record
@@ -80,7 +81,9 @@ def test_any_record_is_either_forecast_from_or_becomes_a_dead_letter(value, key,
     else:
         assert farm_id.encode() == key
         for forecasts in Farm(farm_id, RULES).apply([event]).forecasts:
-            assert msgspec.json.decode(render.forecast_messages(farm_id, forecasts, RULES)[0], type=Forecast)
+            assert msgspec.json.decode(
+                render.forecast_messages(farm_id, forecasts, RULES.levels, 1800)[0], type=Forecast
+            )
 
 
 @pytest.mark.parametrize("capacity", [0.0, 0.05, 130.0, 1e9])
@@ -88,18 +91,39 @@ def test_rendered_messages_hold_exactly_the_farms_output(capacity):
     name, events = 'Gwynt "y" Môr %s\\', readings(simulated_power(80, capacity, 0), capacity)
     output = Farm(name, RULES).apply([event._replace(arrival=NOW + 123) for event in events[:30] + events[50:]])
     for forecasts in output.forecasts:
-        found = [msgspec.json.decode(text, type=Forecast) for text in render.forecast_messages(name, forecasts, RULES)]
+        found = [
+            msgspec.json.decode(text, type=Forecast)
+            for text in render.forecast_messages(name, forecasts, RULES.levels, 1800)
+        ]
         values = [[[*step.quantiles_mw, step.p_zero, step.p_full] for step in f.steps] for f in found]
         assert np.array_equal(values, forecasts.values)
+        arguments = name, forecasts, RULES.levels, 1800
+        assert packing.unpack(packing.pack(*arguments)) == render.forecast_messages(*arguments)
         for f, origin in zip(found, forecasts.origin, strict=True):
             assert (f.farm_id, f.model, f.levels, f.capacity_mw) == (name, forecasts.model, RULES.levels, capacity)
             assert (f.origin.timestamp(), f.issued_at.timestamp()) == (origin * 1800, (NOW + 123) / 1000)
             assert [(s.step, s.period_start.timestamp()) for s in f.steps] == [
                 (h, (origin + h) * 1800) for h in (1, 2, 3, 4)
             ]
-    last = msgspec.json.decode(render.observation_messages(name, output.observations[-1], RULES)[-1], type=Observation)
+    last = msgspec.json.decode(render.observation_messages(name, output.observations[-1], 1800)[-1], type=Observation)
     assert (last.farm_id, last.metered_mw, last.period_start.timestamp()) == (
         name,
         events[-1].power,
         (FIRST + 79) * 1800,
     )
+
+
+@settings(max_examples=500)
+@given(st.integers(0, 1300), st.integers(0, 2), st.text('0123456789.,-e ]}"', max_size=2), st.integers(3, 5))
+def test_the_scorers_fast_reader_agrees_with_a_general_decoder(place, cut, junk, usual_steps):
+    forecasts = Farm("F", RULES).apply(readings([1234.5], 2000.0)).forecasts[0]
+    [text] = render.forecast_messages("F", forecasts, RULES.levels, 1800)
+    text = text[:place] + junk.encode() + text[place + cut :]
+    try:
+        expected = msgspec.json.decode(text, type=Forecast)
+        _, steps, values = read_forecast(Record(NOW, "", 0, 0, b"F", text), 1, usual_steps)
+    except (msgspec.DecodeError, Refusal):
+        assert junk or cut
+    else:
+        assert steps == tuple(step.step for step in expected.steps)
+        assert np.array_equal(values, np.float32([[*s.quantiles_mw, s.p_zero, s.p_full] for s in expected.steps]))

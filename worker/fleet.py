@@ -88,7 +88,7 @@ class Fleet:
         if not output.forecasts:
             return None
         published = output.forecasts[-len(self.rules.models)]
-        return forecast_messages(farm_id, published.newest(), self.rules)[0]
+        return forecast_messages(farm_id, published.newest(), self.rules.levels, self.rules.period_seconds)[0]
 
     def _fail(self, farm_id: str, events: list[Event], error: Exception) -> Output:
         """Drop what the batch did to the farm, so that its last good checkpoint stands."""

@@ -9,6 +9,7 @@ from worker.decode import InputDecoder
 from worker.farm.events import Output, Refusal
 from worker.farm.rules import Rules
 from worker.fleet import Events, Fleet, sort_by_farm
+from worker.packing import pack
 from worker.render import forecast_messages, observation_messages
 from worker.settings import Settings
 from worker.store import farms as store
@@ -77,11 +78,13 @@ class Forecaster:
     def _messages(self, farm_id: str, output: Output) -> list[Outgoing]:
         key, names = farm_id.encode(), self._names
         groups = [dead_letter(self._settings, event.source, refusal) for event, refusal in output.refused]
+        levels, seconds = self._rules.levels, self._rules.period_seconds
         for observations in output.observations:
-            groups.append(Outgoing(names.observations, key, observation_messages(farm_id, observations, self._rules)))
+            groups.append(Outgoing(names.observations, key, observation_messages(farm_id, observations, seconds)))
         for forecasts in output.forecasts:
             topic = names.forecasts if forecasts.model == self._settings.model else names.shadow
-            groups.append(Outgoing(topic, key, forecast_messages(farm_id, forecasts, self._rules)))
+            values = forecast_messages(farm_id, forecasts, levels, seconds)
+            groups.append(Outgoing(topic, key, values, packed=pack(farm_id, forecasts, levels, seconds)))
         return groups
 
     def _count_stale(self) -> int:

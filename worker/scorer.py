@@ -1,6 +1,5 @@
 """`galecast score`: forecasts and observations from the topics to scores in SQL."""
 
-import struct
 from collections import defaultdict
 from functools import lru_cache
 from itertools import chain
@@ -12,9 +11,10 @@ from sqlalchemy import Connection, Engine
 from worker.decode import parse, period_of
 from worker.farm.events import Refusal
 from worker.forecaster import batch_size
-from worker.messages import CONTROL, Forecast, Observation
-from worker.scoring.block import Block
+from worker.messages import CONTROL, Observation
+from worker.scoring.block import Block, Singles
 from worker.scoring.ledger import Ledger, News
+from worker.scoring.scan import read_forecast
 from worker.settings import Settings
 from worker.store.tables import LIVE
 from worker.stream.dead_letters import dead_letter
@@ -38,7 +38,7 @@ class Scorer:
     def __init__(self, settings: Settings, engine: Engine) -> None:
         self._settings, self._seconds, self._partitions = settings, settings.period_seconds, 0
         self._ledger = Ledger(engine, settings, LIVE, settings.score_retention_days)
-        self._forecast, self._observation = msgspec.json.Decoder(Forecast), msgspec.json.Decoder(Observation)
+        self._observation = msgspec.json.Decoder(Observation)
         self._observations_topic = Topics.of(settings).observations
         self.topics = Topics.of(settings).scored
         self.batch_size = batch_size(settings) * (len(settings.models) + 1)
@@ -48,7 +48,7 @@ class Scorer:
 
     def process(self, batch: dict[int, list[Record]]) -> dict[int, list[Outgoing]]:
         news: dict[str, News] = defaultdict(News)
-        groups: dict[tuple[str, Shape], tuple[list[tuple[int, int, int]], list[float], list[bytes]]] = {}
+        groups: dict[tuple[str, Shape], tuple[list[tuple[int, int, int]], list[float], list[Singles]]] = {}
         refused: dict[int, list[Outgoing]] = defaultdict(list)
         for record in chain.from_iterable(batch.values()):
             try:
@@ -57,8 +57,8 @@ class Scorer:
                     outcome = period_of(o.period_start, self._seconds), o.revision, o.corrected_mw
                     news[o.farm_id].outcomes.append(outcome)
                     continue
-                f = parse(self._forecast, record, self._partitions)
-                shape, values = _unpack(f)
+                f, steps, values = read_forecast(record, self._partitions, self._settings.steps)
+                _check(*(shape := (f.model, f.levels, steps)))
                 header = period_of(f.origin, self._seconds), f.revision, round(f.issued_at.timestamp() * 1000)
             except Refusal as refusal:
                 refused[record.partition].append(dead_letter(self._settings, record, refusal))
@@ -69,7 +69,7 @@ class Scorer:
             rows.append(values)
         for (farm_id, (model, levels, steps)), (headers, capacities, rows) in groups.items():
             origin, revision, issued_at = np.array(headers).T.copy()
-            array = np.frombuffer(bytearray().join(rows), np.float32).reshape(len(rows), len(steps), -1)
+            array = np.array(rows)
             block = Block(
                 model, np.array(levels), np.array(steps), origin, revision, issued_at, np.array(capacities), array
             )
@@ -79,18 +79,3 @@ class Scorer:
 
     def save(self, connection: Connection) -> None:
         self._changes.write(connection)
-
-
-@lru_cache(maxsize=256)
-def _packer(levels: int) -> struct.Struct:
-    return struct.Struct(f"{levels + 2}f")
-
-
-def _unpack(forecast: Forecast) -> tuple[Shape, bytes]:
-    shape = forecast.model, forecast.levels, tuple([step.step for step in forecast.steps])
-    _check(*shape)
-    pack = _packer(len(forecast.levels)).pack
-    try:
-        return shape, b"".join([pack(*step.quantiles_mw, step.p_zero, step.p_full) for step in forecast.steps])
-    except (struct.error, OverflowError):
-        raise Refusal("invalid", "Each step of a forecast needs one quantile, in MW, for each level.") from None

@@ -74,7 +74,7 @@ CREATE TABLE galecast.forecast_blocks (
     first_target timestamptz NOT NULL,
     last_target timestamptz NOT NULL,
     block bytea NOT NULL
-);
+) WITH (toast_tuple_target = 8160);
 CREATE INDEX forecast_blocks_by_target ON galecast.forecast_blocks (run, farm_id, last_target);
 
 CREATE TABLE galecast.period_scores (

@@ -60,7 +60,7 @@ class Trial:
 
     def await_idle(self, *services):
         def idle():
-            assert all(service.poll() is None for service in services), [service.log() for service in services]
+            assert all(service.poll() is None for service in services), "".join(s.log() for s in services)
             return not any(self.site.lag(name) for name in ("run", "score") if any(name in s.args for s in services))
 
         wait_until(idle, 180)

@@ -1,5 +1,6 @@
 """The `galecast` command. Each command imports what it needs when it runs, so that all of them start quickly."""
 
+import gc
 import os
 import sys
 from importlib.metadata import version
@@ -56,6 +57,8 @@ def explain(error: Exception) -> str | None:
 def main() -> None:
     # Our matrices are tiny, and a BLAS thread pool would only compete with the servers and our own threads.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Batches make many small objects and no cycles, so the default pace of collection is wasted work.
+    gc.set_threshold(200_000)
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     logs.configure()
     try:

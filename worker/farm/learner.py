@@ -45,9 +45,10 @@ def to_megawatts(shared: Floats, by_step: Floats, out: Floats, capacity: Floats)
     total, levels = shared.sum() + by_step.sum(), out.shape[2] - 2
     for row in range(len(out)):
         for h in range(out.shape[1]):
+            x = 0.0
             for level in range(levels):
-                x = out[row, h, level]
-                total += x
+                total += out[row, h, level]
+                x = max(x, out[row, h, level])  # Rounding error alone could otherwise cross two close quantiles.
                 x = 0.0 if x <= EPSILON else 1.0 if x >= 1 - EPSILON else x
                 out[row, h, level] = np.rint(x * capacity[row] * 1000) / 1000
             for mass in range(levels, levels + 2):

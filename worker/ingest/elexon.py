@@ -89,7 +89,9 @@ def _boav(table: Table, header: str, farm: pl.Expr, options: ReadOptions) -> Fou
         )
     if created := table.find("createdDateTime"):
         # A recalculation is made later, so its time serves as its revision.
-        made = stamps.parse(table.frame[created].cast(pl.String).drop_nulls().unique(), options.date_order or "dmy")
+        made = stamps.parse(
+            table.frame[created].cast(pl.String).drop_nulls().unique().to_list(), options.date_order or "dmy"
+        )
         seconds = {text: wall - (offset or 0) - YEAR_2000 for text, (wall, offset) in made.items()}
         revision = values.each_distinct(table.frame[created], seconds.get, pl.Int64())
         more["revision"] = table.add("revision", revision.fill_null(0).clip(0, 2**31 - 1))

@@ -1,8 +1,8 @@
 """Bytes to tables: encodings, separators, title rows, sheets and JSON envelopes."""
 
 import codecs
+import contextlib
 import csv
-import io
 import json
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -19,6 +19,7 @@ from worker.ingest.table import LINE, Table
 EXCEL = (".xlsx", ".xlsm", ".xls", ".ods")
 SUFFIXES = (".csv", ".tsv", ".txt", ".json", ".jsonl", ".ndjson", ".parquet", *EXCEL)
 HEADER_SEARCH = 50  # Rows.
+MAX_CELL_LINES = 10
 CHUNK = 100_000
 _MARKS = (
     *((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32")),
@@ -65,29 +66,31 @@ def _decode(data: bytes, encoding: str | None) -> str:
     return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _csv(name: str, text: str, score: HeaderScore) -> Table:
-    def rows(separator: str, source: str) -> Rows:
-        # Line by line, so that a stray quote spoils one row and not the rest of the file.
-        for number, line in enumerate(io.StringIO(source), 1):
-            try:
-                quoted = '"' in line
-                yield (
-                    number,
-                    next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-                    if quoted
-                    else line.split(separator),
-                )
-            except csv.Error:
-                yield number, [line]
+def _rows(separator: str, text: str) -> Rows:
+    """A quoted cell may hold line breaks. A quote that is not soon closed spoils its own line, not the whole file."""
+    lines, at = text.split("\n"), 0
+    while at < len(lines):
+        cells, used = lines[at].split(separator), 1
+        if '"' in lines[at]:
+            for strict, count in ((True, MAX_CELL_LINES), (False, 1)):
+                source = (line + "\n" for line in lines[at : at + count])
+                reader = csv.reader(source, delimiter=separator, skipinitialspace=True, strict=strict)
+                with contextlib.suppress(csv.Error):
+                    cells, used = next(reader), reader.line_num
+                    break
+        yield at + 1, cells
+        at += used
 
+
+def _csv(name: str, text: str, score: HeaderScore) -> Table:
     def best(separator: str) -> int:
         return max(
-            (score(cells) for _, cells in islice(rows(separator, text[:200_000]), HEADER_SEARCH) if len(cells) > 1),
+            (score(cells) for _, cells in islice(_rows(separator, text[:200_000]), HEADER_SEARCH) if len(cells) > 1),
             default=0,
         )
 
     separator = max(",;\t|", key=best)
-    table = _grid(name, rows(separator, text), score, "line")
+    table = _grid(name, _rows(separator, text), score, "line")
     table.separator = separator
     return table
 
@@ -161,7 +164,7 @@ def _json(name: str, text: str) -> Table:
     except (ValueError, RecursionError) as error:
         lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
         records = [(number, _line(line)) for number, line in lines]
-        if lines[0][1].lstrip().startswith("[") or not any(isinstance(record, dict) for _, record in records):
+        if lines[0][1].lstrip().startswith("[") or not any(isinstance(r, dict) and "data" not in r for _, r in records):
             raise GalecastError(f"it is not valid JSON ({error}). Mend that place, or export it again.") from None
         return _records(name, records, "line")
     if isinstance(whole, dict):

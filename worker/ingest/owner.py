@@ -23,7 +23,7 @@ _TIME = re.compile(
 _QUANTITY = re.compile(
     r"(metered|mean|average|avg|net|active|actual)*(power|output|generation|energy|production|export|value|volume)?"
 )
-_UNIT = re.compile(r"(?i)(?:^|[\s_(\[]+|(?-i:(?<=[a-z])(?=[kKM]W)))(kwh|mwh|kw|mw)[)\]]?$")
+_UNIT = re.compile(r"(?i)(?:^|[\s_(\[]+|(?-i:(?<=[a-z])(?=[kKM]W)))([km] ?w ?h?)[)\]]?$")
 _UNITS = {unit.lower(): unit for unit in ("kW", "MW", "kWh", "MWh")}
 
 
@@ -41,8 +41,9 @@ def header_score(cells: Sequence[str], options: ReadOptions) -> int:
 
 
 def _split_unit(header: str) -> tuple[str, str | None]:
-    match = _UNIT.search(header.strip())
-    return (header.strip()[: match.start()], _UNITS[match[1].lower()]) if match else (header, None)
+    header = header.strip().replace("\uff08", "(").replace("\uff09", ")")
+    match = _UNIT.search(header)
+    return (header[: match.start()], _UNITS[plain(match[1])]) if match else (header, None)
 
 
 def _named(table: Table, name: str | None, option: str) -> str | None:
@@ -204,16 +205,24 @@ def _actions(
     return found.actions(table.frame, farm, start, side, energy, **more)
 
 
+def _holds_text(table: Table, header: str) -> bool:
+    has_numbers = any(values.numbers(table, header, mark).count() for mark in ("point", "comma"))
+    return bool(table.frame[header].count()) and not has_numbers and not _split_unit(header)[1]
+
+
+def _times_repeat(table: Table, clock: list[str]) -> bool:
+    return table.frame[clock].n_unique() < 0.9 * len(table.frame)
+
+
 def _wide(table: Table, clock: list[str], options: ReadOptions, period: int) -> Found:
     headers = [header for header in table.headers if header not in clock and not _time_like(header)]
-    for header in headers:
-        if (
-            table.frame[header].count()
-            and not values.numbers(table, header, "point").count() + values.numbers(table, header, "comma").count()
-        ):
+    plainly_wide = sum(bool(_split_unit(header)[1]) for header in headers) > 1 and not _times_repeat(table, clock)
+    for header in [header for header in headers if _holds_text(table, header)]:
+        if not plainly_wide:
             raise Unrecognised(
                 f"the column {header!r} holds text. If it names the farm, give --farm-column and --value-column."
             )
+        headers.remove(header)
     if not headers:
         raise Unrecognised("it has no column of readings. Export it again with one.")
     units, one = {header: _unit(header, options) for header in headers}, table.add("farm", pl.lit(""))

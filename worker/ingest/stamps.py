@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection
 from datetime import date
 
 from worker.errors import GalecastError
@@ -17,6 +17,7 @@ _STAMP = re.compile(
     re.VERBOSE,
 )
 _EPOCH = date(1970, 1, 1).toordinal()
+_SPREADSHEET_EPOCH = 25_569
 Stamp = tuple[int, int | None]  # Wall-clock seconds since 1970, and the UTC offset if one is written.
 
 
@@ -24,7 +25,7 @@ def _match(text: str) -> re.Match[str] | None:
     return _STAMP.fullmatch(unicodedata.normalize("NFKC", text).strip().lower())
 
 
-def parse(texts: Iterable[str], date_order: str | None) -> dict[str, Stamp]:
+def parse(texts: Collection[str], date_order: str | None) -> dict[str, Stamp]:
     """Those that can be read. One date such as 25/03/2024 settles the order of day and month for them all."""
     found = {text: match for text in texts if (match := _match(text))}
     pairs = {text: (int(m["a"]), int(m["b"])) for text, m in found.items() if m["last"] and (m["a"] + m["b"]).isdigit()}
@@ -37,7 +38,15 @@ def parse(texts: Iterable[str], date_order: str | None) -> dict[str, Stamp]:
                 f"in {min(doubtful)!r} the day and month cannot be told apart. Give --date-order dmy or mdy."
             )
         date_order = orders.pop() if orders else "dmy"
-    return {text: stamp for text, match in found.items() if (stamp := _stamp(match, date_order))}
+    stamps = {text: _stamp(found[text], date_order) if text in found else _count(text) for text in texts}
+    return {text: stamp for text, stamp in stamps.items() if stamp}
+
+
+def _count(text: str) -> Stamp | None:
+    """A spreadsheet's count of days, or Unix seconds. In the years of wind power, their sizes tell them apart."""
+    if re.fullmatch(r"[3-6]\d{4}([.,]\d+)?", text):
+        return round((float(text.replace(",", ".")) - _SPREADSHEET_EPOCH) * 86_400), None
+    return (int(text), 0) if re.fullmatch(r"[12]\d{9}", text) else None
 
 
 def _stamp(m: re.Match[str], date_order: str | None) -> Stamp | None:

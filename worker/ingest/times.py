@@ -27,7 +27,7 @@ def _read(table: Table, header: str, date_order: str | None) -> tuple[pl.Expr, p
         wall = table.add("wall", (cells.dt.epoch("ms") + 500) // 1000)
         offset = table.add("offset", pl.lit(0 if cells.dtype.time_zone else None, pl.Int64))
     else:
-        found = stamps.parse(cells.cast(pl.String).drop_nulls().unique(), date_order)
+        found = stamps.parse(cells.cast(pl.String).drop_nulls().unique().to_list(), date_order)
         wall, offset = (
             table.add(name, values.each_distinct(cells, lambda text, i=i: found.get(text, (None, None))[i], pl.Int64()))  # type: ignore[misc]
             for i, name in enumerate(("wall", "offset"))

@@ -11,6 +11,7 @@ from worker.errors import GalecastError
 from worker.farm.events import Forecasts
 
 FORMAT = 1
+PIECE_BYTES = 7500  # Fits a PostgreSQL page, which is far cheaper to write and delete than a longer value.
 Singles = NDArray[np.float32]
 
 
@@ -38,7 +39,16 @@ class Block(NamedTuple):
     def reaching(self, period: int) -> "Block":
         """The forecasts that have a target at or after `period`."""
         keep = self.origin + self.steps[-1] >= period
-        return self if keep.all() else Block(*self[:3], *(column[keep] for column in self[3:]))
+        return self if keep.all() else self._rows(keep)
+
+    def pieces(self) -> list["Block"]:
+        """Cut up for storage, so that a new outcome need not read forecasts that are only kept for revisions."""
+        size = max(PIECE_BYTES // (self.values[:1].nbytes + 32), 1)
+        return [self._rows(slice(start, start + size)) for start in range(0, len(self.origin), size)]
+
+    def _rows(self, rows: slice | NDArray[np.bool_]) -> "Block":
+        columns = self.origin[rows], self.revision[rows], self.issued_at[rows], self.capacity[rows], self.values[rows]
+        return Block(self.model, self.levels, self.steps, *columns)
 
 
 _TYPES = ("<f8", "<i8", "<i8", "<i8", "<i8", "<f8", "<f4")

@@ -73,8 +73,8 @@ class Ledger:
             # A forecast is kept for as long as one of its outcomes can still arrive or be revised.
             open_from = now // seconds - self._window
             for block in news[farm_id].blocks:
-                if len((still_open := block.reaching(open_from)).origin):
-                    changes.add_block(farm_id, still_open)
+                for piece in block.reaching(open_from).pieces():
+                    changes.add_block(farm_id, piece)
             if now > (before or 0):
                 changes.set_newest(farm_id, now, open_from * seconds)
                 if self._kept_from(now) > self._kept_from(before):

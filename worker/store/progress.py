@@ -7,6 +7,7 @@ import msgspec
 from sqlalchemy import ColumnElement, Connection, Engine, select, text, update
 from sqlalchemy.dialects.postgresql import insert
 
+from worker.packing import unpack
 from worker.store.database import cursor
 from worker.store.tables import progress
 from worker.stream.records import Offsets, Outgoing
@@ -79,7 +80,15 @@ class Lease:
 
 
 def _encode(outgoing: list[Outgoing] | None) -> bytes | None:
-    return msgspec.msgpack.encode(outgoing) if outgoing else None
+    groups = [(g.topic, g.key, g.packed or g.values, g.headers) for g in outgoing or ()]
+    return msgspec.msgpack.encode(groups) if groups else None
+
+
+def _decode(data: bytes) -> list[Outgoing]:
+    groups = msgspec.msgpack.decode(data)
+    return [
+        Outgoing(topic, key, unpack(v) if isinstance(v, bytes) else v, headers) for topic, key, v, headers in groups
+    ]
 
 
 def claim(
@@ -102,7 +111,7 @@ def claim(
         for partition in partitions:
             lease.epochs[partition], lease.offsets[partition], stored = seize(connection, key, partition, owner)
             if stored:
-                unpublished[partition] = [Outgoing(*group) for group in msgspec.msgpack.decode(stored)]
+                unpublished[partition] = _decode(stored)
     return lease, unpublished
 
 

@@ -1,5 +1,6 @@
 """Kafka clients, configured one way, and the questions that we ask a cluster."""
 
+import logging
 from collections.abc import Iterable
 from typing import Any, TypeVar
 
@@ -58,6 +59,7 @@ class Kafka:
             "bootstrap.servers": self.settings.kafka_bootstrap_servers,
             "client.id": "galecast",
             "log_level": 0,
+            "logger": logging.getLogger("worker.librdkafka"),
             "reconnect.backoff.max.ms": 1000,
             "retry.backoff.ms": 10,
         }

@@ -1,8 +1,10 @@
 """Publishes a checkpointed batch together with its input offsets."""
 
 import contextlib
+import queue
+import threading
 
-from confluent_kafka import Consumer, KafkaException, TopicPartition
+from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
 
 from worker.stream.kafka import Kafka, Sender
 from worker.stream.records import Offsets, Outgoing
@@ -36,16 +38,36 @@ class Publisher:
         producer.begin_transaction()
         try:
             self._send(outgoing)
-            producer.send_offsets_to_transaction(positions, self._membership, self._timeout)
+            self._send_offsets(positions)
             producer.commit_transaction(self._timeout)
         except KafkaException:
             with contextlib.suppress(KafkaException):  # If this fails too, whoever claims the partition aborts it.
                 producer.abort_transaction(1)
             raise
 
+    def _send_offsets(self, positions: list[TopicPartition]) -> None:
+        """librdkafka overlooks this call's timeout while the coordinator is down, so it gets a thread to abandon."""
+        outcome: queue.SimpleQueue[Exception | None] = queue.SimpleQueue()
+
+        def work() -> None:
+            try:
+                self._sender.producer.send_offsets_to_transaction(positions, self._membership, self._timeout)
+            except Exception as error:
+                outcome.put(error)
+            else:
+                outcome.put(None)
+
+        threading.Thread(target=work, daemon=True).start()
+        try:
+            error = outcome.get(timeout=self._timeout)
+        except queue.Empty:
+            error = KafkaException(KafkaError(KafkaError._TIMED_OUT, "the transaction coordinator did not answer"))
+        if error:
+            raise error
+
     def _send(self, outgoing: dict[int, list[Outgoing]]) -> None:
         send = self._sender.send
         for partition, groups in outgoing.items():
-            for topic, key, values, headers in groups:
+            for topic, key, values, headers, _ in groups:
                 for value in values:
                     send(topic, key, value, partition, headers)

@@ -20,6 +20,7 @@ class Outgoing(NamedTuple):
     key: bytes | None
     values: list[bytes] | list[None]
     headers: dict[str, str] | None = None
+    packed: bytes | None = None  # What a checkpoint stores in place of `values`: see `worker.packing`.
 
 
 Offsets = dict[str, int]  # For one partition number: each topic's next offset.

@@ -1,0 +1,11 @@
+import statistics
+
+
+def show(work, ours, theirs, ratio, target):
+    print(f"| {work} | {ours} | {theirs} | {ratio} | {target} |", flush=True)
+
+
+def medians(rounds, **contenders):
+    """Each is run in turn, round after round, so that a slow spell of the machine hits them all."""
+    results = [[measure() for measure in contenders.values()] for _ in range(rounds)]
+    return [statistics.median(column) for column in zip(*results, strict=True)]

@@ -1,0 +1,72 @@
+"""One update and one forecast at step 1, against river and ondil, on the same simulated farm and lags."""
+
+import time
+import warnings
+
+import numpy as np
+from ondil.distributions import Normal
+from ondil.estimators import OnlineDistributionalRegression
+from river.linear_model import BayesianLinearRegression
+from scipy.special import logit, ndtri
+
+from models import ar_fit
+from models.base import Series
+from models.levels import LEVELS
+from models.registry import MODELS
+from tests.benchmarks.common import medians, show
+from worker.local.simulate import simulated_power
+
+N, TRAINING, Z = 30_000, 10_000, ndtri(LEVELS)
+POWER = simulated_power(N, 100, 0)
+SERIES = Series(np.arange(N), POWER, np.full(N, 100.0), 48.0)
+PAST = Series(*(column[:TRAINING] for column in SERIES[:3]), 48.0)
+ORDER, Y = ar_fit.lag_order(PAST), logit((POWER / 100).clip(0.005, 0.995))
+LAGS = np.column_stack([np.roll(Y, lag) for lag in range(1, ORDER + 1)])
+
+
+def ours(name, singly):
+    model = MODELS[name]
+    state, out = (model.fit or (lambda _, steps: model.start(steps)))(PAST, 1), np.empty((N - TRAINING, 1, len(Z) + 2))
+    calls = [(*(column[i - 6 : i + 1] for column in SERIES[:3]), 48.0, 6, Z, out[:1]) for i in range(TRAINING, N)]
+    started = time.perf_counter()
+    for arguments in calls if singly else [(*SERIES, TRAINING, Z, out)]:
+        model.run(*state, *arguments)
+    return (time.perf_counter() - started) / (N - TRAINING)
+
+
+def river():
+    model, rows = (
+        BayesianLinearRegression(smoothing=0.995),
+        [dict(enumerate([1.0, *row])) for row in LAGS[:5000].tolist()],
+    )
+    started = time.perf_counter()
+    for row, y in zip(rows, Y.tolist(), strict=False):
+        model.predict_dist_one(row)
+        model.learn_one(row, y)
+    return (time.perf_counter() - started) / len(rows)
+
+
+def ondil():
+    model = OnlineDistributionalRegression(
+        distribution=Normal(), equation={0: "all", 1: "all"}, forget=0.0002, method="ols"
+    )
+    model.fit(LAGS[:TRAINING], Y[:TRAINING])
+    started = time.perf_counter()
+    for i in range(TRAINING, TRAINING + 100):
+        model.predict_quantile(LAGS[i : i + 1], np.array(LEVELS))
+        model.update(LAGS[i : i + 1], Y[i : i + 1])
+    return (time.perf_counter() - started) / 100
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    for name, peer, target in (("bayes", river, 15), ("bayes-nu", river, 4), ("online-quantile", ondil, 1000)):
+        bulk, single, theirs = medians(5, a=lambda n=name: ours(n, False), b=lambda n=name: ours(n, True), c=peer)
+        times = f"{bulk * 1e6:.2f} µs ({single * 1e6:.2f} one call a reading)"
+        show(
+            f"`{name}`",
+            times,
+            f"{peer.__name__} {theirs * 1e6:.1f} µs",
+            f"{theirs / bulk:.1f} ({theirs / single:.1f})",
+            target,
+        )

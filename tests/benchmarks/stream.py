@@ -1,0 +1,215 @@
+"""The services against their peers, on the local stack: python -m tests.benchmarks.stream PEERS_PYTHON [PART...]."""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import psutil
+from confluent_kafka import Consumer, ConsumerGroupTopicPartitions, TopicPartition
+
+from tests.benchmarks.common import medians, show
+from tests.data import fleet, reading, readings
+from tests.site import Site, servers, wait_until
+from worker.farm.farm import Farm
+from worker.farm.rules import Rules
+from worker.local.simulate import simulated_power
+from worker.store import farms
+
+DEFAULTS = {"partitions": 6, "training_days": 14}
+STEP_ONE = {"model": "persistence", "shadow_models": (), "steps": 1}
+PAST = 800
+
+
+def new_site(stack, **options):
+    site = Site(stack, **DEFAULTS, **options)
+    site.env = {name: value for name, value in site.env.items() if not name.endswith("_MS")}
+    return closing(site)
+
+
+def peak_megabytes(process):
+    return int(Path(f"/proc/{process.pid}/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
+
+
+def rate(site, process, service, topics, count):
+    """Readings a second, by the group's committed offsets, from the first commit past 10% to the end."""
+    total = sum(site.kafka.ends((topic, p) for topic in topics for p in range(6)).values())
+    group, start = [ConsumerGroupTopicPartitions(f"galecast-{site.name}-{service}")], None
+    while True:
+        assert process.poll() is None, process.log()
+        [reply] = site.kafka.admin.list_consumer_group_offsets(group).values()
+        done, now = sum(at.offset for at in reply.result().topic_partitions) / total, time.perf_counter()
+        start = start or ((done, now) if done > 0.1 else None)
+        if done > 0.97:
+            process.kill()
+            return count * (done - start[0]) / (now - start[1])
+        time.sleep(0.03)
+
+
+def record_outputs(stack, path):
+    with new_site(stack) as site:
+        site.send(fleet(2, 1000))
+        site.run()
+        found = [[record.value().decode() for record in site.records(topic)] for topic in site.topics[2:5]]
+    shadows = [[text for text in found[1] if f'"model":"{model}"' in text] for model in ("bayes-nu", "persistence")]
+    names = "forecasts", "shadow", "shadow", "observations"
+    path.write_text(
+        json.dumps([list(zip(names, texts, strict=True)) for texts in zip(found[0], *shadows, found[2], strict=True)])
+    )
+
+
+def start_bare(site):
+    return site.spawn("outputs.json", module="tests.benchmarks.bare_loop")
+
+
+def start_quix(site):
+    command = [sys.argv[1], Path(__file__).with_name("quix_job.py")]
+    site.processes.append(process := subprocess.Popen(command, env={**os.environ, **site.env}))
+    return process
+
+
+def throughput(stack):
+    messages, scorer = fleet(128, 1200), []
+
+    def measure(start, score=False, **options):
+        with new_site(stack, **options) as site:
+            site.send(messages)
+            found = rate(site, start(site), "run", [site.topics.metering], len(messages))
+            if score:
+                site.run()
+                scorer.append(rate(site, site.spawn("score"), "score", site.topics.scored, len(messages)))
+            return found
+
+    def worker(site):
+        return site.spawn("run")
+
+    ours, bare = medians(3, ours=lambda: measure(worker, score=True), bare=lambda: measure(start_bare))
+    show("Worker, defaults", f"{ours:,.0f}/s", f"bare loop {bare:,.0f}/s", f"{ours / bare:.2f}", "0.4 or more")
+    scored = statistics.median(scorer)
+    show("Scorer", f"{scored:,.0f}/s", f"worker {ours:,.0f}/s", f"{scored / ours:.2f}", "1 or more")
+    ours, quix = medians(3, ours=lambda: measure(worker, **STEP_ONE), quix=lambda: measure(start_quix))
+    show("Worker, persistence at step 1", f"{ours:,.0f}/s", f"Quix {quix:,.0f}/s", f"{ours / quix:.2f}", "2 or more")
+
+
+def bursts(stack, start, count, rounds, score=False):
+    """Each burst's latencies from send to subscriber; the worker's peak memory; the scorer's time for the last."""
+    with new_site(stack) as site:
+        farm, power = Farm("", Rules.of(site.settings)), simulated_power(PAST + rounds + 2, 100, 0)
+        farm.apply(readings(power[:PAST]), publish=False)
+        for first in range(0, count, 500):
+            rows = []
+            for index in range(first, min(first + 500, count)):
+                farm.farm_id, farm.base_changed, farm.actions_changed = f"F{index}", True, True
+                rows.append(farms.row_of(farm))
+            with site.engine.begin() as connection:
+                farms.save(connection, "live", rows)
+        process, producer, found = start(site), site.producer(), []
+        with closing(
+            Consumer({"bootstrap.servers": stack.kafka.address, "group.id": "desk", "fetch.queue.backoff.ms": 10})
+        ) as consumer:
+            consumer.assign([TopicPartition(site.topics.forecasts, p, 0) for p in range(6)])
+            for index in range(PAST, PAST + rounds + 2):
+                values = {f"F{i}": json.dumps(reading(f"F{i}", index, power[index])) for i in range(count)}
+                time.sleep(0.3)
+                sent = time.perf_counter()
+                for key, value in values.items():
+                    producer.produce(site.topics.metering, value, key)
+                producer.flush()
+                found.append([consumer.poll(120).error() or time.perf_counter() - sent for _ in range(count)])
+        memory, scoring = peak_megabytes(process), None
+        if score:
+            scorer = site.spawn("score")
+            wait_until(lambda: not site.lag("score"), 900)
+            site.send([reading(f"F{i}", index + 1, 50.0) for i in range(count)])
+            started = time.perf_counter()
+            wait_until(lambda: not site.lag("run") and not site.lag("score"), 900)
+            scoring = time.perf_counter() - started, peak_megabytes(scorer)
+        return np.array(found[2:]), memory, scoring  # The first bursts load the farms and open connections.
+
+
+def latency(stack):
+    def p99(start):
+        return lambda: np.quantile(bursts(stack, start, 128, 30)[0], 0.99) * 1000
+
+    ours, bare = medians(3, ours=p99(lambda site: site.spawn("run")), bare=p99(start_bare))
+    show(
+        "Burst of 128 farms, p99",
+        f"{ours:.0f} ms",
+        f"bare loop {bare:.0f} ms",
+        f"{ours / bare:.1f}",
+        "3 or less; 250 ms",
+    )
+
+
+def scale(stack):
+    small, _, _ = bursts(stack, lambda site: site.spawn("run"), 1000, 11)
+    large, memory, (scored, scorer_memory) = bursts(stack, lambda site: site.spawn("run"), 10_000, 11, score=True)
+    small, large = np.median(small.max(axis=1)), np.median(large.max(axis=1))
+    show(
+        "Burst of 10,000 farms",
+        f"{large:.2f} s, {memory:.0f} MB",
+        f"1,000: {small:.2f} s",
+        f"{large / small:.1f}",
+        "12 or less; 1 GB",
+    )
+    print(f"Another burst of 10,000 was scored within {scored:.1f} s; the scorer peaked at {scorer_memory:.0f} MB.")
+
+
+def history(stack):
+    results = []
+    for periods in (1752, 17_520):
+        with new_site(stack) as site:
+            power = [simulated_power(periods, 100, seed).tolist() for seed in range(128)]
+            site.send(reading(f"F{farm}", i, power[farm][i]) for i in range(periods) for farm in range(128))
+            started, process, memory = time.perf_counter(), site.spawn("replay", "--run", "r"), 0
+            while psutil.Process(process.pid).status() != psutil.STATUS_ZOMBIE:
+                memory = max(memory, psutil.Process(process.pid).memory_info().rss / 2**20)
+                time.sleep(0.1)
+            seconds = time.perf_counter() - started
+            assert process.wait() == 0, process.log()
+            site.sql("VACUUM ANALYZE")
+            queries = {}
+            for view in ("rolling_crps", "farm_attention", "reliability WHERE farm_id = 'F1'"):
+                times = []
+                for _ in range(5):
+                    started = time.perf_counter()
+                    site.sql(f"SELECT * FROM galecast.{view}")
+                    times.append(time.perf_counter() - started)
+                queries[view] = statistics.median(times)
+            results.append((seconds, memory, queries))
+            sizes = site.sql(
+                "SELECT relname, pg_total_relation_size(relid) FROM pg_stat_user_tables ORDER BY 2 DESC LIMIT 5"
+            )
+    (short, little, quick), (long, much, slow) = results
+    show(
+        "Replay of a year, 128 farms",
+        f"{long:.0f} s, {much:.0f} MB",
+        f"a tenth: {short:.0f} s, {little:.0f} MB",
+        f"{long / short:.1f}",
+        "11 or less",
+    )
+    for view in slow:
+        show(
+            f"`{view}`, a year stored",
+            f"{slow[view]:.2f} s",
+            f"a tenth: {quick[view]:.2f} s",
+            f"{slow[view] / quick[view]:.1f}",
+            "",
+        )
+    print("Kilobytes a farm after a year:", {name: round(size / 128 / 1000) for name, size in sizes})
+
+
+if __name__ == "__main__":
+    sys.argv[1] = str(Path(sys.argv[1]).absolute())
+    with tempfile.TemporaryDirectory() as folder, servers() as running:
+        os.chdir(folder)
+        record_outputs(running, Path("outputs.json"))
+        for part in (throughput, latency, scale, history):
+            if part.__name__ in sys.argv[2:] or not sys.argv[2:]:
+                part(running)
