@@ -1,0 +1,50 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PEERS := .venv-peers/bin
+export OPENBLAS_NUM_THREADS := 1
+
+.PHONY: demo test lint faults bench quality schemas network constraints
+
+demo: .venv/demo.stamp ## KEEP=1 leaves it running; DATA=folder streams your own data
+	@$(BIN)/galecast demo $(if $(KEEP),--keep) $(if $(DATA),--data "$(DATA)")
+
+test: lint
+	$(BIN)/python -m worker.warm
+	$(BIN)/pytest -n 2 --dist worksteal
+
+lint: .venv/dev.stamp
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+faults: .venv/dev.stamp ## SEED=n changes the input and the moments
+	FAULTS=long $(BIN)/pytest -n 2 --dist worksteal -v tests/faults
+
+bench: .venv/dev.stamp .venv-peers/stamp ## Linux only. PARTS="throughput latency scale history" chooses among the stream's
+	NUMBA_CACHE_DIR=.venv-peers/numba $(PEERS)/python -m tests.benchmarks.models
+	$(BIN)/python -m tests.benchmarks.study $(if $(DATA),"$(DATA)")
+	$(BIN)/python -m tests.benchmarks.stream $(PEERS)/python $(PARTS)
+
+quality: .venv/dev.stamp ## DATA=the GB offshore folder, UNITS=the GB units folder
+	$(BIN)/python -m tests.benchmarks.quality "$(DATA)" "$(UNITS)"
+
+schemas: .venv/dev.stamp
+	$(BIN)/python -m worker.schemas docs/schemas
+
+network: .venv-peers/stamp ## DATA=folder. Refits models/network.json
+	NUMBA_CACHE_DIR=.venv-peers/numba $(PEERS)/python -m tests.benchmarks.fit_network "$(DATA)"
+
+constraints: .venv/dev.stamp ## Pins what is installed now
+	$(BIN)/pip freeze --exclude-editable > constraints.txt
+
+.venv/%.stamp: pyproject.toml constraints.txt
+	@echo "Installing Galecast into .venv"
+	@test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	@$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[$*]"
+	@touch $@
+
+# Apart, since the peers pin other versions of our dependencies, and ondil is under the GPL.
+.venv-peers/stamp: pyproject.toml
+	$(PYTHON) -m venv .venv-peers
+	$(PEERS)/pip install --quiet --editable . river==0.27.0 ondil==0.4.8 quixstreams==3.28.1 jax==0.10.2 optax==0.2.9
+	touch $@

@@ -1,0 +1,24 @@
+# From the repository's root: docker build -f deploy/Dockerfile -t galecast:0.1.0 .
+FROM python:3.11-slim AS build
+WORKDIR /source
+COPY pyproject.toml constraints.txt README.md ./
+COPY models models
+COPY worker worker
+COPY migrations migrations
+RUN python -m venv /opt/galecast && /opt/galecast/bin/pip install --no-cache-dir --constraint constraints.txt ".[report]"
+
+FROM python:3.11-slim
+COPY --from=build /opt/galecast /opt/galecast
+# Numba's cache is keyed by processor, so a generic target keeps it valid wherever the image runs.
+# Its folder must be writable even to be read from.
+ENV PATH=/opt/galecast/bin:$PATH \
+    NUMBA_CPU_NAME=generic \
+    NUMBA_CACHE_DIR=/var/cache/galecast \
+    GALECAST_METRICS_HOST=0.0.0.0
+RUN useradd --uid 10001 --create-home galecast && install -d -o galecast /var/cache/galecast
+USER 10001
+WORKDIR /home/galecast
+RUN python -m worker.warm
+EXPOSE 9464 9465
+ENTRYPOINT ["galecast"]
+CMD ["run"]

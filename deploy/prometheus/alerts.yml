@@ -1,0 +1,43 @@
+groups:
+  - name: galecast
+    rules:
+      - alert: GalecastDown
+        expr: absent(up{job="galecast-worker"} == 1) or absent(up{job="galecast-scorer"} == 1)
+        for: 3m
+        labels: {severity: page}
+        annotations:
+          summary: No worker or no scorer is running. Read its last log line.
+      - alert: GalecastNotReady
+        expr: galecast_ready == 0
+        for: 5m
+        labels: {severity: page}
+        annotations:
+          summary: A service cannot reach Kafka or PostgreSQL. Its log names which.
+      - alert: GalecastLagging
+        expr: sum by (job) (galecast_lag_records) > 1000
+        for: 10m
+        labels: {severity: page}
+        annotations:
+          summary: A service is falling behind. Run `galecast status`, and add replicas.
+      - alert: GalecastFarmFailed
+        expr: sum(increase(galecast_dead_letters_total{reason="farm_failed"}[1h])) > 0
+        labels: {severity: page}
+        annotations:
+          summary: A farm gets no forecasts. Find it with `galecast status`, then run `galecast rebuild --farm`.
+      - alert: GalecastDeadLetters
+        expr: sum by (reason) (increase(galecast_dead_letters_total{reason!="farm_failed"}[1h])) > 0
+        labels: {severity: ticket}
+        annotations:
+          summary: Records are being refused. Run `galecast dead-letters list`.
+      - alert: GalecastStaleFarms
+        expr: sum(galecast_stale_farms) > 0
+        for: 15m
+        labels: {severity: ticket}
+        annotations:
+          summary: Some farms have stopped sending readings. `galecast status` names them.
+      - alert: GalecastSlowCheckpoints
+        expr: histogram_quantile(0.9, sum by (job, le) (rate(galecast_checkpoint_seconds_bucket[1h]))) > 5
+        for: 15m
+        labels: {severity: ticket}
+        annotations:
+          summary: PostgreSQL is slow to take checkpoints. Check its disk and its vacuuming.

@@ -1,0 +1,20 @@
+rule_files: [alerts.yml]
+tests:
+  - interval: 1m
+    input_series:
+      - {series: 'up{job="galecast-worker"}', values: 1x10 0x20}
+      - {series: 'up{job="galecast-scorer"}', values: 1x30}
+      - {series: 'galecast_dead_letters_total{reason="too_late"}', values: 0x10 1x20}
+    alert_rule_test:
+      - {eval_time: 9m, alertname: GalecastDown, exp_alerts: []}
+      - {eval_time: 9m, alertname: GalecastDeadLetters, exp_alerts: []}
+      - eval_time: 20m
+        alertname: GalecastDown
+        exp_alerts:
+          - exp_labels: {severity: page}
+            exp_annotations: {summary: No worker or no scorer is running. Read its last log line.}
+      - eval_time: 20m
+        alertname: GalecastDeadLetters
+        exp_alerts:
+          - exp_labels: {severity: ticket, reason: too_late}
+            exp_annotations: {summary: Records are being refused. Run `galecast dead-letters list`.}

@@ -1,0 +1,149 @@
+"""Forecast quality where fleets are awkward, by unclipped CRPS in MW: `make quality DATA=... UNITS=...`."""
+
+import sys
+from dataclasses import replace
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from models.levels import LEVELS
+from models.scoring import evaluate
+from tests.data import FIRST
+from worker.farm.events import Action, Reading
+from worker.farm.farm import Farm
+from worker.farm.rules import Rules
+from worker.ingest.options import ReadOptions
+from worker.ingest.reader import read
+from worker.local.simulate import simulated_power
+from worker.settings import Settings
+from worker.study import backtest
+from worker.study.series import FarmSeries, farm_series
+
+SETTINGS = Settings()
+RULES, STEPS, OURS = Rules.of(SETTINGS), (1, 4, 12), "online-quantile"
+
+
+def period(year, month=1):
+    return int(datetime(year, month, 1, tzinfo=UTC).timestamp()) // 1800
+
+
+def between(farm, start, end):
+    rows = slice(*farm.period.searchsorted([start, end]))
+    return FarmSeries(farm.farm_id, *(column[rows] for column in farm[1:]))
+
+
+def scores(farm, rules=RULES):
+    """Every forecast's CRPS in MW, those at zero capacity too."""
+    frames = []
+    for origin, capacity, issued in backtest.forecasts(farm, rules):
+        frames.append(backtest.score(farm, rules, origin, np.maximum(capacity, 1e-9), issued))
+    return pl.concat(frames).filter(pl.col("step").is_in(STEPS))
+
+
+def totals(frame, start=0, end=2**40):
+    rows = frame.filter(pl.col("period").is_between(start, end - 1)).group_by("model", "step").agg(pl.mean("crps_mw"))
+    return {(model, step): crps for model, step, crps in rows.iter_rows()}
+
+
+def skill(found, model=OURS, baseline=None):
+    return np.array([100 * (1 - found[model, step] / (baseline or found)["persistence", step]) for step in STEPS])
+
+
+def show(case, *cells):
+    print(
+        f"| {case} | " + " | ".join(" / ".join(f"{v:.1f}" for v in np.atleast_1d(cell)) for cell in cells) + " |",
+        flush=True,
+    )
+
+
+def show_mean(case, results):
+    ours = np.array([skill(found) for found in results])
+    show(case, ours.mean(axis=0), np.mean([skill(found, "bayes-nu") for found in results], axis=0))
+    if len(results) > 1:
+        print(f"  {len(results)} cases; ahead at step 1 in {(ours[:, 0] > 0).sum()}; worst {ours[:, 0].min():.1f}")
+
+
+def new_farms(farms):
+    early, young, old = [], [], []
+    for farm in farms.values():
+        for month in (1, 4, 7, 10):
+            start = period(2023, month)
+            fresh, seasoned = (between(farm, first, start + 60 * 48) for first in (start, start - 365 * 48))
+            if len(seasoned.period) < 0.9 * 425 * 48 or (fresh.corrected[: 14 * 48] > 0).mean() < 0.3:
+                continue
+            new, baseline = scores(fresh), totals(scores(seasoned), start + 14 * 48)
+            early.append(totals(new, end=start + 14 * 48))
+            young.append(skill(totals(new, start + 14 * 48), baseline=baseline))
+            old.append(skill(baseline))
+    show_mean("New farm, days 1 to 14", early)
+    show("New farm, days 15 to 60; then the same days after a year", np.mean(young, axis=0), np.mean(old, axis=0))
+
+
+def declared_drop(farm):
+    start, end, size = period(2023, 3), period(2023, 5), np.quantile(farm.corrected, 0.999)
+    share = np.where((farm.period >= start) & (farm.period < end), 0.4, 1.0)
+    return totals(
+        scores(between(farm._replace(corrected=farm.corrected * share, declared=size * share), period(2022), end)),
+        start,
+    )
+
+
+def curtailment(farm, data):
+    """Step 1 against the corrected outcome, from the forecast that stood when the period began."""
+    start, end, rules = period(2021, 4), period(2022, 4), replace(RULES, models=(OURS,), steps=1)
+    mine = (pl.col("farm_id") == farm.farm_id) & (pl.col("start") < end * 1800)
+    readings = [
+        Reading(s // 1800, 0, 0, mw, np.nan) for s, mw in data.readings.filter(mine)["start", "power_mw"].rows()
+    ]
+    actions = [
+        Action(s // 1800, 0, 0, side, name, mwh) for _, s, side, mwh, name, _ in data.actions.filter(mine).rows()
+    ]
+    outcomes, results = dict(zip(farm.period.tolist(), farm.corrected.tolist(), strict=True)), []
+    for delay in (-0.5, 2.5, None):  # In periods after the reading. At 2.5, two more readings have come first.
+        events = sorted(
+            [*readings, *(actions if delay else [])], key=lambda e: e.period + (delay if isinstance(e, Action) else 0)
+        )
+        standing = {
+            o + 1: v[0]
+            for f in Farm("", rules).apply(events).forecasts
+            for o, v in zip(f.origin.tolist(), f.values, strict=True)
+        }
+        targets = [target for target in standing if start <= target < end and target in outcomes]
+        values, truth = np.array([standing[t] for t in targets]), np.array([outcomes[t] for t in targets])
+        results.append(evaluate(values, np.array(LEVELS), truth, np.ones(len(truth)))[1].mean())
+    show(f"{farm.farm_id}, CRPS in MW: actions first, an hour late, never", *results)
+
+
+def main():
+    data = read([Path(sys.argv[1])], ReadOptions(), 1800)
+    farms = {farm.farm_id: farm for farm in farm_series(data, SETTINGS)[0]}
+    print("Skill at steps 1 / 4 / 12: online-quantile, then bayes-nu")
+    new_farms(farms)
+    for name, start, end in (
+        ("Hornsea_Two", 0, period(2023)),
+        ("Triton_Knoll", 0, period(2022)),
+        ("Gwynt_y_Mor", 0, 2**40),
+    ):
+        show_mean(name, [totals(scores(farms[name]), start, end)])
+    steady = [farm for farm in farms.values() if len(between(farm, period(2022), period(2023, 5)).period) > 20_000]
+    show_mean("Declared drop to 40%", [declared_drop(farm) for farm in steady])
+    units = [
+        unit
+        for unit in farm_series(read([Path(sys.argv[2])], ReadOptions(), 1800), SETTINGS)[0]
+        if len(unit.period) > 1000
+    ]
+    show_mean("GB units, 2023", [totals(scores(unit)) for unit in units])
+    n, fine = 144 * 180, replace(RULES, period_seconds=600)
+    simulated = [
+        FarmSeries("", 3 * FIRST + np.arange(n), simulated_power(n, 100, seed, 10), np.full(n, np.nan))
+        for seed in range(8)
+    ]
+    show_mean("10-minute periods, simulated", [totals(scores(farm, fine)) for farm in simulated])
+    for name in ("Beatrice", "Moray_East"):
+        curtailment(farms[name], data)
+
+
+if __name__ == "__main__":
+    main()

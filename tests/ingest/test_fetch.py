@@ -1,0 +1,135 @@
+"""`fetch`, against a local server that behaves as Elexon documents its API."""
+
+import json
+import threading
+from datetime import UTC, date, datetime, timedelta
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import parse_qs, urlparse
+from zoneinfo import ZoneInfo
+
+import pytest
+
+from tests.site import galecast, wait_until
+from worker.errors import GalecastError
+from worker.ingest import reader
+from worker.ingest.api import Insights, Unavailable
+from worker.ingest.fetch import Fetcher
+from worker.ingest.options import ReadOptions
+from worker.progress import silent
+
+UNITS = [
+    ("T_EXMPW-1", "EXMPO-1", "WIND"),
+    ("T_OTHRW-1", "OTHRW-1", "WIND"),
+    ("T_GAS-1", "GAS-1", "CCGT"),
+    (None, "NEW-1", "WIND"),
+]
+LONDON, HALF_HOUR = ZoneInfo("Europe/London"), timedelta(minutes=30)
+
+
+class Api(BaseHTTPRequestHandler):
+    def do_GET(self):
+        server, url = self.server, urlparse(self.path)
+        server.requests.append(self.path)
+        status = server.statuses.pop(0) if server.statuses else 200
+        query = {name: values[0] for name, values in parse_qs(url.query).items()}
+        self.send_response(status)
+        self.send_header("Retry-After", "3")
+        self.end_headers()
+        self.wfile.write(
+            json.dumps(self.reply(url.path, query) if status == 200 else {"errors": {"from": ["bad"]}}).encode()
+        )
+
+    def reply(self, path, query):
+        if path == "/reference/bmunits/all":
+            return [{"elexonBmUnit": a, "nationalGridBmUnit": b, "fuelType": fuel} for a, b, fuel in UNITS]
+        if path == "/datasets/B1610/stream":
+            start, end = (datetime.fromisoformat(query[name]) for name in ("from", "to"))
+            starts = (start + n * HALF_HOUR for n in range((end - start) // HALF_HOUR + 1))
+            return [self.metering(query["bmUnit"], at) for at in starts if at < self.server.published_until]
+        side, day = path.removeprefix("/balancing/settlement/acceptance/volumes/all/").split("/")
+        rows = [(grid, n) for _, grid, _ in UNITS for n in self.server.acceptances if side == "bid"]
+        period = {"settlementDate": day, "settlementPeriod": 20, "bmUnit": None, "totalVolumeAccepted": -1.0}
+        return {"metadata": {}, "data": [{**period, "nationalGridBmUnit": grid, "acceptanceId": n} for grid, n in rows]}
+
+    def metering(self, unit, start):
+        local = start.astimezone(LONDON)
+        number = (start - local.replace(hour=0, minute=0, fold=0).astimezone(UTC)) // HALF_HOUR + 1
+        stamps = {
+            "settlementDate": str(local.date()),
+            "settlementPeriod": number,
+            "halfHourEndTime": f"{start + HALF_HOUR:%FT%T}",
+        }
+        return {"bmUnit": unit, **stamps, "settlementRunType": "SF", "quantity": 10.0}
+
+    def log_message(self, *arguments):
+        pass
+
+
+@pytest.fixture
+def api():
+    with ThreadingHTTPServer(("127.0.0.1", 0), Api) as server:
+        server.requests, server.statuses, server.acceptances = [], [], [1, 2]
+        server.published_until, server.url = datetime.now(UTC), f"http://127.0.0.1:{server.server_port}"
+        threading.Thread(target=server.serve_forever, args=[0.02]).start()
+        yield server
+        server.shutdown()
+
+
+def fetch(api, folder, first, last, today=date(2025, 1, 1), sleep=lambda _: None):
+    Fetcher(Insights(api.url, sleep), folder, ["EXMPO-1"], all_wind=False).fetch(first, last, today, False, silent)
+    return reader.read([folder], ReadOptions(), 1800, may_be_empty=True)
+
+
+def test_all_wind_units_over_a_clock_change_and_a_month_end(api, tmp_path):
+    galecast(
+        "fetch", "--all-wind", "--from", "2023-10-29", "--to", "2023-11-01", "--out", tmp_path, "--base-url", api.url
+    )
+    data = reader.read([tmp_path], ReadOptions(), 1800)
+    assert data.farms == set(data.actions["farm_id"]) == {"T_EXMPW-1", "T_OTHRW-1"}
+    assert (len(data.readings), len(data.actions), set(data.readings["power_mw"])) == (
+        2 * (50 + 3 * 48),
+        2 * 4 * 2,
+        {20},
+    )
+
+
+def test_it_backs_off_then_gives_up_and_later_resumes(api, tmp_path):
+    waits, days = [], (date(2024, 7, 1), date(2024, 7, 3))
+    api.statuses = [200, 429, 200, 200, *[500] * 7]
+    with pytest.raises(Unavailable, match="resumes"):
+        fetch(api, tmp_path, *days, sleep=waits.append)
+    assert waits == [3, 3, 3, 3, 4, 8, 16]
+    api.requests.clear()
+    assert len(fetch(api, tmp_path, *days).readings) == 3 * 48
+    assert not any("bid/2024-07-01" in path for path in api.requests)
+
+
+def test_a_refusal_or_an_unknown_unit_is_not_retried(api, tmp_path):
+    with pytest.raises(GalecastError, match="no unit 'T_NONE'"):
+        Fetcher(Insights(api.url), tmp_path, ["T_NONE"], all_wind=False)
+    api.statuses = [400]
+    with pytest.raises(GalecastError, match=r"status 400.*bad"):
+        fetch(api, tmp_path, date(2024, 7, 1), date(2024, 7, 1))
+    assert len(api.requests) == 2
+
+
+def test_data_that_was_not_published_yet_is_fetched_later(api, tmp_path):
+    day = date(2024, 7, 1)
+    api.published_until = datetime(2024, 6, 1, tzinfo=UTC)
+    assert fetch(api, tmp_path, day, day, today=day).readings.is_empty()
+    api.published_until, api.acceptances = datetime.now(UTC), [2]
+    data = fetch(api, tmp_path, day, day)
+    assert len(data.readings) == 48 and data.actions["action_id", "volume_mwh"].rows() == [("1", 0), ("2", -1)]
+
+
+def test_polling_into_the_topics_sends_each_message_once(api, site, tmp_path):
+    start = datetime.now(LONDON).replace(hour=0, minute=0, second=0, microsecond=0) - timedelta(5)
+    api.published_until = start.astimezone(UTC) + 10 * HALF_HOUR
+    options = ("--unit", "T_EXMPW-1", "--from", str(start.date()), "--out", str(tmp_path), "--base-url", api.url)
+    poller = site.spawn("fetch", *options, "--topics", "--follow", "--every", "0.2")
+    wait_until(lambda: "Sent 22 new" in poller.log())
+    api.published_until += 20 * HALF_HOUR
+    wait_until(lambda: "Sent 20 new" in poller.log())
+    site.run()
+    assert len(site.records(site.topics.metering)) == 30 and not site.dead_letters()
+    assert [o["corrected_mw"] for o in site.read(site.topics.observations)] == [20] * 19 + [24] + [20] * 10

@@ -1,0 +1,186 @@
+"""The README's examples run, and whatever the docs and deploy/ name exists."""
+
+import json
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+
+import jsonschema
+import psycopg
+import pytest
+import typer
+import yaml
+from prometheus_client import REGISTRY
+
+from tests.data import action, fleet
+from tests.site import ROOT
+from worker import metrics, schemas
+from worker.cli import app
+from worker.local.postgres import installation
+from worker.settings import Settings
+
+DEPLOY = ROOT / "deploy"
+PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+TEXTS = {
+    path: path.read_text() for path in [*PAGES, *DEPLOY.rglob("*"), *ROOT.glob("worker/**/*.py")] if path.is_file()
+}
+COMMANDS = typer.main.get_command(app).commands
+DASHBOARD = json.loads((DEPLOY / "grafana/galecast.json").read_text())
+needs_promtool = pytest.mark.skipif(
+    not shutil.which("promtool") and not os.environ.get("CI"), reason="promtool is not installed"
+)
+
+
+def examples(language):
+    return re.findall(rf"```{language}\n(.*?)```", TEXTS[ROOT / "README.md"], re.DOTALL)
+
+
+def test_the_readmes_examples(new_site):
+    site, (producer, subscriber) = new_site(topic_prefix="wind", training_days=14), examples("python")
+    subprocess.run([sys.executable, "-c", producer], env={**os.environ, **site.env}, check=True)
+    site.process(fleet(2, 120))
+    site.processes.append(
+        process := subprocess.Popen(
+            [sys.executable, "-uc", subscriber], env={**os.environ, **site.env}, stdout=subprocess.PIPE, text=True
+        )
+    )
+    assert any(line.startswith("T_EXMPW-1") for line, _ in zip(process.stdout, range(241), strict=False))
+    [query] = examples("sql")
+    assert {row.model for row in site.sql(query)} == set(site.settings.models)
+    [replay] = [line for block in examples("sh") for line in block.splitlines() if line.startswith("galecast replay")]
+    assert "rls" in site.cli(*shlex.split(replay, comments=True)[1:]).stdout
+    for page in PAGES:
+        for query in re.findall(r"```sql\n(SELECT.*?)```", TEXTS[page], re.DOTALL):
+            assert site.sql(query) is not None
+
+
+def test_the_schemas_are_current_and_describe_real_messages(site):
+    assert {path.name: path.read_text() for path in ROOT.glob("docs/schemas/*")} == schemas.documents(), (
+        "run `make schemas`"
+    )
+    site.process([action("F0", 0, -1.0), *fleet(1, 2)])
+    for name, topic in zip(("metering", "balancing", "forecast", "forecast", "observation"), site.topics, strict=False):
+        schema, message = json.loads(schemas.documents()[f"{name}.schema.json"]), site.read(topic)[0]
+        jsonschema.validate(message, schema)
+        with pytest.raises(jsonschema.ValidationError):
+            jsonschema.validate({**message, "farm_id": ""}, schema)
+
+
+def test_every_setting_that_is_named_exists_and_every_one_is_documented():
+    known = {f"GALECAST_{name.upper()}" for name in Settings.model_fields}
+    named = {name for text in TEXTS.values() for name in re.findall(r"GALECAST_[A-Z_]*[A-Z]", text)}
+    assert {name for name in named - known if not name.startswith("GALECAST_KAFKA")} == set()
+    assert [
+        name for name in known if f"`{name.removeprefix('GALECAST_')}`" not in TEXTS[ROOT / "docs/settings.md"]
+    ] == []
+
+
+def test_every_command_and_option_that_is_named_exists():
+    used = set()
+    for path, text in TEXTS.items():
+        for name, rest in re.findall(r"(?:`|^)galecast ([a-z][a-z-]+)([^`\n#]*)", text, re.MULTILINE):
+            used.add(name)
+            command = COMMANDS[name]
+            command = command.commands.get([*rest.split(), ""][0], command) if hasattr(command, "commands") else command
+            assert set(re.findall(r"--[a-z-]+", rest)) <= {"--help", *(o for p in command.params for o in p.opts)}, (
+                path,
+                name,
+            )
+    assert used == set(COMMANDS)
+
+
+def test_every_metric_that_is_named_exists_and_every_one_is_documented():
+    assert metrics.LAG
+    known = {family.name for family in REGISTRY.collect() if family.name.startswith("galecast_")}
+    for path, text in TEXTS.items():
+        named = {re.sub("_(total|bucket)$", "", name) for name in re.findall(r"\bgalecast_[a-z_]+", text)} - {
+            "galecast_analyst"
+        }
+        assert named == known if path.name == "operations.md" else named <= known, path
+
+
+def test_links_between_pages_lead_somewhere():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", TEXTS[page]):
+            assert (path := page.parent / target if target else page).exists(), (page, target)
+            assert not anchor or re.search(f"(?im)^#+ {anchor.replace('-', '.')}$", path.read_text()), (page, anchor)
+
+
+def test_compose_is_closed_to_other_hosts_and_has_no_default_password():
+    services = yaml.safe_load(TEXTS[DEPLOY / "compose.yaml"])["services"]
+    assert set(services) == {"kafka", "postgres", "migrate", "worker", "scorer", "prometheus", "grafana"}
+    for service in services.values():
+        assert all(port.startswith("127.0.0.1:") for port in service.get("ports", []))
+        assert all(
+            ":?" in value for name, value in service.get("environment", {}).items() if re.search("PASSWORD|URL", name)
+        )
+        assert all(
+            (DEPLOY / mount.split(":")[0]).exists() for mount in service.get("volumes", []) if mount.startswith(".")
+        )
+        assert "build" not in service or service["command"][0] in COMMANDS
+    dockerfile = TEXTS[DEPLOY / "Dockerfile"]
+    assert dockerfile.index("USER 10001") < dockerfile.index("RUN python -m worker.warm")
+    assert all(
+        (ROOT / name).exists() for line in re.findall(r"COPY (?!--)(.*) \S+", dockerfile) for name in line.split()
+    )
+
+
+def test_kubernetes_manifests():
+    found = {path.name: yaml.safe_load(text) for path, text in TEXTS.items() if path.suffix in (".yaml", ".yml")}
+    for name in found["kustomization.yaml"]["resources"]:
+        pod = found[name]["spec"]["template"]["spec"]
+        [container] = pod["containers"]
+        assert (
+            pod["securityContext"]["runAsNonRoot"]
+            and container["resources"]["limits"]
+            and container["args"][0] in COMMANDS
+        )
+        if found[name]["kind"] == "Deployment":
+            assert container["ports"][0]["containerPort"] == metrics.DEFAULT_PORTS[container["args"][0]]
+            assert [container[f"{kind}Probe"]["httpGet"]["path"] for kind in ("liveness", "readiness")] == [
+                "/healthz",
+                "/readyz",
+            ]
+
+
+@needs_promtool
+def test_promtool_passes_the_rules_and_the_dashboards_expressions(tmp_path):
+    expressions = [target["expr"] for panel in DASHBOARD["panels"] for target in panel["targets"] if "expr" in target]
+    rules = {
+        "groups": [{"name": "panels", "rules": [{"record": f"p{i}", "expr": e} for i, e in enumerate(expressions)]}]
+    }
+    (tmp_path / "panels.yml").write_text(yaml.safe_dump(rules))
+    for arguments in (
+        ["check", "config", "prometheus.yml"],
+        ["test", "rules", "alerts_test.yml"],
+        ["check", "rules", tmp_path / "panels.yml"],
+    ):
+        subprocess.run(["promtool", *arguments], cwd=DEPLOY / "prometheus", check=True)
+
+
+def test_every_dashboard_query_runs_as_grafanas_login(site):
+    site.process(fleet(1, 60))
+    site.sql("UPDATE galecast.checkpoints SET fault = 'so that the attention panel has a row'")
+    script = [installation() / "bin/psql", "-v", "ON_ERROR_STOP=1", "-f", DEPLOY / "analyst.sql", site.url]
+    subprocess.run(script, env={**os.environ, "ANALYST_PASSWORD": "it's secret"}, check=True)
+    queries = [variable["query"] for variable in DASHBOARD["templating"]["list"]]
+    queries += [target["rawSql"] for panel in DASHBOARD["panels"] for target in panel["targets"] if "rawSql" in target]
+    values = {
+        "${run:sqlstring}": "'live'",
+        "${farm:sqlstring}": "'F0'",
+        "$step": "1",
+        "$__timeFilter(period_start)": "true",
+    }
+    with psycopg.connect(site.url, user="grafana", password="it's secret") as connection:
+        for query in queries:
+            row = connection.execute(re.sub("|".join(map(re.escape, values)), lambda m: values[m[0]], query)).fetchone()
+            assert row and (None not in row or "farm_attention" in query), query
+
+
+def test_the_mathematics_and_the_farm_import_nothing_above_them():
+    for path in [*ROOT.glob("models/*.py"), *ROOT.glob("worker/farm/*.py")]:
+        allowed = {"farm", "errors", "settings"} if path.parent.name == "farm" else set()
+        assert set(re.findall(r"from worker\.?(\w*)", path.read_text())) <= allowed, path
