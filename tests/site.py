@@ -97,7 +97,9 @@ class Site:
         self.kafka.admin.delete_topics(list(self.topics))[self.topics.metering].exception()
 
     def producer(self, **config):
-        return Producer({"bootstrap.servers": self.stack.kafka.address, "partitioner": "murmur2_random", **config})
+        return Producer(
+            {"bootstrap.servers": self.stack.kafka.address, "partitioner": "murmur2_random", "log_level": 0, **config}
+        )
 
     def send(self, messages):
         """Dicts, in this order across both topics: each change of topic waits for a later timestamp."""

@@ -24,7 +24,7 @@ from worker.store import farms
 
 DEFAULTS = {"partitions": 6, "training_days": 14}
 STEP_ONE = {"model": "persistence", "shadow_models": (), "steps": 1}
-PAST = 800
+PAST = 1000
 
 
 def new_site(stack, **options):

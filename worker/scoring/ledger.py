@@ -12,8 +12,6 @@ from worker.settings import Settings
 from worker.store import scores as store
 from worker.store.scores import DAY
 
-FARMS_AT_ONCE = 500  # Each needs about a day of its scores in memory.
-
 
 @dataclass
 class News:
@@ -30,10 +28,9 @@ class Ledger:
         self._window = settings.revision_window
 
     def prepare(self, news: dict[str, News]) -> store.Changes:
-        changes, farms = store.Changes(self._run, self._seconds, self._levels), list(news.items())
+        changes = store.Changes(self._run, self._seconds, self._levels)
         with self._engine.connect() as connection:
-            for start in range(0, len(farms), FARMS_AT_ONCE):
-                self._prepare(connection, dict(farms[start : start + FARMS_AT_ONCE]), changes)
+            self._prepare(connection, news, changes)
         return changes
 
     def _kept_from(self, newest: int | None) -> int:

@@ -14,6 +14,7 @@ RECORD_OVERHEAD = 400  # What a buffered record costs beyond its bytes.
 BUFFER_BYTES = 96 << 20  # Shared between the lanes. One that has its share is paused.
 MIN_LANE_BYTES = 2 << 20
 BATCH_BYTES = 48 << 20
+BATCH_KEYS = 500  # Each farm in a batch costs some 60 kB while it is checkpointed, however few its records.
 
 
 def offsets_lost(topic: str, partition: int) -> GalecastError:
@@ -70,15 +71,16 @@ class Merge:
         `ends` must be read after the buffered records were: then a topic that is at its end can only ever add
         later records, and need not be waited for.
         """
-        batch, room = {}, BATCH_BYTES
+        batch, room, keys = {}, BATCH_BYTES, set[bytes | None]()
         for partition, lanes in list(self._partitions.items()):
             watched = [(lane, lane.fetched < ends[topic, partition]) for topic, lane in lanes.items()]
             taken: list[Record] = []
-            while len(taken) < limit and room > 0 and (lane := _earliest(watched)):
+            while len(taken) < limit and room > 0 and len(keys) < BATCH_KEYS and (lane := _earliest(watched)):
                 record = lane.records.popleft()
                 size = len(record.value or b"") + RECORD_OVERHEAD
                 lane.size, room = lane.size - size, room - size
                 taken.append(record)
+                keys.add(record.key)
             if taken:
                 batch[partition], limit = taken, limit - len(taken)
                 self._partitions[partition] = self._partitions.pop(partition)  # Others go first next time.
