@@ -1,15 +1,18 @@
 """The worker's contract, on real Kafka and PostgreSQL."""
 
+import itertools
 import json
 import random
 import time
 from datetime import UTC, datetime, timedelta
+from unittest.mock import Mock
 
 import polars as pl
 import psycopg
 import pytest
-from confluent_kafka import Consumer, Producer, TopicPartition
+from confluent_kafka import OFFSET_INVALID, Consumer, Producer, TopicPartition
 from confluent_kafka.admin import ConfigResource
+from prometheus_client import REGISTRY
 
 from tests.data import FIRST, action, at, fleet, reading, untidy
 from worker.replay import Options, Replay
@@ -173,6 +176,24 @@ def test_a_backlog_is_merged_by_arrival_time_even_when_lanes_are_paused(new_site
     observations = site.read(site.topics.observations)
     assert [o["period_start"] for o in observations] == [at(i) for i in [*range(400), *range(399, 700)]]
     assert [round(o["corrected_mw"] - o["metered_mw"]) for o in observations[:401]] == [2, 0] * 200 + [2]
+
+
+def test_a_partition_without_a_leader_is_not_taken_to_be_at_its_end(site, monkeypatch):
+    """`make faults` meets this for real, now and then, when a frozen broker wakes."""
+    site.send([*fleet(1, 20), action("F0", 5, -1.0)])
+    ask, calls = site.kafka.admin.list_offsets, itertools.count()
+
+    def leaderless_once(*arguments, **options):
+        replies = ask(*arguments, **options)
+        for reply in replies.values() if next(calls) == 1 else ():  # The first call is for the partitions' starts.
+            reply.result().offset = OFFSET_INVALID
+        return replies
+
+    monkeypatch.setattr(site.kafka, "admin", Mock(wraps=site.kafka.admin, list_offsets=leaderless_once))
+    retries = REGISTRY.get_sample_value("galecast_retries_total")
+    site.run()
+    assert [o["revision"] for o in site.read(site.topics.observations)] == [0] * 20 + [1]
+    assert REGISTRY.get_sample_value("galecast_retries_total") == retries + 1
 
 
 def test_a_metering_backlog_with_an_idle_balancing_topic_does_not_stall_a_restart(site):

@@ -1,6 +1,8 @@
 """A server process that this process owns."""
 
+import contextlib
 import ctypes
+import secrets
 import signal
 import socket
 import subprocess
@@ -16,11 +18,14 @@ START_SECONDS = 120
 
 
 def free_ports(count: int) -> list[int]:
-    sockets = [socket.create_server(("127.0.0.1", 0)) for _ in range(count)]
-    ports = [held.getsockname()[1] for held in sockets]
-    for held in sockets:
-        held.close()
-    return ports
+    """From below the range that the system hands out, where any new connection could take one before its server."""
+    ports: list[int] = []
+    for port in secrets.SystemRandom().sample(range(12_000, 32_000), 1000):
+        with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            ports.append(port)
+        if len(ports) == count:
+            return ports
+    raise GalecastError("no port on 127.0.0.1 is free. Check that the loopback interface is up.")
 
 
 class Server:

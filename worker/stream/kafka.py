@@ -118,7 +118,11 @@ class Kafka:
             return {}
         level = IsolationLevel.READ_COMMITTED
         replies = self.admin.list_offsets(request, isolation_level=level, request_timeout=self.timeout)
-        return {(at.topic, at.partition): reply.result().offset for at, reply in replies.items()}
+        found = {(at.topic, at.partition): reply.result().offset for at, reply in replies.items()}
+        # While a partition changes leader, the answer can be negative with no error. That must never pass for its end.
+        if min(found.values()) < 0:
+            raise KafkaException(KafkaError(KafkaError.LEADER_NOT_AVAILABLE, "a partition has no leader yet"))
+        return found
 
     def committed(self, consumer: Consumer, partitions: Iterable[tuple[str, int]]) -> Marks:
         """The group's offsets, once no transaction on them is open. One that is absent or expired is negative."""
