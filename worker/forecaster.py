@@ -9,8 +9,8 @@ from worker.decode import InputDecoder
 from worker.farm.events import Output, Refusal
 from worker.farm.rules import Rules
 from worker.fleet import Events, Fleet, sort_by_farm
-from worker.packing import pack
-from worker.render import forecast_messages, observation_messages
+from worker.packing import ForecastMessages, pack
+from worker.render import observation_messages
 from worker.settings import Settings
 from worker.store import farms as store
 from worker.store.tables import LIVE
@@ -83,7 +83,7 @@ class Forecaster:
             groups.append(Outgoing(names.observations, key, observation_messages(farm_id, observations, seconds)))
         for forecasts in output.forecasts:
             topic = names.forecasts if forecasts.model == self._settings.model else names.shadow
-            values = forecast_messages(farm_id, forecasts, levels, seconds)
+            values = ForecastMessages(farm_id, forecasts, levels, seconds)
             groups.append(Outgoing(topic, key, values, packed=pack(farm_id, forecasts, levels, seconds)))
         return groups
 

@@ -3,6 +3,9 @@
 Writing the JSON itself to PostgreSQL would take longer than everything else that the worker does.
 """
 
+from collections.abc import Iterator
+from dataclasses import dataclass
+
 import msgspec
 import numpy as np
 
@@ -38,6 +41,22 @@ def _shrink(values: Floats, out: Bytes) -> int:
                 out[at], rest, at = rest & 127 | 128, rest >> 7, at + 1
             out[at], at = rest, at + 1
     return at
+
+
+@dataclass
+class ForecastMessages:
+    """Rendered only as they are sent, so that the broker works on one farm's while we write the next's."""
+
+    farm_id: str
+    forecasts: Forecasts
+    levels: tuple[float, ...]
+    period_seconds: int
+
+    def __len__(self) -> int:
+        return len(self.forecasts.origin)
+
+    def __iter__(self) -> Iterator[bytes]:
+        return iter(forecast_messages(self.farm_id, self.forecasts, self.levels, self.period_seconds))
 
 
 def pack(farm_id: str, forecasts: Forecasts, levels: tuple[float, ...], period_seconds: int) -> bytes:

@@ -148,16 +148,17 @@ def latency(stack):
 
 
 def scale(stack):
-    small, _, _ = bursts(stack, lambda site: site.spawn("run"), 1000, 11)
-    large, memory, (scored, scorer_memory) = bursts(stack, lambda site: site.spawn("run"), 10_000, 11, score=True)
-    small, large = np.median(small.max(axis=1)), np.median(large.max(axis=1))
-    show(
-        "Burst of 10,000 farms",
-        f"{large:.2f} s, {memory:.0f} MB",
-        f"1,000: {small:.2f} s",
-        f"{large / small:.1f}",
-        "12 or less; 1 GB",
-    )
+    results = []
+
+    def measure(count):
+        last = count == 10_000 and len(results) == 5
+        results.append(bursts(stack, lambda site: site.spawn("run"), count, 11, score=last))
+        return np.median(results[-1][0].max(axis=1))
+
+    small, large = medians(3, small=lambda: measure(1000), large=lambda: measure(10_000))
+    memory, (scored, scorer_memory) = max(result[1] for result in results), results[-1][2]
+    ours = f"{large:.2f} s, {memory:.0f} MB"
+    show("Burst of 10,000 farms", ours, f"1,000: {small:.2f} s", f"{large / small:.1f}", "12 or less; 1 GB")
     print(f"Another burst of 10,000 was scored within {scored:.1f} s; the scorer peaked at {scorer_memory:.0f} MB.")
 
 

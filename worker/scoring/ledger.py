@@ -73,7 +73,8 @@ class Ledger:
                 for piece in block.reaching(open_from).pieces():
                     changes.add_block(farm_id, piece)
             if now > (before or 0):
-                changes.set_newest(farm_id, now, open_from * seconds)
+                changes.set_newest(farm_id, now)
+                changes.drop_blocks(farm_id, (before or 0) - self._window * seconds, open_from * seconds)
                 if self._kept_from(now) > self._kept_from(before):
                     changes.expire(farm_id, self._kept_from(now))
         metrics.SCORES.inc(entered)

@@ -85,7 +85,7 @@ class Changes:
     def __init__(self, run: str, seconds: int, levels: Floats) -> None:
         self._run, self._seconds, self._levels = run, seconds, levels
         self._new: dict[str, list[bytes]] = defaultdict(list)
-        self._deletions: dict[tuple[str, str], list[tuple[str, str, int]]] = defaultdict(list)
+        self._deletions: dict[tuple[str, str], list[tuple[str, str, int, int]]] = defaultdict(list)
         self._newest: dict[str, int] = {}
 
     def add_block(self, farm_id: str, block: Block) -> None:
@@ -114,17 +114,23 @@ class Changes:
             totals = binary.timestamps(day * DAY), counts, sums, self._levels[None], below
             self._new["day_scores"].append(binary.rows(len(day), run, farm_id, model, *totals))
 
-    def set_newest(self, farm_id: str, start: int, blocks_from: int) -> None:
+    def set_newest(self, farm_id: str, start: int) -> None:
         self._newest[farm_id] = start
-        self._delete("forecast_blocks", "last_target < at", farm_id, "", [blocks_from])
+
+    def drop_blocks(self, farm_id: str, first: int, end: int) -> None:
+        """The lower end spares a walk over the index entries of all the blocks dropped since the last vacuum."""
+        self._deletions["forecast_blocks", "last_target >= since AND last_target < at"].append(
+            (farm_id, "", first, end)
+        )
 
     def expire(self, farm_id: str, before: int) -> None:
+        self.drop_blocks(farm_id, 0, before)
         for table in ("outcomes", "period_scores"):
             self._delete(table, "period_start < at", farm_id, "", [before])
 
     def _delete(self, table: str, condition: str, farm_id: str, model: str, times: list[int]) -> None:
         if times:
-            self._deletions[table, condition] += [(farm_id, model, time) for time in times]
+            self._deletions[table, condition] += [(farm_id, model, 0, time) for time in times]
 
     def write(self, connection: Connection) -> None:
         writer = cursor(connection)
@@ -133,8 +139,9 @@ class Changes:
                 f"""
                 DELETE FROM galecast.{table} WHERE ctid = ANY(ARRAY(
                     SELECT found.ctid
-                    FROM (SELECT farm, name, to_timestamp(second) AS at
-                          FROM unnest(%b::text[], %b::text[], %b::bigint[]) AS given (farm, name, second)) key,
+                    FROM (SELECT farm, name, to_timestamp(first) AS since, to_timestamp(second) AS at
+                          FROM unnest(%b::text[], %b::text[], %b::bigint[], %b::bigint[])
+                               AS given (farm, name, first, second)) key,
                          LATERAL (SELECT ctid FROM galecast.{table}
                                   WHERE run = %s AND farm_id = farm AND {condition} OFFSET 0) found))
                 """,

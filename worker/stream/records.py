@@ -1,7 +1,8 @@
 """Kafka records, and the partition that a key belongs on."""
 
+from collections.abc import Iterator
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 
 class Record(NamedTuple):
@@ -13,12 +14,17 @@ class Record(NamedTuple):
     value: bytes | None
 
 
+class Values(Protocol):
+    def __len__(self) -> int: ...
+    def __iter__(self) -> Iterator[bytes | None]: ...
+
+
 class Outgoing(NamedTuple):
     """Records with one key for one topic. They go to the partition number that their input came from."""
 
     topic: str
     key: bytes | None
-    values: list[bytes] | list[None]
+    values: Values
     headers: dict[str, str] | None = None
     packed: bytes | None = None  # What a checkpoint stores in place of `values`: see `worker.packing`.
 
