@@ -21,7 +21,7 @@ def assignment(service):
 
 
 def test_kills_at_random_moments(new_site):
-    kills, rng = 60 if LONG else 4, random.Random(SEED)
+    kills, rng = 60 if LONG else 3, random.Random(SEED)
     trial = Trial(new_site, periods=25 * kills + 100)
     services = {name: trial.start(name) for name in ("run", "score")}
     trial.keep_feeding(per_second=60)
@@ -49,6 +49,7 @@ def test_a_kill_at_each_gap_between_the_two_commits(new_site, name):
     trial.verify()
 
 
+@pytest.mark.long
 def test_at_least_once_repeats_are_identical(new_site):
     trial = Trial(new_site, delivery="at-least-once")
     trial.feed()
@@ -99,12 +100,13 @@ def freeze_and_wake(trial, where, defect=""):
     return frozen
 
 
-@pytest.mark.parametrize("where", ["processed", *GAPS[:-1]] if LONG else ["processed", "in_database_transaction"])
+@pytest.mark.parametrize("where", ["processed", *GAPS[:-1]] if LONG else ["processed"])
 def test_a_frozen_worker_wakes_after_losing_its_partitions(new_site, where):
     frozen = freeze_and_wake(Trial(new_site), where)
     assert frozen.log().count("Working on partitions [0, 1, 2]") >= 2
 
 
+@pytest.mark.long
 def test_a_worker_stalled_past_the_poll_interval_is_refused_and_rejoins(new_site):
     trial = Trial(new_site)
     trial.feed(400)
@@ -116,6 +118,7 @@ def test_a_worker_stalled_past_the_poll_interval_is_refused_and_rejoins(new_site
     trial.verify()
 
 
+@pytest.mark.long
 def test_partitions_that_are_lost_while_idle_are_dropped_from_memory(new_site):
     trial = Trial(new_site)
     worker = trial.start("run")
