@@ -10,7 +10,7 @@ demo: .venv/demo.stamp ## KEEP=1 leaves it running; DATA=folder streams your own
 
 test: lint
 	$(BIN)/python -m worker.warm
-	$(BIN)/pytest -n 3 --dist worksteal -m "not long"
+	$(BIN)/pytest -n 2 --dist worksteal -m "not long"
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .

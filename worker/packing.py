@@ -1,4 +1,4 @@
-"""Forecast messages in a fifth of their size, for the copy that a checkpoint stores until they are published.
+"""Forecast messages in a fraction of their size, for the copy that a checkpoint stores until they are published.
 
 Writing the JSON itself to PostgreSQL would take longer than everything else that the worker does.
 """
