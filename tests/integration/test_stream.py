@@ -15,6 +15,7 @@ from confluent_kafka.admin import ConfigResource
 from prometheus_client import REGISTRY
 
 from tests.data import FIRST, action, at, fleet, reading, untidy
+from worker import metrics
 from worker.replay import Options, Replay
 from worker.stream.records import key_hash
 
@@ -194,6 +195,29 @@ def test_a_partition_without_a_leader_is_not_taken_to_be_at_its_end(site, monkey
     site.run()
     assert [o["revision"] for o in site.read(site.topics.observations)] == [0] * 20 + [1]
     assert REGISTRY.get_sample_value("galecast_retries_total") == retries + 1
+
+
+def test_a_broker_that_dies_while_partitions_are_assigned_is_waited_for(new_site, monkeypatch):
+    site = new_site(timeout_seconds=2)
+    site.send(fleet(1, 3))
+    broker, ask, calls = site.stack.kafka, site.kafka.committed, itertools.count()
+
+    def die_once(*arguments):
+        if next(calls) == 0:
+            broker.stop()
+        return ask(*arguments)  # In no `try`: Python would mend the half-made exception that is the trouble.
+
+    def restart(*_):
+        if not broker.running:
+            broker.start()
+
+    monkeypatch.setattr(site.kafka, "committed", die_once)
+    monkeypatch.setattr(metrics.RETRIES, "inc", restart)
+    try:
+        site.run()
+    finally:
+        restart()
+    assert len(site.read(site.topics.forecasts)) == 3
 
 
 def test_a_metering_backlog_with_an_idle_balancing_topic_does_not_stall_a_restart(site):

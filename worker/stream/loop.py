@@ -11,7 +11,7 @@ import time
 import uuid
 from typing import Protocol
 
-from confluent_kafka import Consumer, KafkaException, TopicPartition
+from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
 from sqlalchemy import Connection, Engine
 
 from worker import metrics
@@ -25,6 +25,8 @@ from worker.stream.records import Offsets, Outgoing, Record
 
 IDLE_SECONDS = 0.2
 MAX_BACKOFF_SECONDS = 5.0
+# A KafkaException that is raised inside a callback comes out of `poll` or `close` as the bare KafkaError.
+KAFKA_ERRORS = (KafkaException, KafkaError)
 
 log = logging.getLogger(__name__)
 
@@ -62,8 +64,8 @@ class Loop:
             self.health.beat()
             try:
                 return self._membership(exit_at_end)
-            except (KafkaException, progress.Fenced, *PASSING_ERRORS) as error:
-                cause = self.kafka.describe(error) if isinstance(error, KafkaException) else describe(error)
+            except (*KAFKA_ERRORS, progress.Fenced, *PASSING_ERRORS) as error:
+                cause = self.kafka.describe(error) if isinstance(error, KAFKA_ERRORS) else describe(error)
                 self._backoff = min(2 * self._backoff + 0.1, MAX_BACKOFF_SECONDS)
                 log.warning("Starting again from the last checkpoint in %.1f s: %s", self._backoff, cause)
                 metrics.RETRIES.inc()
@@ -94,7 +96,7 @@ class Loop:
                     return
         finally:
             self._released(consumer, [])
-            with contextlib.suppress(KafkaException):
+            with contextlib.suppress(*KAFKA_ERRORS):
                 consumer.close()
 
     def _commit(
