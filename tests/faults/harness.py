@@ -68,7 +68,7 @@ class Trial:
 
     def unbroken(self):
         """A second site, given the same records on the same partitions with the same timestamps."""
-        site = self._new_site(init=False, **{**self._options, "batch_size": 5000})
+        site = self._new_site(**{**self._options, "init": False, "batch_size": 5000})
         topics = [
             NewTopic(topic, 3, config={"retention.ms": "-1", "message.timestamp.type": "CreateTime"})
             for topic in site.topics.inputs

@@ -1,0 +1,96 @@
+"""What the release stored opens whole, and what it offered is still there."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+
+from tests.faults.harness import Trial
+from tests.release import PACKAGE, RELEASE, release_environment
+from tests.site import ROOT
+
+VIEWS = ("scores", "daily_scores", "rolling_crps", "reliability", "latest_forecasts", "farm_state", "farm_attention")
+MODELS = ("online-quantile", "persistence", "rls", "nr", "bayes-nu")
+
+
+def release(site, *arguments, module=PACKAGE, status=0):
+    process = site.spawn(*arguments, module=module, env=release_environment())
+    assert process.wait(300) == status, process.log()
+
+
+def view_columns(site):
+    query = """SELECT table_name, column_name, ordinal_position, udt_name FROM information_schema.columns
+               WHERE table_schema = 'galecast' AND table_name = ANY(%s)"""
+    return set(site.sql(query, list(VIEWS)))
+
+
+def contents(site, columns):
+    """Every run's rows, in these columns. A sum's last digits depend on the order of its terms."""
+    found = {}
+    for view in VIEWS:
+        names = ", ".join(sorted(f'"{column.column_name}"' for column in columns if column.table_name == view))
+        rows = site.sql(f"SELECT {names} FROM galecast.{view}")
+        found[view] = sorted(str([f"{v:.9g}" if isinstance(v, float) else v for v in row]) for row in rows)
+    return found
+
+
+def test_this_build_takes_over_from_a_killed_release(new_site):
+    trial = Trial(new_site, periods=260, init=False, shadow_models=MODELS)
+    site, dying = trial.site, {"module": "tests.upgrade.dying_release", "status": -signal.SIGKILL}
+    release(site, "init")
+    trial.feed(1600)
+    release(site, "run", "--exit-at-end")
+    release(site, "score", "--exit-at-end")
+    release(site, "replay", "--run", "finished")
+    release(site, "replay", "--run", "interrupted", **dying)
+    trial.feed(400)
+    release(site, "run", **dying)
+    assert site.sql("SELECT 1 FROM galecast.progress WHERE outgoing IS NOT NULL")
+    assert site.sql("SELECT DISTINCT warming_up FROM galecast.farm_state WHERE run = 'live'") == [(False,)]
+    assert 0 < len(site.rows("scores", "interrupted")) < len(site.rows("scores", "finished"))
+    site.sql("CREATE VIEW public.a_users_own AS SELECT * FROM galecast.rolling_crps")
+    columns = view_columns(site)
+    stored = contents(site, columns)
+    published = {(f["farm_id"], f["origin"], f["revision"]) for f in site.read(site.topics.forecasts)}
+
+    site.cli("init")
+    assert view_columns(site) >= columns
+    assert contents(site, columns) == stored
+    assert site.sql("SELECT * FROM public.a_users_own")
+
+    site.cli("replay", "--run", "interrupted")
+    assert site.rows("scores", "interrupted") == site.rows("scores", "finished")
+    assert site.state("interrupted") == site.state("finished")
+
+    trial.feed()
+    site.run()
+    since = [f for f in site.read(site.topics.forecasts) if (f["farm_id"], f["origin"], f["revision"]) not in published]
+    assert len(since) > 600 and not any(forecast["warming_up"] for forecast in since)
+    trial.verify()
+
+
+def facts(package, env):
+    command = [sys.executable, ROOT / "tests/upgrade/surface.py", package]
+    return set(json.loads(subprocess.check_output(command, env={**os.environ, **env})))
+
+
+def test_every_command_option_and_setting_of_the_release_exists():
+    released = facts(PACKAGE, release_environment())
+    assert "galecast replay --order hindsight" in released and "setting steps = 12" in released
+    assert released - facts("worker", {}) == set()
+
+
+def test_every_message_field_of_the_release_exists_and_inputs_need_no_more():
+    for name in ("metering", "balancing", "forecast", "observation"):
+        path = f"docs/schemas/{name}.schema.json"
+        released = json.loads(subprocess.check_output(["git", "show", f"{RELEASE}:{path}"], cwd=ROOT))["$defs"]
+        current = json.loads((ROOT / path).read_text())["$defs"]  # Another test holds these files to the code.
+        for kind, old in released.items():
+            new = current[kind]
+            for field, rules in old["properties"].items():
+                assert {**new["properties"][field], "description": ""} == {**rules, "description": ""}, (kind, field)
+            if name in ("metering", "balancing"):
+                assert set(new["required"]) <= set(old["required"])
+            else:
+                assert set(new["required"]) >= set(old["required"])
