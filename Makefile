@@ -9,7 +9,7 @@ demo: .venv/demo.stamp ## KEEP=1 leaves it running; DATA=folder streams your own
 	@$(BIN)/galecast demo $(if $(KEEP),--keep) $(if $(DATA),--data "$(DATA)")
 
 test: lint
-	$(BIN)/python -m worker.warm
+	$(BIN)/python -m galecast.services.warm
 	$(BIN)/pytest -n 2 --dist worksteal -m "not long"
 
 lint: .venv/dev.stamp
@@ -29,7 +29,7 @@ quality: .venv/dev.stamp ## DATA=the GB offshore folder, UNITS=the GB units fold
 	$(BIN)/python -m tests.benchmarks.quality "$(DATA)" "$(UNITS)"
 
 schemas: .venv/dev.stamp
-	$(BIN)/python -m worker.schemas docs/schemas
+	$(BIN)/python -m galecast.wire.schemas docs/schemas
 
 network: .venv-peers/stamp ## DATA=folder. Refits models/network.json
 	NUMBA_CACHE_DIR=.venv-peers/numba $(PEERS)/python -m tests.benchmarks.fit_network "$(DATA)"

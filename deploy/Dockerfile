@@ -18,7 +18,7 @@ ENV PATH=/opt/galecast/bin:$PATH \
 RUN useradd --uid 10001 --create-home galecast && install -d -o galecast /var/cache/galecast
 USER 10001
 WORKDIR /home/galecast
-RUN python -m worker.warm
+RUN python -m galecast.services.warm
 EXPOSE 9464 9465
 ENTRYPOINT ["galecast"]
 CMD ["run"]

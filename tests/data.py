@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from models.levels import LEVELS
-from worker.farm.events import Reading
-from worker.farm.learner import Learner
-from worker.farm.rules import Rules
-from worker.local.simulate import simulated_power
+from galecast.farm.events import Reading
+from galecast.farm.learner import Learner
+from galecast.farm.rules import Rules
+from galecast.local.simulate import simulated_power
+from galecast_models.levels import LEVELS
 
 FIRST = int(datetime(2024, 1, 1, tzinfo=UTC).timestamp()) // 1800
 RULES = Rules(("online-quantile", "bayes-nu", "persistence"), 4, LEVELS, 1800, 96, 2.0, 1000)

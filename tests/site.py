@@ -14,17 +14,17 @@ import psycopg
 from confluent_kafka import Consumer, Producer, TopicPartition
 from psycopg.rows import namedtuple_row
 
-from worker import maintenance
-from worker.forecaster import Forecaster
-from worker.local.demo import environment
-from worker.local.process import free_ports
-from worker.local.stack import unstarted_stack
-from worker.scorer import Scorer
-from worker.settings import Settings
-from worker.store.database import connect
-from worker.stream.kafka import Kafka
-from worker.stream.loop import Loop
-from worker.stream.topics import Topics
+from galecast.jobs import recover as maintenance
+from galecast.local.demo import environment
+from galecast.local.process import free_ports
+from galecast.local.stack import unstarted_stack
+from galecast.services.forecaster import Forecaster
+from galecast.services.loop import Loop
+from galecast.services.scorer import Scorer
+from galecast.settings import Settings
+from galecast.store.database import connect
+from galecast.stream.kafka import Kafka
+from galecast.stream.topics import Topics
 
 ROOT = Path(__file__).parents[1]
 SASL_USER, SASL_PASSWORD = "desk", "correct-horse"
@@ -48,7 +48,7 @@ def servers():
 
 
 def galecast(*arguments, env=None, ok=True, timeout=200):
-    command = [sys.executable, "-m", "worker", *map(str, arguments)]
+    command = [sys.executable, "-m", "galecast", *map(str, arguments)]
     done = subprocess.run(command, env={**os.environ, **(env or {})}, capture_output=True, text=True, timeout=timeout)
     assert (done.returncode == 0) == ok, done.stdout + done.stderr
     assert "Traceback" not in done.stderr, done.stderr
@@ -129,7 +129,7 @@ class Site:
     def cli(self, *arguments, env=None, **options):
         return galecast(*arguments, env={**self.env, **(env or {})}, **options)
 
-    def spawn(self, *arguments, module="worker", env=None):
+    def spawn(self, *arguments, module="galecast", env=None):
         log = tempfile.TemporaryFile("a+")  # noqa: SIM115
         variables = {**os.environ, "PYTHONPATH": str(ROOT), **self.env, **(env or {})}
         process = subprocess.Popen([sys.executable, "-m", module, *arguments], env=variables, stdout=log, stderr=log)

@@ -6,18 +6,18 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from galecast.farm.events import Refusal
+from galecast.farm.farm import Farm
+from galecast.local.simulate import simulated_power
+from galecast.services.metrics import REASONS
+from galecast.settings import Settings
+from galecast.stream.dead_letters import dead_letter
+from galecast.wire import packing, render
+from galecast.wire.decode import InputDecoder
+from galecast.wire.messages import Forecast, Observation
+from galecast.wire.records import Record
+from galecast.wire.scan import read_forecast
 from tests.data import FIRST, RULES, action, at, reading, readings
-from worker import packing, render
-from worker.decode import InputDecoder
-from worker.farm.events import Refusal
-from worker.farm.farm import Farm
-from worker.local.simulate import simulated_power
-from worker.messages import Forecast, Observation
-from worker.metrics import REASONS
-from worker.scoring.scan import read_forecast
-from worker.settings import Settings
-from worker.stream.dead_letters import dead_letter
-from worker.stream.records import Record
 
 SETTINGS = Settings.model_construct()
 NOW = (FIRST + 10) * 1_800_000

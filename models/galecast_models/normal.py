@@ -2,7 +2,7 @@
 
 import math
 
-from models.base import inline
+from galecast_models.base import inline
 
 
 @inline

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from models.base import EPSILON, Floats, clip, inline, kernel
+from galecast_models.base import EPSILON, Floats, clip, inline, kernel
 
 
 @inline

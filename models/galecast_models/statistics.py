@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
-from models.base import Floats
+from galecast_models.base import Floats
 
 
 class Boxplot(NamedTuple):

@@ -5,9 +5,9 @@ import json
 import sys
 from pathlib import Path
 
-from worker.settings import load_settings
-from worker.stream.kafka import Kafka
-from worker.stream.topics import Topics
+from galecast.settings import load_settings
+from galecast.stream.kafka import Kafka
+from galecast.stream.topics import Topics
 
 kafka = Kafka(load_settings())
 names = Topics.of(kafka.settings)

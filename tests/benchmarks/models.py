@@ -9,12 +9,12 @@ from ondil.estimators import OnlineDistributionalRegression
 from river.linear_model import BayesianLinearRegression
 from scipy.special import logit, ndtri
 
-from models import ar_fit
-from models.base import Series
-from models.levels import LEVELS
-from models.registry import MODELS
+from galecast.local.simulate import simulated_power
+from galecast_models.base import Series
+from galecast_models.levels import LEVELS
+from galecast_models.paper import ar_fit
+from galecast_models.registry import MODELS
 from tests.benchmarks.common import medians, show
-from worker.local.simulate import simulated_power
 
 N, TRAINING, Z = 30_000, 10_000, ndtri(LEVELS)
 POWER = simulated_power(N, 100, 0)

@@ -8,18 +8,18 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from models.levels import LEVELS
-from models.scoring import evaluate
+from galecast.farm.events import Action, Reading
+from galecast.farm.farm import Farm
+from galecast.farm.rules import Rules
+from galecast.ingest.options import ReadOptions
+from galecast.ingest.reader import read
+from galecast.local.simulate import simulated_power
+from galecast.settings import Settings
+from galecast.study import backtest
+from galecast.study.series import FarmSeries, farm_series
+from galecast_models.levels import LEVELS
+from galecast_models.scoring import evaluate
 from tests.data import FIRST
-from worker.farm.events import Action, Reading
-from worker.farm.farm import Farm
-from worker.farm.rules import Rules
-from worker.ingest.options import ReadOptions
-from worker.ingest.reader import read
-from worker.local.simulate import simulated_power
-from worker.settings import Settings
-from worker.study import backtest
-from worker.study.series import FarmSeries, farm_series
 
 SETTINGS = Settings()
 RULES, STEPS, OURS = Rules.of(SETTINGS), (1, 4, 12), "online-quantile"

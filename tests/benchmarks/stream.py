@@ -14,13 +14,13 @@ import numpy as np
 import psutil
 from confluent_kafka import Consumer, ConsumerGroupTopicPartitions, TopicPartition
 
+from galecast.farm.farm import Farm
+from galecast.farm.rules import Rules
+from galecast.local.simulate import simulated_power
+from galecast.store import farms
 from tests.benchmarks.common import medians, show
 from tests.data import fleet, reading, readings
 from tests.site import Site, servers, wait_until
-from worker.farm.farm import Farm
-from worker.farm.rules import Rules
-from worker.local.simulate import simulated_power
-from worker.store import farms
 
 DEFAULTS = {"partitions": 6, "training_days": 14}
 STEP_ONE = {"model": "persistence", "shadow_models": (), "steps": 1}

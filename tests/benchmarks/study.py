@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from galecast.local.simulate import simulated_power
 from tests.benchmarks.common import show
 from tests.data import FIRST
 from tests.site import galecast
-from worker.local.simulate import simulated_power
 
 PERIODS = 1461 * 48
 

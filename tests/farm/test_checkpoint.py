@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from models.registry import MODELS
+from galecast.errors import GalecastError
+from galecast.farm import checkpoint
+from galecast.farm.checkpoint import Parts
+from galecast_models.registry import MODELS
 from tests.data import RULES, readings
 from tests.farm.test_farm import WIND, farm_after, learned
-from worker.errors import GalecastError
-from worker.farm import checkpoint
-from worker.farm.checkpoint import Parts
 
 
 @pytest.fixture

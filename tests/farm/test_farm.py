@@ -6,11 +6,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from galecast.farm import checkpoint
+from galecast.farm.events import Action, Reading
+from galecast.farm.farm import Farm
+from galecast.local.simulate import simulated_power
 from tests.data import FIRST, RULES, forecast, readings
-from worker.farm import checkpoint
-from worker.farm.events import Action, Reading
-from worker.farm.farm import Farm
-from worker.local.simulate import simulated_power
 
 WIND = simulated_power(1500, 100, seed=3)
 

@@ -7,11 +7,12 @@ import os
 import signal
 import time
 
-from worker import cli
-from worker.forecaster import Forecaster
-from worker.scorer import Scorer
-from worker.store import progress
-from worker.stream import kafka, loop, publisher
+from galecast import cli
+from galecast.services import loop
+from galecast.services.forecaster import Forecaster
+from galecast.services.scorer import Scorer
+from galecast.store import leases as progress
+from galecast.stream import kafka, publisher
 
 WHAT, _, WHERE = os.environ.get("FAULT", "").partition("@")
 reached = 0

@@ -9,13 +9,13 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
+from galecast.cli.bars import silent
+from galecast.errors import GalecastError
+from galecast.ingest import reader
+from galecast.ingest.fetch import Fetcher
+from galecast.ingest.insights import Insights, Unavailable
+from galecast.ingest.options import ReadOptions
 from tests.site import galecast, wait_until
-from worker.errors import GalecastError
-from worker.ingest import reader
-from worker.ingest.api import Insights, Unavailable
-from worker.ingest.fetch import Fetcher
-from worker.ingest.options import ReadOptions
-from worker.progress import silent
 
 UNITS = [
     ("T_EXMPW-1", "EXMPO-1", "WIND"),

@@ -4,11 +4,11 @@ from datetime import datetime
 
 import pytest
 
+from galecast.errors import GalecastError
+from galecast.jobs.rebuild import Rebuild
+from galecast.jobs.replay import Options, Replay
 from tests.data import action, at, fleet, reading, untidy
 from tests.site import wait_until
-from worker.errors import GalecastError
-from worker.rebuild import Rebuild
-from worker.replay import Options, Replay
 
 
 class Interrupted(Exception):

@@ -11,17 +11,17 @@ import pytest
 from confluent_kafka import TopicPartition
 from confluent_kafka.admin import NewPartitions, NewTopic
 
-from models import persistence
-from models.registry import MODELS
+from galecast.errors import GalecastError
+from galecast.jobs import recover as maintenance
+from galecast.jobs.rebuild import Rebuild
+from galecast.jobs.replay import Options, Replay
+from galecast.local.kafka import java_command
+from galecast.local.postgres import installation
+from galecast.wire.records import key_hash
+from galecast_models.paper import persistence
+from galecast_models.registry import MODELS
 from tests.data import at, fleet, reading, untidy
 from tests.site import SASL_PASSWORD, SASL_USER, wait_until
-from worker import maintenance
-from worker.errors import GalecastError
-from worker.local.kafka import java_command
-from worker.local.postgres import installation
-from worker.rebuild import Rebuild
-from worker.replay import Options, Replay
-from worker.stream.records import key_hash
 
 
 def administer(replies):

@@ -12,8 +12,8 @@ from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 from alembic.script import ScriptDirectory
 
+from galecast.store import database, migrate, tables
 from tests.data import FIRST, at, fleet
-from worker.store import database, migrate, tables
 
 GRID = (np.arange(20_000) + 0.5) / 20_000
 

@@ -14,10 +14,10 @@ from confluent_kafka import OFFSET_INVALID, Consumer, Producer, TopicPartition
 from confluent_kafka.admin import ConfigResource
 from prometheus_client import REGISTRY
 
+from galecast.jobs.replay import Options, Replay
+from galecast.services import metrics
+from galecast.wire.records import key_hash
 from tests.data import FIRST, action, at, fleet, reading, untidy
-from worker import metrics
-from worker.replay import Options, Replay
-from worker.stream.records import key_hash
 
 
 def test_a_plain_producer_and_subscriber_get_a_forecast_and_its_score(new_site):
@@ -168,8 +168,8 @@ def test_a_misplaced_record_is_reported_and_can_be_resubmitted(site):
 
 
 def test_a_backlog_is_merged_by_arrival_time_even_when_lanes_are_paused(new_site, monkeypatch):
-    monkeypatch.setattr("worker.stream.merge.BUFFER_BYTES", 0)
-    monkeypatch.setattr("worker.stream.merge.MIN_LANE_BYTES", 8000)
+    monkeypatch.setattr("galecast.stream.merge.BUFFER_BYTES", 0)
+    monkeypatch.setattr("galecast.stream.merge.MIN_LANE_BYTES", 8000)
     site = new_site(steps=1, partitions=1, batch_size=100)
     early = [action("F0", i, -1.0) for i in range(0, 400, 2)]
     site.send([*early, *fleet(1, 400), action("F0", 399, -1.0), *fleet(1, 300, start=400)])

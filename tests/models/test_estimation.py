@@ -6,10 +6,10 @@ from scipy.optimize import minimize_scalar
 from scipy.signal import lfilter
 from scipy.special import expit, ndtri
 
-from models import ar, ar_fit, bayes, nr, rls
-from models.base import Series
-from models.levels import LEVELS
-from models.registry import MODELS
+from galecast_models.base import Series
+from galecast_models.levels import LEVELS
+from galecast_models.paper import ar, ar_fit, bayes, nr, rls
+from galecast_models.registry import MODELS
 
 THETA, SIGMA = np.array([0.02, 1.05, -0.25]), 0.35
 

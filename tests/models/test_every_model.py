@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from models.levels import LEVELS
-from models.registry import MODELS
-from models.scoring import evaluate
+from galecast.farm import checkpoint
+from galecast.farm.farm import Farm
+from galecast.local.simulate import simulated_power
+from galecast_models.levels import LEVELS
+from galecast_models.registry import MODELS
+from galecast_models.scoring import evaluate
 from tests.data import FIRST, RULES, forecast, readings
-from worker.farm import checkpoint
-from worker.farm.farm import Farm
-from worker.local.simulate import simulated_power
 
 pytestmark = pytest.mark.parametrize("model", MODELS)
 WIND = simulated_power(3000, 100, seed=1)

@@ -3,9 +3,9 @@ import pytest
 from scipy.signal import lfilter
 from scipy.stats import norm
 
-from models.levels import LEVELS
+from galecast.local.simulate import simulated_power
+from galecast_models.levels import LEVELS
 from tests.data import forecast
-from worker.local.simulate import simulated_power
 
 
 def test_it_learns_the_true_quantiles_of_a_process_unlike_wind():

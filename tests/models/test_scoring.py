@@ -6,9 +6,9 @@ import scoringrules
 from scipy.integrate import quad
 from scipy.stats import norm, ttest_1samp
 
-from models import statistics
-from models.levels import LEVELS
-from models.scoring import crps, evaluate, pit_range
+from galecast_models import statistics
+from galecast_models.levels import LEVELS
+from galecast_models.scoring import crps, evaluate, pit_range
 
 L, WIDE = np.array(LEVELS), (-np.inf, np.inf)
 

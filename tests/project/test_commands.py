@@ -11,9 +11,9 @@ import psutil
 import psycopg
 import pytest
 
+from galecast.errors import GalecastError
+from galecast.settings import load_settings
 from tests.site import ROOT, galecast, wait_until
-from worker.errors import GalecastError
-from worker.settings import load_settings
 
 
 @pytest.mark.parametrize(
@@ -71,7 +71,7 @@ def test_a_bad_start_gives_one_plain_line(site, closed_port, name, value, advice
 
 def test_local_listens_on_loopback_and_stops_cleanly(tmp_path):
     (file := tmp_path / "settings").write_text("MINE=1\n")
-    with subprocess.Popen([sys.executable, "-m", "worker", "local", "--env-file", file]) as process:
+    with subprocess.Popen([sys.executable, "-m", "galecast", "local", "--env-file", file]) as process:
         try:
             wait_until(lambda: "GALECAST" in file.read_text(), 150)
             env, children = (

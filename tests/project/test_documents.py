@@ -15,12 +15,13 @@ import typer
 import yaml
 from prometheus_client import REGISTRY
 
+from galecast.cli import app
+from galecast.local.postgres import installation
+from galecast.services import metrics
+from galecast.settings import Settings
+from galecast.wire import schemas
 from tests.data import action, fleet
 from tests.site import ROOT
-from worker import metrics, schemas
-from worker.cli import app
-from worker.local.postgres import installation
-from worker.settings import Settings
 
 DEPLOY = ROOT / "deploy"
 PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
@@ -122,7 +123,7 @@ def test_compose_is_closed_to_other_hosts_and_has_no_default_password():
         )
         assert "build" not in service or service["command"][0] in COMMANDS
     dockerfile = TEXTS[DEPLOY / "Dockerfile"]
-    assert dockerfile.index("USER 10001") < dockerfile.index("RUN python -m worker.warm")
+    assert dockerfile.index("USER 10001") < dockerfile.index("RUN python -m galecast.services.warm")
     assert all(
         (ROOT / name).exists() for line in re.findall(r"COPY (?!--)(.*) \S+", dockerfile) for name in line.split()
     )

@@ -7,14 +7,14 @@ import pytest
 import scoringrules
 from scipy.special import expit, logit
 
-from models import ar, ar_fit
-from models.levels import LEVELS
-from models.registry import MODELS
+from galecast.local.simulate import simulated_power
+from galecast.study import cases, quality, sensitivity
+from galecast.study.series import FarmSeries
+from galecast_models.levels import LEVELS
+from galecast_models.paper import ar, ar_fit
+from galecast_models.registry import MODELS
 from tests.data import FIRST, REAL, RULES, needs_real_data
 from tests.site import galecast
-from worker.local.simulate import simulated_power
-from worker.study import cases, quality, sensitivity
-from worker.study.series import FarmSeries
 
 DAYS, START = 140, FIRST - 70 * 48
 ONE_STEP = replace(RULES, steps=1)

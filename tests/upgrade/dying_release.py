@@ -4,8 +4,9 @@ import itertools
 import os
 import signal
 
-from worker import cli, replay
 from worker.stream import loop
+
+from worker import cli, replay
 
 
 def die_at_third_call(owner, name):

@@ -78,7 +78,7 @@ def facts(package, env):
 def test_every_command_option_and_setting_of_the_release_exists():
     released = facts(PACKAGE, release_environment())
     assert "galecast replay --order hindsight" in released and "setting steps = 12" in released
-    assert released - facts("worker", {}) == set()
+    assert released - facts("galecast", {}) == set()
 
 
 def test_every_message_field_of_the_release_exists_and_inputs_need_no_more():

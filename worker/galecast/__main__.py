@@ -1,3 +1,3 @@
-from worker.cli import main
+from galecast.cli import main
 
 main()

@@ -10,8 +10,8 @@ from dotenv import dotenv_values
 from pydantic import Field, SecretStr, ValidationError, field_validator
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
-from models.levels import LEVELS
-from worker.errors import GalecastError
+from galecast.errors import GalecastError
+from galecast_models.levels import LEVELS
 
 PREFIX = "GALECAST_"
 COMPARED_BY_DEFAULT = ("online-quantile", "bayes-nu", "persistence")
@@ -69,7 +69,7 @@ class Settings(BaseSettings):
     @classmethod
     def _known(cls, value: str | tuple[str, ...]) -> str | tuple[str, ...]:
         for name in sorted(({value} if isinstance(value, str) else set(value)) - set(COMPARED_BY_DEFAULT)):
-            from models.registry import MODELS  # Slow to import, and most commands have no need of it.
+            from galecast_models.registry import MODELS  # Slow to import, and most commands have no need of it.
 
             if name not in MODELS:
                 raise ValueError(f"there is no model {name!r}; choose from {', '.join(MODELS)}")

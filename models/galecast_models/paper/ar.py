@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from models.base import EPSILON, MAX_LAGS, Floats, Ints, Parameters, State, has_lags, inline, kernel, rescale
-from models.logit import inverse, logit
-from models.normal import cdf
+from galecast_models.base import EPSILON, MAX_LAGS, Floats, Ints, Parameters, State, has_lags, inline, kernel, rescale
+from galecast_models.normal import cdf
+from galecast_models.paper.logit import inverse, logit
 
 # Places in `shared`. COUNT is the Bayesian alpha, or the cases that NR has seen. MATRIX is each method's precision.
 ORDER, NU, VARIANCE, COUNT, THETA = 0, 1, 2, 3, 4

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from models.base import EPSILON, MAX_LAGS, Floats, Ints, Series
-from models.logit import NU_MAX, NU_MIN, transform
+from galecast_models.base import EPSILON, MAX_LAGS, Floats, Ints, Series
+from galecast_models.paper.logit import NU_MAX, NU_MIN, transform
 
 MIN_CASES, MIN_SHARE = 50, 0.4  # Of consecutive readings between the bounds.
 

@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from models import ar, ar_fit
-from models.ar import COUNT, MIN_VARIANCE, NU, ORDER, SIDE, THETA, VARIANCE
-from models.base import Floats, Ints, Model, Series, State, clip, inline, kernel
-from models.linalg import cholesky, dot, solve
-from models.logit import NU_MAX, NU_MIN, jacobian_slope, slope
+from galecast_models.base import Floats, Ints, Model, Series, State, clip, inline, kernel
+from galecast_models.paper import ar, ar_fit
+from galecast_models.paper.ar import COUNT, MIN_VARIANCE, NU, ORDER, SIDE, THETA, VARIANCE
+from galecast_models.paper.linalg import cholesky, dot, solve
+from galecast_models.paper.logit import NU_MAX, NU_MIN, jacobian_slope, slope
 
 DECAY = 0.995
 PRIOR_PRECISION = 1e-4

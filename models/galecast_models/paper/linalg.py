@@ -2,7 +2,7 @@
 
 import math
 
-from models.base import Floats, inline
+from galecast_models.base import Floats, inline
 
 
 @inline

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from models.base import Floats, inline, kernel
+from galecast_models.base import Floats, inline, kernel
 
 NU_MIN, NU_MAX = 0.1, 3.0
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from models import ar, static
-from models.ar import COUNT, MIN_VARIANCE, NU, ORDER, SIDE, THETA, VARIANCE
-from models.base import Floats, Ints, Model, clip, kernel
-from models.linalg import cholesky, solve
-from models.logit import NU_MAX, NU_MIN, jacobian_slope, slope
+from galecast_models.base import Floats, Ints, Model, clip, kernel
+from galecast_models.paper import ar, static
+from galecast_models.paper.ar import COUNT, MIN_VARIANCE, NU, ORDER, SIDE, THETA, VARIANCE
+from galecast_models.paper.linalg import cholesky, solve
+from galecast_models.paper.logit import NU_MAX, NU_MIN, jacobian_slope, slope
 
 FORGETTING = 0.9995
 BURN_IN = 500  # The curvature starts at zero, so it is accumulated over this many cases before the first step.

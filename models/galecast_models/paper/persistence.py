@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from models.base import EPSILON, Floats, Ints, Model, Parameters, Series, State, kernel, rescale
-from models.normal import cdf
+from galecast_models.base import EPSILON, Floats, Ints, Model, Parameters, Series, State, kernel, rescale
+from galecast_models.normal import cdf
 
 VARIANCE, COUNT = 0, 1
 # The spread follows about a year of errors: a baseline frozen after a short training period would flatter the rest.

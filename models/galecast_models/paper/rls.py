@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from models import ar, ar_fit
-from models.ar import MIN_VARIANCE, NU, ORDER, SIDE, THETA, VARIANCE
-from models.base import EPSILON, Floats, Ints, Model, Series, State, clip, kernel
-from models.linalg import cholesky, solve
-from models.logit import inverse
+from galecast_models.base import EPSILON, Floats, Ints, Model, Series, State, clip, kernel
+from galecast_models.paper import ar, ar_fit
+from galecast_models.paper.ar import MIN_VARIANCE, NU, ORDER, SIDE, THETA, VARIANCE
+from galecast_models.paper.linalg import cholesky, solve
+from galecast_models.paper.logit import inverse
 
 FORGETTING = 0.9999
 MAX_STEP = 0.1  # The paper's guard: a larger change in theta, by L1 norm, is not applied.

@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from models import ar, ar_fit
-from models.base import Floats, Ints, Model, Series, State, kernel
+from galecast_models.base import Floats, Ints, Model, Series, State, kernel
+from galecast_models.paper import ar, ar_fit
 
 
 @kernel

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from models.base import EPSILON, MAX_LAGS, Floats, Ints, clip, has_lags, inline, kernel
+from galecast_models.base import EPSILON, MAX_LAGS, Floats, Ints, clip, has_lags, inline, kernel
 
 SEEN, PLATEAU, IDLE, MEANS, CEILINGS, ROUGHNESS, SIZE = 0, 1, 2, 3, 6, 8, 12
 MEAN_RATES = (0.2, 0.03, 0.003)

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from models import features, network
-from models.online_quantile import KNOT_WIDTH, KNOT_Z, KNOTS
-from worker.farm import capacity
-from worker.ingest.options import ReadOptions
-from worker.ingest.reader import read
-from worker.settings import Settings
-from worker.study.series import farm_series
+from galecast.farm import capacity
+from galecast.ingest.options import ReadOptions
+from galecast.ingest.reader import read
+from galecast.settings import Settings
+from galecast.study.series import farm_series
+from galecast_models.quantile import features, network
+from galecast_models.quantile.online import KNOT_WIDTH, KNOT_Z, KNOTS
 
 EPOCHS, BATCH, MIN_READINGS = 8, 512, 5000
 STEPS = np.arange(1, network.HEADS + 1)

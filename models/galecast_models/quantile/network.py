@@ -6,14 +6,14 @@ from importlib import resources
 
 import numpy as np
 
-from models.base import Floats, inline
+from galecast_models.base import Floats, inline
 
 HIDDEN, SUMMARY = 32, 24
 HEADS = 12  # One a step. Later steps use the last, stretched by `typical_change`.
 OUTPUTS = 5  # The shift of the median; then the logs of the lower and upper spreads, and of the two tails' weights.
 
 # Each layer has a row for each input, then a row of biases. `make network` writes the file.
-_layers = json.loads(resources.files("models").joinpath("network.json").read_text())
+_layers = json.loads(resources.files("galecast_models.quantile").joinpath("network.json").read_text())
 WEIGHTS: tuple[Floats, Floats, Floats] = (np.array(_layers[0]), np.array(_layers[1]), np.array(_layers[2]))
 
 

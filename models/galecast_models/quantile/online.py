@@ -14,11 +14,11 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtri
 
-from models import features, network
-from models.base import EPSILON, MAX_LAGS, Floats, Ints, Model, Parameters, State, clip, has_lags, kernel
-from models.features import REGRESSORS
-from models.levels import LEVELS
-from models.normal import cdf
+from galecast_models.base import EPSILON, MAX_LAGS, Floats, Ints, Model, Parameters, State, clip, has_lags, kernel
+from galecast_models.levels import LEVELS
+from galecast_models.normal import cdf
+from galecast_models.quantile import features, network
+from galecast_models.quantile.features import REGRESSORS
 
 # The shape is learned at these levels whatever is published, so that changing that setting loses nothing.
 KNOTS = np.array(LEVELS)

@@ -8,9 +8,8 @@ from typing import Annotated
 
 import typer
 
-from worker import logs
-from worker.cli import analysis, inputs, local, operations, services
-from worker.errors import GalecastError
+from galecast.cli import analysis, inputs, local, logs, operations, services
+from galecast.errors import GalecastError
 
 EXTRAS = {"matplotlib": "report", "jinja2": "report"}
 
@@ -36,8 +35,8 @@ def explain(error: Exception) -> str | None:
     """A plain message for a failure that is not a fault of ours."""
     from confluent_kafka import KafkaException
 
-    from worker.store.database import DATABASE_ERRORS, describe
-    from worker.store.progress import Fenced
+    from galecast.store.database import DATABASE_ERRORS, describe
+    from galecast.store.leases import Fenced
 
     if isinstance(error, KafkaException):
         return f"Kafka failed ({error.args[0].str()}). Check the brokers and this client's rights, then try again."

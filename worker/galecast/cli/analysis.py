@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from worker.cli import common
-from worker.errors import GalecastError
-from worker.ingest.options import ReadOptions
+from galecast.cli import common
+from galecast.errors import GalecastError
+from galecast.ingest.options import ReadOptions
 
 if TYPE_CHECKING:
-    from worker.settings import Settings
-    from worker.study.series import FarmSeries
+    from galecast.settings import Settings
+    from galecast.study.series import FarmSeries
 
 Models = Annotated[list[str] | None, typer.Option("--model", help="A model's name, or all. Repeatable.")]
 TestFrom = Annotated[str | None, typer.Option(help="Data before this date is for training.")]
@@ -23,14 +23,14 @@ log = logging.getLogger(__name__)
 
 
 def _expand(models: list[str]) -> list[str]:
-    from models.registry import MODELS
+    from galecast_models.registry import MODELS
 
     return list(MODELS) if "all" in models else list(dict.fromkeys(models))
 
 
 def _with_baseline(settings: "Settings", models: list[str]) -> "Settings":
-    from models.registry import BASELINE
-    from worker.settings import changed
+    from galecast.settings import changed
+    from galecast_models.registry import BASELINE
 
     return changed(settings, model=models[0], shadow_models=(*models[1:], BASELINE))
 
@@ -38,8 +38,8 @@ def _with_baseline(settings: "Settings", models: list[str]) -> "Settings":
 def _farms(
     paths: list[Path], reading: ReadOptions, settings: "Settings", only: list[str] | None
 ) -> tuple[list["FarmSeries"], dict[str, str]]:
-    from worker.ingest.reader import read
-    from worker.study.series import farm_series
+    from galecast.ingest.reader import read
+    from galecast.study.series import farm_series
 
     data = read(paths, reading, settings.period_seconds)
     if unknown := sorted(set(only or ()) - data.farms):
@@ -62,8 +62,8 @@ def scores(
     by_farm: Annotated[bool, typer.Option("--by-farm", help="A row for each farm, in place of means.")] = False,
 ) -> None:
     """Print the score table."""
-    from worker.store import queries
-    from worker.store.database import connect
+    from galecast.store import queries
+    from galecast.store.database import connect
 
     queries.check_run(engine := connect(common.settings()), run)
     found = queries.mean_scores(engine, run, farms, None if window == "all" else int(window))
@@ -84,9 +84,9 @@ def replay(
     steps: Steps = None,
 ) -> None:
     """Backtest from the input topics, leaving the live run untouched."""
-    from worker.progress import bars
-    from worker.replay import Options, Replay
-    from worker.store import queries
+    from galecast.cli.bars import bars
+    from galecast.jobs.replay import Options, Replay
+    from galecast.store import queries
 
     options = Options(
         common.moment(test_from, "--test-from"), common.moment(to, "--to"), tuple(sorted(farms or ())), order
@@ -111,8 +111,8 @@ def replay(
 @replays.command("list")
 def list_replays() -> None:
     """List the replays."""
-    from worker.store import queries
-    from worker.store.database import connect
+    from galecast.store import queries
+    from galecast.store.database import connect
 
     query = """
         SELECT run, to_char(started_at, 'YYYY-MM-DD HH24:MI'), finished_at IS NOT NULL AS done,
@@ -130,8 +130,8 @@ def list_replays() -> None:
 @replays.command("delete")
 def delete(run: Annotated[str, typer.Argument(help="The replay's name.")]) -> None:
     """Delete a replay's state and scores."""
-    from worker.replay import delete_replay
-    from worker.store.database import connect
+    from galecast.jobs.replay import delete_replay
+    from galecast.store.database import connect
 
     delete_replay(connect(common.settings()), run)
     print(f"Deleted {common.printable(run)}.")
@@ -148,10 +148,10 @@ def backtest(
     out: Annotated[Path, typer.Option(help="The folder for forecasts.parquet and scores.csv.")] = Path("backtest"),
 ) -> None:
     """Backtest from files, with no server. Without --model: every model at --steps 1, else GALECAST_MODEL."""
-    from worker.farm.rules import Rules
-    from worker.progress import bars
-    from worker.spreadsheet import write_csv
-    from worker.study import backtest as job
+    from galecast.cli.bars import bars
+    from galecast.farm.rules import Rules
+    from galecast.report.spreadsheet import write_csv
+    from galecast.study import backtest as job
 
     settings = common.settings(steps=steps)
     written = _expand(models or ["all" if settings.steps == 1 else settings.model])
@@ -179,11 +179,11 @@ def study(
     credit: common.Credit = "",
 ) -> None:
     """Run the paper's whole case study on your fleet."""
-    from worker.farm.rules import Rules
-    from worker.progress import bars
-    from worker.report import study as page
-    from worker.spreadsheet import write_csv
-    from worker.study import study as job
+    from galecast.cli.bars import bars
+    from galecast.farm.rules import Rules
+    from galecast.report import study as page
+    from galecast.report.spreadsheet import write_csv
+    from galecast.study import study as job
 
     settings = _with_baseline(common.settings(steps=1), _expand(["all"]))
     rules = Rules.of(settings, common.moment(test_from, "--test-from"))
@@ -213,8 +213,8 @@ def report(
     credit: common.Credit = "",
 ) -> None:
     """Write one HTML file of scores, calibration and fan charts."""
-    from worker.report.run import write
-    from worker.store.database import connect
+    from galecast.report.run import write
+    from galecast.store.database import connect
 
     out = out / "report.html" if out.is_dir() else out
     write(connect(common.settings()), run, farms, out, credit)

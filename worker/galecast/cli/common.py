@@ -11,16 +11,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from worker import logs
-from worker.errors import GalecastError
-from worker.ingest.options import ReadOptions
+from galecast.cli import logs
+from galecast.errors import GalecastError
+from galecast.ingest.options import ReadOptions
 
 if TYPE_CHECKING:
     import polars as pl
     from sqlalchemy import Engine
 
-    from worker.settings import Settings
-    from worker.stream.kafka import Kafka
+    from galecast.settings import Settings
+    from galecast.stream.kafka import Kafka
 
 Farms = Annotated[list[str] | None, typer.Option("--farm", help="Only this farm. Repeatable.")]
 Run = Annotated[str, typer.Option(help="live, or a replay's name.")]
@@ -67,7 +67,7 @@ def reads_files(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def settings(service: bool = False, **options: object) -> "Settings":
-    from worker.settings import changed, load_settings
+    from galecast.settings import changed, load_settings
 
     logs.configure(service=service)
     found = changed(load_settings(), **options)
@@ -76,8 +76,8 @@ def settings(service: bool = False, **options: object) -> "Settings":
 
 
 def servers(chosen: "Settings", migrated: bool = True) -> tuple["Kafka", "Engine"]:
-    from worker.store.database import connect
-    from worker.stream.kafka import Kafka
+    from galecast.store.database import connect
+    from galecast.stream.kafka import Kafka
 
     kafka, engine = Kafka(chosen), connect(chosen, migrated)
     return kafka.check(), engine
@@ -122,7 +122,7 @@ def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[obje
 def print_scores(title: str, scores: "pl.DataFrame", steps: Sequence[int] | None = None, by_farm: bool = False) -> None:
     import polars as pl
 
-    from worker.store.queries import by_model, headline_steps
+    from galecast.store.queries import by_model, headline_steps
 
     if scores.is_empty():
         print("No scores yet: a forecast is scored once its outcome has arrived.")

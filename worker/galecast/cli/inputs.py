@@ -9,9 +9,9 @@ from typing import Annotated
 
 import typer
 
-from worker.cli import common
-from worker.errors import GalecastError
-from worker.ingest.options import ReadOptions
+from galecast.cli import common
+from galecast.errors import GalecastError
+from galecast.ingest.options import ReadOptions
 
 log = logging.getLogger(__name__)
 
@@ -27,9 +27,10 @@ def ingest(
     """Send files or folders to the input topics."""
     import msgspec
 
-    from worker.ingest import reader, send
-    from worker.progress import bars
-    from worker.stream.kafka import Kafka
+    from galecast.cli.bars import bars
+    from galecast.ingest import reader
+    from galecast.jobs import send
+    from galecast.stream.kafka import Kafka
 
     settings = common.settings()
     kafka = None if dry_run else Kafka(settings).check()
@@ -60,12 +61,12 @@ def fetch(
     base_url: Annotated[str | None, typer.Option(help="The API's address, in place of GALECAST_ELEXON_URL.")] = None,
 ) -> None:
     """Get metering, accepted volumes and the unit register from Elexon."""
-    from worker.ingest import reader
-    from worker.ingest.api import Insights, Unavailable
-    from worker.ingest.fetch import Fetcher, send_new
-    from worker.ingest.times import LONDON
-    from worker.progress import bars
-    from worker.stream.kafka import Kafka
+    from galecast.cli.bars import bars
+    from galecast.ingest import reader
+    from galecast.ingest.fetch import Fetcher, send_new
+    from galecast.ingest.insights import Insights, Unavailable
+    from galecast.ingest.times import LONDON
+    from galecast.stream.kafka import Kafka
 
     settings, start, end = (
         common.settings(elexon_url=base_url),

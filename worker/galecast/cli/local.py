@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from worker.cli import common
-from worker.errors import GalecastError
+from galecast.cli import common
+from galecast.errors import GalecastError
 
 if TYPE_CHECKING:
     from sqlalchemy import Engine
@@ -39,7 +39,7 @@ def local(
     env_file: Annotated[Path, typer.Option(help="Where to write the settings once both are ready.")] = Path(".env"),
 ) -> None:
     """Run Kafka and PostgreSQL on loopback until stopped. Their data goes when they do."""
-    from worker.local import stack
+    from galecast.local import stack
 
     with _until_stopped(), stack.local_stack() as servers, stack.env_file(env_file, servers.environment):
         print(f"Kafka is on {servers.kafka.address} and PostgreSQL on 127.0.0.1:{servers.postgres.port}.")
@@ -56,16 +56,17 @@ def demo(
     credit: common.Credit = "",
 ) -> None:
     """Stream a fleet through a local Kafka and PostgreSQL, and show its forecasts and scores."""
-    from worker import maintenance
-    from worker.ingest import reader, send
-    from worker.ingest.options import ReadOptions
-    from worker.local import demo as parts
-    from worker.local import stack
-    from worker.progress import bars
-    from worker.report import run as report
-    from worker.settings import changed, load_settings
-    from worker.store import queries
-    from worker.stream import dead_letters
+    from galecast.cli.bars import bars
+    from galecast.ingest import reader
+    from galecast.ingest.options import ReadOptions
+    from galecast.jobs import recover as maintenance
+    from galecast.jobs import send
+    from galecast.local import demo as parts
+    from galecast.local import stack
+    from galecast.report import run as report
+    from galecast.settings import changed, load_settings
+    from galecast.store import queries
+    from galecast.stream import dead_letters
 
     settings = common.settings(kafka_properties={}, score_retention_days=0, replication_factor=1)
     history = reader.read([data], ReadOptions(), settings.period_seconds) if data else None
@@ -112,7 +113,7 @@ def demo(
 def _print_forecast(engine: "Engine", farm_id: str) -> None:
     import numpy as np
 
-    from worker.store import queries
+    from galecast.store import queries
 
     steps = queries.latest_forecast(engine, "live", farm_id).rows(named=True)
     shown = [step for step in steps if step["step"] in (1, 4, len(steps))]

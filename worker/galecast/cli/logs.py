@@ -26,4 +26,4 @@ def configure(level: str = "INFO", service: bool = False) -> None:
     handler.setFormatter(JsonFormatter() if service and not sys.stderr.isatty() else plain)
     # Libraries stay at WARNING: their debug output can hold URLs and credentials.
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
-    logging.getLogger("worker").setLevel(level)
+    logging.getLogger("galecast").setLevel(level)

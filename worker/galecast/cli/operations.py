@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from worker.cli import common
-from worker.errors import GalecastError
+from galecast.cli import common
+from galecast.errors import GalecastError
 
 if TYPE_CHECKING:
-    from worker.stream.dead_letters import DeadLetter
-    from worker.stream.kafka import Kafka
+    from galecast.stream.dead_letters import DeadLetter
+    from galecast.stream.kafka import Kafka
 
 SHOWN = 10
 Reason = Annotated[str | None, typer.Option(help="Only those with this reason.")]
@@ -32,8 +32,8 @@ def _print_letters(title: str, letters: Iterable["DeadLetter"]) -> None:
 def _chosen(
     kafka: "Kafka", reason: str | None, farms: list[str] | None, ids: list[str] | None
 ) -> Iterator["DeadLetter"]:
-    from worker.metrics import REASONS
-    from worker.stream.dead_letters import read
+    from galecast.services.metrics import REASONS
+    from galecast.stream.dead_letters import read
 
     if reason and reason not in REASONS:
         raise GalecastError(f"there is no reason {reason!r}. Choose from {', '.join(REASONS)}.")
@@ -48,9 +48,9 @@ def _chosen(
 
 def status() -> None:
     """Show lag, farms that are stale, warming up or failed, and recent dead letters."""
-    from worker import maintenance
-    from worker.store import layouts, queries
-    from worker.stream.dead_letters import read
+    from galecast.jobs import recover as maintenance
+    from galecast.store import layouts, queries
+    from galecast.stream.dead_letters import read
 
     kafka, engine = common.servers(settings := common.settings())
     count = layouts.verify(engine, kafka)
@@ -89,7 +89,7 @@ def list_letters(
     import heapq
     import json
 
-    from worker.stream.kafka import Kafka
+    from galecast.stream.kafka import Kafka
 
     found = enumerate(_chosen(Kafka(common.settings()).check(), reason, farms, ids))
     letters = [letter for _, letter in heapq.nlargest(limit, found, key=lambda pair: (pair[1].at, pair[0]))][::-1]
@@ -103,8 +103,8 @@ def list_letters(
 @dead_letters.command()
 def resubmit(reason: Reason = None, farms: common.Farms = None, ids: Ids = None) -> None:
     """Send dead letters to their topic again, keyed by their farm_id and on its partition."""
-    from worker.stream import dead_letters as letters
-    from worker.stream.kafka import Kafka
+    from galecast.stream import dead_letters as letters
+    from galecast.stream.kafka import Kafka
 
     if not (reason or farms or ids):
         raise GalecastError("no dead letters are chosen. Give --reason, --farm or --id.")
@@ -115,8 +115,8 @@ def resubmit(reason: Reason = None, farms: common.Farms = None, ids: Ids = None)
 
 def rebuild(farms: common.Farms = None) -> None:
     """Learn live state again from the topics, in hindsight order. Publishes nothing."""
-    from worker.progress import bars
-    from worker.rebuild import Rebuild
+    from galecast.cli.bars import bars
+    from galecast.jobs.rebuild import Rebuild
 
     job = Rebuild(*common.servers(common.settings()), farms or ())
     with bars() as bar:
@@ -126,7 +126,7 @@ def rebuild(farms: common.Farms = None) -> None:
 
 def reset(farm: Annotated[str, typer.Argument(help="The farm's id.")]) -> None:
     """Forget what has been learned about one farm. Its scores and its history on the topics stay."""
-    from worker.rebuild import reset_farm
+    from galecast.jobs.rebuild import reset_farm
 
     reset_farm(*common.servers(common.settings()), farm)
     print(f"{common.printable(farm)} starts afresh at its next reading.")
@@ -136,7 +136,7 @@ def recover(
     accept_loss: Annotated[bool, typer.Option("--accept-loss", help="Go on past records that Kafka has lost.")] = False,
 ) -> None:
     """Go on after a database restore, or after Kafka has lost records."""
-    from worker import maintenance
+    from galecast.jobs import recover as maintenance
 
     for line in maintenance.recover(*common.servers(common.settings()), accept_loss):
         print(line)
@@ -145,7 +145,7 @@ def recover(
 
 def repartition(count: Annotated[int, typer.Argument(min=1, help="The new number of partitions.")]) -> None:
     """Move the topics to more partitions, keeping state and history."""
-    from worker import maintenance
+    from galecast.jobs import recover as maintenance
 
     maintenance.repartition(*common.servers(common.settings()), count)
     print(

@@ -7,14 +7,14 @@ from typing import Annotated
 
 import typer
 
-from worker.cli import common
+from galecast.cli import common
 
 ExitAtEnd = Annotated[bool, typer.Option("--exit-at-end", help="Stop once the input is consumed.")]
 
 
 def init() -> None:
     """Create the topics and migrate the database. Safe to repeat."""
-    from worker import maintenance
+    from galecast.jobs import recover as maintenance
 
     kafka, engine = common.servers(settings := common.settings(), migrated=False)
     count = maintenance.init(kafka, engine)
@@ -26,11 +26,11 @@ def _serve(name: str, exit_at_end: bool) -> None:
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: stopping.set())
 
-    from worker import metrics, warm
-    from worker.forecaster import Forecaster
-    from worker.scorer import Scorer
-    from worker.store import layouts
-    from worker.stream.loop import Loop
+    from galecast.services import metrics, warm
+    from galecast.services.forecaster import Forecaster
+    from galecast.services.loop import Loop
+    from galecast.services.scorer import Scorer
+    from galecast.store import layouts
 
     kafka, engine = common.servers(settings := common.settings(service=True))
     layouts.verify(engine, kafka)
@@ -60,9 +60,9 @@ def tail(
     """Follow the forecasts."""
     from itertools import islice
 
-    from worker.stream.follow import follow, summary
-    from worker.stream.kafka import Kafka
-    from worker.stream.topics import Topics
+    from galecast.stream.follow import follow, summary
+    from galecast.stream.kafka import Kafka
+    from galecast.stream.topics import Topics
 
     kafka = Kafka(settings := common.settings()).check()
     topic = Topics.of(settings).shadow if shadow else Topics.of(settings).forecasts

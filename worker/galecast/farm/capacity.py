@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from models.base import Floats, inline, kernel
+from galecast_models.base import Floats, inline, kernel
 
 DECLARED, AGE_DAYS, LAST, BEFORE_LAST, SUSPECTS, SETTLED, PEAKS = range(7)
 WEEKS = 52

@@ -9,12 +9,12 @@ from typing import NamedTuple, TypeVar
 import msgspec
 import numpy as np
 
-from models.base import Floats, State
-from models.registry import MODELS
-from worker.errors import GalecastError
-from worker.farm.farm import COLUMNS, Actions, Farm
-from worker.farm.learner import Learner, Member
-from worker.farm.rules import Rules
+from galecast.errors import GalecastError
+from galecast.farm.farm import COLUMNS, Actions, Farm
+from galecast.farm.learner import Learner, Member
+from galecast.farm.rules import Rules
+from galecast_models.base import Floats, State
+from galecast_models.registry import MODELS
 
 FORMAT = 1
 T = TypeVar("T")

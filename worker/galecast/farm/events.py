@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from models.base import Floats, Ints
+from galecast_models.base import Floats, Ints
 
 
 class Reading(NamedTuple):

@@ -11,10 +11,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from models.base import Floats
-from worker.farm.events import Action, Event, Forecasts, Observations, Output, Reading, Refusal
-from worker.farm.learner import Issued, Learner
-from worker.farm.rules import Rules
+from galecast.farm.events import Action, Event, Forecasts, Observations, Output, Reading, Refusal
+from galecast.farm.learner import Issued, Learner
+from galecast.farm.rules import Rules
+from galecast_models.base import Floats
 
 # The log's columns. PUBLISHED is our own revision counter for the period's observation.
 PERIOD, REVISION, METERED, DECLARED, CORRECTED, PUBLISHED = range(6)

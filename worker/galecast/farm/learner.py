@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from models.ar_fit import can_fit
-from models.base import EPSILON, MAX_LAGS, Floats, Ints, Series, State, kernel
-from models.registry import MODELS
-from worker.farm import capacity as capacities
-from worker.farm.rules import Rules
+from galecast.farm import capacity as capacities
+from galecast.farm.rules import Rules
+from galecast_models.base import EPSILON, MAX_LAGS, Floats, Ints, Series, State, kernel
+from galecast_models.paper.ar_fit import can_fit
+from galecast_models.registry import MODELS
 
 OUTGROWN = 3.0  # A farm that has grown this many times over since a fit, as in commissioning, trains again.
 MAX_WAIT_DAYS = 60  # A farm that cannot be fitted yet keeps this much history for the next attempt.

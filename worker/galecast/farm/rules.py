@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
-from models.base import Floats
-from worker.settings import Settings
+from galecast.settings import Settings
+from galecast_models.base import Floats
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Files and outside services to frames. It knows no Kafka."""

@@ -7,10 +7,10 @@ from typing import Any
 
 import polars as pl
 
-from worker.errors import GalecastError
-from worker.ingest.files import UNDECODED
-from worker.ingest.table import Table
-from worker.messages import CONTROL, MAX_ID_LENGTH, MAX_MW, MAX_REVISION
+from galecast.errors import GalecastError
+from galecast.ingest.files import UNDECODED
+from galecast.ingest.table import Table
+from galecast.wire.messages import CONTROL, MAX_ID_LENGTH, MAX_MW, MAX_REVISION
 
 _GROUPED = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"  # 1,234 or 1.234: the mark could be either kind.
 _SHAPES = {

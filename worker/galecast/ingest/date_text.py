@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Collection
 from datetime import date
 
-from worker.errors import GalecastError
+from galecast.errors import GalecastError
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _STAMP = re.compile(

@@ -5,12 +5,15 @@ from pathlib import Path
 
 import polars as pl
 
-from worker.errors import GalecastError
-from worker.ingest import found, stamps, times, values
-from worker.ingest.found import Found
-from worker.ingest.options import ReadOptions
-from worker.ingest.table import Table, plain
-from worker.ingest.times import SETTLEMENT_SECONDS
+from galecast.errors import GalecastError
+from galecast.ingest import cells as values
+from galecast.ingest import contents as found
+from galecast.ingest import date_text as stamps
+from galecast.ingest import times
+from galecast.ingest.contents import Found
+from galecast.ingest.options import ReadOptions
+from galecast.ingest.table import Table, plain
+from galecast.ingest.times import SETTLEMENT_SECONDS
 
 RUNS = ("ii", "sf", "r1", "r2", "r3", "rf", "df")  # Settlement runs, earliest first.
 ELEXON_IDS = ("bmUnit", "BM Unit ID", "elexonBmUnit")

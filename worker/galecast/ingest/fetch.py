@@ -12,13 +12,13 @@ from urllib.parse import quote
 import msgspec
 import numpy as np
 
-from worker.errors import GalecastError
-from worker.ingest import send
-from worker.ingest.api import Insights, Rows
-from worker.ingest.reader import Data
-from worker.ingest.times import settlement_day_start
-from worker.progress import Bar
-from worker.stream.kafka import Kafka
+from galecast.cli.bars import Bar
+from galecast.errors import GalecastError
+from galecast.ingest.insights import Insights, Rows
+from galecast.ingest.reader import Data
+from galecast.ingest.times import settlement_day_start
+from galecast.jobs import send
+from galecast.stream.kafka import Kafka
 
 # Until this long after a day, its data may be missing or recalculated, so it is fetched again.
 METERING_SETTLES, VOLUMES_SETTLE = timedelta(days=14), timedelta(days=3)

@@ -12,9 +12,9 @@ from typing import Any
 
 import polars as pl
 
-from worker.errors import GalecastError
-from worker.ingest.options import Unrecognised
-from worker.ingest.table import LINE, Table
+from galecast.errors import GalecastError
+from galecast.ingest.options import Unrecognised
+from galecast.ingest.table import LINE, Table
 
 EXCEL = (".xlsx", ".xlsm", ".xls", ".ods")
 SUFFIXES = (".csv", ".tsv", ".txt", ".json", ".jsonl", ".ndjson", ".parquet", *EXCEL)

@@ -7,7 +7,7 @@ from typing import Any
 
 import httpx
 
-from worker.errors import GalecastError
+from galecast.errors import GalecastError
 
 ATTEMPTS = 7
 MAX_WAIT_SECONDS = 120

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import polars as pl
 
-from worker.errors import GalecastError
-from worker.ingest import values
-from worker.ingest.files import read_tables
-from worker.ingest.found import READINGS
-from worker.ingest.table import plain
+from galecast.errors import GalecastError
+from galecast.ingest import cells as values
+from galecast.ingest.contents import READINGS
+from galecast.ingest.files import read_tables
+from galecast.ingest.table import plain
 
 UNIT_HEADERS, FARM_HEADERS = ("unit", "unitid", "bmunit"), ("farmid", "farm")
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from worker.errors import GalecastError
+from galecast.errors import GalecastError
 
 Unit = Literal["kW", "MW", "kWh", "MWh"]
 

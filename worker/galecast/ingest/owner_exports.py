@@ -5,12 +5,14 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from worker.errors import GalecastError
-from worker.ingest import found, times, values
-from worker.ingest.found import Found
-from worker.ingest.options import ReadOptions, Unrecognised
-from worker.ingest.table import LINE, Table, plain
-from worker.messages import MAX_ID_LENGTH, MAX_MW
+from galecast.errors import GalecastError
+from galecast.ingest import cells as values
+from galecast.ingest import contents as found
+from galecast.ingest import times
+from galecast.ingest.contents import Found
+from galecast.ingest.options import ReadOptions, Unrecognised
+from galecast.ingest.table import LINE, Table, plain
+from galecast.wire.messages import MAX_ID_LENGTH, MAX_MW
 
 FARMS = (
     *("farm_id", "farm", "farm_name", "wind_farm", "site", "site_id", "site_name"),

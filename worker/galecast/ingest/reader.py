@@ -8,12 +8,14 @@ from pathlib import Path
 
 import polars as pl
 
-from worker.errors import GalecastError
-from worker.ingest import elexon, owner, units
-from worker.ingest.files import SUFFIXES, read_tables
-from worker.ingest.found import ACTIONS, READINGS, Found
-from worker.ingest.options import ReadOptions, Unrecognised
-from worker.ingest.table import Table
+from galecast.errors import GalecastError
+from galecast.ingest import elexon
+from galecast.ingest import mapping as units
+from galecast.ingest import owner_exports as owner
+from galecast.ingest.contents import ACTIONS, READINGS, Found
+from galecast.ingest.files import SUFFIXES, read_tables
+from galecast.ingest.options import ReadOptions, Unrecognised
+from galecast.ingest.table import Table
 
 SHOWN = 20  # Rows set aside, for each file. GALECAST_LOG_LEVEL=DEBUG shows the rest.
 

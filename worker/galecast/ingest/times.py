@@ -6,10 +6,11 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 import numpy as np
 import polars as pl
 
-from worker.errors import GalecastError
-from worker.ingest import stamps, values
-from worker.ingest.options import ReadOptions
-from worker.ingest.table import LINE, Table
+from galecast.errors import GalecastError
+from galecast.ingest import cells as values
+from galecast.ingest import date_text as stamps
+from galecast.ingest.options import ReadOptions
+from galecast.ingest.table import LINE, Table
 
 SETTLEMENT_SECONDS = 1800
 LONDON = ZoneInfo("Europe/London")

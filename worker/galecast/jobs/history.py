@@ -10,12 +10,12 @@ from itertools import pairwise
 import msgspec
 from sqlalchemy import Engine
 
-from worker.farm.events import Action, Reading
-from worker.fleet import Events
-from worker.store import layouts
-from worker.stream.kafka import Kafka
-from worker.stream.records import Offsets
-from worker.stream.topics import Topics
+from galecast.farm.events import Action, Reading
+from galecast.services.loaded_farms import Events
+from galecast.store import layouts
+from galecast.stream.kafka import Kafka
+from galecast.stream.topics import Topics
+from galecast.wire.records import Offsets
 
 log = logging.getLogger(__name__)
 

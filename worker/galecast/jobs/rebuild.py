@@ -8,22 +8,23 @@ from dataclasses import dataclass
 import msgspec
 from sqlalchemy import Connection, Engine
 
-from worker import history
-from worker.decode import InputDecoder
-from worker.errors import GalecastError
-from worker.farm import checkpoint
-from worker.farm.farm import Farm
-from worker.farm.rules import Rules
-from worker.fleet import FAILURES, Events, not_yet_learned, sort_by_farm
-from worker.forecaster import Forecaster
-from worker.history import Hindsight, Segment
-from worker.progress import Bar, silent
-from worker.store import farms as store
-from worker.store import layouts, progress
-from worker.store.tables import LIVE
-from worker.stream.kafka import Kafka
-from worker.stream.merge import read_range
-from worker.stream.records import Offsets, key_hash
+from galecast.cli.bars import Bar, silent
+from galecast.errors import GalecastError
+from galecast.farm import checkpoint
+from galecast.farm.farm import Farm
+from galecast.farm.rules import Rules
+from galecast.jobs import history
+from galecast.jobs.history import Hindsight, Segment
+from galecast.services.forecaster import Forecaster
+from galecast.services.loaded_farms import FAILURES, Events, not_yet_learned, sort_by_farm
+from galecast.store import farms as store
+from galecast.store import layouts
+from galecast.store import leases as progress
+from galecast.store.tables import LIVE
+from galecast.stream.kafka import Kafka
+from galecast.stream.merge import read_range
+from galecast.wire.decode import InputDecoder
+from galecast.wire.records import Offsets, key_hash
 
 
 @dataclass

@@ -7,18 +7,19 @@ from confluent_kafka import ConsumerGroupState
 from confluent_kafka.admin import NewPartitions
 from sqlalchemy import Connection, Engine, delete, func, select, update
 
-from worker.errors import GalecastError
-from worker.forecaster import Forecaster
-from worker.scorer import Scorer
-from worker.store import farms, layouts, progress, tables
-from worker.stream.kafka import Kafka, Marks
-from worker.stream.loop import group_of
-from worker.stream.merge import read_range
-from worker.stream.topics import Topics, await_partitions, create_topics, partition_count, topic_ids
+from galecast.errors import GalecastError
+from galecast.services.forecaster import Forecaster
+from galecast.services.loop import group_of
+from galecast.services.scorer import Scorer
+from galecast.store import farms, layouts, tables
+from galecast.store import leases as progress
+from galecast.stream.kafka import Kafka, Marks
+from galecast.stream.merge import read_range
+from galecast.stream.topics import Topics, await_partitions, create_topics, partition_count, topic_ids
 
 
 def init(kafka: Kafka, engine: Engine) -> int:
-    from worker.store.migrate import migrate  # Alembic is slow to import, and only this needs it.
+    from galecast.store.migrate import migrate  # Alembic is slow to import, and only this needs it.
 
     migrate(engine)
     count = create_topics(kafka)

@@ -11,20 +11,20 @@ import numpy as np
 from sqlalchemy import Engine, delete, func, select, update
 from sqlalchemy.dialects.postgresql import insert
 
-from worker import history
-from worker.decode import InputDecoder
-from worker.errors import GalecastError
-from worker.farm.events import Output
-from worker.farm.rules import Rules
-from worker.fleet import Events, Fleet, sort_by_farm
-from worker.history import Hindsight, Segment
-from worker.messages import CONTROL, MAX_ID_LENGTH
-from worker.progress import Bar, silent
-from worker.scoring.block import Block
-from worker.scoring.ledger import Ledger, News
-from worker.store.tables import LIVE, metadata, replays
-from worker.stream.kafka import Kafka
-from worker.stream.merge import read_range
+from galecast.cli.bars import Bar, silent
+from galecast.errors import GalecastError
+from galecast.farm.events import Output
+from galecast.farm.rules import Rules
+from galecast.jobs import history
+from galecast.jobs.history import Hindsight, Segment
+from galecast.scoring.forecasts import Block
+from galecast.services.loaded_farms import Events, Fleet, sort_by_farm
+from galecast.services.score_keeper import Ledger, News
+from galecast.store.tables import LIVE, metadata, replays
+from galecast.stream.kafka import Kafka
+from galecast.stream.merge import read_range
+from galecast.wire.decode import InputDecoder
+from galecast.wire.messages import CONTROL, MAX_ID_LENGTH
 
 Position = dict[str, Any]
 

@@ -6,11 +6,11 @@ from functools import lru_cache
 
 import msgspec
 
-from worker.ingest.reader import Data
-from worker.messages import Balancing, Metering
-from worker.progress import Bar, silent
-from worker.stream.kafka import Kafka, Sender
-from worker.stream.topics import Topics, partition_count
+from galecast.cli.bars import Bar, silent
+from galecast.ingest.reader import Data
+from galecast.stream.kafka import Kafka, Sender
+from galecast.stream.topics import Topics, partition_count
+from galecast.wire.messages import Balancing, Metering
 
 Message = Metering | Balancing
 

@@ -1,0 +1,1 @@
+"""The local stack, and the demo that runs on it."""

@@ -12,15 +12,15 @@ from pathlib import Path
 import numpy as np
 from sqlalchemy import Engine
 
-from worker import maintenance
-from worker.errors import GalecastError
-from worker.ingest.send import Message, send
-from worker.local.simulate import simulated_power
-from worker.messages import Balancing, Metering
-from worker.progress import Bar
-from worker.settings import PREFIX, Settings
-from worker.stream.kafka import Kafka, Sender
-from worker.stream.topics import Topics
+from galecast.cli.bars import Bar
+from galecast.errors import GalecastError
+from galecast.jobs import recover as maintenance
+from galecast.jobs.send import Message, send
+from galecast.local.simulate import simulated_power
+from galecast.settings import PREFIX, Settings
+from galecast.stream.kafka import Kafka, Sender
+from galecast.stream.topics import Topics
+from galecast.wire.messages import Balancing, Metering
 
 FARMS = {"SIM-BRAE": 48.0, "SIM-FIRTH": 400.0, "SIM-MOOR": 130.0, "SIM-SANDS": 220.0}
 UNDECLARED = "SIM-SANDS"
@@ -112,7 +112,7 @@ def services(folder: Path) -> Iterator[Services]:
         processes = {}
         for name in ("run", "score"):
             log = cleanup.enter_context((folder / f"{name}.log").open("wb"))
-            command = [sys.executable, "-P", "-m", "worker", name]
+            command = [sys.executable, "-P", "-m", "galecast", name]
             processes[name] = cleanup.enter_context(
                 subprocess.Popen(command, cwd=folder, env=clean, stdout=log, stderr=log)
             )

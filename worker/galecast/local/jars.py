@@ -9,7 +9,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from worker.errors import GalecastError
+from galecast.errors import GalecastError
 
 KAFKA_VERSION = "4.4.0"
 COORDINATES = (

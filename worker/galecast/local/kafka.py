@@ -6,8 +6,8 @@ import socket
 import uuid
 from pathlib import Path
 
-from worker.local import jars
-from worker.local.process import Server, free_ports
+from galecast.local import jars
+from galecast.local.process import Server, free_ports
 
 
 def java_command(main_class: str, *arguments: str) -> list[str]:

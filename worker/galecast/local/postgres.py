@@ -9,8 +9,8 @@ from pathlib import Path
 
 import psycopg
 
-from worker.errors import GalecastError
-from worker.local.process import Server, free_ports
+from galecast.errors import GalecastError
+from galecast.local.process import Server, free_ports
 
 NOBODY = 65_534
 

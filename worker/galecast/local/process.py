@@ -12,7 +12,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from worker.errors import GalecastError
+from galecast.errors import GalecastError
 
 START_SECONDS = 120
 

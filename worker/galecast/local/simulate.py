@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.signal import lfilter
 
-from models.base import Floats
+from galecast_models.base import Floats
 
 
 def simulated_power(periods: int, capacity: float, seed: int, period_minutes: int = 30) -> Floats:

@@ -7,8 +7,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from worker.local.kafka import LocalKafka
-from worker.local.postgres import LocalPostgres
+from galecast.local.kafka import LocalKafka
+from galecast.local.postgres import LocalPostgres
 
 
 class Stack(NamedTuple):

@@ -11,7 +11,7 @@ from matplotlib import dates, rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from models.registry import MODELS
+from galecast_models.registry import MODELS
 
 _PALETTE = ("#7a7f87", "#8c6d31", "#d4a017", "#2a9d8f", "#9467bd", "#e377c2", "#d1495b", "#1565c0")
 _COLOURS = dict(zip(MODELS, _PALETTE, strict=False))

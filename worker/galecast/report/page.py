@@ -31,6 +31,6 @@ def _cell(value: object) -> str:
 def write(path: Path, title: str, answer: str, sections: list[Section], credit: str = "") -> None:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters["cell"] = _cell
-    template = environment.from_string(resources.files("worker.report").joinpath("page.html").read_text("utf-8"))
+    template = environment.from_string(resources.files("galecast.report").joinpath("page.html").read_text("utf-8"))
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(template.render(title=title, answer=answer, sections=sections, credit=credit), "utf-8")

@@ -6,11 +6,11 @@ from pathlib import Path
 import polars as pl
 from sqlalchemy import Engine
 
-from worker.errors import GalecastError
-from worker.report import figures, page
-from worker.report.page import Grid, Picture, Section
-from worker.store import queries
-from worker.store import scores as store
+from galecast.errors import GalecastError
+from galecast.report import figures, page
+from galecast.report.page import Grid, Picture, Section
+from galecast.store import queries
+from galecast.store import scores as store
 
 FAN_CHARTS, FARM_ROWS, FAN_PERIODS = 6, 200, 96
 

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import polars as pl
 
-from models.registry import BASELINE
-from worker.report import figures, page
-from worker.report.page import Grid, Picture, Section
-from worker.study.study import Tables
-from worker.study.tables import ALL, BLOCK_DAYS, STEADY
+from galecast.report import figures, page
+from galecast.report.page import Grid, Picture, Section
+from galecast.study.study import Tables
+from galecast.study.tables import ALL, BLOCK_DAYS, STEADY
+from galecast_models.registry import BASELINE
 
 
 def write(tables: Tables, path: Path, credit: str) -> None:

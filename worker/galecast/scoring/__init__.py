@@ -1,0 +1,1 @@
+"""Forecasts and outcomes to scores. No I/O and no clock."""

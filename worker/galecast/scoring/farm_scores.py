@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from models.base import EPSILON, Floats, Ints, kernel
-from models.registry import BASELINE
-from models.scoring import crps, pit_range, share_below
-from worker.scoring.block import Block, Singles
+from galecast.scoring.forecasts import Block, Singles
+from galecast_models.base import EPSILON, Floats, Ints, kernel
+from galecast_models.registry import BASELINE
+from galecast_models.scoring import crps, pit_range, share_below
 
 # The views read `marks` and a day's `sums` by these positions.
 CRPS, CRPS_MW, BASELINE_CRPS, PIT_LOW, PIT_HIGH, REVISION, ON_TIME = range(7)

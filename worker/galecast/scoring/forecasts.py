@@ -6,9 +6,9 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from models.base import Floats, Ints
-from worker.errors import GalecastError
-from worker.farm.events import Forecasts
+from galecast.errors import GalecastError
+from galecast.farm.events import Forecasts
+from galecast_models.base import Floats, Ints
 
 FORMAT = 1
 PIECE_BYTES = 7500  # Fits a PostgreSQL page, which is far cheaper to write and delete than a longer value.

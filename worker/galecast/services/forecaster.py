@@ -4,19 +4,19 @@ import time
 
 from sqlalchemy import Connection, Engine
 
-from worker import metrics
-from worker.decode import InputDecoder
-from worker.farm.events import Output, Refusal
-from worker.farm.rules import Rules
-from worker.fleet import Events, Fleet, sort_by_farm
-from worker.packing import ForecastMessages, pack
-from worker.render import observation_messages
-from worker.settings import Settings
-from worker.store import farms as store
-from worker.store.tables import LIVE
-from worker.stream.dead_letters import dead_letter
-from worker.stream.records import Outgoing, Record
-from worker.stream.topics import Topics
+from galecast.farm.events import Output, Refusal
+from galecast.farm.rules import Rules
+from galecast.services import metrics
+from galecast.services.loaded_farms import Events, Fleet, sort_by_farm
+from galecast.settings import Settings
+from galecast.store import farms as store
+from galecast.store.tables import LIVE
+from galecast.stream.dead_letters import dead_letter
+from galecast.stream.topics import Topics
+from galecast.wire.decode import InputDecoder
+from galecast.wire.packing import ForecastMessages, pack
+from galecast.wire.records import Outgoing, Record
+from galecast.wire.render import observation_messages
 
 BATCH_NUMBERS = 5_000_000  # Keeps a batch's output near 40 MB, however many steps, levels and models are set.
 

@@ -7,15 +7,15 @@ from collections.abc import Iterable
 import numpy as np
 from sqlalchemy import Connection, Engine
 
-from worker.decode import InputDecoder
-from worker.farm import checkpoint
-from worker.farm.events import Event, Output, Refusal
-from worker.farm.farm import Farm
-from worker.farm.learner import NumericalFailure
-from worker.farm.rules import Rules
-from worker.render import forecast_messages
-from worker.store import farms as store
-from worker.stream.records import Record
+from galecast.farm import checkpoint
+from galecast.farm.events import Event, Output, Refusal
+from galecast.farm.farm import Farm
+from galecast.farm.learner import NumericalFailure
+from galecast.farm.rules import Rules
+from galecast.store import farms as store
+from galecast.wire.decode import InputDecoder
+from galecast.wire.records import Record
+from galecast.wire.render import forecast_messages
 
 FAILURES = (checkpoint.CorruptCheckpoint, NumericalFailure, ArithmeticError, np.linalg.LinAlgError)
 Events = dict[str, list[Event]]

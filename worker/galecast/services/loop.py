@@ -14,14 +14,15 @@ from typing import Protocol
 from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
 from sqlalchemy import Connection, Engine
 
-from worker import metrics
-from worker.errors import GalecastError
-from worker.store import layouts, progress
-from worker.store.database import PASSING_ERRORS, describe
-from worker.stream.kafka import Kafka, Marks
-from worker.stream.merge import Merge, offsets_lost, poll
-from worker.stream.publisher import Publisher
-from worker.stream.records import Offsets, Outgoing, Record
+from galecast.errors import GalecastError
+from galecast.services import metrics
+from galecast.store import layouts
+from galecast.store import leases as progress
+from galecast.store.database import PASSING_ERRORS, describe
+from galecast.stream.kafka import Kafka, Marks
+from galecast.stream.merge import Merge, offsets_lost, poll
+from galecast.stream.publisher import Publisher
+from galecast.wire.records import Offsets, Outgoing, Record
 
 IDLE_SECONDS = 0.2
 MAX_BACKOFF_SECONDS = 5.0

@@ -8,9 +8,9 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 from prometheus_client import CONTENT_TYPE_LATEST, Counter, Gauge, Histogram, generate_latest
 
-from worker.errors import GalecastError
-from worker.settings import Settings
-from worker.stream.records import Outgoing, Record
+from galecast.errors import GalecastError
+from galecast.settings import Settings
+from galecast.wire.records import Outgoing, Record
 
 DEFAULT_PORTS = {"run": 9464, "score": 9465}
 STALLED_SECONDS = 300  # Longer than any one step of the loop may wait for a server.

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 import numpy as np
 from sqlalchemy import Connection, Engine
 
-from worker import metrics
-from worker.scoring.block import Block
-from worker.scoring.sheet import Sheet
-from worker.settings import Settings
-from worker.store import scores as store
-from worker.store.scores import DAY
+from galecast.scoring.farm_scores import Sheet
+from galecast.scoring.forecasts import Block
+from galecast.services import metrics
+from galecast.settings import Settings
+from galecast.store import scores as store
+from galecast.store.scores import DAY
 
 
 @dataclass

@@ -8,18 +8,18 @@ import msgspec
 import numpy as np
 from sqlalchemy import Connection, Engine
 
-from worker.decode import parse, period_of
-from worker.farm.events import Refusal
-from worker.forecaster import batch_size
-from worker.messages import CONTROL, Observation
-from worker.scoring.block import Block, Singles
-from worker.scoring.ledger import Ledger, News
-from worker.scoring.scan import read_forecast
-from worker.settings import Settings
-from worker.store.tables import LIVE
-from worker.stream.dead_letters import dead_letter
-from worker.stream.records import Outgoing, Record
-from worker.stream.topics import Topics
+from galecast.farm.events import Refusal
+from galecast.scoring.forecasts import Block, Singles
+from galecast.services.forecaster import batch_size
+from galecast.services.score_keeper import Ledger, News
+from galecast.settings import Settings
+from galecast.store.tables import LIVE
+from galecast.stream.dead_letters import dead_letter
+from galecast.stream.topics import Topics
+from galecast.wire.decode import parse, period_of
+from galecast.wire.messages import CONTROL, Observation
+from galecast.wire.records import Outgoing, Record
+from galecast.wire.scan import read_forecast
 
 Shape = tuple[str, tuple[float, ...], tuple[int, ...]]  # Model, levels, steps.
 

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from models.registry import MODELS
-from worker import packing, render
-from worker.farm.events import Forecasts, Reading
-from worker.farm.farm import Farm
-from worker.farm.rules import Rules
-from worker.scoring.block import Block
-from worker.scoring.scan import read_forecast
-from worker.scoring.sheet import Sheet
-from worker.stream.records import Record
+from galecast.farm.events import Forecasts, Reading
+from galecast.farm.farm import Farm
+from galecast.farm.rules import Rules
+from galecast.scoring.farm_scores import Sheet
+from galecast.scoring.forecasts import Block
+from galecast.wire import packing, render
+from galecast.wire.records import Record
+from galecast.wire.scan import read_forecast
+from galecast_models.registry import MODELS
 
 _RULES = Rules(("persistence",), 2, (0.1, 0.9), 1800, 4, 2.0, 1)
 

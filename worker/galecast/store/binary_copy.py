@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from sqlalchemy import Connection
 
-from worker.store.database import cursor
+from galecast.store.database import cursor
 
 _TYPE_IDS = {"f4": 700, "f8": 701, "i4": 23, "i8": 20}
 _EPOCH = 946_684_800  # PostgreSQL counts microseconds from 2000.

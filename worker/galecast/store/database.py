@@ -5,8 +5,8 @@ from typing import Any
 import psycopg
 from sqlalchemy import Connection, Engine, create_engine, exc, make_url, text
 
-from worker.errors import GalecastError
-from worker.settings import Settings
+from galecast.errors import GalecastError
+from galecast.settings import Settings
 
 REVISION = "0002"
 DATABASE_ERRORS = (exc.DBAPIError, psycopg.Error)

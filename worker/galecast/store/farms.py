@@ -8,13 +8,13 @@ import msgspec
 from sqlalchemy import Connection, delete, func, select, update
 from sqlalchemy.dialects.postgresql import insert
 
-from models.registry import MODELS
-from worker.farm import checkpoint
-from worker.farm.checkpoint import Parts
-from worker.farm.farm import Farm
-from worker.store.database import cursor
-from worker.store.tables import LIVE, checkpoints
-from worker.stream.records import key_hash
+from galecast.farm import checkpoint
+from galecast.farm.checkpoint import Parts
+from galecast.farm.farm import Farm
+from galecast.store.database import cursor
+from galecast.store.tables import LIVE, checkpoints
+from galecast.wire.records import key_hash
+from galecast_models.registry import MODELS
 
 
 class Rebuilt(msgspec.Struct):

@@ -5,10 +5,10 @@ from typing import NamedTuple
 from sqlalchemy import Connection, Engine, select
 from sqlalchemy.dialects.postgresql import insert
 
-from worker.errors import GalecastError
-from worker.store.tables import layouts
-from worker.stream.kafka import Kafka
-from worker.stream.topics import partition_count, topic_ids
+from galecast.errors import GalecastError
+from galecast.store.tables import layouts
+from galecast.stream.kafka import Kafka
+from galecast.stream.topics import partition_count, topic_ids
 
 
 class Layout(NamedTuple):

@@ -7,10 +7,10 @@ import msgspec
 from sqlalchemy import ColumnElement, Connection, Engine, select, text, update
 from sqlalchemy.dialects.postgresql import insert
 
-from worker.packing import unpack
-from worker.store.database import cursor
-from worker.store.tables import progress
-from worker.stream.records import Offsets, Outgoing
+from galecast.store.database import cursor
+from galecast.store.tables import progress
+from galecast.wire.packing import unpack
+from galecast.wire.records import Offsets, Outgoing
 
 
 class Fenced(Exception):

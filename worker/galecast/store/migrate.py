@@ -14,7 +14,7 @@ log = logging.getLogger(__name__)
 
 def scripts() -> Path:
     installed = Path(__file__).parent / "migrations"
-    return installed if installed.is_dir() else Path(__file__).parents[2] / "migrations"
+    return installed if installed.is_dir() else Path(__file__).parents[3] / "migrations"
 
 
 def migrate(engine: Engine) -> None:

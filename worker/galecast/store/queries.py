@@ -5,8 +5,8 @@ from typing import Any
 import polars as pl
 from sqlalchemy import Engine, text
 
-from worker.errors import GalecastError
-from worker.store.tables import LIVE
+from galecast.errors import GalecastError
+from galecast.store.tables import LIVE
 
 
 def frame(engine: Engine, query: str, **parameters: Any) -> pl.DataFrame:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from sqlalchemy import Connection
 
-from models.base import Floats, Ints
-from worker.scoring import block as blocks
-from worker.scoring.block import Block, Singles
-from worker.scoring.sheet import MARKS, Sheet
-from worker.store import binary
-from worker.store.database import cursor
+from galecast.scoring import forecasts as blocks
+from galecast.scoring.farm_scores import MARKS, Sheet
+from galecast.scoring.forecasts import Block, Singles
+from galecast.store import binary_copy as binary
+from galecast.store.database import cursor
+from galecast_models.base import Floats, Ints
 
 Spans = dict[str, tuple[int, int]]  # For each farm, the first and last second wanted.
 DAY = 86_400

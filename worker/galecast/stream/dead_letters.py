@@ -8,11 +8,11 @@ from typing import NamedTuple
 import msgspec
 from confluent_kafka import KafkaError, KafkaException, TopicPartition
 
-from worker.farm.events import Refusal
-from worker.settings import Settings
-from worker.stream.kafka import Kafka, Sender
-from worker.stream.records import Outgoing, Record
-from worker.stream.topics import Topics, partition_count
+from galecast.farm.events import Refusal
+from galecast.settings import Settings
+from galecast.stream.kafka import Kafka, Sender
+from galecast.stream.topics import Topics, partition_count
+from galecast.wire.records import Outgoing, Record
 
 MAX_DETAIL = 500
 FRAMING_BYTES = 3000  # The headers and Kafka's own.

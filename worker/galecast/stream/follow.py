@@ -7,9 +7,9 @@ import msgspec
 import numpy as np
 from confluent_kafka import KafkaError, KafkaException, TopicPartition
 
-from worker.messages import Forecast
-from worker.stream.kafka import Kafka
-from worker.stream.topics import partition_count
+from galecast.stream.kafka import Kafka
+from galecast.stream.topics import partition_count
+from galecast.wire.messages import Forecast
 
 
 def follow(

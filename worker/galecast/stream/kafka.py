@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 from confluent_kafka import Consumer, IsolationLevel, KafkaError, KafkaException, Message, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, OffsetSpec
 
-from worker.errors import GalecastError
-from worker.settings import Settings
+from galecast.errors import GalecastError
+from galecast.settings import Settings
 
 Client = TypeVar("Client", Consumer, Producer, AdminClient)
 Marks = dict[tuple[str, int], int]  # An offset for each topic and partition.
@@ -59,7 +59,7 @@ class Kafka:
             "bootstrap.servers": self.settings.kafka_bootstrap_servers,
             "client.id": "galecast",
             "log_level": 0,
-            "logger": logging.getLogger("worker.librdkafka"),
+            "logger": logging.getLogger("galecast.librdkafka"),
             "reconnect.backoff.max.ms": 1000,
             "retry.backoff.ms": 10,
         }

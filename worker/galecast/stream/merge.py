@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
 
-from worker.errors import GalecastError
-from worker.stream.kafka import Kafka, Marks
-from worker.stream.records import Offsets, Record
+from galecast.errors import GalecastError
+from galecast.stream.kafka import Kafka, Marks
+from galecast.wire.records import Offsets, Record
 
 RECORD_OVERHEAD = 400  # What a buffered record costs beyond its bytes.
 BUFFER_BYTES = 96 << 20  # Shared between the lanes. One that has its share is paused.

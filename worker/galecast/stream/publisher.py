@@ -6,8 +6,8 @@ import threading
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
 
-from worker.stream.kafka import Kafka, Sender
-from worker.stream.records import Offsets, Outgoing
+from galecast.stream.kafka import Kafka, Sender
+from galecast.wire.records import Offsets, Outgoing
 
 
 class Publisher:

@@ -9,9 +9,9 @@ from typing import NamedTuple
 from confluent_kafka import KafkaError, KafkaException, TopicCollection
 from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource, NewTopic, ResourceType
 
-from worker.errors import GalecastError
-from worker.settings import Settings
-from worker.stream.kafka import Kafka
+from galecast.errors import GalecastError
+from galecast.settings import Settings
+from galecast.stream.kafka import Kafka
 
 # The timestamp orders the two inputs, so it must be the broker's. History is kept for replays and rebuilds.
 INPUT_CONFIG = {"message.timestamp.type": "LogAppendTime", "retention.ms": "-1", "retention.bytes": "-1"}

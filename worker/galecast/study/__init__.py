@@ -1,0 +1,1 @@
+"""Backtests from files, and the case study."""

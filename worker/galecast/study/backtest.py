@@ -10,14 +10,14 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from models.base import Floats, Ints
-from models.registry import BASELINE
-from models.scoring import evaluate
-from worker.errors import GalecastError
-from worker.farm.learner import Issued, Learner, NumericalFailure
-from worker.farm.rules import Rules
-from worker.progress import Bar
-from worker.study.series import FarmSeries, on_all_cores
+from galecast.cli.bars import Bar
+from galecast.errors import GalecastError
+from galecast.farm.learner import Issued, Learner, NumericalFailure
+from galecast.farm.rules import Rules
+from galecast.study.series import FarmSeries, on_all_cores
+from galecast_models.base import Floats, Ints
+from galecast_models.registry import BASELINE
+from galecast_models.scoring import evaluate
 
 CHUNK_NUMBERS = 8_000_000
 

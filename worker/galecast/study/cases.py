@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models import ar_fit
-from models.base import EPSILON, Floats, Ints, Series, State
-from models.registry import MODELS
-from models.scoring import evaluate
-from worker.farm.learner import to_megawatts
-from worker.farm.rules import Rules
-from worker.study.series import FarmSeries
+from galecast.farm.learner import to_megawatts
+from galecast.farm.rules import Rules
+from galecast.study.series import FarmSeries
+from galecast_models.base import EPSILON, Floats, Ints, Series, State
+from galecast_models.paper import ar_fit
+from galecast_models.registry import MODELS
+from galecast_models.scoring import evaluate
 
 MIN_DAYS = 60
 CAPACITY_QUANTILE = 0.999  # "The maximum after removing outliers."

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from models import ar_fit
-from worker.farm.rules import Rules
-from worker.study import cases
-from worker.study.series import FarmSeries
+from galecast.farm.rules import Rules
+from galecast.study import cases
+from galecast.study.series import FarmSeries
+from galecast_models.paper import ar_fit
 
 WINDOW_DAYS = 91
 

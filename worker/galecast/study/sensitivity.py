@@ -3,13 +3,13 @@
 import numpy as np
 import polars as pl
 
-from models import ar
-from models.base import State
-from models.logit import NU_MAX, NU_MIN
-from worker.farm.rules import Rules
-from worker.progress import Bar
-from worker.study import cases
-from worker.study.series import on_all_cores
+from galecast.cli.bars import Bar
+from galecast.farm.rules import Rules
+from galecast.study import cases
+from galecast.study.series import on_all_cores
+from galecast_models.base import State
+from galecast_models.paper import ar
+from galecast_models.paper.logit import NU_MAX, NU_MIN
 
 TARGETS = {
     "rls": ("theta", "variance", "P"),

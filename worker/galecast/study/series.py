@@ -11,11 +11,11 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import polars as pl
 
-from models.base import Floats, Ints
-from worker.farm.farm import correct
-from worker.ingest.reader import Data
-from worker.progress import Bar
-from worker.settings import Settings
+from galecast.cli.bars import Bar
+from galecast.farm.farm import correct
+from galecast.ingest.reader import Data
+from galecast.settings import Settings
+from galecast_models.base import Floats, Ints
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

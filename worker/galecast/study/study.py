@@ -8,16 +8,16 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from models import ar
-from models.base import Floats
-from models.registry import BASELINE
-from worker.errors import GalecastError
-from worker.farm.rules import Rules
-from worker.progress import Bar
-from worker.study import cases, sensitivity, tables
-from worker.study.cases import Case, Result
-from worker.study.quality import quality
-from worker.study.series import FarmSeries, on_all_cores
+from galecast.cli.bars import Bar
+from galecast.errors import GalecastError
+from galecast.farm.rules import Rules
+from galecast.study import cases, sensitivity, tables
+from galecast.study.cases import Case, Result
+from galecast.study.quality import quality
+from galecast.study.series import FarmSeries, on_all_cores
+from galecast_models.base import Floats
+from galecast_models.paper import ar
+from galecast_models.registry import BASELINE
 
 FAN_MODEL, FAN_DAYS = "bayes-nu", 14
 Tables = dict[str, pl.DataFrame]

@@ -5,9 +5,9 @@ from itertools import combinations
 import numpy as np
 import polars as pl
 
-from models.base import Floats
-from models.registry import BASELINE
-from models.statistics import block_bootstrap, diebold_mariano, functional_boxplot
+from galecast_models.base import Floats
+from galecast_models.registry import BASELINE
+from galecast_models.statistics import block_bootstrap, diebold_mariano, functional_boxplot
 
 STEADY, ALL = "without outliers", "all"
 BLOCK_DAYS, BOOTSTRAP_DRAWS = 7, 2000

@@ -7,11 +7,11 @@ from typing import TypeVar
 
 import msgspec
 
-from worker.farm.events import Action, Event, Reading, Refusal
-from worker.messages import CONTROL, MAX_RECORD_BYTES, Balancing, Forecast, Metering, Observation
-from worker.settings import Settings
-from worker.stream.records import Record, key_hash
-from worker.stream.topics import Topics
+from galecast.farm.events import Action, Event, Reading, Refusal
+from galecast.settings import Settings
+from galecast.stream.topics import Topics
+from galecast.wire.messages import CONTROL, MAX_RECORD_BYTES, Balancing, Forecast, Metering, Observation
+from galecast.wire.records import Record, key_hash
 
 M = TypeVar("M", Metering, Balancing, Forecast, Observation)
 

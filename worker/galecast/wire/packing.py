@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import msgspec
 import numpy as np
 
-from models.base import Floats, kernel
-from worker.farm.events import Forecasts
-from worker.render import Bytes, forecast_messages
+from galecast.farm.events import Forecasts
+from galecast.wire.render import Bytes, forecast_messages
+from galecast_models.base import Floats, kernel
 
 
 class _Packed(msgspec.Struct, array_like=True):

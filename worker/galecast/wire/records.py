@@ -26,7 +26,7 @@ class Outgoing(NamedTuple):
     key: bytes | None
     values: Values
     headers: dict[str, str] | None = None
-    packed: bytes | None = None  # What a checkpoint stores in place of `values`: see `worker.packing`.
+    packed: bytes | None = None  # What a checkpoint stores in place of `values`: see `galecast.wire.packing`.
 
 
 Offsets = dict[str, int]  # For one partition number: each topic's next offset.

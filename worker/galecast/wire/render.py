@@ -1,7 +1,7 @@
 """Forecasts and observations as JSON.
 
 A forecast is some 300 numbers, and a general encoder spends more time on them than the models do, so a kernel
-writes the steps. A test holds the result to `worker.messages`.
+writes the steps. A test holds the result to `galecast.wire.messages`.
 """
 
 from functools import lru_cache
@@ -10,8 +10,8 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from models.base import Floats, Ints, inline, kernel
-from worker.farm.events import Forecasts, Observations
+from galecast.farm.events import Forecasts, Observations
+from galecast_models.base import Floats, Ints, inline, kernel
 
 Bytes = NDArray[np.uint8]
 PIECES = [

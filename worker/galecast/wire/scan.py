@@ -1,19 +1,19 @@
 """Reads a forecast message's steps into an array.
 
 A general decoder makes a Python object of each number, which would be most of the scorer's work. So a kernel reads
-steps that are laid out exactly as `worker.render` writes them, and any other valid JSON takes the general way.
+steps that are laid out exactly as `galecast.wire.render` writes them, and any other valid JSON takes the general way.
 """
 
 import msgspec
 import numpy as np
 
-from models.base import inline, kernel
-from worker.decode import parse
-from worker.farm.events import Refusal
-from worker.messages import Forecast
-from worker.render import PIECES, Bytes
-from worker.scoring.block import Singles
-from worker.stream.records import Record
+from galecast.farm.events import Refusal
+from galecast.scoring.forecasts import Singles
+from galecast.wire.decode import parse
+from galecast.wire.messages import Forecast
+from galecast.wire.records import Record
+from galecast.wire.render import PIECES, Bytes
+from galecast_models.base import inline, kernel
 
 _STEP, _START, _QUANTILES, _ZERO, _FULL, _ = PIECES
 _COMMA, _POINT, _DIGIT, _BRACE, _BRACKET = b",.0}]"

@@ -8,8 +8,8 @@ from typing import Any
 
 import msgspec
 
-from worker.messages import Balancing, Forecast, Metering, Observation
-from worker.metrics import REASONS
+from galecast.services.metrics import REASONS
+from galecast.wire.messages import Balancing, Forecast, Metering, Observation
 
 CHANNELS = {
     "metering": (Metering, "receive"),

@@ -1,0 +1,1 @@
+"""Runs that end: setting up, replaying, rebuilding, recovering and sending files."""

@@ -1,0 +1,1 @@
+"""Runs that do not end: the one loop, the forecaster and the scorer, and their metrics."""

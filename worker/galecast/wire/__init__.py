@@ -1,0 +1,1 @@
+"""Bytes on topics: message types, records, decoding, rendering and schemas."""
