@@ -31,8 +31,8 @@ quality: .venv/dev.stamp ## DATA=the GB offshore folder, UNITS=the GB units fold
 schemas: .venv/dev.stamp
 	$(BIN)/python -m galecast.wire.schemas docs/schemas
 
-network: .venv-peers/stamp ## DATA=folder. Refits models/network.json
-	NUMBA_CACHE_DIR=.venv-peers/numba $(PEERS)/python -m tests.benchmarks.fit_network "$(DATA)"
+network: .venv-peers/stamp ## DATA=folder. Fits online-quantile's network again
+	NUMBA_CACHE_DIR=.venv-peers/numba $(PEERS)/python -m galecast.study.network_data "$(DATA)"
 
 constraints: .venv/dev.stamp ## Pins what is installed now
 	$(BIN)/pip freeze --exclude-editable > constraints.txt

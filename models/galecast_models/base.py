@@ -2,30 +2,27 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
+
+from galecast_models.compiler import inline
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Parameters = dict[str, float | list[float]]
+# A numpy record, or an array of them: named fields laid over an array of floats, with no copy. Kernels write
+# `record.name`, and Python `record["name"]`. A record does not keep its array alive inside a kernel, so take one only
+# from an argument.
+Record = Any
 
 EPSILON = 0.005  # Power within this fraction of capacity of a bound counts as being at the bound.
 MAX_LAGS = 6
 
-F = TypeVar("F", bound=Callable[..., object])
-
-
-def kernel(function: F) -> F:
-    """Compile on first use. No fast-math: a result must not depend on how a series was cut into calls."""
-    return cast(F, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
-
-
-def inline(function: F) -> F:
-    """A small piece of a kernel, compiled into its callers: a call that passes arrays costs more than its body."""
-    return cast(F, numba.njit(error_model="numpy", forceinline=True)(function))
+# One step's forecast is a quantile for each level, however many there are, and then the masses at the two bounds.
+MASSES = 2
+P_ZERO, P_FULL = -2, -1
 
 
 class Series(NamedTuple):
@@ -36,9 +33,15 @@ class Series(NamedTuple):
     capacity: Floats
     periods_per_day: float
 
+    def rows(self, start: int, end: int) -> "Series":
+        return Series(self.period[start:end], self.power[start:end], self.capacity[start:end], self.periods_per_day)
+
 
 class State(NamedTuple):
-    """What a model has learned. `by_step` has a row a step, so that the horizon can change without loss."""
+    """What a model has learned, as it is stored. Each model names the places with record types of its own.
+
+    `by_step` has a row a step, so that the horizon can change without loss.
+    """
 
     shared: Floats
     by_step: Floats
@@ -47,28 +50,43 @@ class State(NamedTuple):
         return State(self.shared.copy(), self.by_step.copy())
 
 
-Run = Callable[[Floats, Floats, Ints, Floats, Floats, float, int, Floats, Floats], None]
+# A State and a Series end to end. Numba takes longer to type a named tuple than a model takes to learn a reading, so
+# this is how they enter a kernel.
+Arrays = tuple[Floats, Floats, Ints, Floats, Floats, float]
+
+
+@inline
+def named(arrays: Arrays) -> tuple[State, Series]:
+    shared, by_step, period, power, capacity, periods_per_day = arrays
+    return State(shared, by_step), Series(period, power, capacity, periods_per_day)
 
 
 @dataclass(frozen=True)
 class Model:
     """A forecasting method.
 
-    `run(*state, *series, first, z, out)` learns rows `first:` of the series in order, changing the state in place;
-    earlier rows are lags that it has seen before. For each of the last `len(out)` rows it writes
-    `out[row, step]`: the quantiles at the normal scores `z` as fractions of capacity, then the masses at zero and
-    at capacity.
-
-    `start(steps)` is the state of a new farm. `fit(series, steps)`, if there is one, replaces that state when the
-    training period ends. Raise `version` when the state's layout or meaning changes.
+    `start(steps)` is the state of a new farm, and `kernel` does the work of `run`. `fit(series, steps)`, if there is
+    one, replaces the state when the training period ends. Raise `version` when the state's layout or meaning changes.
     """
 
     name: str
     start: Callable[[int], State]
-    run: Run
+    kernel: Callable[[Arrays, int, Floats, Floats], None]
     describe: Callable[[State], Parameters]
     fit: Callable[[Series, int], State] | None = None
     version: int = 1
+
+    def run(self, state: State, series: Series, first: int, z: Floats, out: Floats) -> None:
+        """Learn rows `first:` of the series in order, changing the state in place. Earlier rows are lags.
+
+        For each of the last `len(out)` rows, write `out[row, step]`: the quantiles at the normal scores `z` as
+        fractions of capacity, then P_ZERO and P_FULL.
+        """
+        self.kernel(state + series, first, z, out)
+
+
+def floats_in(record_type: np.dtype[Any]) -> int:
+    return record_type.itemsize // 8
 
 
 @inline
@@ -84,3 +102,9 @@ def rescale(power: float, capacity: float) -> float:
 @inline
 def has_lags(period: Ints, row: int, lags: int) -> bool:
     return bool(row >= lags and period[row] - period[row - lags] == lags)
+
+
+@inline
+def row_in(out: Floats, series: Series, row: int) -> int:
+    """Where the forecast from this row of the series goes. Negative if it is not wanted."""
+    return row - len(series.period) + len(out)

@@ -2,7 +2,7 @@
 
 import math
 
-from galecast_models.base import inline
+from galecast_models.compiler import inline
 
 
 @inline

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from galecast_models.base import EPSILON, Floats, clip, inline, kernel
+from galecast_models.base import EPSILON, P_FULL, P_ZERO, Floats, clip
+from galecast_models.compiler import inline, kernel
 
 
 @inline
@@ -46,9 +47,9 @@ def pit_range(forecast: Floats, levels: Floats, outcome: float, capacity: float)
     while tied < n and forecast[tied] == outcome:
         tied += 1
     if at_zero:
-        return 0.0, max(forecast[n], levels[tied - 1] if tied else 0.0)
+        return 0.0, max(forecast[P_ZERO], levels[tied - 1] if tied else 0.0)
     if at_full:
-        return min(1 - forecast[n + 1], levels[under] if under < n else 1.0), 1.0
+        return min(1 - forecast[P_FULL], levels[under] if under < n else 1.0), 1.0
     if tied > under:
         return levels[under] if under else 0.0, levels[tied - 1] if tied < n else 1.0
     if under == 0 or under == n:

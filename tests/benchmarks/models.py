@@ -19,7 +19,7 @@ from tests.benchmarks.common import medians, show
 N, TRAINING, Z = 30_000, 10_000, ndtri(LEVELS)
 POWER = simulated_power(N, 100, 0)
 SERIES = Series(np.arange(N), POWER, np.full(N, 100.0), 48.0)
-PAST = Series(*(column[:TRAINING] for column in SERIES[:3]), 48.0)
+PAST = SERIES.rows(0, TRAINING)
 ORDER, Y = ar_fit.lag_order(PAST), logit((POWER / 100).clip(0.005, 0.995))
 LAGS = np.column_stack([np.roll(Y, lag) for lag in range(1, ORDER + 1)])
 
@@ -27,10 +27,10 @@ LAGS = np.column_stack([np.roll(Y, lag) for lag in range(1, ORDER + 1)])
 def ours(name, singly):
     model = MODELS[name]
     state, out = (model.fit or (lambda _, steps: model.start(steps)))(PAST, 1), np.empty((N - TRAINING, 1, len(Z) + 2))
-    calls = [(*(column[i - 6 : i + 1] for column in SERIES[:3]), 48.0, 6, Z, out[:1]) for i in range(TRAINING, N)]
+    calls = [(SERIES.rows(i - 6, i + 1), 6, Z, out[:1]) for i in range(TRAINING, N)]
     started = time.perf_counter()
-    for arguments in calls if singly else [(*SERIES, TRAINING, Z, out)]:
-        model.run(*state, *arguments)
+    for arguments in calls if singly else [(SERIES, TRAINING, Z, out)]:
+        model.run(state, *arguments)
     return (time.perf_counter() - started) / (N - TRAINING)
 
 

@@ -123,15 +123,16 @@ def test_one_failed_farm_is_reported_and_does_not_stop_the_others(new_site, monk
     site.process(fleet(3, 200))
     more = [{**m, "power_mw": 12.345} if m["farm_id"] == "F1" else m for m in fleet(3, 2, start=200)]
 
-    def unstable(shared, by_step, period, power, *rest):
-        persistence.run(shared, by_step, period, power, *rest)
+    def unstable(arrays, *rest):
+        persistence.run(arrays, *rest)
+        _, by_step, _, power, _, _ = arrays
         by_step[0, 0] *= float("nan") if 12.345 in power else 1
 
     with monkeypatch.context() as patch:
         if fault == "corrupt":
             site.sql("UPDATE galecast.checkpoints SET learned = substring(learned FROM 1 FOR 99) WHERE farm_id = 'F1'")
         else:
-            patch.setitem(MODELS, "persistence", replace(MODELS["persistence"], run=unstable))
+            patch.setitem(MODELS, "persistence", replace(MODELS["persistence"], kernel=unstable))
         site.process(more)
     assert [(x["key"], x["reason"]) for x in site.dead_letters()] == [(b"F1", "farm_failed")] * 2
     assert len(outputs(site)) == 604

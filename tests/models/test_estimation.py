@@ -23,12 +23,8 @@ def simulate(n, nu, seed=0):
     return Series(np.arange(n), expit(y) ** (1 / nu), np.ones(n), 48.0)
 
 
-def head(series, n):
-    return Series(*(column[:n] for column in series[:3]), 48.0)
-
-
 def learn(model, state, series, first):
-    MODELS[model].run(*state, *series, first, np.zeros(0), np.empty((0, 1, 2)))
+    MODELS[model].run(state, series, first, np.zeros(0), np.empty((0, 1, 2)))
     return ar.describe(state)
 
 
@@ -53,7 +49,7 @@ def test_the_lag_order_comes_from_the_partial_autocorrelations():
 @pytest.mark.parametrize("model", ["rls", "nr", "bayes", "bayes-nu"])
 def test_adaptive_methods_recover_known_parameters_and_keep_them(model):
     series = simulate(100_000, 1.6)
-    found = learn(model, MODELS[model].fit(head(series, 20_000), 1), series, 20_000)
+    found = learn(model, MODELS[model].fit(series.rows(0, 20_000), 1), series, 20_000)
     assert found["nu"] == pytest.approx(1.6, abs=0.35)
     assert found["theta"][1:3] == pytest.approx(THETA[1:], abs=0.15)
     assert found["sigma"] == pytest.approx(SIGMA, rel=0.2)
@@ -64,14 +60,14 @@ def test_adaptive_methods_recover_known_parameters_and_keep_them(model):
 @pytest.mark.parametrize("start", [0.8, 2.8])
 def test_nu_moves_from_a_wrong_start_toward_the_truth(model, share_left, start):
     series = simulate(150_000, 1.6)
-    state = MODELS[model].fit(head(series, 3000), 1)
-    state.shared[ar.NU] = start
+    state = MODELS[model].fit(series.rows(0, 3000), 1)
+    ar.fields(state)["nu"] = start
     assert abs(learn(model, state, series, 3000)["nu"] - 1.6) < share_left * abs(start - 1.6)
 
 
 def test_rls_equals_weighted_least_squares():
     series, split = simulate(4000, 1.0), 2000
-    state = rls.fit(head(series, split), 1)
+    state = rls.fit(series.rows(0, split), 1)
     found = learn("rls", state, series, split)
     order = len(found["theta"]) - 1
     regressors, y = design(series, found["nu"], order, order)
@@ -90,10 +86,10 @@ def test_rls_variance_keeps_most_of_its_old_value():
 
 def test_bayes_follows_the_papers_equations():
     series, split = simulate(900, 1.0), 600
-    state = bayes.fit(head(series, split), 1)
+    state = bayes.fit(series.rows(0, split), 1)
     start = ar.describe(state)
     mean, n = np.array(start["theta"]), len(start["theta"])
-    precision, alpha = ar.square(state)[:n, :n].copy(), state.shared[ar.COUNT]
+    precision, alpha = ar.fields(state)["precision"][:n, :n].copy(), ar.fields(state)["count"]
     beta = alpha * start["sigma"] ** 2
     for u, y in zip(*design(series, start["nu"], n - 1, split), strict=True):
         variance, prior = beta / alpha, 0.995 * precision + 0.005 * bayes.RESTING_PRECISION * np.eye(n)
@@ -116,7 +112,7 @@ def log_likelihood(x, theta, variance, nu):
 def test_the_nr_gradient_matches_finite_differences(seed):
     rng = np.random.default_rng(seed)
     x, w = rng.uniform(0.01, 0.99, 3), np.array([*rng.normal(0, 0.5, 3), rng.uniform(0.1, 1), rng.uniform(0.3, 2.8)])
-    nr.gradient(ar.new_state(1, w[:3], w[3], w[4]).shared, logit(x, w[4]), found := np.empty(5))
+    nr.gradient(ar.fields(ar.new_state(1, w[:3], w[3], w[4])), logit(x, w[4]), found := np.empty(5))
     ups, downs = ([log_likelihood(x, v[:3], v[3], v[4]) for v in w + sign * 1e-6 * np.eye(5)] for sign in (1, -1))
     assert found == pytest.approx((np.array(ups) - downs) / 2e-6, rel=1e-5, abs=1e-6)
 
@@ -124,7 +120,7 @@ def test_the_nr_gradient_matches_finite_differences(seed):
 def test_the_nu_step_matches_a_numerical_minimum_of_the_papers_objective():
     x, nu, variance, theta = np.array([0.35, 0.2, 0.25]), 1.2, 0.15, np.array([-0.1, 1.1, -0.2])
     lower = np.array([[12.0, 0, 0], [-15, 14, 0], [-14, 13, 4]])
-    logs = [-np.logaddexp(0, -y) / nu for y in (lower / bayes.K, lower.T @ theta / bayes.K)]
+    logs = [-np.logaddexp(0, -y) / nu for y in (lower / bayes.SAMPLE_SCALE, lower.T @ theta / bayes.SAMPLE_SCALE)]
 
     def objective(shape):
         regressors, response = (shape * v - np.log(-np.expm1(shape * v)) for v in logs)
@@ -133,13 +129,13 @@ def test_the_nu_step_matches_a_numerical_minimum_of_the_papers_objective():
         )
 
     best = minimize_scalar(objective, bounds=(0.1, 3), method="bounded", options={"xatol": 1e-9}).x
-    step = bayes.nu_step(ar.new_state(1, theta, variance, nu).shared, logit(x, nu), np.empty(3), lower, bayes.K)
+    step = bayes.nu_step(ar.fields(ar.new_state(1, theta, variance, nu)), logit(x, nu), np.empty(3), lower)
     assert step == pytest.approx(best - nu, rel=0.05)
 
 
 def test_later_steps_match_simulated_paths():
     series, z, out = simulate(5, 1.4), ndtri(LEVELS), np.empty((1, 8, len(LEVELS) + 2))
-    MODELS["ar-l-nu"].run(*ar.new_state(8, THETA, SIGMA**2, 1.4), *series, 4, z, out)
+    MODELS["ar-l-nu"].run(ar.new_state(8, THETA, SIGMA**2, 1.4), series, 4, z, out)
     older, newer = logit(series.power[-2:], 1.4)
     for step, noise in enumerate(np.random.default_rng(0).normal(0, SIGMA, (8, 400_000))):
         older, newer = newer, THETA[0] + THETA[1] * newer + THETA[2] * older + noise

@@ -105,10 +105,9 @@ def test_a_growing_farm_is_an_outlier_at_any_size():
 def test_a_disturbance_is_seeded_and_touches_only_its_target(target):
     [case] = cases.cases_of(series(simulated_power(DAYS * 48, 100, 0)), ONE_STEP)
     trained = cases.train(case, "bayes-nu", ONE_STEP)
-    first, again = (sensitivity.disturb(trained, target, np.random.default_rng(1)).shared for _ in range(2))
-    places = {"theta": range(ar.THETA, ar.MATRIX), "variance": [ar.VARIANCE], "P": range(ar.MATRIX, 999), "nu": [ar.NU]}
-    changed = set(np.flatnonzero(first != trained.shared))
-    assert np.array_equal(first, again) and changed and changed <= set(places[target])
+    first, again = (ar.fields(sensitivity.disturb(trained, target, np.random.default_rng(1))) for _ in range(2))
+    changed = [name for name in ar.Autoregression.names if not np.array_equal(first[name], ar.fields(trained)[name])]
+    assert first == again and changed == ["precision" if target == "P" else target]
 
 
 @needs_real_data

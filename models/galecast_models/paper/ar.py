@@ -1,100 +1,137 @@
-"""What the paper's autoregressive models share: the state's layout, the lags and the forecast (section 2.2)."""
+"""What the paper's autoregressive models share: the state's layout, the lags and the forecast (section 2.2).
+
+As in the paper, y is power on the generalised logit scale, newest first, and u is the regressors: 1, then the lags.
+"""
 
 import math
 
 import numpy as np
 
-from galecast_models.base import EPSILON, MAX_LAGS, Floats, Ints, Parameters, State, has_lags, inline, kernel, rescale
+from galecast_models.base import (
+    EPSILON,
+    MAX_LAGS,
+    P_FULL,
+    P_ZERO,
+    Floats,
+    Parameters,
+    Record,
+    Series,
+    State,
+    clip,
+    floats_in,
+    has_lags,
+    rescale,
+)
+from galecast_models.compiler import inline, kernel
 from galecast_models.normal import cdf
 from galecast_models.paper.logit import inverse, logit
 
-# Places in `shared`. COUNT is the Bayesian alpha, or the cases that NR has seen. MATRIX is each method's precision.
-ORDER, NU, VARIANCE, COUNT, THETA = 0, 1, 2, 3, 4
-SIDE = MAX_LAGS + 3
-MATRIX = THETA + MAX_LAGS + 1
-# A long run at a bound has no errors, and would drive the variance to zero.
-MIN_VARIANCE = 0.01
+MAX_PARAMETERS = MAX_LAGS + 3  # The lags' coefficients, the intercept, the variance and nu.
+MIN_VARIANCE = 0.01  # A long run at a bound has no errors, and would drive the variance to zero.
+# Until the first fit: almost a random walk in the logit domain.
+START_THETA, START_VARIANCE = (0.0, 0.98), 0.25
+
+Autoregression = np.dtype(
+    [
+        ("order", "f8"),
+        ("nu", "f8"),
+        ("variance", "f8"),
+        ("count", "f8"),  # The Bayesian alpha, or the cases that NR has seen.
+        ("theta", "f8", MAX_LAGS + 1),  # The intercept, then the lags' coefficients.
+        ("precision", "f8", (MAX_PARAMETERS, MAX_PARAMETERS)),  # Each method's own; only its leading block is used.
+    ],
+    align=True,
+)
+
+
+def fields(state: State) -> Record:
+    return state.shared.view(Autoregression)[0]
 
 
 def new_state(steps: int, theta: Floats, variance: float, nu: float) -> State:
-    shared = np.zeros(MATRIX + SIDE * SIDE)
-    shared[[ORDER, NU, VARIANCE]] = len(theta) - 1, nu, max(variance, MIN_VARIANCE)
-    shared[THETA : THETA + len(theta)] = theta
-    return State(shared, np.zeros((steps, 0)))
+    state = State(np.zeros(floats_in(Autoregression)), np.zeros((steps, 0)))
+    model = fields(state)
+    model["order"] = len(theta) - 1
+    model["nu"] = nu
+    model["variance"] = max(variance, MIN_VARIANCE)
+    model["theta"][: len(theta)] = theta
+    return state
 
 
 def start(steps: int) -> State:
-    """Until the first fit: almost a random walk in the logit domain."""
-    return new_state(steps, np.array([0.0, 0.98]), 0.25, 1.0)
+    return new_state(steps, np.array(START_THETA), START_VARIANCE, 1.0)
 
 
 def describe(state: State) -> Parameters:
-    shared = state.shared.tolist()
-    theta = shared[THETA : THETA + int(shared[ORDER]) + 1]
-    return {"theta": theta, "sigma": math.sqrt(shared[VARIANCE]), "nu": shared[NU]}
+    model = fields(state)
+    theta = model["theta"][: int(model["order"]) + 1].tolist()
+    return {"theta": theta, "sigma": math.sqrt(model["variance"]), "nu": float(model["nu"])}
 
 
 @inline
-def matrix_of(shared: Floats) -> Floats:
-    return shared[MATRIX:].reshape(SIDE, SIDE)
+def new_vector() -> Floats:
+    return np.empty(MAX_PARAMETERS)
 
 
 @inline
-def load(shared: Floats, period: Ints, power: Floats, capacity: float, row: int, y: Floats) -> bool:
+def new_matrix() -> Floats:
+    return np.empty((MAX_PARAMETERS, MAX_PARAMETERS))
+
+
+@inline
+def load(model: Record, series: Series, row: int, y: Floats) -> bool:
     """Transform the newest reading into y[0] and its lags into y[1:]. A missing lag repeats the next newer one.
 
     True if no lag is missing.
     """
-    order = int(shared[ORDER])
+    order, capacity = int(model.order), series.capacity[row]
     for lag in range(order + 1):
-        known = has_lags(period, row, lag)
-        y[lag] = logit(rescale(power[row - lag], capacity), shared[NU]) if known else y[lag - 1]
-    return has_lags(period, row, order)
+        known = has_lags(series.period, row, lag)
+        y[lag] = logit(rescale(series.power[row - lag], capacity), model.nu) if known else y[lag - 1]
+    return has_lags(series.period, row, order)
 
 
 @inline
-def stays_at_bound(power: Floats, capacity: float, row: int) -> bool:
+def stays_at_bound(series: Series, row: int) -> bool:
     """Such a case belongs to the mass at the bound. Read as a density it would pull nu up and the variance down."""
-    x = rescale(power[row], capacity)
-    return (x == EPSILON or x == 1 - EPSILON) and x == rescale(power[row - 1], capacity)
+    x = rescale(series.power[row], series.capacity[row])
+    before = rescale(series.power[row - 1], series.capacity[row])
+    return (x == EPSILON or x == 1 - EPSILON) and x == before
 
 
 @inline
-def residual(shared: Floats, y: Floats, u: Floats) -> float:
-    """The error of the one-step forecast of y[0]. Leaves its regressors, (1, lags), in u."""
+def residual(model: Record, y: Floats, u: Floats) -> float:
+    """The error of the one-step forecast of y[0]. Leaves its regressors in u."""
     error = y[0]
-    for i in range(int(shared[ORDER]) + 1):
+    for i in range(int(model.order) + 1):
         u[i] = y[i] if i else 1.0
-        error -= shared[THETA + i] * u[i]
+        error -= model.theta[i] * u[i]
     return float(error)
 
 
 @kernel
-def forecast(shared: Floats, y: Floats, response: Floats, z: Floats, out: Floats, at: int) -> None:
-    """Iterate the mean and variance in the transformed domain. Uses up `y`; `response` is scratch."""
-    order, nu = int(shared[ORDER]), shared[NU]
+def forecast(model: Record, y: Floats, response: Floats, z: Floats, out: Floats) -> None:
+    """Iterate the mean and variance in the transformed domain, into out[step]. Uses up `y`; `response` is scratch."""
+    order, nu = int(model.order), model.nu
     low, high = logit(EPSILON, nu), logit(1 - EPSILON, nu)
+    width = high - low
     for lag in range(order):
         response[lag] = lag == 0
     variance = 0.0
-    for h in range(out.shape[1]):
-        variance += shared[VARIANCE] * response[0] ** 2
-        mean, next_response = shared[THETA], 0.0
+    for h in range(len(out)):
+        variance += model.variance * response[0] ** 2
+        mean, next_response = model.theta[0], 0.0
         for lag in range(order - 1, -1, -1):
-            mean += shared[THETA + 1 + lag] * y[lag]
-            next_response += shared[THETA + 1 + lag] * response[lag]
-            y[lag + 1], response[lag + 1] = y[lag], response[lag]
+            mean += model.theta[1 + lag] * y[lag]
+            next_response += model.theta[1 + lag] * response[lag]
+            y[lag + 1] = y[lag]
+            response[lag + 1] = response[lag]
         # An adaptive theta is at times explosive; iterating it must not leave the range of the data far behind.
-        width = high - low
-        y[0], response[0] = min(max(mean, low - width), high + width), min(max(next_response, -width), width)
+        y[0] = clip(mean, low - width, high + width)
+        response[0] = clip(next_response, -width, width)
         spread = math.sqrt(variance)
         for level in range(len(z)):
             value = y[0] + spread * z[level]
-            out[at, h, level] = 0.0 if value <= low else 1.0 if value >= high else inverse(value, nu)
-        out[at, h, -2] = cdf((low - y[0]) / spread)
-        out[at, h, -1] = cdf((y[0] - high) / spread)
-
-
-def square(state: State) -> Floats:
-    """`matrix_of`, for use outside a kernel."""
-    return state.shared[MATRIX:].reshape(SIDE, SIDE)
+            out[h, level] = 0.0 if value <= low else 1.0 if value >= high else inverse(value, nu)
+        out[h, P_ZERO] = cdf((low - y[0]) / spread)
+        out[h, P_FULL] = cdf((y[0] - high) / spread)

@@ -9,6 +9,7 @@ from galecast_models.base import EPSILON, MAX_LAGS, Floats, Ints, Series
 from galecast_models.paper.logit import NU_MAX, NU_MIN, transform
 
 MIN_CASES, MIN_SHARE = 50, 0.4  # Of consecutive readings between the bounds.
+SIGNIFICANT_Z = 1.96
 
 
 class Fit(NamedTuple):
@@ -46,7 +47,10 @@ def lag_order(series: Series) -> int:
     y = transform(_rescaled(series), 1.0)
     for order in range(MAX_LAGS, 1, -1):
         rows = _complete(series.period, order)
-        if len(rows) >= MIN_CASES and abs(_least_squares(y, rows, order, 1.0).theta[-1]) > 1.96 / len(rows) ** 0.5:
+        if len(rows) < MIN_CASES:
+            continue
+        partial_autocorrelation = _least_squares(y, rows, order, 1.0).theta[-1]
+        if abs(partial_autocorrelation) > SIGNIFICANT_Z / len(rows) ** 0.5:
             return order
     return 1
 

@@ -2,7 +2,8 @@
 
 import math
 
-from galecast_models.base import Floats, inline
+from galecast_models.base import Floats
+from galecast_models.compiler import inline
 
 
 @inline

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from galecast_models.base import Floats, inline, kernel
+from galecast_models.base import Floats
+from galecast_models.compiler import inline, kernel
 
 NU_MIN, NU_MAX = 0.1, 3.0
 

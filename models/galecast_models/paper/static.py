@@ -2,34 +2,26 @@
 
 from functools import partial
 
-import numpy as np
-
-from galecast_models.base import Floats, Ints, Model, Series, State, kernel
+from galecast_models.base import Arrays, Floats, Model, Series, State, named
+from galecast_models.compiler import kernel
 from galecast_models.paper import ar, ar_fit
+from galecast_models.paper.ar import Autoregression
 
 
 @kernel
-def run(
-    shared: Floats,
-    by_step: Floats,
-    period: Ints,
-    power: Floats,
-    capacity: Floats,
-    periods_per_day: float,
-    first: int,
-    z: Floats,
-    out: Floats,
-) -> None:
-    y, scratch = np.empty(ar.SIDE), np.empty(ar.SIDE)
+def run(arrays: Arrays, first: int, z: Floats, out: Floats) -> None:
+    state, series = named(arrays)
+    model = state.shared.view(Autoregression)[0]
+    y, scratch = ar.new_vector(), ar.new_vector()
+    unwanted = len(series.period) - len(out)
     for at in range(len(out)):
-        row = len(period) - len(out) + at
-        ar.load(shared, period, power, capacity[row], row, y)
-        ar.forecast(shared, y, scratch, z, out, at)
+        ar.load(model, series, unwanted + at, y)
+        ar.forecast(model, y, scratch, z, out[at])
 
 
 def fit(series: Series, steps: int, nu: float | None = None) -> State:
-    found = ar_fit.fit(series, nu)
-    return ar.new_state(steps, found.theta, found.variance, found.nu)
+    batch = ar_fit.fit(series, nu)
+    return ar.new_state(steps, batch.theta, batch.variance, batch.nu)
 
 
 AR_L = Model("ar-l", ar.start, run, ar.describe, partial(fit, nu=1.0))

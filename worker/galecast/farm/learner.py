@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from galecast.farm import capacity as capacities
 from galecast.farm.rules import Rules
-from galecast_models.base import EPSILON, MAX_LAGS, Floats, Ints, Series, State, kernel
+from galecast_models.base import EPSILON, MASSES, MAX_LAGS, P_ZERO, Floats, Ints, Series, State
+from galecast_models.compiler import kernel
 from galecast_models.paper.ar_fit import can_fit
 from galecast_models.registry import MODELS
 
@@ -42,7 +43,7 @@ class Issued(NamedTuple):
 @kernel
 def to_megawatts(shared: Floats, by_step: Floats, out: Floats, capacity: Floats) -> bool:
     """Turn a model's output into what is published, in place. False if it or the state is not finite."""
-    total, levels = shared.sum() + by_step.sum(), out.shape[2] - 2
+    total, levels = shared.sum() + by_step.sum(), out.shape[2] - MASSES
     for row in range(len(out)):
         for h in range(out.shape[1]):
             x = 0.0
@@ -51,7 +52,7 @@ def to_megawatts(shared: Floats, by_step: Floats, out: Floats, capacity: Floats)
                 x = max(x, out[row, h, level])  # Rounding error alone could otherwise cross two close quantiles.
                 x = 0.0 if x <= EPSILON else 1.0 if x >= 1 - EPSILON else x
                 out[row, h, level] = np.rint(x * capacity[row] * 1000) / 1000
-            for mass in range(levels, levels + 2):
+            for mass in range(levels, levels + MASSES):
                 total += out[row, h, mass]
                 out[row, h, mass] = np.rint(out[row, h, mass] * 10_000) / 10_000
     return math.isfinite(total)
@@ -75,7 +76,7 @@ class Learner:
     ) -> tuple[Floats, dict[str, Issued]]:
         """Learn these readings. Returns the capacity at each, and every model's forecasts from the last `issue`."""
         capacity, power, usable = capacities.track(self.capacity, corrected, declared, float(rules.periods_per_day))
-        shape = (issue, rules.steps, len(rules.levels) + 2)
+        shape = (issue, rules.steps, len(rules.levels) + MASSES)
         issued = {name: Issued(np.empty(shape), np.empty(issue, bool)) for name in rules.models}
         if usable.all():
             self._learn(rules, period, power, capacity, issued)
@@ -84,10 +85,11 @@ class Learner:
         for start, end in pairwise([0, *(np.flatnonzero(np.diff(usable)) + 1).tolist(), len(period)]):
             part = slice(max(start - skipped, 0), max(end - skipped, 0))
             into = {name: Issued(values[part], warming[part]) for name, (values, warming) in issued.items()}
-            if not usable[start]:
-                start = min(max(start, skipped), end)
-            step = self._learn if usable[end - 1] else self._hold
-            step(rules, period[start:end], power[start:end], capacity[start:end], into)
+            if usable[start]:
+                self._learn(rules, period[start:end], power[start:end], capacity[start:end], into)
+            else:
+                wanted = slice(max(start, skipped), end)
+                self._hold(rules, period[wanted], power[wanted], capacity[wanted], into)
         return capacity, issued
 
     def _learn(self, rules: Rules, period: Ints, power: Floats, capacity: Floats, issued: dict[str, Issued]) -> None:
@@ -95,7 +97,8 @@ class Learner:
             return
         first = len(self.period)
         self.period, self.power = np.concatenate((self.period, period)), np.concatenate((self.power, power))
-        series = Series(self.period, self.power, np.concatenate((np.empty(first), capacity)), rules.periods_per_day)
+        padded = np.concatenate((np.empty(first), capacity))  # Lags are rescaled by the newest capacity.
+        series = Series(self.period, self.power, padded, float(rules.periods_per_day))
         keep = len(self.period) - max(rules.steps, MAX_LAGS)
         largest = float(capacity.max())
         for name in rules.models:
@@ -117,11 +120,12 @@ class Learner:
         """Forecast without learning: zeros at zero capacity, and after a spike from the last believable reading."""
         for name, (values, warming_up) in issued.items():
             member = self.members.get(name)
-            values[:], warming_up[:] = 0.0, not (member and member.fitted)
-            values[:, :, -2] = 1.0
+            warming_up[:] = not (member and member.fitted)
+            values[:] = 0.0
+            values[:, :, P_ZERO] = 1.0
             for row in np.flatnonzero(capacity > 0):
                 one = slice(row, row + 1)
-                series = Series(period[one], power[one], capacity[one], rules.periods_per_day)
+                series = Series(period[one], power[one], capacity[one], float(rules.periods_per_day))
                 scratch = self.copy()._member(rules, name, int(period[row]))
                 _run(rules, name, scratch, series, 0, 1, Issued(values[one], warming_up[one]))
 
@@ -148,13 +152,12 @@ def _next_turn(rules: Rules, member: Member, series: Series, start: int, largest
 
 def _run(rules: Rules, name: str, member: Member, series: Series, start: int, end: int, into: Issued) -> None:
     """Run rows start:end. `into` lines up with the last rows of the whole series."""
-    period, power, capacity, per_day = series
-    skipped = len(period) - len(into.values)
+    skipped = len(series.period) - len(into.values)
     part = slice(max(start - skipped, 0), max(end - skipped, 0))
     out = into.values[part]
-    MODELS[name].run(*member.state, period[:end], power[:end], capacity[:end], float(per_day), start, rules.z, out)
+    MODELS[name].run(member.state, series.rows(0, end), start, rules.z, out)
     into.warming_up[part] = not member.fitted
-    if not to_megawatts(*member.state, out, capacity[end - len(out) : end]):
+    if not to_megawatts(*member.state, out, series.capacity[end - len(out) : end]):
         raise NumericalFailure(f"the model {name} reached a number that is not finite")
 
 
@@ -169,4 +172,5 @@ def _fit(rules: Rules, name: str, member: Member, series: Series, row: int) -> N
         member.retry_at = now + rules.periods_per_day
         member.since = max(member.since, now - max(rules.training_periods, MAX_WAIT_DAYS * rules.periods_per_day))
     elif fit:
-        member.state, member.outgrown_at = fit(training, rules.steps), OUTGROWN * float(series.capacity[row])
+        member.state = fit(training, rules.steps)
+        member.outgrown_at = OUTGROWN * float(series.capacity[row])

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from galecast.scoring.forecasts import Block, Singles
-from galecast_models.base import EPSILON, Floats, Ints, kernel
+from galecast_models.base import EPSILON, Floats, Ints
+from galecast_models.compiler import kernel
 from galecast_models.registry import BASELINE
 from galecast_models.scoring import crps, pit_range, share_below
 

@@ -9,7 +9,7 @@ import logging
 import threading
 import time
 import uuid
-from typing import Protocol
+from typing import Protocol, cast
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
 from sqlalchemy import Connection, Engine
@@ -27,7 +27,7 @@ from galecast.wire.records import Offsets, Outgoing, Record
 IDLE_SECONDS = 0.2
 MAX_BACKOFF_SECONDS = 5.0
 # A KafkaException that is raised inside a callback comes out of `poll` or `close` as the bare KafkaError.
-KAFKA_ERRORS = (KafkaException, KafkaError)
+KAFKA_ERRORS = (KafkaException, cast(type[Exception], KafkaError))
 
 log = logging.getLogger(__name__)
 

@@ -15,7 +15,7 @@ from galecast.errors import GalecastError
 from galecast.farm.learner import Issued, Learner, NumericalFailure
 from galecast.farm.rules import Rules
 from galecast.study.series import FarmSeries, on_all_cores
-from galecast_models.base import Floats, Ints
+from galecast_models.base import MASSES, Floats, Ints
 from galecast_models.registry import BASELINE
 from galecast_models.scoring import evaluate
 
@@ -52,7 +52,8 @@ def _table(farm_id: str, model: str, rules: Rules, origin: Ints, values: Floats)
     step = np.tile(np.arange(1, rules.steps + 1, dtype=np.int32), len(origin))
     target = np.repeat(origin, rules.steps) + step
     keep = target >= rules.test_from
-    quantiles, same = values.reshape(len(step), len(rules.levels) + 2)[keep].T, np.zeros(keep.sum(), np.int32)
+    quantiles = values.reshape(len(step), len(rules.levels) + MASSES)[keep].T
+    same = np.zeros(keep.sum(), np.int32)
     columns = {
         "farm_id": pa.DictionaryArray.from_arrays(same, [farm_id]),
         "model": pa.DictionaryArray.from_arrays(same, [model]),

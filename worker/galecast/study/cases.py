@@ -9,7 +9,7 @@ import numpy as np
 from galecast.farm.learner import to_megawatts
 from galecast.farm.rules import Rules
 from galecast.study.series import FarmSeries
-from galecast_models.base import EPSILON, Floats, Ints, Series, State
+from galecast_models.base import EPSILON, MASSES, Floats, Ints, Series, State
 from galecast_models.paper import ar_fit
 from galecast_models.registry import MODELS
 from galecast_models.scoring import evaluate
@@ -27,8 +27,7 @@ class Case(NamedTuple):
 
     @property
     def training(self) -> Series:
-        period, power, capacity, per_day = self.series
-        return Series(period[: self.split], power[: self.split], capacity[: self.split], per_day)
+        return self.series.rows(0, self.split)
 
 
 class Result(NamedTuple):
@@ -78,20 +77,17 @@ def train(case: Case, model: str, rules: Rules) -> State:
     if fit := MODELS[model].fit:
         return fit(case.training, 1)
     state = MODELS[model].start(1)
-    period, power, capacity, per_day = case.training
-    MODELS[model].run(*state, period, power, capacity, per_day, 0, rules.z, np.empty((0, 1, len(rules.z) + 2)))
+    MODELS[model].run(state, case.training, 0, rules.z, np.empty((0, 1, len(rules.z) + MASSES)))
     return state
 
 
 def forecast(case: Case, model: str, state: State, rules: Rules, start: int, end: int) -> Floats:
     """Learn rows start:end, and return the MW forecast made at each, after the one made just before them."""
-    period, power, capacity, per_day = case.series
-    out = np.empty((end - start + 1, 1, len(rules.z) + 2))
-    MODELS[model].run(
-        *state.copy(), period[:start], power[:start], capacity[:start], per_day, start - 1, rules.z, out[:1]
-    )
-    MODELS[model].run(*state, period[:end], power[:end], capacity[:end], per_day, start, rules.z, out[1:])
-    to_megawatts(*state, out, capacity[start - 1 : end])
+    run, series = MODELS[model].run, case.series
+    out = np.empty((end - start + 1, 1, len(rules.z) + MASSES))
+    run(state.copy(), series.rows(0, start), start - 1, rules.z, out[:1])
+    run(state, series.rows(0, end), start, rules.z, out[1:])
+    to_megawatts(*state, out, series.capacity[start - 1 : end])
     return out[:, 0]
 
 

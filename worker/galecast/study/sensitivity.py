@@ -21,16 +21,17 @@ THETA_SD, LOG_VARIANCE_SD, LOG_P_SD, NU_SD = 0.05, 0.5, 0.5, 0.2
 
 def disturb(trained: State, target: str, rng: np.random.Generator) -> State:
     state = trained.copy()
-    shared, n = state.shared, int(state.shared[ar.ORDER]) + 1
+    model = ar.fields(state)
+    n = int(model["order"]) + 1
     if target == "theta":
-        shared[ar.THETA : ar.THETA + n] += rng.normal(0, THETA_SD, n)
+        model["theta"][:n] += rng.normal(0, THETA_SD, n)
     elif target == "variance":
-        shared[ar.VARIANCE] *= rng.lognormal(0, LOG_VARIANCE_SD)
+        model["variance"] *= rng.lognormal(0, LOG_VARIANCE_SD)
     elif target == "P":
         scale = rng.lognormal(0, LOG_P_SD, n)  # On both sides, so that the matrix stays positive definite.
-        ar.square(state)[:n, :n] *= np.outer(scale, scale)
+        model["precision"][:n, :n] *= np.outer(scale, scale)
     else:
-        shared[ar.NU] = np.clip(shared[ar.NU] + rng.normal(0, NU_SD), NU_MIN, NU_MAX)
+        model["nu"] = np.clip(model["nu"] + rng.normal(0, NU_SD), NU_MIN, NU_MAX)
     return state
 
 

@@ -15,7 +15,7 @@ from galecast.study import cases, sensitivity, tables
 from galecast.study.cases import Case, Result
 from galecast.study.quality import quality
 from galecast.study.series import FarmSeries, on_all_cores
-from galecast_models.base import Floats
+from galecast_models.base import MASSES, Floats
 from galecast_models.paper import ar
 from galecast_models.registry import BASELINE
 
@@ -141,7 +141,8 @@ def _fan(case: Case, rules: Rules) -> pl.DataFrame:
     for row in range(first, first + length):
         if period[row] == period[row - 1] + 1:
             start = rules.start_of(int(period[row]))
-            rows.append((case.farm_id, case.year, FAN_MODEL, start, power[row], state.shared[ar.NU], *values[:-2]))
+            nu, quantiles = ar.fields(state)["nu"], values[:-MASSES]
+            rows.append((case.farm_id, case.year, FAN_MODEL, start, power[row], nu, *quantiles))
         values = cases.forecast(case, FAN_MODEL, state, rules, row, row + 1)[-1]
     names = [
         "farm_id",

@@ -11,7 +11,8 @@ import numpy as np
 
 from galecast.farm.events import Forecasts
 from galecast.wire.render import Bytes, forecast_messages
-from galecast_models.base import Floats, kernel
+from galecast_models.base import Floats
+from galecast_models.compiler import kernel
 
 
 class _Packed(msgspec.Struct, array_like=True):

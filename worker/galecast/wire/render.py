@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from galecast.farm.events import Forecasts, Observations
-from galecast_models.base import Floats, Ints, inline, kernel
+from galecast_models.base import Floats, Ints
+from galecast_models.compiler import inline, kernel
 
 Bytes = NDArray[np.uint8]
 PIECES = [

@@ -13,7 +13,7 @@ from galecast.wire.decode import parse
 from galecast.wire.messages import Forecast
 from galecast.wire.records import Record
 from galecast.wire.render import PIECES, Bytes
-from galecast_models.base import inline, kernel
+from galecast_models.compiler import inline, kernel
 
 _STEP, _START, _QUANTILES, _ZERO, _FULL, _ = PIECES
 _COMMA, _POINT, _DIGIT, _BRACE, _BRACKET = b",.0}]"

@@ -1,0 +1,46 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+PROGRAM = "from package.kernels import scaled; print(scaled(1.0), sum(scaled.stats.cache_hits.values()))"
+SOURCES = {
+    "__init__.py": "",
+    "constants.py": "FACTOR = 2.0\n",
+    "pieces.py": (
+        "from galecast_models.compiler import inline\nfrom package.constants import FACTOR\n"
+        "@inline\ndef piece(x):\n    return FACTOR * x\n"
+    ),
+    "kernels.py": (
+        "from galecast_models.compiler import kernel\nfrom package import pieces\n"
+        "@kernel\ndef scaled(x):\n    return pieces.piece(x)\n"
+    ),
+}
+
+
+@pytest.fixture
+def package(tmp_path):
+    (folder := tmp_path / "package").mkdir()
+    for name, text in SOURCES.items():
+        (folder / name).write_text(text)
+    return folder
+
+
+def result_and_cache_hits(**env):
+    return subprocess.check_output([sys.executable, "-Bc", PROGRAM], env={**os.environ, **env}, text=True).split()
+
+
+def test_editing_what_a_kernel_uses_from_another_file_compiles_it_again(package):
+    assert result_and_cache_hits() == ["2.0", "0"]
+    (package / "unrelated.py").write_text("OTHER = 1\n")
+    assert result_and_cache_hits() == ["2.0", "1"]
+    (package / "constants.py").write_text("FACTOR = 3.0\n")
+    assert result_and_cache_hits() == ["3.0", "0"]
+
+
+def test_a_kernel_runs_where_no_cache_can_be_written(package):
+    """A file in each folder's place stops root too, as permissions would not."""
+    (blocked := package / "__pycache__").touch()
+    places = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
+    assert result_and_cache_hits(**places) == result_and_cache_hits(**places) == ["2.0", "0"]
