@@ -3,7 +3,7 @@ BIN := .venv/bin
 PEERS := .venv-peers/bin
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo test lint faults bench quality schemas network constraints
+.PHONY: demo test lint faults installs bench quality schemas network constraints
 
 demo: .venv/demo.stamp ## KEEP=1 leaves it running; DATA=folder streams your own data
 	@$(BIN)/galecast demo $(if $(KEEP),--keep) $(if $(DATA),--data "$(DATA)")
@@ -20,7 +20,10 @@ lint: .venv/dev.stamp
 faults: .venv/dev.stamp ## SEED=n changes the input and the moments
 	FAULTS=long $(BIN)/pytest -n 2 --dist worksteal -v tests/faults
 
-bench: .venv/dev.stamp .venv-peers/stamp ## Linux only. PARTS="throughput latency scale history" chooses among the stream's
+installs: .venv/dev.stamp ## The demo, from a wheel and from this repository's git URL
+	$(BIN)/pytest -n 2 -v tests/project/test_commands.py -k installed_demo
+
+bench: .venv/dev.stamp .venv-peers/stamp ## Linux only. PARTS="throughput codecs latency scale history" chooses among the stream's
 	NUMBA_CACHE_DIR=.venv-peers/numba $(PEERS)/python -m tests.benchmarks.models
 	$(BIN)/python -m tests.benchmarks.study $(if $(DATA),"$(DATA)")
 	$(BIN)/python -m tests.benchmarks.stream $(PEERS)/python $(PARTS)

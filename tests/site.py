@@ -14,7 +14,8 @@ import psycopg
 from confluent_kafka import Consumer, Producer, TopicPartition
 from psycopg.rows import namedtuple_row
 
-from galecast.jobs import recover as maintenance
+from galecast.jobs.init import initialise
+from galecast.jobs.lag import has_unpublished, lags
 from galecast.local.demo import environment
 from galecast.local.process import free_ports
 from galecast.local.stack import unstarted_stack
@@ -24,7 +25,7 @@ from galecast.services.scorer import Scorer
 from galecast.settings import Settings
 from galecast.store.database import connect
 from galecast.stream.kafka import Kafka
-from galecast.stream.topics import Topics
+from galecast.wire.topics import Topics
 
 ROOT = Path(__file__).parents[1]
 SASL_USER, SASL_PASSWORD = "desk", "correct-horse"
@@ -74,7 +75,7 @@ class Site:
             self.init()
 
     def init(self):
-        maintenance.init(self.kafka, self.engine)
+        initialise(self.kafka, self.engine)
 
     def configure(self, **options):
         self.options = {**getattr(self, "options", {}), **options}
@@ -139,8 +140,8 @@ class Site:
 
     def lag(self, service):
         with self.engine.connect() as connection:
-            lags = maintenance.lags(self.kafka, connection, self.kafka.partition_counts()[self.topics.metering])
-            return sum(lags[service].values()) + maintenance.has_unpublished(self.kafka, connection)
+            behind = lags(self.kafka, connection, self.kafka.partition_counts()[self.topics.metering])
+            return sum(behind[service].values()) + has_unpublished(self.kafka, connection)
 
     def records(self, topic):
         """What a plain read_committed subscriber sees, partition by partition."""

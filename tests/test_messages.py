@@ -9,14 +9,14 @@ from hypothesis import strategies as st
 from galecast.farm.events import Refusal
 from galecast.farm.farm import Farm
 from galecast.local.simulate import simulated_power
-from galecast.services.metrics import REASONS
 from galecast.settings import Settings
-from galecast.stream.dead_letters import dead_letter
-from galecast.wire import packing, render
+from galecast.wire.dead_letters import REASONS, dead_letter
 from galecast.wire.decode import InputDecoder
+from galecast.wire.decode_outputs import read_forecast
+from galecast.wire.forecast_messages import ForecastMessages
 from galecast.wire.messages import Forecast, Observation
 from galecast.wire.records import Record
-from galecast.wire.scan import read_forecast
+from galecast.wire.render import render_forecasts, render_observations
 from tests.data import FIRST, RULES, action, at, reading, readings
 
 SETTINGS = Settings.model_construct()
@@ -81,9 +81,7 @@ def test_any_record_is_either_forecast_from_or_becomes_a_dead_letter(value, key,
     else:
         assert farm_id.encode() == key
         for forecasts in Farm(farm_id, RULES).apply([event]).forecasts:
-            assert msgspec.json.decode(
-                render.forecast_messages(farm_id, forecasts, RULES.levels, 1800)[0], type=Forecast
-            )
+            assert msgspec.json.decode(render_forecasts(farm_id, forecasts, RULES.levels, 1800)[0], type=Forecast)
 
 
 @pytest.mark.parametrize("capacity", [0.0, 0.05, 130.0, 1e9])
@@ -92,20 +90,22 @@ def test_rendered_messages_hold_exactly_the_farms_output(capacity):
     output = Farm(name, RULES).apply([event._replace(arrival=NOW + 123) for event in events[:30] + events[50:]])
     for forecasts in output.forecasts:
         found = [
-            msgspec.json.decode(text, type=Forecast)
-            for text in render.forecast_messages(name, forecasts, RULES.levels, 1800)
+            msgspec.json.decode(text, type=Forecast) for text in render_forecasts(name, forecasts, RULES.levels, 1800)
         ]
         values = [[[*step.quantiles_mw, step.p_zero, step.p_full] for step in f.steps] for f in found]
         assert np.array_equal(values, forecasts.values)
         arguments = name, forecasts, RULES.levels, 1800
-        assert packing.unpack(packing.pack(*arguments)) == render.forecast_messages(*arguments)
+        messages, texts = ForecastMessages(*arguments), render_forecasts(*arguments)
+        assert list(ForecastMessages.unpack(messages.pack())) == texts
+        assert messages.newest() == texts[-1] and list(messages) == texts
+        assert list(messages)[-1] is messages.newest()
         for f, origin in zip(found, forecasts.origin, strict=True):
             assert (f.farm_id, f.model, f.levels, f.capacity_mw) == (name, forecasts.model, RULES.levels, capacity)
             assert (f.origin.timestamp(), f.issued_at.timestamp()) == (origin * 1800, (NOW + 123) / 1000)
             assert [(s.step, s.period_start.timestamp()) for s in f.steps] == [
                 (h, (origin + h) * 1800) for h in (1, 2, 3, 4)
             ]
-    last = msgspec.json.decode(render.observation_messages(name, output.observations[-1], 1800)[-1], type=Observation)
+    last = msgspec.json.decode(render_observations(name, output.observations[-1], 1800)[-1], type=Observation)
     assert (last.farm_id, last.metered_mw, last.period_start.timestamp()) == (
         name,
         events[-1].power,
@@ -117,7 +117,7 @@ def test_rendered_messages_hold_exactly_the_farms_output(capacity):
 @given(st.integers(0, 1300), st.integers(0, 2), st.text('0123456789.,-e ]}"', max_size=2), st.integers(3, 5))
 def test_the_scorers_fast_reader_agrees_with_a_general_decoder(place, cut, junk, usual_steps):
     forecasts = Farm("F", RULES).apply(readings([1234.5], 2000.0)).forecasts[0]
-    [text] = render.forecast_messages("F", forecasts, RULES.levels, 1800)
+    [text] = render_forecasts("F", forecasts, RULES.levels, 1800)
     text = text[:place] + junk.encode() + text[place + cut :]
     try:
         expected = msgspec.json.decode(text, type=Forecast)

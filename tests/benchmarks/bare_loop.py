@@ -7,7 +7,7 @@ from pathlib import Path
 
 from galecast.settings import load_settings
 from galecast.stream.kafka import Kafka
-from galecast.stream.topics import Topics
+from galecast.wire.topics import Topics
 
 kafka = Kafka(load_settings())
 names = Topics.of(kafka.settings)

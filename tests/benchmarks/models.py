@@ -27,10 +27,11 @@ LAGS = np.column_stack([np.roll(Y, lag) for lag in range(1, ORDER + 1)])
 def ours(name, singly):
     model = MODELS[name]
     state, out = (model.fit or (lambda _, steps: model.start(steps)))(PAST, 1), np.empty((N - TRAINING, 1, len(Z) + 2))
-    calls = [(SERIES.rows(i - 6, i + 1), 6, Z, out[:1]) for i in range(TRAINING, N)]
+    windows = [SERIES.rows(i - 6, i + 1) for i in range(TRAINING, N)] if singly else [SERIES]
+    first, out = (6, out[:1]) if singly else (TRAINING, out)
     started = time.perf_counter()
-    for arguments in calls if singly else [(SERIES, TRAINING, Z, out)]:
-        model.run(state, *arguments)
+    for series in windows:
+        model.run(state, series, first, Z, out)
     return (time.perf_counter() - started) / (N - TRAINING)
 
 

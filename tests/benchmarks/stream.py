@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import defaultdict
 from contextlib import closing
 from pathlib import Path
 
@@ -20,7 +21,7 @@ from galecast.local.simulate import simulated_power
 from galecast.store import farms
 from tests.benchmarks.common import medians, show
 from tests.data import fleet, reading, readings
-from tests.site import Site, servers, wait_until
+from tests.site import QUICK_GROUP, Site, servers, wait_until
 
 DEFAULTS = {"partitions": 6, "training_days": 14}
 STEP_ONE = {"model": "persistence", "shadow_models": (), "steps": 1}
@@ -95,6 +96,28 @@ def throughput(stack):
     show("Scorer", f"{scored:,.0f}/s", f"worker {ours:,.0f}/s", f"{scored / ours:.2f}", "1 or more")
     ours, quix = medians(3, ours=lambda: measure(worker, **STEP_ONE), quix=lambda: measure(start_quix))
     show("Worker, persistence at step 1", f"{ours:,.0f}/s", f"Quix {quix:,.0f}/s", f"{ours / quix:.2f}", "2 or more")
+
+
+def codecs(stack):
+    """What each service loses without a hand-written codec. One stays only if that is 15% or more."""
+    messages, rates = fleet(128, 600), defaultdict(list)
+    for _ in range(5):
+        for pair in (("", ""), ("json_writer", "json_scanner"), ("varints", "binary_copy")):
+            with new_site(stack) as site:
+                site.env |= QUICK_GROUP  # So that a killed worker's partitions are soon free.
+                site.send(messages)
+                for service, codec in zip(("run", "score"), pair, strict=True):
+                    process = site.spawn(service, module="tests.benchmarks.without_codec", env={"WITHOUT": codec})
+                    topics = [site.topics.metering] if service == "run" else site.topics.scored
+                    rates[service, codec].append(rate(site, process, service, topics, len(messages)))
+                    site.sql("UPDATE galecast.progress SET outgoing = NULL")
+                    site.run()
+    for (service, codec), found in rates.items():
+        if codec:
+            losses = sorted(1 - without / usual for without, usual in zip(found, rates[service, ""], strict=True))
+            loss = f"{statistics.median(losses):.0%} ({losses[0]:.0%} to {losses[-1]:.0%})"
+            usual = statistics.median(rates[service, ""])
+            show(f"`{service}` without {codec}", f"{statistics.median(found):,.0f}/s", f"{usual:,.0f}/s", loss, "15%")
 
 
 def bursts(stack, start, count, rounds, score=False):
@@ -211,6 +234,6 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder, servers() as running:
         os.chdir(folder)
         record_outputs(running, Path("outputs.json"))
-        for part in (throughput, latency, scale, history):
+        for part in (throughput, codecs, latency, scale, history):
             if part.__name__ in sys.argv[2:] or not sys.argv[2:]:
                 part(running)

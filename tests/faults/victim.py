@@ -11,7 +11,7 @@ from galecast import cli
 from galecast.services import loop
 from galecast.services.forecaster import Forecaster
 from galecast.services.scorer import Scorer
-from galecast.store import leases as progress
+from galecast.store import leases
 from galecast.stream import kafka, publisher
 
 WHAT, _, WHERE = os.environ.get("FAULT", "").partition("@")
@@ -49,17 +49,17 @@ class WatchedProducer(kafka.Producer):
         strike("offsets_sent")
 
 
-def unfenced(self, connection, offsets, outgoing, original=progress.Lease.advance):
-    query = progress.select(progress.progress.c.partition, progress.progress.c.epoch).where(self.key.rows)
+def unfenced(self, connection, offsets, outgoing, original=leases.Lease.advance):
+    query = leases.select(leases.progress.c.partition, leases.progress.c.epoch).where(self.key.rows)
     self.epochs.update(connection.execute(query).all())
     original(self, connection, offsets, outgoing)
 
 
 if __name__ == "__main__":
     if os.environ.get("DEFECT") == "no_fencing":
-        progress.Lease.advance = unfenced
+        leases.Lease.advance = unfenced
     if os.environ.get("DEFECT") == "no_outbox":
-        progress._encode = lambda outgoing: None
+        leases._encode = lambda outgoing: None
     kafka.Producer = WatchedProducer
     for service in (Forecaster, Scorer):
         around(service, "process", after="processed")

@@ -9,12 +9,12 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from galecast.cli.bars import silent
 from galecast.errors import GalecastError
 from galecast.ingest import reader
 from galecast.ingest.fetch import Fetcher
 from galecast.ingest.insights import Insights, Unavailable
 from galecast.ingest.options import ReadOptions
+from galecast.jobs.progress import silent
 from tests.site import galecast, wait_until
 
 UNITS = [

@@ -84,7 +84,7 @@ def test_other_formats():
     ).write_parquet("a.parquet")
     with xlsxwriter.Workbook("b.xlsx") as book:
         book.add_worksheet("Notes").write(0, 0, "Nothing here")
-        sheet = book.add_worksheet("Data")
+        sheet = book.add_worksheet("Dataset")
         sheet.write_row(2, 1, ["Site", "Date", "End time", "Energy (kWh)"])
         for row, (fraction, energy) in enumerate([(12.5 / 24, 531_250), (13 / 24, -200)], 3):
             sheet.write(row, 1, "Bé")

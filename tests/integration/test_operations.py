@@ -12,8 +12,9 @@ from confluent_kafka import TopicPartition
 from confluent_kafka.admin import NewPartitions, NewTopic
 
 from galecast.errors import GalecastError
-from galecast.jobs import recover as maintenance
 from galecast.jobs.rebuild import Rebuild
+from galecast.jobs.recover import recover
+from galecast.jobs.repartition import repartition
 from galecast.jobs.replay import Options, Replay
 from galecast.local.kafka import java_command
 from galecast.local.postgres import installation
@@ -40,7 +41,7 @@ def test_unequal_partition_counts_are_refused_naming_both(new_site):
     assert "galecast init" in site.cli("run", ok=False).stderr
     for command in ("init", "run"):
         assert re.search(r"metering has 5, .*balancing has 8", site.cli(command, ok=False).stderr)
-    maintenance.repartition(site.kafka, site.engine, 8)
+    repartition(site.kafka, site.engine, 8)
     site.process(fleet(3, 2))
     assert len(outputs(site)) == 6
 
@@ -50,7 +51,7 @@ def test_moving_to_more_partitions_keeps_state_and_history(new_site, grown_by_ha
     site, steady, messages = new_site(steps=2), new_site(steps=2), untidy(6, 200)
     site.send(messages[:700])
     with pytest.raises(GalecastError, match="records are waiting"):
-        maintenance.repartition(site.kafka, site.engine, 5)
+        repartition(site.kafka, site.engine, 5)
     site.process([])
     if grown_by_hand:
         administer(site.kafka.admin.create_partitions([NewPartitions(topic, 5) for topic in site.topics]))
@@ -104,7 +105,7 @@ def test_lost_input_is_a_clear_stop_with_a_way_on(new_site, loss):
     with pytest.raises(GalecastError, match="galecast recover"):
         site.run()
     with pytest.raises(GalecastError, match="--accept-loss"):
-        list(maintenance.recover(site.kafka, site.engine, accept_loss=False))
+        list(recover(site.kafka, site.engine, accept_loss=False))
     site.cli("recover", "--accept-loss")
     site.run()
     assert [f["origin"] for f in site.read(site.topics.forecasts)] == [at(i) for i in [*range(5), *range(8, 19)]]

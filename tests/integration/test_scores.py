@@ -205,6 +205,7 @@ def test_analysts_can_read_the_views_and_nothing_else(site):
         for statement in (
             "DELETE FROM galecast.period_scores",
             "SELECT * FROM galecast.progress",
+            "SELECT * FROM galecast.step_scores",
             "CREATE TABLE galecast.x ()",
         ):
             with pytest.raises(psycopg.errors.InsufficientPrivilege):

@@ -15,7 +15,8 @@ from confluent_kafka.admin import ConfigResource
 from prometheus_client import REGISTRY
 
 from galecast.jobs.replay import Options, Replay
-from galecast.services import metrics
+from galecast.services import loop, metrics
+from galecast.services.forecaster import Forecaster
 from galecast.wire.records import key_hash
 from tests.data import FIRST, action, at, fleet, reading, untidy
 
@@ -218,6 +219,22 @@ def test_a_broker_that_dies_while_partitions_are_assigned_is_waited_for(new_site
     finally:
         restart()
     assert len(site.read(site.topics.forecasts)) == 3
+
+
+def test_an_idle_service_leaves_the_broker_alone(site, monkeypatch):
+    monkeypatch.setattr(loop, "IDLE_CHECK_SECONDS", 3600)
+    monkeypatch.setattr(site.kafka, "ends", Mock(wraps=site.kafka.ends))
+    worker, asked = loop.Loop(site.kafka, site.engine, Forecaster(site.settings, site.engine)), []
+
+    def beat():
+        if worker.health.ready:
+            asked.append(site.kafka.ends.call_count)
+        if len(asked) == 6:
+            worker.stopping.set()
+
+    monkeypatch.setattr(worker.health, "beat", beat)
+    worker.run()
+    assert asked[0] == asked[-1] > 0
 
 
 def test_a_metering_backlog_with_an_idle_balancing_topic_does_not_stall_a_restart(site):

@@ -98,14 +98,31 @@ def test_without_the_jars_it_says_why_and_how_to_use_another_broker(tmp_path):
     assert "repository is unreachable" in done.stderr and "GALECAST_KAFKA_BOOTSTRAP_SERVERS" in done.stderr
 
 
-def test_the_demo_runs_from_a_built_wheel(tmp_path):
-    """Built by way of the source distribution. Only the dependencies are borrowed from this environment."""
-    subprocess.run([sys.executable, "-m", "build", "--outdir", tmp_path, ROOT], check=True, capture_output=True)
+def built_wheel(folder):
+    """By way of the source distribution."""
+    subprocess.run([sys.executable, "-m", "build", "--outdir", folder, ROOT], check=True, capture_output=True)
+    return next(folder.glob("*.whl"))
+
+
+def git_url(_):
+    """It installs what is committed."""
+    return f"git+{ROOT.as_uri()}"
+
+
+@pytest.mark.parametrize("source", [built_wheel, pytest.param(git_url, marks=pytest.mark.long)])
+def test_the_installed_demo_runs_beside_a_users_own_models_and_worker(tmp_path, source):
+    """Only the dependencies are borrowed from this environment."""
     subprocess.run([sys.executable, "-m", "venv", "--without-pip", tmp_path / "env"], check=True)
-    install = [sys.executable, "-m", "pip", "--python", tmp_path / "env/bin/python", "install", "--quiet", "--no-deps"]
-    subprocess.run([*install, *tmp_path.glob("*.whl")], check=True)
-    next(tmp_path.glob("env/lib/*/site-packages")).joinpath("borrowed.pth").write_text(sysconfig.get_path("purelib"))
-    env = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    python, packages = tmp_path / "env/bin/python", next(tmp_path.glob("env/lib/*/site-packages"))
+    install = [sys.executable, "-m", "pip", "--python", python, "install", "--quiet", "--no-deps"]
+    subprocess.run([*install, source(tmp_path / "dist")], check=True)
+    assert {path.name for path in packages.iterdir() if path.suffix != ".dist-info"} == {"galecast", "galecast_models"}
+    (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    (tmp_path / "models").mkdir()
+    for name in ("models/__init__.py", "worker.py"):
+        (tmp_path / name).write_text("raise ImportError('this file is the user\\'s')\n")
+
+    env = {**os.environ, "PYTHONPATH": "."}
     done = subprocess.run([tmp_path / "env/bin/galecast", "demo"], env=env, capture_output=True, text=True, timeout=400)
     assert done.returncode == 0, done.stderr
     for expected in ("Newest forecast for SIM-MOOR", "skill %", "online-quantile", "Dead letters: 1 malformed"):

@@ -69,13 +69,10 @@ def describe(state: State) -> Parameters:
 
 
 @inline
-def new_vector() -> Floats:
-    return np.empty(MAX_PARAMETERS)
-
-
-@inline
-def new_matrix() -> Floats:
-    return np.empty((MAX_PARAMETERS, MAX_PARAMETERS))
+def scratch() -> tuple[Floats, Floats, Floats, Floats]:
+    """Three vectors and a matrix. One allocation serves them all, since a live call has only one reading."""
+    block = np.empty((3 + MAX_PARAMETERS, MAX_PARAMETERS))
+    return block[0], block[1], block[2], block[3:]
 
 
 @inline

@@ -71,7 +71,7 @@ def nu_step(model: Record, y: Floats, u: Floats, lower: Floats) -> float:
 def run(nu_rate: float, arrays: Arrays, first: int, z: Floats, out: Floats) -> None:
     state, series = named(arrays)
     model = state.shared.view(Autoregression)[0]
-    y, u, gain, lower = ar.new_vector(), ar.new_vector(), ar.new_vector(), ar.new_matrix()
+    y, u, gain, lower = ar.scratch()
     for row in range(first, len(series.period)):
         complete = ar.load(model, series, row, y)
         updated = complete and update(model, y, u, gain, lower)

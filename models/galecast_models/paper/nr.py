@@ -48,7 +48,7 @@ def _update(model: Record, score: Floats, step: Floats, lower: Floats) -> None:
 def run(arrays: Arrays, first: int, z: Floats, out: Floats) -> None:
     state, series = named(arrays)
     model = state.shared.view(Autoregression)[0]
-    y, score, step, lower = ar.new_vector(), ar.new_vector(), ar.new_vector(), ar.new_matrix()
+    y, score, step, lower = ar.scratch()
     for row in range(first, len(series.period)):
         if ar.load(model, series, row, y) and not ar.stays_at_bound(series, row):
             gradient(model, y, score)

@@ -37,7 +37,7 @@ def _update(model: Record, y: Floats, u: Floats, gain: Floats, lower: Floats) ->
 def run(arrays: Arrays, first: int, z: Floats, out: Floats) -> None:
     state, series = named(arrays)
     model = state.shared.view(Autoregression)[0]
-    y, u, gain, lower = ar.new_vector(), ar.new_vector(), ar.new_vector(), ar.new_matrix()
+    y, u, gain, lower = ar.scratch()
     for row in range(first, len(series.period)):
         if ar.load(model, series, row, y):
             _update(model, y, u, gain, lower)

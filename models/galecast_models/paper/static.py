@@ -12,7 +12,7 @@ from galecast_models.paper.ar import Autoregression
 def run(arrays: Arrays, first: int, z: Floats, out: Floats) -> None:
     state, series = named(arrays)
     model = state.shared.view(Autoregression)[0]
-    y, scratch = ar.new_vector(), ar.new_vector()
+    y, scratch, _, _ = ar.scratch()
     unwanted = len(series.period) - len(out)
     for at in range(len(out)):
         ar.load(model, series, unwanted + at, y)

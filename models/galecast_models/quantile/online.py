@@ -128,10 +128,10 @@ def learn(corrections: Record, origin: Record, h: int, outcome: float, quantiles
 
 @inline
 def _place_levels(z: Floats) -> tuple[Ints, Floats]:
-    """For each published level: the knot below it, and how far it lies toward the next."""
+    """For each published level, in rising order: the knot below it, and how far it lies toward the next."""
     below, beyond = np.empty(len(z), np.int64), np.empty(len(z))
+    k = 0
     for level in range(len(z)):
-        k = 0
         while k < KNOTS - 2 and KNOT_Z[k + 1] <= z[level]:
             k += 1
         below[level] = k

@@ -184,6 +184,7 @@ def study(
     from galecast.report import study as page
     from galecast.report.spreadsheet import write_csv
     from galecast.study import study as job
+    from galecast.study.tables import BLOCK_DAYS
 
     settings = _with_baseline(common.settings(steps=1), _expand(["all"]))
     rules = Rules.of(settings, common.moment(test_from, "--test-from"))
@@ -193,7 +194,7 @@ def study(
         tables = job.study(series, unusable, rules, disturbances, seed, bar)
     for name, table in tables.items():
         write_csv(table, out / f"{name}.csv")
-    page.write(tables, out / "report.html", credit)
+    page.write(tables, BLOCK_DAYS, out / "report.html", credit)
     rows = (
         tables["summary"]
         .filter(year="all")

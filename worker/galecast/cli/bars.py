@@ -1,21 +1,19 @@
 """Progress bars, on stderr."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TaskID
 
-Bar = Callable[[str, int, int], None]  # What is being done, how much is done, and of how much.
-
-
-def silent(label: str, done: int, total: int) -> None:
-    """For callers that show no progress."""
+from galecast.jobs.progress import Bar
 
 
 @contextmanager
 def bars() -> Iterator[Bar]:
-    console, tasks, shown = Console(stderr=True), dict[str, TaskID](), dict[str, int]()
+    console = Console(stderr=True)
+    tasks: dict[str, TaskID] = {}
+    shown: dict[str, int] = {}
     columns = *Progress.get_default_columns(), MofNCompleteColumn()
     with Progress(*columns, console=console, disable=not console.is_terminal, redirect_stdout=False) as progress:
 

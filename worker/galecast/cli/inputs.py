@@ -63,9 +63,10 @@ def fetch(
     """Get metering, accepted volumes and the unit register from Elexon."""
     from galecast.cli.bars import bars
     from galecast.ingest import reader
-    from galecast.ingest.fetch import Fetcher, send_new
+    from galecast.ingest.fetch import Fetcher
     from galecast.ingest.insights import Insights, Unavailable
     from galecast.ingest.times import LONDON
+    from galecast.jobs.send import send_new
     from galecast.stream.kafka import Kafka
 
     settings, start, end = (

@@ -59,8 +59,8 @@ def demo(
     from galecast.cli.bars import bars
     from galecast.ingest import reader
     from galecast.ingest.options import ReadOptions
-    from galecast.jobs import recover as maintenance
     from galecast.jobs import send
+    from galecast.jobs.init import initialise
     from galecast.local import demo as parts
     from galecast.local import stack
     from galecast.report import run as report
@@ -77,7 +77,7 @@ def demo(
     with _until_stopped(), stack.local_stack() as servers:
         settings = changed(settings, kafka_bootstrap_servers=servers.kafka.address, database_url=servers.postgres.url)
         kafka, engine = common.servers(settings, migrated=False)
-        partitions = maintenance.init(kafka, engine)
+        partitions = initialise(kafka, engine)
         with (
             stack.env_file(out / ".env", parts.environment(settings, servers.environment)),
             parts.services(out) as services,
@@ -107,7 +107,10 @@ def demo(
                     '  . ./.env && psql "$GALECAST_DATABASE_URL" -c "SELECT * FROM galecast.rolling_crps LIMIT 5"',
                     flush=True,
                 )
-                signal.pause() if data else fleet.trickle(kafka)
+                if data:
+                    signal.pause()
+                else:
+                    fleet.trickle(kafka)
 
 
 def _print_forecast(engine: "Engine", farm_id: str) -> None:

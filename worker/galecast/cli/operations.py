@@ -24,16 +24,17 @@ def _print_letters(title: str, letters: Iterable["DeadLetter"]) -> None:
         (x.id, f"{x.at:%Y-%m-%d %H:%M:%S}", x.farm[:60], x.headers.get("reason"), x.headers.get("detail"))
         for x in letters
     ]
-    common.print_table(title, ["id", "time (UTC)", "farm", "reason", "detail"], rows) if rows else print(
-        f"\n{title}: none"
-    )
+    if rows:
+        common.print_table(title, ["id", "time (UTC)", "farm", "reason", "detail"], rows)
+    else:
+        print(f"\n{title}: none")
 
 
 def _chosen(
     kafka: "Kafka", reason: str | None, farms: list[str] | None, ids: list[str] | None
 ) -> Iterator["DeadLetter"]:
-    from galecast.services.metrics import REASONS
     from galecast.stream.dead_letters import read
+    from galecast.wire.dead_letters import REASONS
 
     if reason and reason not in REASONS:
         raise GalecastError(f"there is no reason {reason!r}. Choose from {', '.join(REASONS)}.")
@@ -48,15 +49,17 @@ def _chosen(
 
 def status() -> None:
     """Show lag, farms that are stale, warming up or failed, and recent dead letters."""
-    from galecast.jobs import recover as maintenance
-    from galecast.store import layouts, queries
+    from galecast.jobs.lag import lags
+    from galecast.services.layout import verify_layout
+    from galecast.store import queries
     from galecast.stream.dead_letters import read
 
-    kafka, engine = common.servers(settings := common.settings())
-    count = layouts.verify(engine, kafka)
+    settings = common.settings()
+    kafka, engine = common.servers(settings)
+    count = verify_layout(engine, kafka)
     with engine.connect() as connection:
-        lags = maintenance.lags(kafka, connection, count)
-    rows = [(name, sum(lag.values()), max(lag.values())) for name, lag in lags.items()]
+        behind = lags(kafka, connection, count)
+    rows = [(name, sum(lag.values()), max(lag.values())) for name, lag in behind.items()]
     common.print_table("Lag, in offsets", ["service", "total", "worst partition"], rows)
     query = """
         SELECT farm_id, to_char(newest, 'YYYY-MM-DD HH24:MI') AS newest, fault IS NOT NULL AS failed,
@@ -136,18 +139,18 @@ def recover(
     accept_loss: Annotated[bool, typer.Option("--accept-loss", help="Go on past records that Kafka has lost.")] = False,
 ) -> None:
     """Go on after a database restore, or after Kafka has lost records."""
-    from galecast.jobs import recover as maintenance
+    from galecast.jobs import recover as recover_job
 
-    for line in maintenance.recover(*common.servers(common.settings()), accept_loss):
+    for line in recover_job.recover(*common.servers(common.settings()), accept_loss):
         print(line)
     print("The database and Kafka agree. Start the services.")
 
 
 def repartition(count: Annotated[int, typer.Argument(min=1, help="The new number of partitions.")]) -> None:
     """Move the topics to more partitions, keeping state and history."""
-    from galecast.jobs import recover as maintenance
+    from galecast.jobs import repartition as repartition_job
 
-    maintenance.repartition(*common.servers(common.settings()), count)
+    repartition_job.repartition(*common.servers(common.settings()), count)
     print(
         f"The topics have {count} partitions. Restart the producers, so that they see the new count, and the services."
     )

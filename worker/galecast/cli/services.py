@@ -14,10 +14,10 @@ ExitAtEnd = Annotated[bool, typer.Option("--exit-at-end", help="Stop once the in
 
 def init() -> None:
     """Create the topics and migrate the database. Safe to repeat."""
-    from galecast.jobs import recover as maintenance
+    from galecast.jobs.init import initialise
 
     kafka, engine = common.servers(settings := common.settings(), migrated=False)
-    count = maintenance.init(kafka, engine)
+    count = initialise(kafka, engine)
     print(f"Ready: the topics {settings.topic_prefix}.* have {count} partitions, and the database is up to date.")
 
 
@@ -28,15 +28,18 @@ def _serve(name: str, exit_at_end: bool) -> None:
 
     from galecast.services import metrics, warm
     from galecast.services.forecaster import Forecaster
+    from galecast.services.layout import verify_layout
     from galecast.services.loop import Loop
     from galecast.services.scorer import Scorer
-    from galecast.store import layouts
 
     kafka, engine = common.servers(settings := common.settings(service=True))
-    layouts.verify(engine, kafka)
+    verify_layout(engine, kafka)
     loop = Loop(kafka, engine, Forecaster(settings, engine) if name == "run" else Scorer(settings, engine), stopping)
     metrics.serve(settings, name, loop.health)
-    warm.forecaster(settings.models) if name == "run" else warm.scorer()
+    if name == "run":
+        warm.forecaster(settings.models)
+    else:
+        warm.scorer()
     loop.run(exit_at_end)
 
 
@@ -62,7 +65,7 @@ def tail(
 
     from galecast.stream.follow import follow, summary
     from galecast.stream.kafka import Kafka
-    from galecast.stream.topics import Topics
+    from galecast.wire.topics import Topics
 
     kafka = Kafka(settings := common.settings()).check()
     topic = Topics.of(settings).shadow if shadow else Topics.of(settings).forecasts

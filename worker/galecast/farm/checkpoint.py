@@ -11,7 +11,7 @@ import numpy as np
 
 from galecast.errors import GalecastError
 from galecast.farm.farm import COLUMNS, Actions, Farm
-from galecast.farm.learner import Learner, Member
+from galecast.farm.learner import FarmModel, Learner
 from galecast.farm.rules import Rules
 from galecast_models.base import Floats, State
 from galecast_models.registry import MODELS
@@ -32,7 +32,7 @@ class Parts(NamedTuple):
     actions: bytes | None
 
 
-class _Member(msgspec.Struct):
+class _StoredModel(msgspec.Struct):
     version: int
     since: int
     retry_at: int
@@ -49,7 +49,7 @@ class _Learned(msgspec.Struct):
     capacity: bytes
     period: bytes
     power: bytes
-    members: dict[str, _Member]
+    members: dict[str, _StoredModel]
 
 
 class _Recent(msgspec.Struct):
@@ -63,10 +63,13 @@ def _seal(value: object) -> bytes:
 
 
 def _open(farm_id: str, data: bytes | None, kind: type[T]) -> T:
-    if not data or zlib.crc32(data[5:], data[0]).to_bytes(4) != data[1:5]:
+    if not data:
         raise CorruptCheckpoint("its checkpoint is corrupt")
-    _refuse_newer(farm_id, "checkpoint", data[0], FORMAT)
-    return msgspec.msgpack.decode(data[5:], type=kind)
+    version, checksum, body = data[0], data[1:5], data[5:]
+    if zlib.crc32(body, version).to_bytes(4) != checksum:
+        raise CorruptCheckpoint("its checkpoint is corrupt")
+    _refuse_newer(farm_id, "checkpoint", version, FORMAT)
+    return msgspec.msgpack.decode(body, type=kind)
 
 
 def _refuse_newer(farm_id: str, what: str, stored: int, known: int) -> None:
@@ -85,19 +88,26 @@ def _unpack(data: bytes) -> Floats:
     return np.frombuffer(data, "<f8").astype(np.float64)
 
 
+def _stored_model(model: FarmModel) -> _StoredModel:
+    shared, by_step = model.state
+    training = model.since, model.retry_at, model.fitted, model.outgrown_at
+    return _StoredModel(model.version, *training, len(by_step), _pack(shared), _pack(by_step))
+
+
 def dump(farm: Farm) -> Parts:
     """The parts that changed since the farm was loaded or last dumped."""
     learned = actions = None
     if farm.base_changed:
         base = farm.base
-        members = {
-            name: _Member(
-                m.version, m.since, m.retry_at, m.fitted, m.outgrown_at, len(m.state.by_step), *map(_pack, m.state)
-            )
-            for name, m in base.members.items()
-        }
-        arrays = _pack(base.capacity), base.period.astype("<i8").tobytes(), _pack(base.power)
-        learned = _seal(_Learned(farm.rules.period_seconds, farm.base_end, *arrays, members))
+        stored = _Learned(
+            period_seconds=farm.rules.period_seconds,
+            end=farm.base_end,
+            capacity=_pack(base.capacity),
+            period=base.period.astype("<i8").tobytes(),
+            power=_pack(base.power),
+            members={name: _stored_model(member) for name, member in base.members.items()},
+        )
+        learned = _seal(stored)
     if farm.actions_changed:
         actions = _seal(farm.actions)
     farm.base_changed = farm.actions_changed = False
@@ -123,7 +133,7 @@ def load(farm_id: str, rules: Rules, parts: Parts) -> Farm:
             _refuse_newer(farm_id, f"{name} state", m.version, MODELS[name].version)
         by_step = _unpack(m.by_step)
         state = State(_unpack(m.shared), by_step.reshape(m.steps, len(by_step) // m.steps))
-        members[name] = Member(state, m.version, m.since, m.retry_at, m.fitted, m.outgrown_at)
+        members[name] = FarmModel(state, m.version, m.since, m.retry_at, m.fitted, m.outgrown_at)
     period = np.frombuffer(learned.period, "<i8").astype(np.int64)
     base = Learner(_unpack(learned.capacity), period, _unpack(learned.power), members)
     log, revision = load_recent(farm_id, parts)

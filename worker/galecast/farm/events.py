@@ -28,6 +28,7 @@ class Action(NamedTuple):
 
 
 Event = Reading | Action
+Events = dict[str, list[Event]]  # By farm.
 
 
 class Refusal(Exception):
@@ -57,8 +58,8 @@ class Forecasts(NamedTuple):
     warming_up: NDArray[np.bool_]
     values: Floats
 
-    def newest(self) -> "Forecasts":
-        return self._replace(**{name: getattr(self, name)[-1:] for name in self._fields[1:]})
+    def rows(self, rows: slice) -> "Forecasts":
+        return Forecasts._make([self.model, *(column[rows] for column in self[1:])])
 
 
 class Output(NamedTuple):

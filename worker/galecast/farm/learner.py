@@ -24,7 +24,7 @@ class NumericalFailure(Exception):
 
 
 @dataclass
-class Member:
+class FarmModel:
     """One model of one farm."""
 
     state: State
@@ -65,7 +65,7 @@ class Learner:
     period: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     power: Floats = field(default_factory=lambda: np.zeros(0))
     # A model that the settings no longer name stays here untouched, so that it can be switched back on.
-    members: dict[str, Member] = field(default_factory=dict)
+    members: dict[str, FarmModel] = field(default_factory=dict)
 
     def copy(self) -> "Learner":
         members = {name: replace(member, state=member.state.copy()) for name, member in self.members.items()}
@@ -129,10 +129,10 @@ class Learner:
                 scratch = self.copy()._member(rules, name, int(period[row]))
                 _run(rules, name, scratch, series, 0, 1, Issued(values[one], warming_up[one]))
 
-    def _member(self, rules: Rules, name: str, period: int) -> Member:
+    def _member(self, rules: Rules, name: str, period: int) -> FarmModel:
         model = MODELS[name]
         if name not in self.members:
-            self.members[name] = Member(model.start(rules.steps), model.version, period)
+            self.members[name] = FarmModel(model.start(rules.steps), model.version, period)
         member = self.members[name]
         shared, by_step = member.state
         if len(by_step) < rules.steps:
@@ -140,7 +140,7 @@ class Learner:
         return member
 
 
-def _next_turn(rules: Rules, member: Member, series: Series, start: int, largest: float) -> int:
+def _next_turn(rules: Rules, member: FarmModel, series: Series, start: int, largest: float) -> int:
     """The row before which the model's training next ends or begins again; the series' length if there is none."""
     if not member.fitted:
         due = max(member.since + rules.training_periods, rules.test_from, member.retry_at)
@@ -150,7 +150,7 @@ def _next_turn(rules: Rules, member: Member, series: Series, start: int, largest
     return len(series.period)
 
 
-def _run(rules: Rules, name: str, member: Member, series: Series, start: int, end: int, into: Issued) -> None:
+def _run(rules: Rules, name: str, member: FarmModel, series: Series, start: int, end: int, into: Issued) -> None:
     """Run rows start:end. `into` lines up with the last rows of the whole series."""
     skipped = len(series.period) - len(into.values)
     part = slice(max(start - skipped, 0), max(end - skipped, 0))
@@ -161,7 +161,7 @@ def _run(rules: Rules, name: str, member: Member, series: Series, start: int, en
         raise NumericalFailure(f"the model {name} reached a number that is not finite")
 
 
-def _fit(rules: Rules, name: str, member: Member, series: Series, row: int) -> None:
+def _fit(rules: Rules, name: str, member: FarmModel, series: Series, row: int) -> None:
     """End the training period just before `row`, or put that off by a day if there is too little to fit."""
     rows = slice(int(series.period.searchsorted(member.since)), row)
     capacity = np.full(row - rows.start, series.capacity[row])

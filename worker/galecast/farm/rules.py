@@ -1,5 +1,6 @@
 """The settings that decide a farm's forecasts."""
 
+import math
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import cached_property
@@ -32,7 +33,7 @@ class Rules:
             settings.revision_window,
             settings.training_days,
             settings.max_actions_per_farm,
-            -int(-test_from.timestamp() // settings.period_seconds) if test_from else 0,
+            math.ceil(test_from.timestamp() / settings.period_seconds) if test_from else 0,
         )
 
     @cached_property

@@ -59,7 +59,8 @@ def _decimal_mark(table: Table, header: str, text: pl.Series, large: bool) -> st
     only_point, only_comma = int((point & ~comma).sum()), int((comma & ~point).sum())
     if only_point or only_comma:
         return "comma" if only_comma > only_point else "point"
-    doubtful, continental = text.filter(text.str.contains(_GROUPED)), table.separator == ";"
+    doubtful = text.filter(text.str.contains(_GROUPED))
+    continental = table.separator == ";"
     if doubtful.is_empty() or ("." in doubtful[0] and not (continental and large)):
         return "point"
     if continental and not large:

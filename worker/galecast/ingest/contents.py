@@ -21,7 +21,7 @@ ACTIONS = pl.Schema(
 
 
 @dataclass
-class Found:
+class Contents:
     kind: str
     readings: pl.DataFrame = field(default_factory=READINGS.to_frame)
     actions: pl.DataFrame = field(default_factory=ACTIONS.to_frame)

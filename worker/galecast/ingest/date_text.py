@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Collection
 from datetime import date
+from typing import NamedTuple
 
 from galecast.errors import GalecastError
 
@@ -18,38 +19,48 @@ _STAMP = re.compile(
 )
 _EPOCH = date(1970, 1, 1).toordinal()
 _SPREADSHEET_EPOCH = 25_569
-Stamp = tuple[int, int | None]  # Wall-clock seconds since 1970, and the UTC offset if one is written.
+
+
+class WrittenTime(NamedTuple):
+    wall: int  # Wall-clock seconds since 1970.
+    offset: int | None  # From UTC, if one is written.
 
 
 def _match(text: str) -> re.Match[str] | None:
     return _STAMP.fullmatch(unicodedata.normalize("NFKC", text).strip().lower())
 
 
-def parse(texts: Collection[str], date_order: str | None) -> dict[str, Stamp]:
-    """Those that can be read. One date such as 25/03/2024 settles the order of day and month for them all."""
-    found = {text: match for text in texts if (match := _match(text))}
-    pairs = {text: (int(m["a"]), int(m["b"])) for text, m in found.items() if m["last"] and (m["a"] + m["b"]).isdigit()}
-    if pairs and not date_order:
-        short = [text for text in pairs if len(found[text]["last"]) == 2]  # Any of its three parts could be the year.
-        orders = {"dmy" if a > 12 else "mdy" for a, b in pairs.values() if max(a, b) > 12 >= min(a, b)}
-        doubtful = short or [text for text, (a, b) in pairs.items() if a != b]
-        if short or (doubtful and len(orders) != 1):
-            raise GalecastError(
-                f"in {min(doubtful)!r} the day and month cannot be told apart. Give --date-order dmy or mdy."
-            )
-        date_order = orders.pop() if orders else "dmy"
-    stamps = {text: _stamp(found[text], date_order) if text in found else _count(text) for text in texts}
-    return {text: stamp for text, stamp in stamps.items() if stamp}
+def parse(texts: Collection[str], date_order: str | None) -> dict[str, WrittenTime]:
+    """Those that can be read."""
+    matches = {text: match for text in texts if (match := _match(text))}
+    date_order = date_order or _date_order(matches)
+    times = {text: _from_match(matches[text], date_order) if text in matches else _from_count(text) for text in texts}
+    return {text: time for text, time in times.items() if time}
 
 
-def _count(text: str) -> Stamp | None:
+def _date_order(matches: dict[str, re.Match[str]]) -> str:
+    """One date such as 25/03/2024 settles the order of day and month for them all."""
+    numeric = {text: m for text, m in matches.items() if m["last"] and (m["a"] + m["b"]).isdigit()}
+    pairs = {text: (int(m["a"]), int(m["b"])) for text, m in numeric.items()}
+    short = [text for text, m in numeric.items() if len(m["last"]) == 2]  # Any of its three parts could be the year.
+    orders = {"dmy" if a > 12 else "mdy" for a, b in pairs.values() if max(a, b) > 12 >= min(a, b)}
+    doubtful = short or [text for text, (a, b) in pairs.items() if a != b]
+    if short or (doubtful and len(orders) != 1):
+        raise GalecastError(
+            f"in {min(doubtful)!r} the day and month cannot be told apart. Give --date-order dmy or mdy."
+        )
+    return orders.pop() if orders else "dmy"
+
+
+def _from_count(text: str) -> WrittenTime | None:
     """A spreadsheet's count of days, or Unix seconds. In the years of wind power, their sizes tell them apart."""
     if re.fullmatch(r"[3-6]\d{4}([.,]\d+)?", text):
-        return round((float(text.replace(",", ".")) - _SPREADSHEET_EPOCH) * 86_400), None
-    return (int(text), 0) if re.fullmatch(r"[12]\d{9}", text) else None
+        days = float(text.replace(",", ".")) - _SPREADSHEET_EPOCH
+        return WrittenTime(round(days * 86_400), None)
+    return WrittenTime(int(text), 0) if re.fullmatch(r"[12]\d{9}", text) else None
 
 
-def _stamp(m: re.Match[str], date_order: str | None) -> Stamp | None:
+def _from_match(m: re.Match[str], date_order: str) -> WrittenTime | None:
     try:
         if m["year"]:
             day = date(int(m["year"]), int(m["month"]), int(m["day"]))
@@ -60,17 +71,14 @@ def _stamp(m: re.Match[str], date_order: str | None) -> Stamp | None:
             day = date(year, int(month) if month.isdigit() else _MONTHS.index(month[:3]) + 1, int(number))
     except ValueError:
         return None
-    # Rounded, since a spreadsheet can store noon as 11:59:59.999.
-    hour, minute, second = (
-        int(m["hour"] or 0),
-        int(m["minute"] or 0),
-        round(float((m["second"] or "0").replace(",", "."))),
-    )
+    hour, minute = int(m["hour"] or 0), int(m["minute"] or 0)
+    second = round(float((m["second"] or "0").replace(",", ".")))  # A spreadsheet can store noon as 11:59:59.999.
     if m["half"]:
         hour = hour % 12 + 12 * (m["half"] == "pm")
-    if minute > 59 or second > 60 or (clock := hour * 3600 + minute * 60 + second) > 86_400:
+    clock = hour * 3600 + minute * 60 + second
+    if minute > 59 or second > 60 or clock > 86_400:
         return None
     offset = None if not m["zone"] else 3600 * (m["zone"] == "bst")
     if m["sign"]:
         offset = int(m["sign"] + "1") * (int(m["hours"]) * 3600 + int(m["minutes"] or 0) * 60)
-    return (day.toordinal() - _EPOCH) * 86_400 + clock, offset
+    return WrittenTime((day.toordinal() - _EPOCH) * 86_400 + clock, offset)

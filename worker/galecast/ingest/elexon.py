@@ -6,14 +6,12 @@ from pathlib import Path
 import polars as pl
 
 from galecast.errors import GalecastError
-from galecast.ingest import cells as values
-from galecast.ingest import contents as found
-from galecast.ingest import date_text as stamps
-from galecast.ingest import times
-from galecast.ingest.contents import Found
+from galecast.ingest import cells, contents, date_text, times
+from galecast.ingest.contents import Contents
 from galecast.ingest.options import ReadOptions
-from galecast.ingest.table import Table, plain
+from galecast.ingest.table import Table, bare_name
 from galecast.ingest.times import SETTLEMENT_SECONDS
+from galecast.wire.messages import MAX_REVISION
 
 RUNS = ("ii", "sf", "r1", "r2", "r3", "rf", "df")  # Settlement runs, earliest first.
 ELEXON_IDS = ("bmUnit", "BM Unit ID", "elexonBmUnit")
@@ -22,18 +20,26 @@ HOURS = SETTLEMENT_SECONDS / 3600
 YEAR_2000 = 946_684_800
 
 
-def recognise(table: Table, options: ReadOptions, period_seconds: int) -> Found | None:
+def recognise(table: Table, options: ReadOptions, period_seconds: int) -> Contents | None:
     if table.find("elexonBmUnit") and table.find(*GRID_IDS):
-        return Found("Elexon's unit register", aliases=_aliases(table))
-    readers = {"quantity": _insights, "Quantity (MW)": _legacy, "totalVolumeAccepted": _boav, "BOA_Volume": _neso}
+        return Contents("Elexon's unit register", aliases=_aliases(table))
+    readers = {
+        "quantity": _insights_metering,
+        "Quantity (MW)": _legacy_metering,
+        "totalVolumeAccepted": _accepted_volumes,
+        "BOA_Volume": _neso_volumes,
+    }
     for name, reader in readers.items():
         if (header := table.find(name)) and table.find(*ELEXON_IDS, *GRID_IDS):
             if period_seconds != SETTLEMENT_SECONDS:
                 raise GalecastError("GB settlement data is half-hourly. Set GALECAST_PERIOD_MINUTES=30.")
-            aliases, farm = _aliases(table), _unit(table)
+            aliases = _aliases(table)
+            farm = _unit(table)
             farms = set(table.frame.select(farm.unique()).to_series())
             result = reader(table, header, farm, options)
-            result.aliases, result.farms = aliases, farms if reader in (_insights, _legacy) else set()
+            result.aliases = aliases
+            if reader in (_insights_metering, _legacy_metering):
+                result.farms = farms
             return result
     return None
 
@@ -42,13 +48,13 @@ def _aliases(table: Table) -> dict[str, str]:
     grid, elexon = table.find(*GRID_IDS), table.find(*ELEXON_IDS)
     if not (grid and elexon):
         return {}
-    pairs = pl.DataFrame({"grid": values.ids(table, grid), "elexon": values.ids(table, elexon)}).drop_nulls().unique()
+    pairs = pl.DataFrame({"grid": cells.ids(table, grid), "elexon": cells.ids(table, elexon)}).drop_nulls().unique()
     return dict(pairs.filter(pl.col("grid").is_unique()).iter_rows())
 
 
 def _unit(table: Table) -> pl.Expr:
     headers = [header for header in (table.find(*ELEXON_IDS), table.find(*GRID_IDS)) if header]
-    farm = table.add("farm", pl.coalesce(values.ids(table, header) for header in headers))
+    farm = table.add("farm", pl.coalesce(cells.ids(table, header) for header in headers))
     table.reject(farm.is_null(), "{} is not a unit's id", headers[0])
     return farm
 
@@ -65,41 +71,45 @@ def _start(table: Table, farm: pl.Expr, options: ReadOptions) -> pl.Expr:
     raise GalecastError("it has no settlement date and period. Export it again with both columns.")
 
 
-def _insights(table: Table, header: str, farm: pl.Expr, options: ReadOptions) -> Found:
-    start, energy = _start(table, farm, options), values.amounts(table, "value", header, options.decimal)
+def _insights_metering(table: Table, header: str, farm: pl.Expr, options: ReadOptions) -> Contents:
+    start = _start(table, farm, options)
+    energy = cells.amounts(table, "value", header, options.decimal)
     revision = pl.lit(0)
     if run := table.find("settlementRunType"):
-        order = values.each_distinct(
-            table.frame[run], lambda text: RUNS.index(p) if (p := plain(text)) in RUNS else -1, pl.Int64()
+        order = cells.each_distinct(
+            table.frame[run], lambda text: RUNS.index(p) if (p := bare_name(text)) in RUNS else -1, pl.Int64()
         )
         revision = table.add("revision", order).fill_null(0)
         table.reject(revision < 0, "{} is not a settlement run", run)
-    readings = found.readings(table.frame, farm, start, energy / HOURS, revision=revision)
-    return Found("Insights B1610 metering (MWh)", readings)
+    readings = contents.readings(table.frame, farm, start, energy / HOURS, revision=revision)
+    return Contents("Insights B1610 metering (MWh)", readings)
 
 
-def _legacy(table: Table, header: str, farm: pl.Expr, options: ReadOptions) -> Found:
-    start, power = _start(table, farm, options), values.amounts(table, "value", header, options.decimal)
-    return Found("legacy B1610 metering (MW)", found.readings(table.frame, farm, start, power))
+def _legacy_metering(table: Table, header: str, farm: pl.Expr, options: ReadOptions) -> Contents:
+    start = _start(table, farm, options)
+    power = cells.amounts(table, "value", header, options.decimal)
+    return Contents("legacy B1610 metering (MW)", contents.readings(table.frame, farm, start, power))
 
 
-def _boav(table: Table, header: str, farm: pl.Expr, options: ReadOptions) -> Found:
-    start, volume = _start(table, farm, options), values.amounts(table, "value", header, options.decimal)
-    side, more = options.side or _side(table, volume), {}
+def _accepted_volumes(table: Table, header: str, farm: pl.Expr, options: ReadOptions) -> Contents:
+    start = _start(table, farm, options)
+    volume = cells.amounts(table, "value", header, options.decimal)
+    side = options.side or _side(table, volume)
+    more = {}
     if acceptance := table.find("acceptanceId"):
         more["action_id"] = table.add(
-            "id", values.each_distinct(table.frame[acceptance], values.reference, pl.String()).fill_null("")
+            "id", cells.each_distinct(table.frame[acceptance], cells.reference, pl.String()).fill_null("")
         )
     if created := table.find("createdDateTime"):
         # A recalculation is made later, so its time serves as its revision.
-        made = stamps.parse(
+        made = date_text.parse(
             table.frame[created].cast(pl.String).drop_nulls().unique().to_list(), options.date_order or "dmy"
         )
         seconds = {text: wall - (offset or 0) - YEAR_2000 for text, (wall, offset) in made.items()}
-        revision = values.each_distinct(table.frame[created], seconds.get, pl.Int64())
-        more["revision"] = table.add("revision", revision.fill_null(0).clip(0, 2**31 - 1))
-    return Found(
-        f"Insights BOAV {side}s (MWh)", actions=found.actions(table.frame, farm, start, pl.lit(side), volume, **more)
+        revision = cells.each_distinct(table.frame[created], seconds.get, pl.Int64())
+        more["revision"] = table.add("revision", revision.fill_null(0).clip(0, MAX_REVISION))
+    return Contents(
+        f"Insights BOAV {side}s (MWh)", actions=contents.actions(table.frame, farm, start, pl.lit(side), volume, **more)
     )
 
 
@@ -114,9 +124,10 @@ def _side(table: Table, volume: pl.Expr) -> str:
     raise GalecastError("nothing says whether these volumes are bids or offers. Give --side bid or --side offer.")
 
 
-def _neso(table: Table, header: str, farm: pl.Expr, options: ReadOptions) -> Found:
-    start, power = _start(table, farm, options), values.amounts(table, "value", header, options.decimal)
+def _neso_volumes(table: Table, header: str, farm: pl.Expr, options: ReadOptions) -> Contents:
+    start = _start(table, farm, options)
+    power = cells.amounts(table, "value", header, options.decimal)
     side = pl.when(power > 0).then(pl.lit("offer")).otherwise(pl.lit("bid"))
-    return Found(
-        "NESO wind BOA volumes (mean MW)", actions=found.actions(table.frame, farm, start, side, power * HOURS)
+    return Contents(
+        "NESO wind BOA volumes (mean MW)", actions=contents.actions(table.frame, farm, start, side, power * HOURS)
     )

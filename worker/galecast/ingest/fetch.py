@@ -9,16 +9,9 @@ from itertools import groupby
 from pathlib import Path
 from urllib.parse import quote
 
-import msgspec
-import numpy as np
-
-from galecast.cli.bars import Bar
 from galecast.errors import GalecastError
 from galecast.ingest.insights import Insights, Rows
-from galecast.ingest.reader import Data
 from galecast.ingest.times import settlement_day_start
-from galecast.jobs import send
-from galecast.stream.kafka import Kafka
 
 # Until this long after a day, its data may be missing or recalculated, so it is fetched again.
 METERING_SETTLES, VOLUMES_SETTLE = timedelta(days=14), timedelta(days=3)
@@ -26,7 +19,7 @@ METERING_SETTLES, VOLUMES_SETTLE = timedelta(days=14), timedelta(days=3)
 Job = tuple[Path, Callable[[Rows], tuple[Rows, bool]]]  # A file, and what turns its old rows into (new rows, final).
 
 
-def _save(path: Path, data: bytes) -> None:
+def save_whole(path: Path, data: bytes) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     partial_file = path.with_name(f".{path.name}.part")
     partial_file.write_bytes(data)
@@ -49,9 +42,9 @@ class Fetcher:
         self._api, self._folder = api, folder
         register = api.get("/reference/bmunits/all")
         self.units = choose_units(register, wanted, all_wind)
-        _save(folder / "bmunits.json", json.dumps(register).encode())
+        save_whole(folder / "bmunits.json", json.dumps(register).encode())
 
-    def fetch(self, first: date, last: date, today: date, refresh: bool, bar: Bar) -> int:
+    def fetch(self, first: date, last: date, today: date, refresh: bool, bar: Callable[[str, int, int], None]) -> int:
         """Get whatever is not final yet. Returns how many files changed."""
         jobs, changed = list(self._jobs(first, min(last, today), today)), 0
         for done, (path, job) in enumerate(jobs, 1):
@@ -59,7 +52,7 @@ class Fetcher:
             if refresh or not old["metadata"]["final"]:
                 rows, final = job(old["data"])
                 changed += rows != old["data"]
-                _save(path, json.dumps({"metadata": {"final": final}, "data": rows}).encode())
+                save_whole(path, json.dumps({"metadata": {"final": final}, "data": rows}).encode())
             bar("Fetching", done, len(jobs))
         return changed
 
@@ -101,15 +94,3 @@ class Fetcher:
 
 def _identity(row: dict[str, object]) -> tuple[object, ...]:
     return row.get("nationalGridBmUnit") or row.get("bmUnit"), row.get("settlementPeriod"), row.get("acceptanceId")
-
-
-def send_new(kafka: Kafka, folder: Path, data: Data, bar: Bar) -> int:
-    """Send the messages that this folder has not sent to these topics before: old repeats would be dead letters."""
-    target = f"{kafka.settings.kafka_bootstrap_servers} {kafka.settings.topic_prefix}"
-    ledger = folder / f".sent-{hashlib.sha256(target.encode()).hexdigest()[:8]}"
-    digests = (hashlib.blake2b(msgspec.json.encode(m), digest_size=8).digest() for m in send.messages(data))
-    marks = np.frombuffer(b"".join(digests), np.uint64)
-    new = ~np.isin(marks, np.frombuffer(ledger.read_bytes() if ledger.exists() else b"", np.uint64))
-    send.send(kafka, (m for m, is_new in zip(send.messages(data), new, strict=True) if is_new), int(new.sum()), bar)
-    _save(ledger, marks.tobytes())
-    return int(new.sum())

@@ -18,10 +18,10 @@ from galecast.ingest.table import LINE, Table
 
 EXCEL = (".xlsx", ".xlsm", ".xls", ".ods")
 SUFFIXES = (".csv", ".tsv", ".txt", ".json", ".jsonl", ".ndjson", ".parquet", *EXCEL)
-HEADER_SEARCH = 50  # Rows.
+HEADER_SEARCH_ROWS, HEADER_SEARCH_CHARACTERS = 50, 200_000
 MAX_CELL_LINES = 10
-CHUNK = 100_000
-_MARKS = (
+CHUNK_ROWS = 100_000
+_BYTE_ORDER_MARKS = (
     *((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32")),
     *((codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"), (codecs.BOM_UTF8, "utf-8-sig")),
 )
@@ -56,8 +56,9 @@ def read_tables(path: Path, encoding: str | None, score: HeaderScore) -> list[Ta
 def _decode(data: bytes, encoding: str | None) -> str:
     """Bytes that are not UTF-8 become UNDECODED. That stops the read only if they turn up in something we use."""
     if not encoding:
-        encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-        if encoding == "utf-8" and data[:200].count(0) > len(data[:200]) // 3:
+        encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
+        sample = data[:200]
+        if encoding == "utf-8" and sample.count(0) > len(sample) // 3:  # UTF-16 with no mark: every other byte is zero.
             encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
         text = data.decode(encoding, errors="replace")
@@ -85,12 +86,16 @@ def _rows(separator: str, text: str) -> Rows:
 def _csv(name: str, text: str, score: HeaderScore) -> Table:
     def best(separator: str) -> int:
         return max(
-            (score(cells) for _, cells in islice(_rows(separator, text[:200_000]), HEADER_SEARCH) if len(cells) > 1),
+            (
+                score(cells)
+                for _, cells in islice(_rows(separator, text[:HEADER_SEARCH_CHARACTERS]), HEADER_SEARCH_ROWS)
+                if len(cells) > 1
+            ),
             default=0,
         )
 
     separator = max(",;\t|", key=best)
-    table = _grid(name, _rows(separator, text), score, "line")
+    table = _table_from_rows(name, _rows(separator, text), score, "line")
     table.separator = separator
     return table
 
@@ -104,7 +109,9 @@ def _sheets(path: Path, score: HeaderScore) -> list[Table]:
         for sheet in book.sheet_names:
             cells = book.load_sheet(sheet, header_row=None, skip_rows=0, dtypes="string").to_polars().fill_null("")
             try:
-                tables.append(_grid(f"{path} [{sheet}]", enumerate(map(list, cells.iter_rows()), 1), score, "row"))
+                tables.append(
+                    _table_from_rows(f"{path} [{sheet}]", enumerate(map(list, cells.iter_rows()), 1), score, "row")
+                )
             except Unrecognised as error:
                 refusal = error
     except fastexcel.FastExcelError as error:
@@ -116,8 +123,8 @@ def _sheets(path: Path, score: HeaderScore) -> list[Table]:
     return tables
 
 
-def _grid(name: str, rows: Rows, score: HeaderScore, row_word: str) -> Table:
-    top = list(islice(rows, HEADER_SEARCH))
+def _table_from_rows(name: str, rows: Rows, score: HeaderScore, row_word: str) -> Table:
+    top = list(islice(rows, HEADER_SEARCH_ROWS))
     at = max(range(len(top)), key=lambda i: score(top[i][1]), default=0)
     if not top or not score(top[at][1]):
         first = next((", ".join(cells).strip()[:120] for _, cells in top if "".join(cells).strip()), "")
@@ -149,7 +156,7 @@ def _grid(name: str, rows: Rows, score: HeaderScore, row_word: str) -> Table:
 
 def _chunks(first: list[tuple[int, list[str]]], rest: Rows) -> Iterator[list[tuple[int, list[str]]]]:
     yield first
-    while chunk := list(islice(rest, CHUNK)):
+    while chunk := list(islice(rest, CHUNK_ROWS)):
         yield chunk
 
 

@@ -6,10 +6,10 @@ from pathlib import Path
 import polars as pl
 
 from galecast.errors import GalecastError
-from galecast.ingest import cells as values
+from galecast.ingest import cells
 from galecast.ingest.contents import READINGS
 from galecast.ingest.files import read_tables
-from galecast.ingest.table import plain
+from galecast.ingest.table import bare_name
 
 UNIT_HEADERS, FARM_HEADERS = ("unit", "unitid", "bmunit"), ("farmid", "farm")
 
@@ -20,7 +20,7 @@ def read_mapping(path: Path, encoding: str | None, aliases: dict[str, str]) -> d
     advice = "a mapping needs the columns unit and farm_id, with one row for each unit"
     try:
         [table, *_] = read_tables(
-            path, encoding, lambda cells: sum(plain(c) in UNIT_HEADERS + FARM_HEADERS for c in cells)
+            path, encoding, lambda row: sum(bare_name(cell) in UNIT_HEADERS + FARM_HEADERS for cell in row)
         )
     except GalecastError as error:
         raise GalecastError(f"{path}: {advice if 'header' in str(error) else str(error).rstrip('.')}.") from None
@@ -28,7 +28,7 @@ def read_mapping(path: Path, encoding: str | None, aliases: dict[str, str]) -> d
     if not (unit and farm) or table.set_aside:
         raise GalecastError(f"{path}: {advice}.")
     mapping: dict[str, str] = {}
-    for unit_id, farm_id in zip(values.ids(table, unit), values.ids(table, farm), strict=True):
+    for unit_id, farm_id in zip(cells.ids(table, unit), cells.ids(table, farm), strict=True):
         if not (unit_id and farm_id) or mapping.setdefault(aliases.get(unit_id, unit_id), farm_id) != farm_id:
             raise GalecastError(f"{path}: the row {unit_id!r}, {farm_id!r} is incomplete or repeats a unit; {advice}.")
     return mapping

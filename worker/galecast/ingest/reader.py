@@ -9,11 +9,10 @@ from pathlib import Path
 import polars as pl
 
 from galecast.errors import GalecastError
-from galecast.ingest import elexon
-from galecast.ingest import mapping as units
-from galecast.ingest import owner_exports as owner
-from galecast.ingest.contents import ACTIONS, READINGS, Found
+from galecast.ingest import elexon, owner_exports
+from galecast.ingest.contents import ACTIONS, READINGS, Contents
 from galecast.ingest.files import SUFFIXES, read_tables
+from galecast.ingest.mapping import move_actions, read_mapping, sum_readings
 from galecast.ingest.options import ReadOptions, Unrecognised
 from galecast.ingest.table import Table
 
@@ -23,7 +22,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass
-class Data:
+class Dataset:
     """Each identity's winning revision, in time order."""
 
     readings: pl.DataFrame
@@ -31,11 +30,11 @@ class Data:
     farms: set[str]  # Includes those that have no usable reading.
 
 
-def read(paths: Sequence[Path], options: ReadOptions, period_seconds: int, may_be_empty: bool = False) -> Data:
-    parts: list[Found] = []
+def read(paths: Sequence[Path], options: ReadOptions, period_seconds: int, may_be_empty: bool = False) -> Dataset:
+    parts: list[Contents] = []
     for path, in_folder in _files([*paths, *filter(None, [options.register])], options):
         try:
-            tables = read_tables(path, options.encoding, partial(owner.header_score, options=options))
+            tables = read_tables(path, options.encoding, partial(owner_exports.header_score, options=options))
             parts += [_recognise(table, options, period_seconds) for table in tables]
         except GalecastError as error:
             if not (in_folder and isinstance(error, Unrecognised)) or path.stem.lower() in ("metering", "balancing"):
@@ -43,13 +42,14 @@ def read(paths: Sequence[Path], options: ReadOptions, period_seconds: int, may_b
             log.warning("%s is passed over: %s", path, error)
 
     aliases = {grid: unit for part in parts for grid, unit in part.aliases.items()}
-    readings = _winners([READINGS.to_frame(), *(part.readings for part in parts)], aliases, "readings")
-    actions = _winners([ACTIONS.to_frame(), *(part.actions for part in parts)], aliases, "actions")
+    readings = _latest_revisions([READINGS.to_frame(), *(part.readings for part in parts)], aliases, "readings")
+    actions = _latest_revisions([ACTIONS.to_frame(), *(part.actions for part in parts)], aliases, "actions")
     farms = {aliases.get(farm, farm) for part in parts for farm in part.farms}
     if options.mapping:
-        mapping = units.read_mapping(options.mapping, options.encoding, aliases)
-        readings = units.sum_readings(readings, mapping).sort("start", "farm_id")
-        actions, farms = units.move_actions(actions, mapping), {mapping.get(farm, farm) for farm in farms}
+        mapping = read_mapping(options.mapping, options.encoding, aliases)
+        readings = sum_readings(readings, mapping).sort("start", "farm_id")
+        actions = move_actions(actions, mapping)
+        farms = {mapping.get(farm, farm) for farm in farms}
     if readings.is_empty() and actions.is_empty() and not may_be_empty:
         raise GalecastError(
             f"found no readings or actions in {', '.join(map(str, paths))}. See docs/input.md for the formats."
@@ -60,7 +60,7 @@ def read(paths: Sequence[Path], options: ReadOptions, period_seconds: int, may_b
             "the same ids is sent. If they are National Grid ids, give Elexon's unit register with --register.",
             *(len(unmatched), ", ".join(unmatched[:SHOWN]) + (", ..." if len(unmatched) > SHOWN else "")),
         )
-    return Data(readings, actions, farms)
+    return Dataset(readings, actions, farms)
 
 
 def _files(paths: Sequence[Path], options: ReadOptions) -> Iterator[tuple[Path, bool]]:
@@ -78,11 +78,13 @@ def _is_data(file: Path, folder: Path) -> bool:
     return file.is_file() and file.suffix.lower() in SUFFIXES and not hidden
 
 
-def _recognise(table: Table, options: ReadOptions, period_seconds: int) -> Found:
+def _recognise(table: Table, options: ReadOptions, period_seconds: int) -> Contents:
     if table.headers:
-        result = elexon.recognise(table, options, period_seconds) or owner.recognise(table, options, period_seconds)
+        result = elexon.recognise(table, options, period_seconds) or owner_exports.recognise(
+            table, options, period_seconds
+        )
     else:
-        result = Found("an empty list")
+        result = Contents("an empty list")
     cells = f", and {len(table.cells_set_aside):,} cells" if table.cells_set_aside else ""
     taken, aside = table.rows - len(table.set_aside), len(table.set_aside)
     log.info("%s: %s; took %s rows, set aside %s%s.", table.name, result.kind, f"{taken:,}", f"{aside:,}", cells)
@@ -98,7 +100,7 @@ def _recognise(table: Table, options: ReadOptions, period_seconds: int) -> Found
     return result
 
 
-def _winners(frames: list[pl.DataFrame], aliases: dict[str, str], noun: str) -> pl.DataFrame:
+def _latest_revisions(frames: list[pl.DataFrame], aliases: dict[str, str], noun: str) -> pl.DataFrame:
     """The highest revision wins, then the later row: the stream's own rule."""
     rows = pl.concat(frames)
     if aliases:

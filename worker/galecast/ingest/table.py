@@ -9,7 +9,7 @@ import polars as pl
 LINE = "\0line"  # No header can have this name.
 
 
-def plain(name: str) -> str:
+def bare_name(name: str) -> str:
     """A header without its case, spaces and punctuation: `Quantity (MW)` is `quantitymw`."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
 
@@ -28,9 +28,9 @@ class Table:
         self.rows = len(self.frame) + len(self.set_aside)
 
     def find(self, *names: str | None) -> str | None:
-        """The header that is the first of these names, by `plain` spelling."""
-        headers = {plain(header): header for header in reversed(self.headers)}
-        return next((headers[plain(name)] for name in names if name and plain(name) in headers), None)
+        """The header that is the first of these names, by `bare_name` spelling."""
+        headers = {bare_name(header): header for header in reversed(self.headers)}
+        return next((headers[bare_name(name)] for name in names if name and bare_name(name) in headers), None)
 
     def add(self, name: str, values: pl.Series | pl.Expr) -> pl.Expr:
         self.frame = self.frame.with_columns(values.alias("\0" + name))

@@ -7,8 +7,7 @@ import numpy as np
 import polars as pl
 
 from galecast.errors import GalecastError
-from galecast.ingest import cells as values
-from galecast.ingest import date_text as stamps
+from galecast.ingest import cells, date_text
 from galecast.ingest.options import ReadOptions
 from galecast.ingest.table import LINE, Table
 
@@ -23,16 +22,16 @@ def settlement_day_start(day: date) -> int:
 
 def _read(table: Table, header: str, date_order: str | None) -> tuple[pl.Expr, pl.Expr]:
     """The wall-clock seconds, and the UTC offset where there is one."""
-    cells = table.frame[header]
-    if isinstance(cells.dtype, pl.Datetime):
-        wall = table.add("wall", (cells.dt.epoch("ms") + 500) // 1000)
-        offset = table.add("offset", pl.lit(0 if cells.dtype.time_zone else None, pl.Int64))
+    column = table.frame[header]
+    if isinstance(column.dtype, pl.Datetime):
+        wall = table.add("wall", (column.dt.epoch("ms") + 500) // 1000)
+        offset = table.add("offset", pl.lit(0 if column.dtype.time_zone else None, pl.Int64))
     else:
-        found = stamps.parse(cells.cast(pl.String).drop_nulls().unique().to_list(), date_order)
-        wall, offset = (
-            table.add(name, values.each_distinct(cells, lambda text, i=i: found.get(text, (None, None))[i], pl.Int64()))  # type: ignore[misc]
-            for i, name in enumerate(("wall", "offset"))
-        )
+        parsed = date_text.parse(column.cast(pl.String).drop_nulls().unique().to_list(), date_order)
+        walls = {text: written.wall for text, written in parsed.items()}
+        offsets = {text: written.offset for text, written in parsed.items()}
+        wall = table.add("wall", cells.each_distinct(column, walls.get, pl.Int64()))
+        offset = table.add("offset", cells.each_distinct(column, offsets.get, pl.Int64()))
     table.reject(wall.is_null() | ~wall.is_between(86_400, LAST_SECOND), "{} is not a date and time since 1970", header)
     return wall, offset
 
@@ -40,10 +39,11 @@ def _read(table: Table, header: str, date_order: str | None) -> tuple[pl.Expr, p
 def settlement_periods(table: Table, day_header: str, period_header: str, options: ReadOptions) -> pl.Expr:
     """Period 1 starts at midnight in London, and a day has 46, 48 or 50."""
     day = _read(table, day_header, options.date_order)[0] // 86_400
-    number = values.whole_numbers(table, "number", period_header)
+    number = cells.whole_numbers(table, "number", period_header)
     days = table.frame.select(day.unique()).to_series().to_list()
     starts = {d: settlement_day_start(date(1970, 1, 1) + timedelta(d)) for first in days for d in (first, first + 1)}
-    midnight, following = ((day + ahead).replace_strict(starts, return_dtype=pl.Int64) for ahead in (0, 1))
+    midnight = day.replace_strict(starts, return_dtype=pl.Int64)
+    following = (day + 1).replace_strict(starts, return_dtype=pl.Int64)
     start = table.add("time", midnight + (number - 1) * SETTLEMENT_SECONDS)
     table.reject((number < 1) | (start >= following), "that day has no settlement period {}", period_header)
     return start
@@ -52,7 +52,8 @@ def settlement_periods(table: Table, day_header: str, period_header: str, option
 def instants(table: Table, header: str, farm: pl.Expr, options: ReadOptions, zone: str | None = None) -> pl.Expr:
     wall, offset = _read(table, header, options.date_order)
     naive = table.frame.filter(offset.is_null())
-    if not (zone := zone or options.timezone):
+    zone = zone or options.timezone
+    if not zone:
         if len(naive) > len(table.frame) / 2:
             raise GalecastError(
                 f"{table.row_word} {naive[LINE][0]}: {str(naive[header][0])!r} has no time zone. "
@@ -95,6 +96,7 @@ def _folds(rows: pl.DataFrame) -> pl.Series:
             at = np.flatnonzero(repeated & (wall // 86_400 == day))
             back = np.flatnonzero(np.diff(wall[at]) <= 0)
             around = wall[max(at[0] - 1, 0) : at[-1] + 2]
-            in_order = len(back) == 1 and at[-1] - at[0] == len(at) - 1 and (np.diff(around) <= 0).sum() == 1
+            adjacent = at[-1] - at[0] == len(at) - 1
+            in_order = adjacent and len(back) == 1 and (np.diff(around) <= 0).sum() == 1
             folds[index[at]] = np.arange(len(at)) > back[0] if in_order else -1
     return pl.Series(folds)

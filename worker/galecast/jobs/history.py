@@ -10,12 +10,12 @@ from itertools import pairwise
 import msgspec
 from sqlalchemy import Engine
 
-from galecast.farm.events import Action, Reading
-from galecast.services.loaded_farms import Events
+from galecast.farm.events import Action, Events, Reading
+from galecast.services.layout import verify_layout
 from galecast.store import layouts
 from galecast.stream.kafka import Kafka
-from galecast.stream.topics import Topics
 from galecast.wire.records import Offsets
+from galecast.wire.topics import Topics
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +38,7 @@ class Segment(msgspec.Struct):
 
 def segments(engine: Engine, kafka: Kafka) -> list[Segment]:
     """Everything on the input topics now. Each farm's records are in order across the list."""
-    count, topics = layouts.verify(engine, kafka), Topics.of(kafka.settings).inputs
+    count, topics = verify_layout(engine, kafka), Topics.of(kafka.settings).inputs
     with engine.connect() as connection:
         eras = layouts.history(connection, kafka.settings.topic_prefix)
     lanes = [(topic, partition) for topic in topics for partition in range(count)]

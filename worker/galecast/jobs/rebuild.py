@@ -8,18 +8,19 @@ from dataclasses import dataclass
 import msgspec
 from sqlalchemy import Connection, Engine
 
-from galecast.cli.bars import Bar, silent
 from galecast.errors import GalecastError
 from galecast.farm import checkpoint
+from galecast.farm.events import Events
 from galecast.farm.farm import Farm
 from galecast.farm.rules import Rules
 from galecast.jobs import history
 from galecast.jobs.history import Hindsight, Segment
+from galecast.jobs.progress import Bar, silent
 from galecast.services.forecaster import Forecaster
-from galecast.services.loaded_farms import FAILURES, Events, not_yet_learned, sort_by_farm
+from galecast.services.layout import verify_layout
+from galecast.services.loaded_farms import FAILURES, not_yet_learned
 from galecast.store import farms as store
-from galecast.store import layouts
-from galecast.store import leases as progress
+from galecast.store import leases
 from galecast.store.tables import LIVE
 from galecast.stream.kafka import Kafka
 from galecast.stream.merge import read_range
@@ -45,12 +46,12 @@ class Rebuild:
     def __init__(self, kafka: Kafka, engine: Engine, farms: Collection[str] = ()) -> None:
         self._kafka, self._engine, self._only = kafka, engine, set(farms)
         self._rules, self._decode = Rules.of(kafka.settings), InputDecoder(kafka.settings)
-        self._key = progress.Key(kafka.settings.topic_prefix, Forecaster.name)
+        self._key = leases.Key(kafka.settings.topic_prefix, Forecaster.name)
 
     def run(self, bar: Bar = silent) -> list[str]:
-        count = layouts.verify(self._engine, self._kafka)
+        count = verify_layout(self._engine, self._kafka)
         with self._engine.connect().execution_options(isolation_level="REPEATABLE READ") as connection:
-            consumed = progress.stored_offsets(connection, self._key)
+            consumed = leases.stored_offsets(connection, self._key)
             windows = [self._window_starts(connection, partition, count) for partition in range(count)]
         segments = history.segments(self._engine, self._kafka)
         live = [_Live(s, s.starts | consumed.get(s.partition, {}), windows[s.partition]) for s in segments[-count:]]
@@ -80,7 +81,7 @@ class Rebuild:
             before = live[segment.partition]
             for records, offsets in read_range(self._kafka, segment.partition, segment.starts, segment.ends):
                 events: Events = {}
-                for farm_id, found in sort_by_farm(self._decode, records, segment.partitions)[0].items():
+                for farm_id, found in self._decode.by_farm(records, segment.partitions)[0].items():
                     if not self._only or farm_id in self._only:
                         edge = before.rebuilt(farm_id).before
                         waiting = before.consumed if segment is before.segment else segment.ends
@@ -96,9 +97,9 @@ class Rebuild:
         """With the partition locked, take in what its worker consumed meanwhile, and replace the checkpoints."""
         segment = before.segment
         with self._engine.begin() as connection:
-            consumed = before.consumed | progress.seize(connection, self._key, segment.partition)[1]
+            consumed = before.consumed | leases.seize(connection, self._key, segment.partition)[1]
             for records, _ in read_range(self._kafka, segment.partition, before.consumed, consumed):
-                for farm_id, events in sort_by_farm(self._decode, records, segment.partitions)[0].items():
+                for farm_id, events in self._decode.by_farm(records, segment.partitions)[0].items():
                     if farm_id in farms:
                         farms[farm_id].apply(not_yet_learned(events, before.rebuilt(farm_id)), publish=False)
             for farm_id, farm in farms.items():
@@ -110,8 +111,8 @@ class Rebuild:
 
 
 def reset_farm(kafka: Kafka, engine: Engine, farm_id: str) -> None:
-    partition = key_hash(farm_id.encode()) % layouts.verify(engine, kafka)
+    partition = key_hash(farm_id.encode()) % verify_layout(engine, kafka)
     with engine.begin() as connection:
-        progress.seize(connection, progress.Key(kafka.settings.topic_prefix, Forecaster.name), partition)
+        leases.seize(connection, leases.Key(kafka.settings.topic_prefix, Forecaster.name), partition)
         if not store.remove(connection, farm_id):
             raise GalecastError(f"there is no live farm {farm_id!r}. See galecast.farm_state for the farms' ids.")

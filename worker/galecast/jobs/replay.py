@@ -11,15 +11,15 @@ import numpy as np
 from sqlalchemy import Engine, delete, func, select, update
 from sqlalchemy.dialects.postgresql import insert
 
-from galecast.cli.bars import Bar, silent
 from galecast.errors import GalecastError
-from galecast.farm.events import Output
+from galecast.farm.events import Events, Forecasts
 from galecast.farm.rules import Rules
 from galecast.jobs import history
 from galecast.jobs.history import Hindsight, Segment
-from galecast.scoring.forecasts import Block
-from galecast.services.loaded_farms import Events, Fleet, sort_by_farm
-from galecast.services.score_keeper import Ledger, News
+from galecast.jobs.progress import Bar, silent
+from galecast.scoring.forecasts import FarmBatch, IssuedForecasts, Outcome
+from galecast.services.loaded_farms import FarmOutput, LoadedFarms
+from galecast.services.score_keeper import ScoreKeeper
 from galecast.store.tables import LIVE, metadata, replays
 from galecast.stream.kafka import Kafka
 from galecast.stream.merge import read_range
@@ -49,16 +49,16 @@ class Replay:
         segments, position, finished = self._open()
         if finished:
             return
-        fleet = Fleet(self._engine, self._rules, self._run)
-        ledger = Ledger(self._engine, self._kafka.settings, self._run, retention_days=0)
+        farms = LoadedFarms(self._engine, self._rules, self._run)
+        keeper = ScoreKeeper(self._engine, self._kafka.settings, self._run, retention_days=0)
         source = self._in_hindsight if self._options.order == "hindsight" else self._as_arrived
         mine = update(replays).where(replays.c.run == self._run)
         for events, reached in source(segments, position, bar):
-            changes = ledger.prepare(self._news(fleet.apply(events)))
+            changes = keeper.prepare(self._to_score(farms.apply(events)))
             with self._engine.begin() as connection:
                 if not connection.execute(mine.where(replays.c.position == position).values(position=reached)).rowcount:
                     raise GalecastError(f"another process is running or has deleted the replay {self._run!r}.")
-                fleet.save(connection)
+                farms.save(connection)
                 changes.write(connection)
             position = reached
         with self._engine.begin() as connection:
@@ -86,7 +86,7 @@ class Replay:
             later = sum(following.remaining() for following in segments[index + 1 :])
             resumed = position.get("offsets", {}) if index == first else {}
             for records, offsets in read_range(self._kafka, segment.partition, segment.starts | resumed, segment.ends):
-                events, refused = sort_by_farm(self._decode, records, segment.partitions)
+                events, refused = self._decode.by_farm(records, segment.partitions)
                 self.refused.update(refusal.reason for _, refusal in refused)
                 yield self._chosen(events), {"segment": index, "offsets": offsets}
                 bar("Reading the topics", total - later - segment.remaining(offsets), total)
@@ -109,17 +109,25 @@ class Replay:
             events = {farm_id: [event for event in found if event.period < end] for farm_id, found in events.items()}
         return {farm_id: found for farm_id, found in events.items() if found}
 
-    def _news(self, outputs: dict[str, Output]) -> dict[str, News]:
-        news: dict[str, News] = defaultdict(News)
-        levels, first = np.array(self._rules.levels), self._rules.test_from
+    def _to_score(self, outputs: dict[str, FarmOutput]) -> dict[str, FarmBatch]:
+        """What the scorer would have read from the topics, for the test period."""
+        batch: dict[str, FarmBatch] = defaultdict(FarmBatch)
+        first = self._rules.test_from
         for farm_id, output in outputs.items():
             self.refused.update(refusal.reason for _, refusal in output.refused)
-            for o in output.observations:
-                outcomes = zip(o.period.tolist(), o.revision.tolist(), o.corrected.tolist(), strict=True)
-                news[farm_id].outcomes += [outcome for outcome in outcomes if outcome[0] >= first]
-            blocks = (Block.of(forecasts, levels).reaching(first) for forecasts in output.forecasts)
-            news[farm_id].blocks += [block for block in blocks if len(block.origin)]
-        return news
+            for observed in output.observations:
+                outcomes = map(
+                    Outcome, observed.period.tolist(), observed.revision.tolist(), observed.corrected.tolist()
+                )
+                batch[farm_id].outcomes += [outcome for outcome in outcomes if outcome.period >= first]
+            issued = (self._as_issued(messages.forecasts).reaching(first) for messages in output.forecasts)
+            batch[farm_id].forecasts += [forecasts for forecasts in issued if len(forecasts.origin)]
+        return batch
+
+    def _as_issued(self, forecasts: Forecasts) -> IssuedForecasts:
+        model, origin, revision, issued_at, capacity, _, values = forecasts
+        levels, steps = np.array(self._rules.levels), np.arange(1, self._rules.steps + 1)
+        return IssuedForecasts(model, levels, steps, origin, revision, issued_at, capacity, values.astype(np.float32))
 
 
 def delete_replay(engine: Engine, run: str) -> None:

@@ -1,16 +1,21 @@
 """Readings and actions as messages for the input topics."""
 
+import hashlib
 from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime
 from functools import lru_cache
+from pathlib import Path
 
 import msgspec
+import numpy as np
 
-from galecast.cli.bars import Bar, silent
-from galecast.ingest.reader import Data
+from galecast.ingest.fetch import save_whole
+from galecast.ingest.reader import Dataset
+from galecast.jobs.progress import Bar, silent
 from galecast.stream.kafka import Kafka, Sender
-from galecast.stream.topics import Topics, partition_count
+from galecast.stream.topics import partition_count
 from galecast.wire.messages import Balancing, Metering
+from galecast.wire.topics import Topics
 
 Message = Metering | Balancing
 
@@ -20,7 +25,7 @@ def _time(seconds: int) -> datetime:
     return datetime.fromtimestamp(seconds, UTC)
 
 
-def messages(data: Data) -> Iterator[Message]:
+def messages(data: Dataset) -> Iterator[Message]:
     """Actions first, so that each reading is corrected when it is first learned."""
     for farm_id, start, *rest in data.actions.iter_rows():
         yield Balancing(farm_id, _time(start), *rest)
@@ -30,12 +35,26 @@ def messages(data: Data) -> Iterator[Message]:
 
 def send(kafka: Kafka, items: Iterable[Message], total: int, bar: Bar = silent) -> None:
     partition_count(kafka)
-    topics, sender, encode, previous = Topics.of(kafka.settings), Sender(kafka), msgspec.json.Encoder().encode, ""
+    topics, sender = Topics.of(kafka.settings), Sender(kafka)
+    previous = ""
     for done, message in enumerate(items):
         topic = topics.metering if isinstance(message, Metering) else topics.balancing
         if topic != previous or done % 50_000 == 0:
             sender.flush()  # Between topics, this puts the broker's timestamps in our order.
             bar("Sending", done, total)
-        sender.send(previous := topic, message.farm_id.encode(), encode(message))
+        sender.send(topic, message.farm_id.encode(), msgspec.json.encode(message))
+        previous = topic
     sender.flush()
     bar("Sending", total, total)
+
+
+def send_new(kafka: Kafka, folder: Path, data: Dataset, bar: Bar) -> int:
+    """Send the messages that this folder has not sent to these topics before: old repeats would be dead letters."""
+    target = f"{kafka.settings.kafka_bootstrap_servers} {kafka.settings.topic_prefix}"
+    sent_file = folder / f".sent-{hashlib.sha256(target.encode()).hexdigest()[:8]}"
+    digests = (hashlib.blake2b(msgspec.json.encode(m), digest_size=8).digest() for m in messages(data))
+    fingerprints = np.frombuffer(b"".join(digests), np.uint64)
+    new = ~np.isin(fingerprints, np.frombuffer(sent_file.read_bytes() if sent_file.exists() else b"", np.uint64))
+    send(kafka, (m for m, is_new in zip(messages(data), new, strict=True) if is_new), int(new.sum()), bar)
+    save_whole(sent_file, fingerprints.tobytes())
+    return int(new.sum())

@@ -1,5 +1,6 @@
 """What `galecast demo` streams, and the two services that it runs."""
 
+import math
 import os
 import subprocess
 import sys
@@ -12,15 +13,15 @@ from pathlib import Path
 import numpy as np
 from sqlalchemy import Engine
 
-from galecast.cli.bars import Bar
 from galecast.errors import GalecastError
-from galecast.jobs import recover as maintenance
+from galecast.jobs.lag import has_unpublished, lags
+from galecast.jobs.progress import Bar
 from galecast.jobs.send import Message, send
 from galecast.local.simulate import simulated_power
 from galecast.settings import PREFIX, Settings
 from galecast.stream.kafka import Kafka, Sender
-from galecast.stream.topics import Topics
 from galecast.wire.messages import Balancing, Metering
+from galecast.wire.topics import Topics
 
 FARMS = {"SIM-BRAE": 48.0, "SIM-FIRTH": 400.0, "SIM-MOOR": 130.0, "SIM-SANDS": 220.0}
 UNDECLARED = "SIM-SANDS"
@@ -84,13 +85,12 @@ class Services:
                     raise GalecastError(f"`galecast {name}` stopped. See {self._folder / name}.log.")
             with engine.connect() as connection:
                 # In this order, since the scorer's lag is final only once the worker has published everything.
-                working = any(maintenance.lags(kafka, connection, partitions)["run"].values())
-                working = working or maintenance.has_unpublished(kafka, connection)
-                lag = {
-                    name: sum(marks.values()) for name, marks in maintenance.lags(kafka, connection, partitions).items()
-                }
+                working = any(lags(kafka, connection, partitions)["run"].values())
+                working = working or has_unpublished(kafka, connection)
+                lag = {name: sum(marks.values()) for name, marks in lags(kafka, connection, partitions).items()}
             bar("Forecasting", total - lag["run"], total)
-            bar("Scoring", max(total - lag["run"] - -(-lag["score"] // (len(kafka.settings.models) + 1)), 0), total)
+            unscored = math.ceil(lag["score"] / (len(kafka.settings.models) + 1))  # In readings.
+            bar("Scoring", max(total - lag["run"] - unscored, 0), total)
             # Kafka shows a committed transaction to readers a moment after it tells the producer.
             settled = 0 if working or lag["score"] else settled + 1
 

@@ -53,7 +53,10 @@ def env_file(path: Path, values: dict[str, str]) -> Iterator[None]:
     try:
         yield
     finally:
-        path.unlink(missing_ok=True) if before is None else _replace(path, before)
+        if before is None:
+            path.unlink(missing_ok=True)
+        else:
+            _replace(path, before)
 
 
 def _replace(path: Path, text: str) -> None:

@@ -71,10 +71,11 @@ def _quantiles(levels: list[float], values: list[float]) -> dict[str, float]:
 
 def _fan(engine: Engine, run: str, farm_id: str, fallback: str, newest: int, seconds: int) -> Picture | None:
     latest = queries.latest_forecast(engine, run, farm_id)
-    model, span = latest["model"][0] if len(latest) else fallback, {farm_id: (newest - FAN_PERIODS * seconds, newest)}
+    model = latest["model"][0] if len(latest) else fallback
+    span = {farm_id: store.Span(newest - FAN_PERIODS * seconds, newest)}
     with engine.connect() as connection:
         outcomes = store.read_outcomes(connection, run, span, seconds)[farm_id]
-        blocks = [block for _, block in store.read_blocks(connection, run, span) if block.model == model]
+        blocks = [block for _, block in store.read_forecasts(connection, run, span) if block.model == model]
     # The first issue of each forecast, so that nothing shown knew of a later revision.
     issues = [
         (revision, origin + int(block.steps[0]), _quantiles(block.levels.tolist(), values))
@@ -89,7 +90,7 @@ def _fan(engine: Engine, run: str, farm_id: str, fallback: str, newest: int, sec
     rows = [
         {
             "period_start": datetime.fromtimestamp(p * seconds, UTC),
-            "observed_mw": outcomes.get(p, (0, None))[1],
+            "observed_mw": outcomes[p].mw if p in outcomes else None,
             **first.get(p, {}),
         }
         for p in range(shown[0], shown[-1] + 1)

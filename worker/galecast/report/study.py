@@ -6,13 +6,13 @@ import polars as pl
 
 from galecast.report import figures, page
 from galecast.report.page import Grid, Picture, Section
-from galecast.study.study import Tables
-from galecast.study.tables import ALL, BLOCK_DAYS, STEADY
 from galecast_models.registry import BASELINE
 
+Tables = dict[str, pl.DataFrame]
 
-def write(tables: Tables, path: Path, credit: str) -> None:
-    fleet = STEADY if STEADY in tables["summary"]["farms"] else ALL
+
+def write(tables: Tables, block_days: int, path: Path, credit: str) -> None:
+    fleet = tables["summary"].filter(year="all")["farms"][0]  # The steady farms, or all if none is steady.
     overall = tables["summary"].filter(farms=fleet, year="all").sort("skill_pct", descending=True)
     best, second = overall.rows(named=True)[:2]
     pair = [best["model"], second["model"]]
@@ -23,7 +23,12 @@ def write(tables: Tables, path: Path, credit: str) -> None:
         f"{best['cases']} farm-years. It is {verdict} {second['model']}, at {second['skill_pct']:.1f}%. "
         f"Its quantiles are typically within {best['miscalibration_pct']:.1f} points of their levels."
     )
-    sections = [_accuracy(tables, overall, fleet), _differences(tables), _calibration(tables), _example(tables)]
+    sections = [
+        _accuracy(tables, overall, fleet),
+        _differences(tables, block_days),
+        _calibration(tables),
+        _example(tables),
+    ]
     sections += [_sensitivity(tables["sensitivity"])] if "sensitivity" in tables else []
     page.write(path, "Galecast study", answer, [*sections, _quality(tables)], credit)
 
@@ -39,7 +44,7 @@ def _accuracy(tables: Tables, overall: pl.DataFrame, fleet: str) -> Section:
     for (farms,), rows in tables["summary"].filter(pl.col("year") != "all").group_by("farms", maintain_order=True):
         by_year = rows.rename(names).pivot("year", index="model", values=["CRPS %", "skill %"], separator=" ")
         items.append(Grid(f"By test year; farms: {farms}", by_year))
-    scores = tables["scores"].filter((~pl.col("outlier") | (fleet == ALL)) & (pl.col("model") != BASELINE))
+    scores = tables["scores"].filter((~pl.col("outlier") | pl.col("outlier").all()) & (pl.col("model") != BASELINE))
     items.append(Picture("Skill by farm, for each test year", figures.skill_distributions(scores)))
     items.append(
         Grid("How often each method took each rank", tables["ranks"].pivot("rank", index="model", values="cases"))
@@ -52,11 +57,11 @@ def _accuracy(tables: Tables, overall: pl.DataFrame, fleet: str) -> Section:
     return Section("Accuracy", text, items)
 
 
-def _differences(tables: Tables) -> Section:
+def _differences(tables: Tables, block_days: int) -> Section:
     p_value = pl.col("p_value").map_elements(lambda p: f"{p:.3f}" if p >= 0.001 else "< 0.001", pl.String)
     frame = tables["comparisons"].with_columns(p_value).rename(lambda name: name.replace("_", " "))
     text = (
-        f"Gains in skill, pooled over farms. The 95% intervals resample {BLOCK_DAYS}-day blocks of the whole fleet. "
+        f"Gains in skill, pooled over farms. The 95% intervals resample {block_days}-day blocks of the whole fleet. "
         "The Diebold-Mariano tests are on daily losses, and are not adjusted for there being many."
     )
     return Section("Are the differences real?", text, [Grid("Each pair of methods", frame)])

@@ -1,57 +1,79 @@
-"""One farm's scores over some whole days. No I/O: forecasts and outcomes go in, in any order, and scores come out."""
+"""One farm's scores over some whole days. Forecasts and outcomes go in, in any order, and scores come out."""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from galecast.scoring.forecasts import Block, Singles
-from galecast_models.base import EPSILON, Floats, Ints
-from galecast_models.compiler import kernel
+from galecast.scoring.forecasts import IssuedForecasts, Outcome, Singles
+from galecast_models.base import EPSILON, Floats, Ints, Record
+from galecast_models.compiler import inline, kernel
 from galecast_models.registry import BASELINE
 from galecast_models.scoring import crps, pit_range, share_below
 
-# The views read `marks` and a day's `sums` by these positions.
-CRPS, CRPS_MW, BASELINE_CRPS, PIT_LOW, PIT_HIGH, REVISION, ON_TIME = range(7)
-MARKS, SUMS = 7, 4
+DAY = 86_400
 Flags = NDArray[np.bool_]
 
+# These two are stored as arrays of their fields, in this order. The views step_scores and step_totals name them again.
+# One forecast step against its outcome: all NaN where there is none, and `crps` NaN at zero capacity.
+Score = np.dtype(
+    [(name, "f4") for name in ("crps", "crps_mw", "baseline_crps", "pit_low", "pit_high", "revision", "on_time")],
+    align=True,
+)
+# A day's sums for one step. The last two are over the periods that the model and the baseline both have.
+Totals = np.dtype([(name, "f8") for name in ("crps", "crps_mw", "paired_crps", "baseline_crps")], align=True)
+SCORE_FIELDS, TOTALS_FIELDS = len(Score.names or ()), len(Totals.names or ())
 
-class Scores(NamedTuple):
-    """One model's scores, by period and step. Marks are NaN where there is no score."""
 
-    marks: Singles
-    issued_at: Ints
+class ModelScores(NamedTuple):
+    """One model's scores, with a row for each of the farm's outcomes."""
+
+    scores: Singles  # [row, step] is a Score.
+    issued_at: Ints  # [row, step]
     stored: Flags
     changed: Flags
 
 
-class Days(NamedTuple):
+class DayTotals(NamedTuple):
     day: Ints
-    counts: NDArray[np.int32]
-    sums: Floats
-    below: Singles
+    counts: NDArray[np.int32]  # [day, step]
+    sums: Floats  # [day, step] is a Totals.
+    below: Singles  # [day, step, level]: how many outcomes fell below that quantile.
+
+
+# The kernels take plain tuples, which Numba types far more quickly than named ones.
+_ForecastArrays = tuple[Floats, Ints, Ints, Ints, Ints, Floats, Singles]
+_ScoreArrays = tuple[Singles, Ints, Flags, Flags]
+
+
+@inline
+def _replaces(held: Record, revision: int, on_time: bool) -> bool:
+    """The last revision issued on time, else the first. Where no score is held, comparing with its NaN is false."""
+    if held.on_time == 1:
+        return on_time and not revision < held.revision
+    return on_time or not revision > held.revision
+
+
+@inline
+def _score(score: Record, forecast: Floats, levels: Floats, outcome: float, capacity: float) -> None:
+    # Rounded as the quantiles were, so that equal values still tie.
+    capacity, outcome = float(np.float32(capacity)), float(np.float32(outcome))
+    clipped = crps(forecast, levels, outcome, EPSILON * capacity, (1 - EPSILON) * capacity)
+    score.crps = clipped / capacity if capacity > 0 else math.nan
+    score.crps_mw = crps(forecast, levels, outcome, -math.inf, math.inf)
+    score.pit_low, score.pit_high = pit_range(forecast, levels, outcome, capacity)
 
 
 @kernel
-def _enter(
-    levels: Floats,
-    steps: Ints,
-    origin: Ints,
-    revision: Ints,
-    issued_at: Ints,
-    capacity: Floats,
-    values: Singles,
-    period: Ints,
-    observed: Floats,
-    wanted: Flags,
-    period_ms: int,
-    marks: Singles,
-    marks_issued_at: Ints,
-    changed: Flags,
+def _score_forecasts(
+    forecasts: _ForecastArrays, outcomes: tuple[Ints, Floats, Flags], period_ms: int, into: _ScoreArrays
 ) -> int:
-    forecast, entered = np.empty(values.shape[2]), 0
+    levels, steps, origin, revision, issued_at, capacity, values = forecasts
+    period, observed, wanted = outcomes
+    numbers, scores_issued_at, _, changed = into
+    scores, forecast, count = numbers.view(Score), np.empty(values.shape[2]), 0
     for i in range(len(origin)):
         row = int(np.searchsorted(period, origin[i]))
         for s in range(len(steps)):
@@ -60,103 +82,116 @@ def _enter(
                 row += 1
             if row == len(period) or period[row] != target or not wanted[row]:
                 continue
-            on_time = issued_at[i] < (target + 1) * period_ms
-            # The last revision issued on time, else the first. Comparing with NaN, where none is held, is false.
-            if marks[row, h, ON_TIME] == 1:
-                if not on_time or revision[i] < marks[row, h, REVISION]:
-                    continue
-            elif not on_time and revision[i] > marks[row, h, REVISION]:
+            score, on_time = scores[row, h, 0], issued_at[i] < (target + 1) * period_ms
+            if not _replaces(score, revision[i], on_time):
                 continue
             for k in range(len(forecast)):
                 forecast[k] = values[i, s, k]
-            # Rounded as the quantiles were, so that equal values still tie.
-            size, outcome = float(np.float32(capacity[i])), float(np.float32(observed[row]))
-            clipped = crps(forecast, levels, outcome, EPSILON * size, (1 - EPSILON) * size)
-            marks[row, h, CRPS] = clipped / size if size > 0 else math.nan
-            marks[row, h, CRPS_MW] = crps(forecast, levels, outcome, -math.inf, math.inf)
-            marks[row, h, PIT_LOW], marks[row, h, PIT_HIGH] = pit_range(forecast, levels, outcome, size)
-            marks[row, h, REVISION], marks[row, h, ON_TIME] = revision[i], on_time
-            marks_issued_at[row, h], changed[row] = issued_at[i], True
-            entered += 1
-    return entered
+            _score(score, forecast, levels, observed[row], capacity[i])
+            score.revision = revision[i]
+            score.on_time = on_time
+            scores_issued_at[row, h] = issued_at[i]
+            changed[row] = True
+            count += 1
+    return count
 
 
 @kernel
-def _pair(marks: Singles, changed: Flags, baseline: Singles, baseline_changed: Flags) -> None:
-    for row in range(len(marks)):
+def _pair(numbers: Singles, changed: Flags, baseline_numbers: Singles, baseline_changed: Flags) -> None:
+    scores, baseline = numbers.view(Score), baseline_numbers.view(Score)
+    for row in range(len(scores)):
         if changed[row] or baseline_changed[row]:
-            for h in range(min(marks.shape[1], baseline.shape[1])):
-                if not math.isnan(marks[row, h, CRPS]):
-                    marks[row, h, BASELINE_CRPS], changed[row] = baseline[row, h, CRPS], True
+            for h in range(min(scores.shape[1], baseline.shape[1])):
+                score = scores[row, h, 0]
+                if not math.isnan(score.crps):
+                    score.baseline_crps = baseline[row, h, 0].crps
+                    changed[row] = True
 
 
 @kernel
 def _add_up(
-    marks: Singles, slot: Ints, levels: Singles, counts: NDArray[np.int32], sums: Floats, below: Singles
-) -> None:
-    for row in range(len(marks)):
-        day = slot[row]
-        for h in range(marks.shape[1] if day >= 0 else 0):
-            if math.isnan(marks[row, h, CRPS]):
+    numbers: Singles, day_of_row: Ints, levels: Singles, days: int
+) -> tuple[NDArray[np.int32], Floats, Singles]:
+    """Rows whose day is negative are left out."""
+    scores, steps = numbers.view(Score), numbers.shape[1]
+    counts = np.zeros((days, steps), np.int32)
+    sums = np.zeros((days, steps, TOTALS_FIELDS))
+    below = np.zeros((days, steps, len(levels)), np.float32)
+    all_totals = sums.view(Totals)
+    for row, day in enumerate(day_of_row):
+        if day < 0:
+            continue
+        for h in range(steps):
+            score, totals = scores[row, h, 0], all_totals[day, h, 0]
+            if math.isnan(score.crps):
                 continue
             counts[day, h] += 1
-            sums[day, h, 0] += marks[row, h, CRPS]
-            sums[day, h, 1] += marks[row, h, CRPS_MW]
-            if not math.isnan(marks[row, h, BASELINE_CRPS]):
-                sums[day, h, 2] += marks[row, h, CRPS]
-                sums[day, h, 3] += marks[row, h, BASELINE_CRPS]
+            totals.crps += score.crps
+            totals.crps_mw += score.crps_mw
+            if not math.isnan(score.baseline_crps):
+                totals.paired_crps += score.crps
+                totals.baseline_crps += score.baseline_crps
             for k in range(len(levels)):
-                below[day, h, k] += share_below(marks[row, h, PIT_LOW], marks[row, h, PIT_HIGH], levels[k])
+                below[day, h, k] += share_below(score.pit_low, score.pit_high, levels[k])
+    return counts, sums, below
 
 
-class Sheet:
-    def __init__(self, stored: dict[int, tuple[int, float]], new: list[tuple[int, int, float]], seconds: int) -> None:
-        """`stored` maps a period to its outcome's revision and MW. `new` is (period, revision, MW) as they arrived."""
+class FarmScores:
+    """A row for each outcome, in time order. `stored` marks the rows that the database has, and `changed` the new."""
+
+    def __init__(self, stored: dict[int, Outcome], arrived: Iterable[Outcome], period_seconds: int) -> None:
         known = dict(stored)
-        for period, revision, observed in new:
-            if revision >= known.get(period, (0, 0))[0]:
-                known[period] = revision, observed
-        periods = sorted(known)
-        self.seconds, self.period = seconds, np.array(periods, np.int64)
-        self.revision = np.array([known[period][0] for period in periods], np.int32)
-        self.observed = np.array([known[period][1] for period in periods], float)
-        self.stored = np.array([period in stored for period in periods], bool)
-        self.changed = np.array([known[period] != stored.get(period) for period in periods], bool)
-        self.models: dict[str, Scores] = {}
+        for outcome in arrived:
+            if outcome.period not in known or outcome.revision >= known[outcome.period].revision:
+                known[outcome.period] = outcome
+        outcomes = sorted(known.values())
+        self.period_seconds = period_seconds
+        self.period = np.array([outcome.period for outcome in outcomes], np.int64)
+        self.revision = np.array([outcome.revision for outcome in outcomes], np.int32)
+        self.observed = np.array([outcome.mw for outcome in outcomes], float)
+        self.stored = np.array([outcome.period in stored for outcome in outcomes], bool)
+        self.changed = np.array([outcome != stored.get(outcome.period) for outcome in outcomes], bool)
+        self.models: dict[str, ModelScores] = {}
 
-    def _scores(self, model: str, steps: int) -> Scores:
+    def _of_model(self, model: str, steps: int) -> ModelScores:
+        """With room for at least this many steps."""
         old, rows = self.models.get(model), len(self.period)
-        if old is None or old.marks.shape[1] < steps:
-            marks, issued_at = np.full((rows, steps, MARKS), np.nan, np.float32), np.zeros((rows, steps), np.int64)
-            if old:
-                marks[:, : old.marks.shape[1]], issued_at[:, : old.marks.shape[1]] = old[:2]
-            flags = old[2:] if old else (np.zeros(rows, bool), np.zeros(rows, bool))
-            self.models[model] = Scores(marks, issued_at, *flags)
-        return self.models[model]
+        if old and old.scores.shape[1] >= steps:
+            return old
+        new = self.models[model] = ModelScores(
+            scores=np.full((rows, steps, SCORE_FIELDS), np.nan, np.float32),
+            issued_at=np.zeros((rows, steps), np.int64),
+            stored=old.stored if old else np.zeros(rows, bool),
+            changed=old.changed if old else np.zeros(rows, bool),
+        )
+        if old:
+            new.scores[:, : old.scores.shape[1]] = old.scores
+            new.issued_at[:, : old.scores.shape[1]] = old.issued_at
+        return new
 
-    def restore(self, model: str, period: Ints, marks: Singles, issued_at: Ints) -> None:
-        steps, rows = marks.shape[1], self.period.searchsorted(period)
-        scores = self._scores(model, steps)
-        scores.marks[rows, :steps], scores.issued_at[rows, :steps], scores.stored[rows] = marks, issued_at, True
+    def restore(self, model: str, period: Ints, scores: Singles, issued_at: Ints) -> None:
+        steps, rows = scores.shape[1], self.period.searchsorted(period)
+        held = self._of_model(model, steps)
+        held.scores[rows, :steps] = scores
+        held.issued_at[rows, :steps] = issued_at
+        held.stored[rows] = True
 
-    def enter(self, block: Block, is_new: bool) -> int:
-        """Score a new block against every outcome, or an old one against the outcomes that changed."""
-        marks, issued_at, _, changed = self._scores(block.model, int(block.steps[-1]))
+    def score(self, forecasts: IssuedForecasts, is_new: bool) -> int:
+        """Score new forecasts against every outcome, or old ones against those that changed. Returns how many steps."""
+        held = self._of_model(forecasts.model, int(forecasts.steps[-1]))
         wanted = np.ones(len(self.period), bool) if is_new else self.changed
-        return _enter(*block[1:], self.period, self.observed, wanted, self.seconds * 1000, marks, issued_at, changed)
+        outcomes = self.period, self.observed, wanted
+        return _score_forecasts(forecasts[1:], outcomes, self.period_seconds * 1000, held[:])
 
     def pair_with_baseline(self) -> None:
         if baseline := self.models.get(BASELINE):
-            for scores in self.models.values():
-                _pair(scores.marks, scores.changed, baseline.marks, baseline.changed)
+            for held in self.models.values():
+                _pair(held.scores, held.changed, baseline.scores, baseline.changed)
 
-    def days(self, model: str, levels: Floats) -> Days:
+    def day_totals(self, model: str, levels: Floats) -> DayTotals:
         """The days that changed, added up afresh, so that their totals do not depend on the order of arrival."""
-        scores, day = self.models[model], self.period * self.seconds // 86_400
-        touched = np.array(sorted(set(day[scores.changed].tolist())), np.int64)
-        slot = touched.searchsorted(day)
-        slot[touched.take(slot, mode="clip") != day] = -1
-        shape = len(touched), scores.marks.shape[1]
-        totals = np.zeros(shape, np.int32), np.zeros((*shape, SUMS)), np.zeros((*shape, len(levels)), np.float32)
-        _add_up(scores.marks, slot, levels.astype(np.float32), *totals)
-        return Days(touched, *totals)
+        held, day = self.models[model], self.period * self.period_seconds // DAY
+        touched = np.array(sorted(set(day[held.changed].tolist())), np.int64)
+        day_of_row = touched.searchsorted(day)
+        day_of_row[touched.take(day_of_row, mode="clip") != day] = -1
+        return DayTotals(touched, *_add_up(held.scores, day_of_row, levels.astype(np.float32), len(touched)))

@@ -4,25 +4,25 @@ import time
 
 from sqlalchemy import Connection, Engine
 
-from galecast.farm.events import Output, Refusal
+from galecast.farm.events import Events, Refusal
 from galecast.farm.rules import Rules
 from galecast.services import metrics
-from galecast.services.loaded_farms import Events, Fleet, sort_by_farm
+from galecast.services.loaded_farms import FarmOutput, LoadedFarms
 from galecast.settings import Settings
 from galecast.store import farms as store
 from galecast.store.tables import LIVE
-from galecast.stream.dead_letters import dead_letter
-from galecast.stream.topics import Topics
+from galecast.wire.dead_letters import dead_letter
 from galecast.wire.decode import InputDecoder
-from galecast.wire.packing import ForecastMessages, pack
 from galecast.wire.records import Outgoing, Record
-from galecast.wire.render import observation_messages
+from galecast.wire.render import render_observations
+from galecast.wire.topics import Topics
+from galecast_models.base import MASSES
 
 BATCH_NUMBERS = 5_000_000  # Keeps a batch's output near 40 MB, however many steps, levels and models are set.
 
 
 def batch_size(settings: Settings) -> int:
-    numbers = len(settings.models) * settings.steps * (len(settings.levels) + 2)
+    numbers = len(settings.models) * settings.steps * (len(settings.levels) + MASSES)
     return max(min(settings.batch_size, BATCH_NUMBERS // numbers), 1)
 
 
@@ -39,7 +39,8 @@ class Forecaster:
         metrics.STALE_FARMS.set_function(self._count_stale)
 
     def reset(self, partitions: int, assigned: list[int]) -> None:
-        self._partitions, self._fleet = partitions, Fleet(self._engine, self._rules, LIVE)
+        self._partitions = partitions
+        self._loaded = LoadedFarms(self._engine, self._rules, LIVE)
         self._newest: dict[int, dict[str, float | None]] = {}
         for partition in assigned:
             with self._engine.connect() as connection:
@@ -50,19 +51,19 @@ class Forecaster:
         events: Events = {}
         home = {}
         for partition, records in batch.items():
-            found, refused = sort_by_farm(self._decode, records, self._partitions)
+            found, refused = self._decode.by_farm(records, self._partitions)
             refused += self._admit(partition, found)
             outgoing[partition] = [dead_letter(self._settings, *pair) for pair in refused]
             events.update(found)
             home.update(dict.fromkeys(found, partition))
-        for farm_id, output in self._fleet.apply(events).items():
+        for farm_id, output in self._loaded.apply(events).items():
             outgoing[home[farm_id]] += self._messages(farm_id, output)
             if output.observations:
-                self._newest[home[farm_id]][farm_id] = self._fleet.farms[farm_id].newest * self._rules.period_seconds
+                self._newest[home[farm_id]][farm_id] = self._loaded.farms[farm_id].newest * self._rules.period_seconds
         return outgoing
 
     def save(self, connection: Connection) -> None:
-        self._fleet.save(connection)
+        self._loaded.save(connection)
 
     def _admit(self, partition: int, events: Events) -> list[tuple[Record, Refusal]]:
         """Take out the events of new farms that the partition has no room for."""
@@ -75,16 +76,15 @@ class Forecaster:
             refused += [(event.source, Refusal("too_many_farms", detail)) for event in events.pop(farm_id)]
         return refused
 
-    def _messages(self, farm_id: str, output: Output) -> list[Outgoing]:
+    def _messages(self, farm_id: str, output: FarmOutput) -> list[Outgoing]:
         key, names = farm_id.encode(), self._names
         groups = [dead_letter(self._settings, event.source, refusal) for event, refusal in output.refused]
-        levels, seconds = self._rules.levels, self._rules.period_seconds
+        seconds = self._rules.period_seconds
         for observations in output.observations:
-            groups.append(Outgoing(names.observations, key, observation_messages(farm_id, observations, seconds)))
-        for forecasts in output.forecasts:
-            topic = names.forecasts if forecasts.model == self._settings.model else names.shadow
-            values = ForecastMessages(farm_id, forecasts, levels, seconds)
-            groups.append(Outgoing(topic, key, values, packed=pack(farm_id, forecasts, levels, seconds)))
+            groups.append(Outgoing(names.observations, key, render_observations(farm_id, observations, seconds)))
+        for messages in output.forecasts:
+            topic = names.forecasts if messages.forecasts.model == self._settings.model else names.shadow
+            groups.append(Outgoing(topic, key, messages, packed=messages.pack()))
         return groups
 
     def _count_stale(self) -> int:

@@ -16,15 +16,16 @@ from sqlalchemy import Connection, Engine
 
 from galecast.errors import GalecastError
 from galecast.services import metrics
-from galecast.store import layouts
-from galecast.store import leases as progress
+from galecast.services.layout import verify_layout
+from galecast.store import leases
 from galecast.store.database import PASSING_ERRORS, describe
-from galecast.stream.kafka import Kafka, Marks
+from galecast.stream.kafka import Kafka, LaneOffsets
 from galecast.stream.merge import Merge, offsets_lost, poll
 from galecast.stream.publisher import Publisher
 from galecast.wire.records import Offsets, Outgoing, Record
 
 IDLE_SECONDS = 0.2
+IDLE_CHECK_SECONDS = 5.0
 MAX_BACKOFF_SECONDS = 5.0
 # A KafkaException that is raised inside a callback comes out of `poll` or `close` as the bare KafkaError.
 KAFKA_ERRORS = (KafkaException, cast(type[Exception], KafkaError))
@@ -56,8 +57,8 @@ class Loop:
     def __init__(self, kafka: Kafka, engine: Engine, service: Service, stopping: threading.Event | None = None) -> None:
         self.kafka, self.engine, self.service = kafka, engine, service
         self.health, self.stopping = metrics.Health(), stopping or threading.Event()
-        self._key = progress.Key(kafka.settings.topic_prefix, service.name)
-        self._held: tuple[Merge, progress.Lease, Publisher] | None = None
+        self._key = leases.Key(kafka.settings.topic_prefix, service.name)
+        self._held: tuple[Merge, leases.Lease, Publisher] | None = None
         self._backoff = 0.0
 
     def run(self, exit_at_end: bool = False) -> None:
@@ -65,7 +66,7 @@ class Loop:
             self.health.beat()
             try:
                 return self._membership(exit_at_end)
-            except (*KAFKA_ERRORS, progress.Fenced, *PASSING_ERRORS) as error:
+            except (*KAFKA_ERRORS, leases.Fenced, *PASSING_ERRORS) as error:
                 cause = self.kafka.describe(error) if isinstance(error, KAFKA_ERRORS) else describe(error)
                 self._backoff = min(2 * self._backoff + 0.1, MAX_BACKOFF_SECONDS)
                 log.warning("Starting again from the last checkpoint in %.1f s: %s", self._backoff, cause)
@@ -74,11 +75,11 @@ class Loop:
 
     def _membership(self, exit_at_end: bool) -> None:
         # Also shows that both servers answer, before joining makes the whole group rebalance.
-        layouts.verify(self.engine, self.kafka)
+        verify_layout(self.engine, self.kafka)
         consumer = self.kafka.consumer(group_of(self.kafka, self.service.name))
         try:
             consumer.subscribe(list(self.service.topics), self._assigned, self._released, self._released)
-            wait = IDLE_SECONDS
+            wait, next_check = IDLE_SECONDS, 0.0
             while not self.stopping.is_set():
                 self.health.beat()
                 for message in poll(consumer, wait, self.service.batch_size):
@@ -87,6 +88,11 @@ class Loop:
                 if not self._held:
                     continue
                 merge, lease, publisher = self._held
+                # The ends only tell which records can go, so with none waiting they are needed just for the lag.
+                if not (merge.has_records or exit_at_end or time.monotonic() > next_check):
+                    wait = IDLE_SECONDS
+                    continue
+                next_check = time.monotonic() + IDLE_CHECK_SECONDS
                 ends = self.kafka.ends(merge.lanes)
                 batch = merge.take(ends, self.service.batch_size)
                 self._commit(batch, merge.offsets(), lease, publisher)
@@ -101,7 +107,7 @@ class Loop:
                 consumer.close()
 
     def _commit(
-        self, batch: dict[int, list[Record]], offsets: dict[int, Offsets], lease: progress.Lease, publisher: Publisher
+        self, batch: dict[int, list[Record]], offsets: dict[int, Offsets], lease: leases.Lease, publisher: Publisher
     ) -> None:
         moved = {partition: at for partition, at in offsets.items() if at != lease.offsets[partition]}
         if not moved:
@@ -120,7 +126,7 @@ class Loop:
         self,
         outgoing: dict[int, list[Outgoing]],
         offsets: dict[int, Offsets],
-        lease: progress.Lease,
+        lease: leases.Lease,
         publisher: Publisher,
     ) -> None:
         with metrics.PUBLISH_SECONDS.time():
@@ -128,11 +134,11 @@ class Loop:
         lease.mark_published(self.engine, list(outgoing))
 
     def _assigned(self, consumer: Consumer, assignment: list[TopicPartition]) -> None:
-        count = layouts.verify(self.engine, self.kafka)
+        count = verify_layout(self.engine, self.kafka)
         partitions = sorted({at.partition for at in assignment})
         lanes = [(topic, partition) for partition in partitions for topic in self.service.topics]
         starts, owner = self.kafka.starts(lanes), f"{group_of(self.kafka, self.service.name)}-{uuid.uuid4().hex[:12]}"
-        lease, unpublished = progress.claim(self.engine, self._key, owner, partitions, self.kafka.timeout)
+        lease, unpublished = leases.claim(self.engine, self._key, owner, partitions, self.kafka.timeout)
         publisher = Publisher(self.kafka, consumer, owner, lease.predecessors)
         committed = self.kafka.committed(consumer, lanes) if lanes else {}
         self._check_offsets(lease, starts, committed)
@@ -151,7 +157,7 @@ class Loop:
         self.health.ready = True
         log.info("Working on partitions %s.", partitions)
 
-    def _check_offsets(self, lease: progress.Lease, starts: Marks, committed: Marks) -> None:
+    def _check_offsets(self, lease: leases.Lease, starts: LaneOffsets, committed: LaneOffsets) -> None:
         for (topic, partition), start in starts.items():
             stored = lease.offsets[partition].get(topic, start)
             if stored < start:

@@ -10,6 +10,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, Counter, Gauge, Histogram, ge
 
 from galecast.errors import GalecastError
 from galecast.settings import Settings
+from galecast.wire.dead_letters import REASONS
 from galecast.wire.records import Outgoing, Record
 
 DEFAULT_PORTS = {"run": 9464, "score": 9465}
@@ -27,10 +28,6 @@ STALE_FARMS = Gauge("galecast_stale_farms", "Farms on this worker's partitions w
 CHECKPOINT_SECONDS = Histogram("galecast_checkpoint_seconds", "Time in a batch's database transaction.")
 PUBLISH_SECONDS = Histogram("galecast_publish_seconds", "Time in a batch's Kafka transaction.")
 
-REASONS = (
-    *("malformed", "invalid", "oversized", "key_mismatch", "wrong_partition", "off_grid", "in_future"),
-    *("too_late", "too_many_actions", "too_many_farms", "farm_failed"),
-)
 for _reason in REASONS:
     DEAD_LETTERS.labels(_reason)  # A series that is born at 1 shows no increase, so the first would raise no alert.
 

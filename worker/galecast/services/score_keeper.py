@@ -1,80 +1,85 @@
 """Takes a batch of forecasts and outcomes into a run's score tables. It keeps nothing in memory between batches."""
 
-from dataclasses import dataclass, field
-
 import numpy as np
 from sqlalchemy import Connection, Engine
 
-from galecast.scoring.farm_scores import Sheet
-from galecast.scoring.forecasts import Block
+from galecast.scoring.farm_scores import DAY, FarmScores
+from galecast.scoring.forecasts import FarmBatch
 from galecast.services import metrics
 from galecast.settings import Settings
 from galecast.store import scores as store
-from galecast.store.scores import DAY
+from galecast.store.score_changes import ScoreChanges
 
 
-@dataclass
-class News:
-    """What a batch holds for one farm."""
-
-    blocks: list[Block] = field(default_factory=list)
-    outcomes: list[tuple[int, int, float]] = field(default_factory=list)  # Period, revision, MW.
-
-
-class Ledger:
+class ScoreKeeper:
     def __init__(self, engine: Engine, settings: Settings, run: str, retention_days: int) -> None:
-        self._engine, self._run, self._retention = engine, run, retention_days * DAY
-        self._seconds, self._levels = settings.period_seconds, np.array(settings.levels)
+        self._engine, self._run = engine, run
+        self._retention = retention_days * DAY
+        self._seconds = settings.period_seconds
+        self._levels = np.array(settings.levels)
         self._window = settings.revision_window
 
-    def prepare(self, news: dict[str, News]) -> store.Changes:
-        changes = store.Changes(self._run, self._seconds, self._levels)
+    def prepare(self, batch: dict[str, FarmBatch]) -> ScoreChanges:
+        """Work out what the batch does to the tables, writing nothing."""
         with self._engine.connect() as connection:
-            self._prepare(connection, news, changes)
+            newest = store.newest_outcomes(connection, self._run, list(batch))
+            for farm_id, arrived in batch.items():
+                # A day that has expired is final: adding it up again from what is left would spoil its total.
+                floor = self._kept_from(newest.get(farm_id))
+                arrived.outcomes = [each for each in arrived.outcomes if each.period * self._seconds >= floor]
+            farms = self._load(connection, batch)
+            revised = self._changed_spans(farms)
+            waiting = store.read_forecasts(connection, self._run, revised)
+            scored = sum(farms[farm_id].score(forecasts, is_new=False) for farm_id, forecasts in waiting)
+
+        changes = ScoreChanges(self._run, self._seconds, self._levels)
+        for farm_id, scores in farms.items():
+            scored += sum(scores.score(forecasts, is_new=True) for forecasts in batch[farm_id].forecasts)
+            scores.pair_with_baseline()
+            changes.add_scores(farm_id, scores)
+            before = newest.get(farm_id)
+            now = max(before or 0, revised[farm_id].last if farm_id in revised else 0)
+            self._keep_open_forecasts(changes, farm_id, batch[farm_id], now)
+            if now > (before or 0):
+                self._move_on(changes, farm_id, before, now)
+        metrics.SCORES.inc(scored)
         return changes
 
     def _kept_from(self, newest: int | None) -> int:
         """The start of the oldest day that retention keeps."""
         return (newest - self._retention) // DAY * DAY if self._retention and newest is not None else 0
 
-    def _prepare(self, connection: Connection, news: dict[str, News], changes: store.Changes) -> None:
-        run, seconds = self._run, self._seconds
-        newest = store.newest_outcomes(connection, run, list(news))
-        days: store.Spans = {}
-        for farm_id, item in news.items():
-            # A day that has expired is final: adding it up again from what is left would spoil its total.
-            floor = self._kept_from(newest.get(farm_id))
-            item.outcomes = [outcome for outcome in item.outcomes if outcome[0] * seconds >= floor]
-            periods = [outcome[0] for outcome in item.outcomes] + [
-                end for block in item.blocks for end in block.targets
-            ]
+    def _load(self, connection: Connection, batch: dict[str, FarmBatch]) -> dict[str, FarmScores]:
+        """The stored scores of every day that the batch touches, with its outcomes put in."""
+        days = {}
+        for farm_id, arrived in batch.items():
+            periods = [outcome.period for outcome in arrived.outcomes]
+            periods += [target for forecasts in arrived.forecasts for target in forecasts.targets]
             if periods:
-                days[farm_id] = min(periods) * seconds // DAY * DAY, (max(periods) * seconds // DAY + 1) * DAY - 1
+                first_day, last_day = min(periods) * self._seconds // DAY, max(periods) * self._seconds // DAY
+                days[farm_id] = store.Span(first_day * DAY, (last_day + 1) * DAY - 1)
+        outcomes = store.read_outcomes(connection, self._run, days, self._seconds)
+        farms = {farm_id: FarmScores(outcomes[farm_id], batch[farm_id].outcomes, self._seconds) for farm_id in days}
+        for stored in store.read_scores(connection, self._run, days, self._seconds):
+            farms[stored.farm_id].restore(stored.model, stored.period, stored.scores, stored.issued_at)
+        return farms
 
-        outcomes = store.read_outcomes(connection, run, days, seconds)
-        sheets = {farm_id: Sheet(outcomes[farm_id], news[farm_id].outcomes, seconds) for farm_id in days}
-        for farm_id, *stored in store.read_scores(connection, run, days, seconds):
-            sheets[farm_id].restore(*stored)  # type: ignore[arg-type]
-        revised = {farm_id: sheet.period[sheet.changed] * seconds for farm_id, sheet in sheets.items()}
-        spans = {farm_id: (int(starts[0]), int(starts[-1])) for farm_id, starts in revised.items() if len(starts)}
-        entered = sum(
-            sheets[farm_id].enter(block, False) for farm_id, block in store.read_blocks(connection, run, spans)
-        )
+    def _changed_spans(self, farms: dict[str, FarmScores]) -> store.Spans:
+        spans = {}
+        for farm_id, scores in farms.items():
+            if len(starts := scores.period[scores.changed] * self._seconds):
+                spans[farm_id] = store.Span(int(starts[0]), int(starts[-1]))
+        return spans
 
-        for farm_id, sheet in sheets.items():
-            entered += sum(sheet.enter(block, True) for block in news[farm_id].blocks)
-            sheet.pair_with_baseline()
-            changes.add_sheet(farm_id, sheet)
-            before = newest.get(farm_id)
-            now = max(before or 0, spans[farm_id][1] if farm_id in spans else 0)
-            # A forecast is kept for as long as one of its outcomes can still arrive or be revised.
-            open_from = now // seconds - self._window
-            for block in news[farm_id].blocks:
-                for piece in block.reaching(open_from).pieces():
-                    changes.add_block(farm_id, piece)
-            if now > (before or 0):
-                changes.set_newest(farm_id, now)
-                changes.drop_blocks(farm_id, (before or 0) - self._window * seconds, open_from * seconds)
-                if self._kept_from(now) > self._kept_from(before):
-                    changes.expire(farm_id, self._kept_from(now))
-        metrics.SCORES.inc(entered)
+    def _keep_open_forecasts(self, changes: ScoreChanges, farm_id: str, arrived: FarmBatch, newest: int) -> None:
+        """A forecast is kept for as long as one of its outcomes can still arrive or be revised."""
+        for forecasts in arrived.forecasts:
+            for block in forecasts.reaching(newest // self._seconds - self._window).blocks():
+                changes.add_forecasts(farm_id, block)
+
+    def _move_on(self, changes: ScoreChanges, farm_id: str, before: int | None, now: int) -> None:
+        window = self._window * self._seconds
+        changes.set_newest(farm_id, now)
+        changes.drop_forecasts(farm_id, (before or 0) - window, now - window)
+        if self._kept_from(now) > self._kept_from(before):
+            changes.expire(farm_id, self._kept_from(now))

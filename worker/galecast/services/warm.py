@@ -7,30 +7,39 @@ import numpy as np
 from galecast.farm.events import Forecasts, Reading
 from galecast.farm.farm import Farm
 from galecast.farm.rules import Rules
-from galecast.scoring.farm_scores import Sheet
-from galecast.scoring.forecasts import Block
-from galecast.wire import packing, render
+from galecast.scoring.farm_scores import FarmScores
+from galecast.scoring.forecasts import Outcome
+from galecast.settings import Settings
+from galecast.wire.decode_outputs import decode_outputs
+from galecast.wire.forecast_messages import ForecastMessages
 from galecast.wire.records import Record
-from galecast.wire.scan import read_forecast
-from galecast_models.registry import MODELS
+from galecast_models.registry import BASELINE, MODELS
 
-_RULES = Rules(("persistence",), 2, (0.1, 0.9), 1800, 4, 2.0, 1)
+_SETTINGS = Settings.model_construct(steps=2, levels=(0.1, 0.9), training_days=2.0)
+_RULES = Rules.of(_SETTINGS)
+
+
+def _messages(forecasts: Forecasts) -> ForecastMessages:
+    return ForecastMessages("F", forecasts, _RULES.levels, _RULES.period_seconds)
 
 
 def forecaster(models: tuple[str, ...]) -> None:
-    rules, power = replace(_RULES, models=models), np.random.default_rng(0).uniform(1, 9, 120)
-    output = Farm("", rules).apply(Reading(period, 0, 0, float(mw), 10.0) for period, mw in enumerate(power))
-    packing.unpack(packing.pack("", output.forecasts[0], rules.levels, rules.period_seconds))
+    power = np.random.default_rng(0).uniform(1, 9, _RULES.training_periods + 24)
+    readings = (Reading(period, 0, 0, float(mw), 10.0) for period, mw in enumerate(power))
+    messages = _messages(Farm("F", replace(_RULES, models=models)).apply(readings).forecasts[0])
+    messages.pack()
+    messages.newest()
 
 
 def scorer() -> None:
-    sheet, zero, levels = Sheet({}, [(1, 0, 1.0)], 1800), np.zeros(1, np.int64), np.array(_RULES.levels)
-    forecasts = Forecasts("persistence", zero, zero, zero, np.ones(1), np.ones(1, bool), np.zeros((1, 2, 4)))
-    [text] = render.forecast_messages("F", forecasts, _RULES.levels, 1800)
-    read_forecast(Record(0, "", 0, 0, b"F", text), 1, 2)
-    sheet.enter(Block.of(forecasts, levels), is_new=True)
-    sheet.pair_with_baseline()
-    sheet.days("persistence", levels)
+    zero = np.zeros(1, np.int64)
+    text = _messages(Forecasts(BASELINE, zero, zero, zero, np.ones(1), np.ones(1, bool), np.zeros((1, 2, 4)))).newest()
+    farms, _ = decode_outputs(_SETTINGS, [Record(0, "", 0, 0, b"F", text)], 1)
+    [forecasts] = farms["F"].forecasts
+    scores = FarmScores({}, [Outcome(1, 0, 1.0)], _RULES.period_seconds)
+    scores.score(forecasts, is_new=True)
+    scores.pair_with_baseline()
+    scores.day_totals(BASELINE, forecasts.levels)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ from sqlalchemy import Connection, Engine, create_engine, exc, make_url, text
 from galecast.errors import GalecastError
 from galecast.settings import Settings
 
-REVISION = "0002"
+REVISION = "0003"
 DATABASE_ERRORS = (exc.DBAPIError, psycopg.Error)
 # Lost connections, restarts, timeouts and failovers. Anything else is a fault that retrying would only hide.
 PASSING_ERRORS = (

@@ -43,20 +43,34 @@ class Row(NamedTuple):
 
 
 def row_of(farm: Farm, forecast: bytes | None = None) -> Row:
-    models = []
+    parts = checkpoint.dump(farm)
+    return Row(
+        farm_id=farm.farm_id,
+        key_hash=key_hash(farm.farm_id.encode()),
+        newest=farm.rules.start_of(farm.newest) if len(farm.log) else None,
+        capacity_mw=farm.capacity,
+        models=msgspec.json.encode(_describe_models(farm)).decode(),
+        forecast=forecast.decode() if forecast else None,
+        recent=parts.recent,
+        learned=parts.learned,
+        actions=parts.actions,
+    )
+
+
+def _describe_models(farm: Farm) -> list[dict[str, object]]:
+    """For the view farm_state."""
+    models: list[dict[str, object]] = []
     for name in farm.rules.models:
-        if member := farm.head.members.get(name):
-            describe, before = MODELS[name].describe, farm.base.members.get(name)
+        describe = MODELS[name].describe
+        now, before = farm.head.members.get(name), farm.base.members.get(name)
+        if now:
             nu = describe(before.state).get("nu") if before and before.fitted else None
-            parameters = describe(member.state)
-            models.append({"model": name, "warming_up": not member.fitted, "nu_before": nu, "parameters": parameters})
+            models.append(
+                {"model": name, "warming_up": not now.fitted, "nu_before": nu, "parameters": describe(now.state)}
+            )
         elif len(farm.log):  # It has had no capacity yet, so there is nothing to learn from.
             models.append({"model": name, "warming_up": True, "parameters": {}})
-    newest = farm.rules.start_of(farm.newest) if len(farm.log) else None
-    described, latest = msgspec.json.encode(models).decode(), forecast.decode() if forecast else None
-    recent, learned, actions = checkpoint.dump(farm)
-    hashed = key_hash(farm.farm_id.encode())
-    return Row(farm.farm_id, hashed, newest, farm.capacity, described, latest, recent, learned, actions)
+    return models
 
 
 def load(connection: Connection, run: str, farm_ids: Collection[str]) -> Iterator[Stored]:

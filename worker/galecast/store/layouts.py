@@ -2,13 +2,11 @@
 
 from typing import NamedTuple
 
-from sqlalchemy import Connection, Engine, select
+from sqlalchemy import Connection, select
 from sqlalchemy.dialects.postgresql import insert
 
 from galecast.errors import GalecastError
 from galecast.store.tables import layouts
-from galecast.stream.kafka import Kafka
-from galecast.stream.topics import partition_count, topic_ids
 
 
 class Layout(NamedTuple):
@@ -31,34 +29,5 @@ def history(connection: Connection, prefix: str, required: bool = True) -> list[
     return found
 
 
-def record(connection: Connection, kafka: Kafka, partitions: int, starts: dict[str, list[int]]) -> None:
-    layout = Layout(partitions, kafka.settings.period_seconds, topic_ids(kafka), starts)
-    row = {"topic_prefix": kafka.settings.topic_prefix, **layout._asdict()}
-    connection.execute(insert(layouts).values(row).on_conflict_do_nothing())
-
-
-def record_first(engine: Engine, kafka: Kafka, partitions: int) -> None:
-    with engine.begin() as connection:
-        if not history(connection, kafka.settings.topic_prefix, required=False):
-            record(connection, kafka, partitions, {})
-
-
-def verify(engine: Engine, kafka: Kafka) -> int:
-    """The partition count, if the topics and the period length are those that the stored state was built on."""
-    count = partition_count(kafka)
-    with engine.connect() as connection:
-        layout = history(connection, kafka.settings.topic_prefix)[-1]
-    if layout.period_seconds != kafka.settings.period_seconds:
-        raise GalecastError(
-            f"these topics were set up for {layout.period_seconds // 60}-minute periods. Set GALECAST_PERIOD_MINUTES "
-            "to that, or use a new database and topic prefix for the new length."
-        )
-    for topic, topic_id in topic_ids(kafka).items():
-        if layout.topic_ids[topic] != topic_id:
-            raise GalecastError(f"{topic} was deleted and made again. Stop the services and run `galecast recover`.")
-    if count != layout.partitions:
-        raise GalecastError(
-            f"the topics have {count} partitions, but had {layout.partitions}, so farms have moved. "
-            f"Stop the services and run `galecast repartition {count}`."
-        )
-    return count
+def add(connection: Connection, prefix: str, layout: Layout) -> None:
+    connection.execute(insert(layouts).values(topic_prefix=prefix, **layout._asdict()).on_conflict_do_nothing())

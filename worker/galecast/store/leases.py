@@ -9,7 +9,7 @@ from sqlalchemy.dialects.postgresql import insert
 
 from galecast.store.database import cursor
 from galecast.store.tables import progress
-from galecast.wire.packing import unpack
+from galecast.wire.forecast_messages import ForecastMessages
 from galecast.wire.records import Offsets, Outgoing
 
 
@@ -80,14 +80,14 @@ class Lease:
 
 
 def _encode(outgoing: list[Outgoing] | None) -> bytes | None:
-    groups = [(g.topic, g.key, g.packed or g.values, g.headers) for g in outgoing or ()]
+    groups = [(group.topic, group.key, group.packed or group.values, group.headers) for group in outgoing or ()]
     return msgspec.msgpack.encode(groups) if groups else None
 
 
 def _decode(data: bytes) -> list[Outgoing]:
-    groups = msgspec.msgpack.decode(data)
     return [
-        Outgoing(topic, key, unpack(v) if isinstance(v, bytes) else v, headers) for topic, key, v, headers in groups
+        Outgoing(topic, key, ForecastMessages.unpack(values) if isinstance(values, bytes) else values, headers)
+        for topic, key, values, headers in msgspec.msgpack.decode(data)
     ]
 
 

@@ -8,6 +8,15 @@ from alembic.config import Config
 from sqlalchemy import Connection, Engine, exc, inspect, text
 
 ANALYST_ROLE = "galecast_analyst"
+PUBLIC_VIEWS = (
+    "scores",
+    "daily_scores",
+    "rolling_crps",
+    "reliability",
+    "latest_forecasts",
+    "farm_state",
+    "farm_attention",
+)
 
 log = logging.getLogger(__name__)
 
@@ -41,6 +50,6 @@ def _grant_analysts(connection: Connection) -> None:
                     "For read-only access, have an administrator CREATE ROLE %s, then init again.", ANALYST_ROLE
                 )
                 return
-    views = ", ".join(f'galecast."{name}"' for name in inspect(connection).get_view_names("galecast"))
+    views = ", ".join(f"galecast.{name}" for name in PUBLIC_VIEWS)
     connection.execute(text(f"GRANT USAGE ON SCHEMA galecast TO {ANALYST_ROLE}"))
     connection.execute(text(f"GRANT SELECT ON {views} TO {ANALYST_ROLE}"))

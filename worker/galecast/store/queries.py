@@ -25,10 +25,10 @@ def mean_scores(engine: Engine, run: str, farms: list[str] | None = None, window
     """By farm, model and step: over the whole run, or over one of the rolling windows."""
     chosen = "run = :run AND (CAST(:farms AS text[]) IS NULL OR farm_id = ANY(:farms))"
     whole = f"""
-        SELECT farm_id, model, step, sum(n) AS n, sum(sums[step][1]) / sum(n) AS crps,
-               1 - sum(sums[step][3]) / nullif(sum(sums[step][4]), 0) AS skill
-        FROM galecast.day_scores, unnest(counts) WITH ORDINALITY AS s (n, step)
-        WHERE {chosen} AND n > 0 GROUP BY 1, 2, 3 ORDER BY 1, 2, 3
+        SELECT farm_id, model, step, sum(n) AS n, sum(crps) / sum(n) AS crps,
+               1 - sum(paired_crps) / nullif(sum(baseline_crps), 0) AS skill
+        FROM galecast.step_totals
+        WHERE {chosen} GROUP BY 1, 2, 3 ORDER BY 1, 2, 3
     """
     rolling = f"""
         SELECT farm_id, model, step, n, crps, skill FROM galecast.rolling_crps

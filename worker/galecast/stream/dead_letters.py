@@ -1,4 +1,4 @@
-"""Dead letters: making them, reading them back and sending them round again."""
+"""Dead letters: reading them back and sending them round again."""
 
 import hashlib
 from collections.abc import Iterable, Iterator
@@ -8,31 +8,9 @@ from typing import NamedTuple
 import msgspec
 from confluent_kafka import KafkaError, KafkaException, TopicPartition
 
-from galecast.farm.events import Refusal
-from galecast.settings import Settings
 from galecast.stream.kafka import Kafka, Sender
-from galecast.stream.topics import Topics, partition_count
-from galecast.wire.records import Outgoing, Record
-
-MAX_DETAIL = 500
-FRAMING_BYTES = 3000  # The headers and Kafka's own.
-
-
-def dead_letter(settings: Settings, record: Record, refusal: Refusal) -> Outgoing:
-    headers = {
-        "reason": refusal.reason,
-        "detail": refusal.detail[:MAX_DETAIL].encode(errors="replace").decode(),
-        "topic": record.topic,
-        "partition": str(record.partition),
-        "offset": str(record.offset),
-    }
-    key, value = record.key, record.value
-    room = min(int(settings.kafka_properties.get("message.max.bytes", 10**6)), 10**6) - FRAMING_BYTES
-    if len(key or b"") + len(value or b"") > room:
-        key = key and key[: room // 2]
-        value = value and value[: room - len(key or b"")]
-        headers["truncated"] = "true"
-    return Outgoing(Topics.of(settings).dead_letters, key, [None] if value is None else [value], headers)
+from galecast.stream.topics import partition_count
+from galecast.wire.topics import Topics
 
 
 class DeadLetter(NamedTuple):

@@ -11,7 +11,7 @@ from galecast.errors import GalecastError
 from galecast.settings import Settings
 
 Client = TypeVar("Client", Consumer, Producer, AdminClient)
-Marks = dict[tuple[str, int], int]  # An offset for each topic and partition.
+LaneOffsets = dict[tuple[str, int], int]  # An offset for each topic and partition.
 
 # The guarantees rest on these, so they cannot be overridden.
 _CONSUMER_RULES = {
@@ -105,14 +105,14 @@ class Kafka:
         topics = self.admin.list_topics(timeout=self.timeout).topics
         return {name: len(topic.partitions) for name, topic in topics.items()}
 
-    def starts(self, partitions: Iterable[tuple[str, int]]) -> Marks:
+    def starts(self, partitions: Iterable[tuple[str, int]]) -> LaneOffsets:
         return self._offsets(partitions, OffsetSpec.earliest())
 
-    def ends(self, partitions: Iterable[tuple[str, int]]) -> Marks:
+    def ends(self, partitions: Iterable[tuple[str, int]]) -> LaneOffsets:
         """Where a `read_committed` consumer would stop now."""
         return self._offsets(partitions, OffsetSpec.latest())
 
-    def _offsets(self, partitions: Iterable[tuple[str, int]], spec: Any) -> Marks:
+    def _offsets(self, partitions: Iterable[tuple[str, int]], spec: Any) -> LaneOffsets:
         request = {TopicPartition(*partition): spec for partition in partitions}
         if not request:
             return {}
@@ -124,7 +124,7 @@ class Kafka:
             raise KafkaException(KafkaError(KafkaError.LEADER_NOT_AVAILABLE, "a partition has no leader yet"))
         return found
 
-    def committed(self, consumer: Consumer, partitions: Iterable[tuple[str, int]]) -> Marks:
+    def committed(self, consumer: Consumer, partitions: Iterable[tuple[str, int]]) -> LaneOffsets:
         """The group's offsets, once no transaction on them is open. One that is absent or expired is negative."""
         found = consumer.committed([TopicPartition(*partition) for partition in partitions], timeout=self.timeout)
         for at in found:

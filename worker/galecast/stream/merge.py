@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
 
 from galecast.errors import GalecastError
-from galecast.stream.kafka import Kafka, Marks
+from galecast.stream.kafka import Kafka, LaneOffsets
 from galecast.wire.records import Offsets, Record
 
 RECORD_OVERHEAD = 400  # What a buffered record costs beyond its bytes.
@@ -34,7 +34,7 @@ class _Lane:
 
 
 class Merge:
-    def __init__(self, consumer: Consumer, offsets: dict[int, Offsets], stops: Marks | None = None) -> None:
+    def __init__(self, consumer: Consumer, offsets: dict[int, Offsets], stops: LaneOffsets | None = None) -> None:
         """Start reading at `offsets`, whose topics are in the order that breaks ties. Nothing past `stops` is read."""
         self._consumer = consumer
         self._partitions = {
@@ -65,7 +65,11 @@ class Merge:
                 self._consumer.pause([TopicPartition(topic, partition)])
                 lane.paused = True
 
-    def take(self, ends: Marks, limit: int) -> dict[int, list[Record]]:
+    @property
+    def has_records(self) -> bool:
+        return any(lane.records for lane in self.lanes.values())
+
+    def take(self, ends: LaneOffsets, limit: int) -> dict[int, list[Record]]:
         """The records whose place in the order is certain.
 
         `ends` must be read after the buffered records were: then a topic that is at its end can only ever add
@@ -103,7 +107,7 @@ class Merge:
             for partition, lanes in self._partitions.items()
         }
 
-    def lag(self, ends: Marks) -> Marks:
+    def lag(self, ends: LaneOffsets) -> LaneOffsets:
         return {(t, p): max(ends[t, p] - at, 0) for p, topics in self.offsets().items() for t, at in topics.items()}
 
 
@@ -111,7 +115,7 @@ def _earliest(lanes: list[tuple[_Lane, bool]]) -> _Lane | None:
     best = None
     for lane, behind in lanes:
         if lane.records:
-            if best is None or lane.records[0][0] < best.records[0][0]:
+            if best is None or lane.records[0].timestamp < best.records[0].timestamp:
                 best = lane
         elif behind:
             return None

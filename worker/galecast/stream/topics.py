@@ -1,46 +1,22 @@
-"""The topics: their names, their creation, and the check that they are partitioned alike."""
+"""The topics: their creation, and the check that they are partitioned alike."""
 
 import contextlib
 import logging
 import time
 from collections.abc import Sequence
-from typing import NamedTuple
 
 from confluent_kafka import KafkaError, KafkaException, TopicCollection
 from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource, NewTopic, ResourceType
 
 from galecast.errors import GalecastError
-from galecast.settings import Settings
 from galecast.stream.kafka import Kafka
+from galecast.wire.topics import Topics
 
 # The timestamp orders the two inputs, so it must be the broker's. History is kept for replays and rebuilds.
 INPUT_CONFIG = {"message.timestamp.type": "LogAppendTime", "retention.ms": "-1", "retention.bytes": "-1"}
 DEAD_LETTER_CONFIG = {"retention.ms": "-1", "max.message.bytes": "1048588"}
 
 log = logging.getLogger(__name__)
-
-
-class Topics(NamedTuple):
-    metering: str
-    balancing: str
-    forecasts: str
-    shadow: str
-    observations: str
-    dead_letters: str
-
-    @classmethod
-    def of(cls, settings: Settings) -> "Topics":
-        names = "metering", "balancing", "forecasts", "forecasts.shadow", "observations", "dead-letters"
-        return cls(*(f"{settings.topic_prefix}.{name}" for name in names))
-
-    @property
-    def inputs(self) -> tuple[str, ...]:
-        """In the order that breaks a tie between timestamps."""
-        return self.balancing, self.metering
-
-    @property
-    def scored(self) -> tuple[str, ...]:
-        return self.forecasts, self.shadow, self.observations
 
 
 def _common_count(counts: dict[str, int]) -> int:

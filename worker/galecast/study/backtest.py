@@ -10,10 +10,10 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from galecast.cli.bars import Bar
 from galecast.errors import GalecastError
 from galecast.farm.learner import Issued, Learner, NumericalFailure
 from galecast.farm.rules import Rules
+from galecast.jobs.progress import Bar
 from galecast.study.series import FarmSeries, on_all_cores
 from galecast_models.base import MASSES, Floats, Ints
 from galecast_models.registry import BASELINE

@@ -3,8 +3,8 @@
 import numpy as np
 import polars as pl
 
-from galecast.cli.bars import Bar
 from galecast.farm.rules import Rules
+from galecast.jobs.progress import Bar
 from galecast.study import cases
 from galecast.study.series import on_all_cores
 from galecast_models.base import State

@@ -11,9 +11,9 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import polars as pl
 
-from galecast.cli.bars import Bar
 from galecast.farm.farm import correct
-from galecast.ingest.reader import Data
+from galecast.ingest.reader import Dataset
+from galecast.jobs.progress import Bar
 from galecast.settings import Settings
 from galecast_models.base import Floats, Ints
 
@@ -30,7 +30,7 @@ class FarmSeries(NamedTuple):
     declared: Floats
 
 
-def farm_series(data: Data, settings: Settings) -> tuple[list[FarmSeries], dict[str, str]]:
+def farm_series(data: Dataset, settings: Settings) -> tuple[list[FarmSeries], dict[str, str]]:
     """The farms that have something to forecast, and the reason for each that has not."""
     seconds = settings.period_seconds
     volumes: dict[str, dict[int, list[float]]] = defaultdict(lambda: defaultdict(list))

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from galecast.cli.bars import Bar
 from galecast.errors import GalecastError
 from galecast.farm.rules import Rules
+from galecast.jobs.progress import Bar
 from galecast.study import cases, sensitivity, tables
 from galecast.study.cases import Case, Result
 from galecast.study.quality import quality
@@ -20,6 +20,7 @@ from galecast_models.paper import ar
 from galecast_models.registry import BASELINE
 
 FAN_MODEL, FAN_DAYS = "bayes-nu", 14
+MAX_SHARE_OFF, MIN_SHARE_SCORED = 0.3, 0.9  # For the example farm.
 Tables = dict[str, pl.DataFrame]
 
 log = logging.getLogger(__name__)
@@ -97,7 +98,9 @@ def study(
 
 def _dullness(case: Case, rules: Rules) -> float:
     """The example should be a farm where the adaptive methods do alike, but not because it was mostly off or absent."""
-    return float(cases.bound_shares(case.series)[0] > 0.3) + float(len(case.scored) < 0.9 * 365 * rules.periods_per_day)
+    share_off, _ = cases.bound_shares(case.series)
+    absent = len(case.scored) < MIN_SHARE_SCORED * 365 * rules.periods_per_day
+    return float(share_off > MAX_SHARE_OFF) + float(absent)
 
 
 def _scores(case: Case, results: dict[str, Result], outlier: bool, rules: Rules) -> list[dict[str, object]]:

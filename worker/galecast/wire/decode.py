@@ -1,17 +1,19 @@
 """Checks on a record from a topic. Each looks only at the record, so a replay judges it as the live worker did."""
 
 import math
+from collections import defaultdict
+from collections.abc import Iterable
 from datetime import datetime
 from functools import lru_cache
 from typing import TypeVar
 
 import msgspec
 
-from galecast.farm.events import Action, Event, Reading, Refusal
+from galecast.farm.events import Action, Event, Events, Reading, Refusal
 from galecast.settings import Settings
-from galecast.stream.topics import Topics
 from galecast.wire.messages import CONTROL, MAX_RECORD_BYTES, Balancing, Forecast, Metering, Observation
 from galecast.wire.records import Record, key_hash
+from galecast.wire.topics import Topics
 
 M = TypeVar("M", Metering, Balancing, Forecast, Observation)
 
@@ -79,6 +81,18 @@ class InputDecoder:
         b = parse(self._balancing, record, partitions)
         period = self._period(b.period_start, record, self._action_tolerance)
         return b.farm_id, Action(period, b.revision, record.timestamp, b.side, b.action_id, b.volume_mwh, record)
+
+    def by_farm(self, records: Iterable[Record], partitions: int) -> tuple[Events, list[tuple[Record, Refusal]]]:
+        events: Events = defaultdict(list)
+        refused = []
+        for record in records:
+            try:
+                farm_id, event = self(record, partitions)
+            except Refusal as refusal:
+                refused.append((record, refusal))
+            else:
+                events[farm_id].append(event)
+        return events, refused
 
     def _period(self, start: datetime, record: Record, tolerance: int) -> int:
         period = period_of(start, self._seconds)

@@ -13,6 +13,9 @@ class Record(NamedTuple):
     key: bytes | None
     value: bytes | None
 
+    def with_value(self, value: bytes) -> "Record":
+        return Record(self.timestamp, self.topic, self.partition, self.offset, self.key, value)
+
 
 class Values(Protocol):
     def __len__(self) -> int: ...
@@ -26,7 +29,7 @@ class Outgoing(NamedTuple):
     key: bytes | None
     values: Values
     headers: dict[str, str] | None = None
-    packed: bytes | None = None  # What a checkpoint stores in place of `values`: see `galecast.wire.packing`.
+    packed: bytes | None = None  # What a checkpoint stores in place of `values`: see `ForecastMessages.pack`.
 
 
 Offsets = dict[str, int]  # For one partition number: each topic's next offset.
@@ -39,7 +42,8 @@ def key_hash(key: bytes) -> int:
     state = 0x9747B28C ^ len(key)
     for at in range(0, whole, 4):
         word = int.from_bytes(key[at : at + 4], "little") * factor & mask
-        state = (state * factor ^ (word ^ word >> 24) * factor) & mask
+        word = (word ^ word >> 24) * factor
+        state = (state * factor ^ word) & mask
     if whole < len(key):
         state = (state ^ int.from_bytes(key[whole:], "little")) * factor & mask
     state = (state ^ state >> 13) * factor & mask

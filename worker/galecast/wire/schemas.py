@@ -8,7 +8,7 @@ from typing import Any
 
 import msgspec
 
-from galecast.services.metrics import REASONS
+from galecast.wire.dead_letters import REASONS
 from galecast.wire.messages import Balancing, Forecast, Metering, Observation
 
 CHANNELS = {

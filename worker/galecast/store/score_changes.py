@@ -1,0 +1,131 @@
+"""What a batch does to the score tables. A row is replaced by deleting it and copying in the new one.
+
+Times are in seconds since 1970.
+"""
+
+from collections import defaultdict
+from datetime import UTC, datetime
+from typing import NamedTuple
+
+from sqlalchemy import Connection
+
+from galecast.scoring.farm_scores import DAY, FarmScores
+from galecast.scoring.forecasts import IssuedForecasts, dump_block
+from galecast.store import binary_copy
+from galecast.store.database import cursor
+from galecast_models.base import Floats
+
+# Each finds its rows range by range. OFFSET 0 keeps that an index scan, whatever the statistics say.
+DELETE_OUTCOMES = """
+    DELETE FROM galecast.outcomes WHERE ctid = ANY(ARRAY(
+        SELECT found.ctid
+        FROM unnest(%(farms)b::text[], %(starts)b::bigint[], %(ends)b::bigint[]) AS given (farm, since, until),
+        LATERAL (SELECT ctid FROM galecast.outcomes
+                 WHERE run = %(run)s AND farm_id = farm
+                   AND period_start >= to_timestamp(since) AND period_start < to_timestamp(until) OFFSET 0) found))
+"""
+DELETE_FORECASTS = """
+    DELETE FROM galecast.forecast_blocks WHERE ctid = ANY(ARRAY(
+        SELECT found.ctid
+        FROM unnest(%(farms)b::text[], %(starts)b::bigint[], %(ends)b::bigint[]) AS given (farm, since, until),
+        LATERAL (SELECT ctid FROM galecast.forecast_blocks
+                 WHERE run = %(run)s AND farm_id = farm
+                   AND last_target >= to_timestamp(since) AND last_target < to_timestamp(until) OFFSET 0) found))
+"""
+DELETE_SCORES = """
+    DELETE FROM galecast.period_scores WHERE ctid = ANY(ARRAY(
+        SELECT found.ctid
+        FROM unnest(%(farms)b::text[], %(starts)b::bigint[], %(ends)b::bigint[], %(models)b::text[])
+             AS given (farm, since, until, name),
+        LATERAL (SELECT ctid FROM galecast.period_scores
+                 WHERE run = %(run)s AND farm_id = farm AND (model = name OR name IS NULL)
+                   AND period_start >= to_timestamp(since) AND period_start < to_timestamp(until) OFFSET 0) found))
+"""
+DELETE_DAY_TOTALS = """
+    DELETE FROM galecast.day_scores WHERE ctid = ANY(ARRAY(
+        SELECT found.ctid
+        FROM unnest(%(farms)b::text[], %(starts)b::bigint[], %(models)b::text[]) AS given (farm, day, name),
+        LATERAL (SELECT ctid FROM galecast.day_scores
+                 WHERE run = %(run)s AND farm_id = farm AND model = name AND day_start = to_timestamp(day)
+                 OFFSET 0) found))
+"""
+SET_NEWEST = """
+    INSERT INTO galecast.scored_farms (run, farm_id, newest, period_seconds)
+    SELECT %(run)s, farm, to_timestamp(newest), %(period_seconds)s
+    FROM unnest(%(farms)b::text[], %(newest)b::bigint[]) AS given (farm, newest)
+    ON CONFLICT (run, farm_id) DO UPDATE SET newest = excluded.newest
+"""
+
+
+class _Range(NamedTuple):
+    farm_id: str
+    start: int
+    end: int  # Not included.
+    model: str | None = None  # None is every model.
+
+
+class ScoreChanges:
+    def __init__(self, run: str, period_seconds: int, levels: Floats) -> None:
+        self._run, self._seconds, self._levels = run, period_seconds, levels
+        self._deletions: dict[str, list[_Range]] = defaultdict(list)  # By statement.
+        self._rows: dict[str, list[bytes]] = defaultdict(list)  # By table.
+        self._forecasts: list[tuple[str, str, datetime, datetime, bytes]] = []
+        self._newest: dict[str, int] = {}
+
+    def add_forecasts(self, farm_id: str, forecasts: IssuedForecasts) -> None:
+        first, last = (datetime.fromtimestamp(period * self._seconds, UTC) for period in forecasts.targets)
+        self._forecasts.append((self._run, farm_id, first, last, dump_block(forecasts)))
+
+    def add_scores(self, farm_id: str, farm: FarmScores) -> None:
+        starts = farm.period * self._seconds
+        if len(rows := farm.changed.nonzero()[0]):
+            for start in starts[farm.changed & farm.stored].tolist():
+                self._deletions[DELETE_OUTCOMES].append(_Range(farm_id, start, start + self._seconds))
+            times = binary_copy.timestamps(starts[rows])
+            self._add("outcomes", len(rows), farm_id, times, farm.revision[rows], farm.observed[rows])
+        for model, held in farm.models.items():
+            if not len(rows := held.changed.nonzero()[0]):
+                continue
+            for start in starts[held.changed & held.stored].tolist():
+                self._deletions[DELETE_SCORES].append(_Range(farm_id, start, start + self._seconds, model))
+            columns = binary_copy.timestamps(starts[rows]), farm.observed[rows], held.scores[rows], held.issued_at[rows]
+            self._add("period_scores", len(rows), farm_id, model, *columns)
+            self._add_day_totals(farm_id, model, farm, stored_days=set((starts[held.stored] // DAY).tolist()))
+
+    def _add_day_totals(self, farm_id: str, model: str, farm: FarmScores, stored_days: set[int]) -> None:
+        totals = farm.day_totals(model, self._levels)
+        for day in stored_days.intersection(totals.day.tolist()):
+            self._deletions[DELETE_DAY_TOTALS].append(_Range(farm_id, day * DAY, (day + 1) * DAY, model))
+        columns = binary_copy.timestamps(totals.day * DAY), totals.counts, totals.sums, self._levels[None], totals.below
+        self._add("day_scores", len(totals.day), farm_id, model, *columns)
+
+    def _add(self, table: str, count: int, *columns: binary_copy.Column) -> None:
+        self._rows[table].append(binary_copy.encode_rows(count, self._run, *columns))
+
+    def set_newest(self, farm_id: str, start: int) -> None:
+        self._newest[farm_id] = start
+
+    def drop_forecasts(self, farm_id: str, start: int, end: int) -> None:
+        """Those whose last target is in this range. `start` spares a walk over the index entries of dead rows."""
+        self._deletions[DELETE_FORECASTS].append(_Range(farm_id, start, end))
+
+    def expire(self, farm_id: str, before: int) -> None:
+        for statement in (DELETE_FORECASTS, DELETE_OUTCOMES, DELETE_SCORES):
+            self._deletions[statement].append(_Range(farm_id, 0, before))
+
+    def write(self, connection: Connection) -> None:
+        writer = cursor(connection)
+        for statement, ranges in self._deletions.items():
+            farms, starts, ends, models = map(list, zip(*ranges, strict=True))
+            parameters = {"run": self._run, "farms": farms, "starts": starts, "ends": ends, "models": models}
+            writer.execute(statement, parameters, prepare=False)
+        for table, rows in self._rows.items():
+            binary_copy.copy(connection, table, rows)
+        if self._forecasts:
+            with writer.copy("COPY galecast.forecast_blocks FROM STDIN (FORMAT BINARY)") as stream:
+                stream.set_types(["text", "text", "timestamptz", "timestamptz", "bytea"])
+                for row in self._forecasts:
+                    stream.write_row(row)
+        if self._newest:
+            farms_newest = {"farms": list(self._newest), "newest": list(self._newest.values())}
+            writer.execute(SET_NEWEST, {"run": self._run, "period_seconds": self._seconds, **farms_newest})

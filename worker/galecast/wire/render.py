@@ -1,0 +1,55 @@
+"""Forecasts and observations as JSON. A test holds the result to `galecast.wire.messages`."""
+
+from functools import lru_cache
+
+import msgspec
+import numpy as np
+
+from galecast.farm.events import Forecasts, Observations
+from galecast.wire.json_writer import write_steps
+
+_FORECAST = (
+    b'%s,"origin":"%sZ","revision":%d,"issued_at":"%sZ","capacity_mw":%.3f,"warming_up":%s,"levels":%s,"steps":['
+)
+_OBSERVATION = b'{"farm_id":%s,"period_start":"%sZ","revision":%d,"metered_mw":%r,"corrected_mw":%r,"capacity_mw":%r}'
+
+
+@lru_cache(maxsize=8192)
+def _second(seconds: int) -> bytes:
+    return str(np.datetime64(seconds, "s")).encode()
+
+
+@lru_cache(maxsize=8192)
+def _millisecond(milliseconds: int) -> bytes:
+    return str(np.datetime64(milliseconds, "ms")).encode()
+
+
+@lru_cache(maxsize=64)
+def _levels(levels: tuple[float, ...]) -> bytes:
+    return msgspec.json.encode(levels)
+
+
+def render_forecasts(farm_id: str, forecasts: Forecasts, levels: tuple[float, ...], period_seconds: int) -> list[bytes]:
+    names = msgspec.json.encode({"farm_id": farm_id, "model": forecasts.model}).removesuffix(b"}")
+    origins, listed_levels = tuple(forecasts.origin.tolist()), _levels(levels)
+    rows = zip(
+        origins,
+        forecasts.revision.tolist(),
+        forecasts.issued_at.tolist(),
+        forecasts.capacity.tolist(),
+        forecasts.warming_up.tolist(),
+        write_steps(origins, forecasts.values, period_seconds),
+        strict=True,
+    )
+    messages = []
+    for origin, revision, issued_at, capacity, warming_up, steps in rows:
+        start, flag = _second(origin * period_seconds), b"true" if warming_up else b"false"
+        head = _FORECAST % (names, start, revision, _millisecond(issued_at), capacity, flag, listed_levels)
+        messages.append(b"".join((head, steps, b"]}")))
+    return messages
+
+
+def render_observations(farm_id: str, observations: Observations, period_seconds: int) -> list[bytes]:
+    name = msgspec.json.encode(farm_id)
+    rows = zip(*(column.tolist() for column in observations), strict=True)
+    return [_OBSERVATION % (name, _second(period * period_seconds), *rest) for period, *rest in rows]
