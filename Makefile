@@ -9,6 +9,7 @@ demo: .venv/demo.stamp ## KEEP=1 leaves it running; DATA=folder streams your own
 	@$(BIN)/galecast demo $(if $(KEEP),--keep) $(if $(DATA),--data "$(DATA)")
 
 test: lint
+	$(BIN)/python -m compileall -q worker models migrations # The tests start hundreds of processes.
 	$(BIN)/python -m galecast.services.warm
 	$(BIN)/pytest -n 2 --dist worksteal -m "not long"
 
