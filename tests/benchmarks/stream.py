@@ -102,7 +102,7 @@ def codecs(stack):
     """What each service loses without a hand-written codec. One stays only if that is 15% or more."""
     messages, rates = fleet(128, 600), defaultdict(list)
     for _ in range(5):
-        for pair in (("", ""), ("json_writer", "json_scanner"), ("varints", "binary_copy")):
+        for pair in (("", ""), ("json_writer", "json_scanner"), ("", "binary_copy")):
             with new_site(stack) as site:
                 site.env |= QUICK_GROUP  # So that a killed worker's partitions are soon free.
                 site.send(messages)
@@ -114,7 +114,8 @@ def codecs(stack):
                     site.run()
     for (service, codec), found in rates.items():
         if codec:
-            losses = sorted(1 - without / usual for without, usual in zip(found, rates[service, ""], strict=True))
+            first_of_each_round = rates[service, ""][:: len(rates[service, ""]) // len(found)]
+            losses = sorted(1 - without / usual for without, usual in zip(found, first_of_each_round, strict=True))
             loss = f"{statistics.median(losses):.0%} ({losses[0]:.0%} to {losses[-1]:.0%})"
             usual = statistics.median(rates[service, ""])
             show(f"`{service}` without {codec}", f"{statistics.median(found):,.0f}/s", f"{usual:,.0f}/s", loss, "15%")

@@ -10,7 +10,7 @@ import numpy as np
 from galecast import cli
 from galecast.store import binary_copy, scores
 from galecast.store.database import cursor
-from galecast.wire import decode_outputs, forecast_messages, varints
+from galecast.wire import decode_outputs, forecast_messages
 from galecast.wire.messages import Forecast, Step
 
 COLUMN_TYPES = {
@@ -34,11 +34,6 @@ def render_with_msgspec(farm_id, forecasts, levels, seconds):
             msgspec.json.encode(Forecast(farm_id, forecasts.model, *times, capacity, warming, levels, steps))
         )
     return messages
-
-
-def fixed_width(values):
-    whole = np.rint(values * 10_000)
-    return whole.astype("<u4" if whole.max() < 2**32 else "<u8").data
 
 
 def python_rows(count, *columns):
@@ -73,8 +68,6 @@ if __name__ == "__main__":
     match os.environ["WITHOUT"]:
         case "json_writer":
             forecast_messages.render_forecasts = render_with_msgspec
-        case "varints":
-            varints.encode = fixed_width
         case "json_scanner":
             decode_outputs._read_our_own = lambda *_: None
         case "binary_copy":

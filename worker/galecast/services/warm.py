@@ -26,9 +26,7 @@ def _messages(forecasts: Forecasts) -> ForecastMessages:
 def forecaster(models: tuple[str, ...]) -> None:
     power = np.random.default_rng(0).uniform(1, 9, _RULES.training_periods + 24)
     readings = (Reading(period, 0, 0, float(mw), 10.0) for period, mw in enumerate(power))
-    messages = _messages(Farm("F", replace(_RULES, models=models)).apply(readings).forecasts[0])
-    messages.pack()
-    messages.newest()
+    _messages(Farm("F", replace(_RULES, models=models)).apply(readings).forecasts[0]).newest()
 
 
 def scorer() -> None:

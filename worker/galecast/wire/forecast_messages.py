@@ -10,8 +10,10 @@ import msgspec
 import numpy as np
 
 from galecast.farm.events import Forecasts
-from galecast.wire import varints
 from galecast.wire.render import render_forecasts
+from galecast_models.base import MASSES, Floats, Ints
+
+SCALE = 10_000  # Every published number is a whole count of ten-thousandths.
 
 
 class _Packed(msgspec.Struct, array_like=True):
@@ -26,6 +28,23 @@ class _Packed(msgspec.Struct, array_like=True):
     capacity: list[float]
     warming_up: list[bool]
     values: memoryview
+    value_type: str = ""  # A numpy type. Batches that were stored at revision 0002 have none, and hold varints.
+
+    def numbers(self) -> Floats:
+        shape = len(self.origin), self.steps, -1
+        if self.value_type:
+            return np.frombuffer(self.values, self.value_type).reshape(shape) / SCALE
+        # Each quantile is its rise in kW, and each mass is in ten-thousandths.
+        whole = _read_varints(self.values).reshape(shape)
+        return np.concatenate([whole[..., :-MASSES].cumsum(axis=-1) / 1000, whole[..., -MASSES:] / SCALE], axis=-1)
+
+
+def _read_varints(data: memoryview) -> Ints:
+    """Seven bits a byte, lowest first. The top bit says that more follow."""
+    octets = np.frombuffer(data, np.uint8).astype(np.int64)
+    starts = np.flatnonzero(np.concatenate([[True], octets[:-1] < 0x80]))
+    place = np.arange(len(octets)) - np.repeat(starts, np.diff(starts, append=len(octets)))
+    return np.add.reduceat((octets & 0x7F) << 7 * place, starts)
 
 
 @dataclass
@@ -58,6 +77,8 @@ class ForecastMessages:
 
     def pack(self) -> bytes:
         forecasts = self.forecasts
+        whole = np.rint(forecasts.values * SCALE)
+        value_type = "<u4" if whole.max() < 2**32 else "<u8"
         packed = _Packed(
             self.farm_id,
             forecasts.model,
@@ -69,7 +90,8 @@ class ForecastMessages:
             forecasts.issued_at.tolist(),
             forecasts.capacity.tolist(),
             forecasts.warming_up.tolist(),
-            varints.encode(forecasts.values),
+            whole.astype(value_type).data,
+            value_type,
         )
         return msgspec.msgpack.encode(packed)
 
@@ -84,6 +106,6 @@ class ForecastMessages:
             np.array(packed.issued_at),
             np.array(packed.capacity),
             np.array(packed.warming_up),
-            varints.decode(bytes(packed.values), len(packed.origin), packed.steps),
+            packed.numbers(),
         )
         return cls(packed.farm_id, forecasts, packed.levels, packed.period_seconds)
