@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -10,8 +11,10 @@ import uuid
 from contextlib import closing, contextmanager
 from pathlib import Path
 
+import httpx
 import psycopg
 from confluent_kafka import Consumer, Producer, TopicPartition
+from confluent_kafka.admin import NewTopic
 from psycopg.rows import namedtuple_row
 
 from galecast.jobs.init import initialise
@@ -28,21 +31,28 @@ from galecast.stream.kafka import Kafka
 from galecast.wire.topics import Topics
 
 ROOT = Path(__file__).parents[1]
-SASL_USER, SASL_PASSWORD = "desk", "correct-horse"
+SASL_USER, LIMITED_USER, SASL_PASSWORD = "desk", "limited", "correct-horse"
+SECURITY = "org.apache.kafka.common.security"
 QUICK_GROUP = {"GALECAST_KAFKA_SESSION_TIMEOUT_MS": "2000", "GALECAST_KAFKA_HEARTBEAT_INTERVAL_MS": "200"}
 
 
 @contextmanager
 def servers():
-    """The product's own local stack, with a second listener that wants SASL."""
+    """The product's own local stack, with a second listener that wants SASL, on which LIMITED_USER needs ACLs."""
     with unstarted_stack() as stack:
         stack.kafka.sasl_address = f"127.0.0.1:{free_ports(1)[0]}"
         config = stack.kafka.config
         config["listeners"] += f",SASL://{stack.kafka.sasl_address}"
         config["listener.security.protocol.map"] += ",SASL:SASL_PLAINTEXT"
-        config["sasl.enabled.mechanisms"] = "PLAIN"
-        login = "org.apache.kafka.common.security.plain.PlainLoginModule required"
-        config["listener.name.sasl.plain.sasl.jaas.config"] = f'{login} user_{SASL_USER}="{SASL_PASSWORD}";'
+        config["sasl.enabled.mechanisms"] = "PLAIN,OAUTHBEARER"
+        users = " ".join(f'user_{name}="{SASL_PASSWORD}"' for name in (SASL_USER, LIMITED_USER))
+        config["listener.name.sasl.plain.sasl.jaas.config"] = f"{SECURITY}.plain.PlainLoginModule required {users};"
+        config["listener.name.sasl.oauthbearer.sasl.jaas.config"] = (
+            f'{SECURITY}.oauthbearer.OAuthBearerLoginModule required unsecuredLoginStringClaim_sub="broker";'
+        )
+        config["listener.name.sasl.oauthbearer.connections.max.reauth.ms"] = 3_600_000  # Or when the token expires.
+        config["authorizer.class.name"] = "org.apache.kafka.metadata.authorizer.StandardAuthorizer"
+        config["super.users"] = f"User:ANONYMOUS;User:{SASL_USER}"
         for server in stack:
             server.start()
         yield stack
@@ -65,25 +75,35 @@ def wait_until(condition, seconds=90):
 
 
 class Site:
-    def __init__(self, stack, init=True, **options):
+    def __init__(self, stack, init=True, database="", **options):
         self.stack, self.name, self.processes = stack, f"t{uuid.uuid4().hex[:10]}", []
-        self.administer(f"CREATE DATABASE {self.name}")
+        self.administer(f"CREATE DATABASE {self.name} {database}")
         self.url = stack.postgres.url.removesuffix("postgres") + self.name
         self.configure(**{"topic_prefix": self.name, "partitions": 3, "training_days": 2, "metrics_port": 0, **options})
         self.engine = connect(self.settings, migrated=False)
         if init:
             self.init()
 
-    def init(self):
-        initialise(self.kafka, self.engine)
+    def init(self, **options):
+        initialise(self.kafka, self.engine, **options)
+
+    def create_topic(self, name, partitions=3, **config):
+        """As a company would have, before Galecast came. Underscores in `config` stand for dots."""
+        topic = NewTopic(name, partitions, config={key.replace("_", "."): str(value) for key, value in config.items()})
+        self.kafka.admin.create_topics([topic])[name].result()
+        wait_until(lambda: name in self.partition_counts())
+
+    def partition_counts(self):
+        return {name: len(topic.partitions) for name, topic in self.kafka.admin.list_topics(timeout=30).topics.items()}
 
     def configure(self, **options):
         self.options = {**getattr(self, "options", {}), **options}
-        self.settings = Settings(
-            kafka_bootstrap_servers=self.stack.kafka.address, database_url=self.url, **self.options
-        )
+        servers = {"kafka_bootstrap_servers": self.stack.kafka.address, "database_url": self.url}
+        self.settings = Settings(**servers | self.options)
         self.kafka, self.topics = Kafka(self.settings), Topics.of(self.settings)
-        self.env = environment(self.settings, {"GALECAST_DATABASE_URL": self.url, **QUICK_GROUP})
+        self.env = environment(
+            self.settings, {"GALECAST_DATABASE_URL": self.settings.database_url.get_secret_value(), **QUICK_GROUP}
+        )
 
     def administer(self, statement):
         with psycopg.connect(self.stack.postgres.url, autocommit=True) as connection:
@@ -95,7 +115,7 @@ class Site:
             process.wait()
         self.engine.dispose()
         self.administer(f"DROP DATABASE IF EXISTS {self.name} WITH (FORCE)")
-        self.kafka.admin.delete_topics(list(self.topics))[self.topics.metering].exception()
+        self.kafka.admin.delete_topics([*self.topics, self.topics.rerouted])[self.topics.metering].exception()
 
     def producer(self, **config):
         return Producer(
@@ -138,10 +158,13 @@ class Site:
         self.processes.append(process)
         return process
 
+    def probe(self, process, path):
+        address = wait_until(lambda: re.search(r"http://127.0.0.1:\d+", process.log()))[0]
+        return httpx.get(address + path, trust_env=False)
+
     def lag(self, service):
         with self.engine.connect() as connection:
-            behind = lags(self.kafka, connection, self.kafka.partition_counts()[self.topics.metering])
-            return sum(behind[service].values()) + has_unpublished(self.kafka, connection)
+            return lags(self.kafka, connection)[service].total + has_unpublished(self.kafka, connection)
 
     def records(self, topic):
         """What a plain read_committed subscriber sees, partition by partition."""
@@ -151,7 +174,7 @@ class Site:
             "fetch.wait.max.ms": 10,
             "isolation.level": "read_committed",
         }
-        found, waiting = [], set(range(self.kafka.partition_counts()[topic]))
+        found, waiting = [], set(range(self.partition_counts()[topic]))
         with closing(Consumer(config)) as consumer:
             consumer.assign([TopicPartition(topic, partition, -2) for partition in waiting])
             while waiting:

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from galecast.errors import GalecastError
 from galecast.farm.events import Refusal
 from galecast.farm.farm import Farm
 from galecast.local.simulate import simulated_power
@@ -13,11 +14,15 @@ from galecast.settings import Settings
 from galecast.wire.dead_letters import REASONS, dead_letter
 from galecast.wire.decode import InputDecoder
 from galecast.wire.decode_outputs import read_forecast
+from galecast.wire.dialects import CONNECT_DECIMAL, key_text
 from galecast.wire.forecast_messages import ForecastMessages
 from galecast.wire.messages import Forecast, Observation
 from galecast.wire.records import Record
 from galecast.wire.render import render_forecasts, render_observations
+from galecast.wire.topics import Topics
 from tests.data import FIRST, RULES, action, at, reading, readings
+from tests.dialects import DIALECTS, HEADER, READING
+from tests.faults.harness import LONG
 
 SETTINGS = Settings.model_construct()
 NOW = (FIRST + 10) * 1_800_000
@@ -33,6 +38,47 @@ def test_unknown_fields_and_any_zone_are_accepted():
         {**reading("F", 0, 62), "period_start": "2024-01-01T05:30:00+05:30", "note": [1], "capacity_mw": None}
     )
     assert (event.period, event.power) == (FIRST, 62.0)
+
+
+@pytest.mark.parametrize(("plain", "written"), DIALECTS)
+def test_each_dialect_gives_the_plain_forms_event(plain, written):
+    topic = "wind.balancing" if "side" in plain else "wind.metering"
+    assert decode(written, topic=topic)[1][:-1] == decode(plain, topic=topic)[1][:-1]
+
+
+@pytest.mark.parametrize(
+    ("written", "advice"),
+    [
+        (HEADER + b"\x02F\x80\x01", "Avro or Protobuf.*schema id 42"),
+        (HEADER + b"\x00\x0a\x01F", "Avro or Protobuf"),
+        (HEADER + b'"a_seventeen_chars\x80\x01', "Avro or Protobuf"),
+        (HEADER + b'{"farm_id": ', "truncated"),
+        ({**READING, "period_start": FIRST * 1800}, "milliseconds"),
+        ({**READING, "period_start": FIRST * 1800 * 10**6}, "milliseconds"),
+        ({**READING, "period_start": "2024-01-01 00:00"}, "period_start"),
+        ({**READING, "power_mw": "1,234"}, "power_mw"),
+        ({**READING, "power_mw": "NaN"}, "power_mw"),
+        ({**READING, "power_mw": "1e999"}, "power_mw"),
+        ({**READING, "power_mw": None}, "power_mw"),
+        ({**READING, "power_mw": True}, "power_mw"),
+        ({**READING, "revision": 1.5}, "revision"),
+        (
+            {
+                "schema": {"fields": [{"field": "power_mw", "name": CONNECT_DECIMAL}]},
+                "payload": {**READING, "power_mw": "1234"},
+            },
+            "decimal.format=NUMERIC",
+        ),
+    ],
+)
+def test_a_form_with_more_than_one_meaning_is_refused_with_advice(written, advice):
+    with pytest.raises(Refusal, match=advice):
+        decode(written)
+
+
+def test_the_two_input_topics_need_names_of_their_own():
+    with pytest.raises(GalecastError, match="one name"):
+        Topics.of(Settings(metering_topic="wind.forecasts"))
 
 
 def test_actions_may_be_further_ahead_than_readings():
@@ -53,12 +99,17 @@ JSON = st.recursive(
     lambda inner: st.lists(inner) | st.dictionaries(st.text(), inner),
     max_leaves=4,
 )
-TIMES = st.builds(lambda t, zone: t.isoformat() + zone, st.datetimes(), st.sampled_from(["", "Z", "+23:59", "-23:59"]))
+ZONES = st.sampled_from(["", "Z", "+23:59", "-23:59", "+00", "-0530", "+99"])
+TIMES = st.builds(
+    lambda time, mark, precision, zone: time.isoformat(mark, precision) + zone,
+    *(st.datetimes(), st.sampled_from("T "), st.sampled_from(["auto", "minutes"]), ZONES),
+)
+NUMBERS = (st.floats() | st.integers() | st.integers(0, 10**15)).flatmap(lambda n: st.sampled_from([n, str(n)]))
 FIELDS = st.sampled_from(
     ["farm_id", "period_start", "power_mw", "capacity_mw", "revision", "side", "volume_mwh", "action_id"]
 )
-VALID = {**reading("F", 0, 1.0), **action("F", 0, -1.0)}
-NEARLY = st.dictionaries(FIELDS, JSON | TIMES, max_size=2).map(
+VALID = {**reading("F", 0, 1.0), **action("F", 0, -1.0), "metering": reading("F", 0, 1.0)}
+NEARLY = st.dictionaries(FIELDS, JSON | TIMES | NUMBERS, max_size=2).map(
     lambda changes: json.dumps({**VALID, **changes}).encode()
 )
 SPLICED = st.builds(
@@ -66,20 +117,34 @@ SPLICED = st.builds(
 )
 
 
-@settings(max_examples=1500)
+SCHEMAS = JSON | st.builds(lambda name: {"fields": [{"name": CONNECT_DECIMAL, "field": name}, 1]}, FIELDS | JSON)
+
+
+def wrapped(inner):
+    """As it is, or in any of the wrappings, rightly applied or not."""
+    enveloped = st.builds(
+        lambda schema, text: b'{"schema":%s,"payload":%s}' % (json.dumps(schema).encode(), text),
+        SCHEMAS,
+        inner | inner.map(lambda text: json.dumps(text.decode(errors="replace")).encode()),
+    )
+    marks = st.sampled_from([b"", b"", HEADER, b"\xef\xbb\xbf", b"\xff\xfe", b"\0", HEADER + b"\xef\xbb\xbf"])
+    return st.builds(bytes.__add__, marks, inner | enveloped)
+
+
+@settings(max_examples=20_000 if LONG else 1500)
 @given(
-    st.none() | st.binary() | NEARLY | SPLICED | st.just(b'{"x":' + b"[" * 60_000),
-    st.just(b"F") | st.none() | st.binary(),
-    st.sampled_from(["wind.metering", "wind.balancing"]),
+    st.none() | wrapped(st.binary() | NEARLY | SPLICED | st.just(b'{"x":' + b"[" * 60_000)),
+    st.just(b"F") | st.just(b"F") | st.none() | wrapped(st.just(b'"F"') | st.binary()),
+    st.sampled_from(["wind.metering", "wind.balancing", "wind.rerouted"]),
 )
 def test_any_record_is_either_forecast_from_or_becomes_a_dead_letter(value, key, topic):
     try:
         farm_id, event = decode(value, key, topic)
     except Refusal as refusal:
         assert refusal.reason in REASONS
-        assert msgspec.msgpack.encode(dead_letter(SETTINGS, Record(NOW, topic, 0, 0, key, value), refusal))
+        assert msgspec.msgpack.encode(dead_letter(Topics.of(SETTINGS), Record(NOW, topic, 0, 0, key, value), refusal))
     else:
-        assert farm_id.encode() == key
+        assert farm_id.encode() == key or farm_id == key_text(key)
         for forecasts in Farm(farm_id, RULES).apply([event]).forecasts:
             assert msgspec.json.decode(render_forecasts(farm_id, forecasts, RULES.levels, 1800)[0], type=Forecast)
 

@@ -7,8 +7,6 @@ import time
 from collections import Counter
 from itertools import pairwise
 
-from confluent_kafka.admin import NewTopic
-
 from tests.data import untidy
 from tests.site import wait_until
 
@@ -69,12 +67,8 @@ class Trial:
     def unbroken(self):
         """A second site, given the same records on the same partitions with the same timestamps."""
         site = self._new_site(**{**self._options, "init": False, "batch_size": 5000})
-        topics = [
-            NewTopic(topic, 3, config={"retention.ms": "-1", "message.timestamp.type": "CreateTime"})
-            for topic in site.topics.inputs
-        ]
-        for reply in site.kafka.admin.create_topics(topics).values():
-            reply.result()
+        for topic in site.topics.inputs:
+            site.create_topic(topic, retention_ms=-1, message_timestamp_type="CreateTime")
         site.init()
         for source, target in zip(self.site.topics.inputs, site.topics.inputs, strict=True):
             producer = site.producer(**{"enable.idempotence": True})

@@ -8,7 +8,7 @@ import signal
 import time
 
 from galecast import cli
-from galecast.services import loop
+from galecast.services import assignment
 from galecast.services.forecaster import Forecaster
 from galecast.services.scorer import Scorer
 from galecast.store import leases
@@ -49,10 +49,10 @@ class WatchedProducer(kafka.Producer):
         strike("offsets_sent")
 
 
-def unfenced(self, connection, offsets, outgoing, original=leases.Lease.advance):
-    query = leases.select(leases.progress.c.partition, leases.progress.c.epoch).where(self.key.rows)
-    self.epochs.update(connection.execute(query).all())
-    original(self, connection, offsets, outgoing)
+def unfenced(self, connection, positions, outgoing, original=leases.Lease.advance):
+    for row in connection.execute(leases.select(leases.progress).where(self.key.rows)):
+        self.epochs[row.partition], self.positions[row.partition] = row.epoch, leases.Position(row.offsets, {})
+    original(self, connection, positions, outgoing)
 
 
 if __name__ == "__main__":
@@ -64,7 +64,7 @@ if __name__ == "__main__":
     for service in (Forecaster, Scorer):
         around(service, "process", after="processed")
         around(service, "save", after="in_database_transaction")
-    around(loop.Loop, "_publish", before="database_committed")
+    around(assignment.Assignment, "_publish", before="database_committed")
     around(publisher.Publisher, "publish", after="kafka_committed")
     around(kafka.Sender, "flush", after="flushed")
     cli.main()

@@ -39,9 +39,11 @@ def test_unequal_partition_counts_are_refused_naming_both(new_site):
     site = new_site(init=False)
     administer(site.kafka.admin.create_topics([NewTopic(site.topics.metering, 5), NewTopic(site.topics.balancing, 8)]))
     assert "galecast init" in site.cli("run", ok=False).stderr
-    for command in ("init", "run"):
-        assert re.search(r"metering has 5, .*balancing has 8", site.cli(command, ok=False).stderr)
-    repartition(site.kafka, site.engine, 8)
+    for command in ("init", "doctor"):
+        done = site.cli(command, ok=False)
+        assert re.search(r"metering has 5, .*balancing has 8", done.stdout + done.stderr)
+    site.cli("repartition", 8)
+    site.init()
     site.process(fleet(3, 2))
     assert len(outputs(site)) == 6
 
@@ -55,7 +57,7 @@ def test_moving_to_more_partitions_keeps_state_and_history(new_site, grown_by_ha
     site.process([])
     if grown_by_hand:
         administer(site.kafka.admin.create_partitions([NewPartitions(topic, 5) for topic in site.topics]))
-        wait_until(lambda: {site.kafka.partition_counts()[topic] for topic in site.topics} == {5})
+        wait_until(lambda: {site.partition_counts()[topic] for topic in site.topics} == {5})
         with pytest.raises(GalecastError, match="galecast repartition 5"):
             site.run()
     site.cli("repartition", 5)
@@ -82,6 +84,7 @@ def test_going_on_from_a_restored_backup(new_site, tmp_path):
     site.send(messages[600:])
     assert re.search("restored.*galecast recover", site.cli("run", ok=False).stderr)
     assert "caught up" in site.cli("recover").stdout
+    assert list(recover(site.kafka, site.engine, accept_loss=False)) == []
     site.process([])
     steady.process(messages)
     assert site.state() == steady.state() and outputs(site) == outputs(steady)
@@ -97,7 +100,7 @@ def test_lost_input_is_a_clear_stop_with_a_way_on(new_site, loss):
         administer(site.kafka.admin.delete_records([TopicPartition(site.topics.metering, 0, 8)]))
     else:
         administer(site.kafka.admin.delete_topics([site.topics.metering]))
-        wait_until(lambda: site.topics.metering not in site.kafka.partition_counts())
+        wait_until(lambda: site.topics.metering not in site.partition_counts())
         site.configure()
         site.init()
         site.send(fleet(1, 2, start=8))

@@ -140,13 +140,27 @@ def test_every_relation_agrees_with_the_published_messages(new_site):
     )
 
 
-def test_raw_scores_expire_and_daily_ones_stay(new_site):
+def test_raw_scores_expire_but_never_for_one_outcome_and_daily_ones_stay(new_site):
     site = new_site(score_retention_days=31)
     publish(site, point(1.0, 0), outcome(1, 2.0), point(1.0, 1), outcome(2, 4.0))
-    publish(site, point(1.0, 48 * 40), outcome(48 * 40 + 1, 2.0))
+    publish(site, point(1.0, 48 * 700), outcome(48 * 700 + 1, 2.0))
+    assert len(site.rows("scores")) == 3
+    publish(site, point(1.0, 48 * 701), outcome(48 * 701 + 1, 2.0))
     publish(site, point(1.0, 2), outcome(3, 90.0))
-    assert len(site.rows("scores")) == len(site.rows("outcomes")) == len(site.rows("forecast_blocks")) == 1
-    assert site.sql("SELECT n, crps_mw FROM galecast.daily_scores ORDER BY day") == [(2, 2), (1, 1)]
+    assert len(site.rows("scores")) == len(site.rows("outcomes")) == len(site.rows("forecast_blocks")) == 2
+    assert site.sql("SELECT n, crps_mw FROM galecast.daily_scores ORDER BY day") == [(2, 2), (1, 1), (1, 1)]
+
+
+def test_a_steady_farm_keeps_exactly_its_retention(new_site):
+    site = new_site(score_retention_days=31, batch_size=5)
+    publish(site, *(m for day in range(40) for m in (point(1.0, 48 * day), outcome(48 * day + 1, 2.0))))
+    assert site.sql("SELECT min(period_start) FROM galecast.scores") == [(datetime.fromisoformat(at(48 * 8 + 1)),)]
+
+
+def test_an_outcome_from_the_future_is_a_dead_letter(site):
+    publish(site, point(1.0, 0), {**outcome(1, 2.0), "period_start": "2099-01-01T00:00:00Z"})
+    publish(site, outcome(1, 2.0))
+    assert [letter["reason"] for letter in site.dead_letters()] == ["in_future"] and len(site.rows("scores")) == 1
 
 
 def test_a_change_of_steps_keeps_the_scores(new_site):

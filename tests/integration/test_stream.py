@@ -17,6 +17,7 @@ from prometheus_client import REGISTRY
 from galecast.jobs.replay import Options, Replay
 from galecast.services import loop, metrics
 from galecast.services.forecaster import Forecaster
+from galecast.stream.merge import Merge
 from galecast.wire.records import key_hash
 from tests.data import FIRST, action, at, fleet, reading, untidy
 
@@ -183,15 +184,16 @@ def test_a_backlog_is_merged_by_arrival_time_even_when_lanes_are_paused(new_site
 def test_a_partition_without_a_leader_is_not_taken_to_be_at_its_end(site, monkeypatch):
     """`make faults` meets this for real, now and then, when a frozen broker wakes."""
     site.send([*fleet(1, 20), action("F0", 5, -1.0)])
-    ask, calls = site.kafka.admin.list_offsets, itertools.count()
+    ask, take, fetching = site.kafka.admin.list_offsets, Merge.add, []
 
     def leaderless_once(*arguments, **options):
         replies = ask(*arguments, **options)
-        for reply in replies.values() if next(calls) == 1 else ():  # The first call is for the partitions' starts.
+        for reply in replies.values() if fetching else ():
             reply.result().offset = OFFSET_INVALID
         return replies
 
-    monkeypatch.setattr(site.kafka, "admin", Mock(wraps=site.kafka.admin, list_offsets=leaderless_once))
+    monkeypatch.setattr(Merge, "add", lambda *arguments: fetching.append(take(*arguments)))
+    monkeypatch.setattr(site.kafka.admin, "list_offsets", leaderless_once)  # The retry has a new client.
     retries = REGISTRY.get_sample_value("galecast_retries_total")
     site.run()
     assert [o["revision"] for o in site.read(site.topics.observations)] == [0] * 20 + [1]

@@ -60,6 +60,8 @@ def closed_port():
         ("DATABASE_URL", "postgresql://u:a@hunter2@{closed}/d", "percent-encoded"),
         ("DATABASE_URL", "hunter2", "must look like"),
         ("TOPIC_PREFIX", "absent", "galecast init"),
+        ("METERING_TOPIC", "absent", "the topic absent does not exist"),
+        ("KAFKA_OAUTH_CALLBACK", "absent:token", "no module absent"),
         ("METRICS_PORT", "{port}", "cannot serve metrics"),
     ],
 )
@@ -79,6 +81,7 @@ def test_local_listens_on_loopback_and_stops_cleanly(tmp_path):
                 psutil.Process(process.pid).children(),
             )
             galecast("init", env=env)
+            file.write_text(file.read_text() + "LATER=2\n")
             with psycopg.connect(env["GALECAST_DATABASE_URL"]) as connection:
                 folder = connection.execute("SHOW data_directory").fetchone()[0]
             listening = [c.laddr.ip for child in children for c in child.net_connections() if c.status == "LISTEN"]
@@ -86,7 +89,7 @@ def test_local_listens_on_loopback_and_stops_cleanly(tmp_path):
             process.send_signal(signal.SIGINT)
     assert process.returncode == 0 and listening == ["127.0.0.1"] * 3 and env["MINE"] == "1"
     assert not any(child.is_running() for child in children) and not os.access(folder, os.F_OK)
-    assert file.read_text() == "MINE=1\n"
+    assert file.read_text() == "MINE=1\nLATER=2\n"
 
 
 def test_without_the_jars_it_says_why_and_how_to_use_another_broker(tmp_path):

@@ -17,7 +17,7 @@ from prometheus_client import REGISTRY
 
 from galecast.cli import app
 from galecast.local.postgres import installation
-from galecast.services import metrics
+from galecast.services import health, metrics
 from galecast.settings import Settings
 from galecast.wire import schemas
 from tests.data import action, fleet
@@ -141,7 +141,7 @@ def test_kubernetes_manifests():
             and container["args"][0] in COMMANDS
         )
         if found[name]["kind"] == "Deployment":
-            assert container["ports"][0]["containerPort"] == metrics.DEFAULT_PORTS[container["args"][0]]
+            assert container["ports"][0]["containerPort"] == health.DEFAULT_PORTS[container["args"][0]]
             assert [container[f"{kind}Probe"]["httpGet"]["path"] for kind in ("liveness", "readiness")] == [
                 "/healthz",
                 "/readyz",

@@ -1,5 +1,39 @@
-"""The error that a command reports as one plain message."""
+"""What goes wrong, as a user is told of it. Every text names the cause and the fix."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
 
 
 class GalecastError(Exception):
-    """A problem that the user can put right. Its text names the cause and the fix."""
+    """A problem that the user can put right. A command reports it as one plain message, and stops."""
+
+
+class Blocked(GalecastError):
+    """A problem with a server's set-up. A service that is already running waits for it to be put right."""
+
+
+class Problem(NamedTuple):
+    """What a check found. One that is not fatal weakens a guarantee, but lets the services run."""
+
+    text: str
+    fatal: bool = True
+
+
+def refuse_fatal(problems: Iterable[Problem]) -> list[Problem]:
+    """The problems, if none is fatal."""
+    found = list(problems)
+    if fatal := [problem.text for problem in found if problem.fatal]:
+        raise Blocked(" Also, ".join(fatal))
+    return found
+
+
+# How many seconds an error may go on before it is taken to need an operator.
+INCURABLE, MAY_PASS, WILL_PASS = 0.0, 60.0, math.inf
+
+
+class Failure(NamedTuple):
+    """An error from a server."""
+
+    text: str
+    patience: float

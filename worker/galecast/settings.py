@@ -16,6 +16,7 @@ from galecast_models.levels import LEVELS
 PREFIX = "GALECAST_"
 COMPARED_BY_DEFAULT = ("online-quantile", "bayes-nu", "persistence")
 KAFKA_NAME = r"^[A-Za-z0-9._-]{1,200}$"
+TOPIC_OR_EMPTY = r"^[A-Za-z0-9._-]{0,249}$"
 
 log = logging.getLogger(__name__)
 
@@ -25,8 +26,11 @@ class Settings(BaseSettings):
 
     kafka_bootstrap_servers: str = ""
     kafka_properties: dict[str, str] = Field({}, repr=False)
+    kafka_oauth_callback: str = ""
     database_url: SecretStr = SecretStr("")
     topic_prefix: str = Field("wind", pattern=KAFKA_NAME)
+    metering_topic: str = Field("", pattern=TOPIC_OR_EMPTY)
+    balancing_topic: str = Field("", pattern=TOPIC_OR_EMPTY)
     group_prefix: str = Field("galecast", pattern=KAFKA_NAME)
     partitions: int = Field(6, ge=1, le=10_000)
     replication_factor: int | None = Field(None, ge=1)

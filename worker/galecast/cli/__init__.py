@@ -17,7 +17,14 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 for command in (
     *(local.demo, local.local, services.init, services.run, services.score, inputs.ingest, inputs.fetch),
     *(services.tail, analysis.scores, analysis.replay, analysis.backtest, analysis.study, analysis.report),
-    *(operations.status, operations.rebuild, operations.reset, operations.recover, operations.repartition),
+    *(
+        operations.status,
+        operations.doctor,
+        operations.rebuild,
+        operations.reset,
+        operations.recover,
+        operations.repartition,
+    ),
 ):
     app.command()(command)
 app.add_typer(operations.dead_letters, name="dead-letters")
@@ -33,17 +40,14 @@ def options(show_version: Annotated[bool, typer.Option("--version", help="Print 
 
 def explain(error: Exception) -> str | None:
     """A plain message for a failure that is not a fault of ours."""
-    from confluent_kafka import KafkaException
-
-    from galecast.store.database import DATABASE_ERRORS, describe
+    from galecast.services.failures import SERVER_ERRORS, diagnose
+    from galecast.settings import load_settings
     from galecast.store.leases import Fenced
 
-    if isinstance(error, KafkaException):
-        return f"Kafka failed ({error.args[0].str()}). Check the brokers and this client's rights, then try again."
-    if isinstance(error, DATABASE_ERRORS):
-        return f"PostgreSQL failed ({describe(error)}). Check the server and this user's rights, then try again."
     if isinstance(error, Fenced):
         return f"{error}. Stop the services and try again."
+    if isinstance(error, SERVER_ERRORS):
+        return diagnose(error, load_settings()).text
     if isinstance(error, OSError) and error.strerror:
         return (
             f"{error.filename or 'a file or socket'}: {error.strerror}. Check the path, its permissions and free space."

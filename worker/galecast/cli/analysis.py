@@ -98,7 +98,7 @@ def replay(
     job = Replay(kafka, engine, run, options)
     with bars() as bar:
         job.run(bar)
-    for reason, count in sorted(job.refused.items()):
+    for reason, count in sorted((+job.refused).items()):
         log.warning(
             "%d records were refused: %s.%s",
             count,

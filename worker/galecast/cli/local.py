@@ -68,7 +68,9 @@ def demo(
     from galecast.store import queries
     from galecast.stream import dead_letters
 
-    settings = common.settings(kafka_properties={}, score_retention_days=0, replication_factor=1)
+    settings = common.settings(
+        kafka_properties={}, kafka_oauth_callback="", score_retention_days=0, replication_factor=1
+    )
     history = reader.read([data], ReadOptions(), settings.period_seconds) if data else None
     if history and len(history.readings) > LONG_HISTORY and "steps" not in load_settings().model_fields_set:
         settings = changed(settings, steps=1)

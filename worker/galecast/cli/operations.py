@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 SHOWN = 10
 Reason = Annotated[str | None, typer.Option(help="Only those with this reason.")]
 Ids = Annotated[list[str] | None, typer.Option("--id", help="Only this one, by the id in the list. Repeatable.")]
+AcceptLoss = Annotated[bool, typer.Option("--accept-loss", help="Go on without the records that Kafka has lost.")]
 
 dead_letters = typer.Typer(help="List and resubmit refused records.", no_args_is_help=True, rich_markup_mode=None)
 
@@ -56,11 +57,17 @@ def status() -> None:
 
     settings = common.settings()
     kafka, engine = common.servers(settings)
-    count = verify_layout(engine, kafka)
+    verify_layout(engine, kafka)
     with engine.connect() as connection:
-        behind = lags(kafka, connection, count)
-    rows = [(name, sum(lag.values()), max(lag.values())) for name, lag in behind.items()]
+        behind = lags(kafka, connection)
+    rows = [(name, lag.total, max(lag.waiting.values())) for name, lag in behind.items()]
     common.print_table("Lag, in offsets", ["service", "total", "worst partition"], rows)
+    for (topic, partition), count in behind["run"].held_up.items():
+        if count:
+            print(
+                f"  {count:,} on {topic} partition {partition} wait behind a producer's open transaction. "
+                "If that lasts, have the producer commit or abort it."
+            )
     query = """
         SELECT farm_id, to_char(newest, 'YYYY-MM-DD HH24:MI') AS newest, fault IS NOT NULL AS failed,
                coalesce(newest < now() - make_interval(mins => :minutes), true) AS stale,
@@ -78,6 +85,19 @@ def status() -> None:
             common.printable(f"  {state}: {len(found):,}  {', '.join(names)}{', ...' * (len(found) > SHOWN)}".rstrip())
         )
     _print_letters("Recent dead letters", sorted(read(kafka, last=4 * SHOWN), key=lambda letter: letter.at)[-SHOWN:])
+
+
+def doctor() -> None:
+    """Check both servers and the settings, and list each problem with its fix. Changes nothing."""
+    from galecast.jobs.doctor import examine
+
+    problems = examine(common.settings())
+    for problem in problems:
+        print(f"{'Problem' if problem.fatal else 'Warning'}: {common.printable(problem.text)}")
+    fatal = sum(problem.fatal for problem in problems)
+    print(f"{fatal} problem(s), {len(problems) - fatal} warning(s)." if problems else "No problems found.")
+    if fatal:
+        raise typer.Exit(1)
 
 
 @dead_letters.command("list")
@@ -116,12 +136,12 @@ def resubmit(reason: Reason = None, farms: common.Farms = None, ids: Ids = None)
     print(f"Resubmitted {sent:,}. Skipped {skipped:,} that are repeats, cut short, or not input records.")
 
 
-def rebuild(farms: common.Farms = None) -> None:
+def rebuild(farms: common.Farms = None, accept_loss: AcceptLoss = False) -> None:
     """Learn live state again from the topics, in hindsight order. Publishes nothing."""
     from galecast.cli.bars import bars
     from galecast.jobs.rebuild import Rebuild
 
-    job = Rebuild(*common.servers(common.settings()), farms or ())
+    job = Rebuild(*common.servers(common.settings()), farms or (), accept_loss)
     with bars() as bar:
         rebuilt = job.run(bar)
     print(f"Farms rebuilt: {len(rebuilt):,}.")
@@ -135,9 +155,7 @@ def reset(farm: Annotated[str, typer.Argument(help="The farm's id.")]) -> None:
     print(f"{common.printable(farm)} starts afresh at its next reading.")
 
 
-def recover(
-    accept_loss: Annotated[bool, typer.Option("--accept-loss", help="Go on past records that Kafka has lost.")] = False,
-) -> None:
+def recover(accept_loss: AcceptLoss = False) -> None:
     """Go on after a database restore, or after Kafka has lost records."""
     from galecast.jobs import recover as recover_job
 
@@ -150,7 +168,8 @@ def repartition(count: Annotated[int, typer.Argument(min=1, help="The new number
     """Move the topics to more partitions, keeping state and history."""
     from galecast.jobs import repartition as repartition_job
 
-    repartition_job.repartition(*common.servers(common.settings()), count)
+    repartition_job.repartition(*common.servers(common.settings(), migrated=False), count)
     print(
-        f"The topics have {count} partitions. Restart the producers, so that they see the new count, and the services."
+        f"The topics have {count} partitions. Run `galecast init`, then restart the producers, so that they see the "
+        "new count, and the services."
     )

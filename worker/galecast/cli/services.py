@@ -1,5 +1,6 @@
 """Setting up, running the two services, and following their output."""
 
+import logging
 import signal
 import sys
 import threading
@@ -11,14 +12,29 @@ from galecast.cli import common
 
 ExitAtEnd = Annotated[bool, typer.Option("--exit-at-end", help="Stop once the input is consumed.")]
 
+log = logging.getLogger(__name__)
 
-def init() -> None:
+
+def init(
+    alter_topics: Annotated[
+        bool, typer.Option("--alter-topics", help="Give topics that already exist the settings that Galecast needs.")
+    ] = False,
+    change_group: Annotated[
+        bool, typer.Option("--change-group", help="Move this database to the GALECAST_GROUP_PREFIX that is now set.")
+    ] = False,
+) -> None:
     """Create the topics and migrate the database. Safe to repeat."""
+    from galecast.jobs.doctor import examine
     from galecast.jobs.init import initialise
 
-    kafka, engine = common.servers(settings := common.settings(), migrated=False)
-    count = initialise(kafka, engine)
-    print(f"Ready: the topics {settings.topic_prefix}.* have {count} partitions, and the database is up to date.")
+    settings = common.settings()
+    count = initialise(*common.servers(settings, migrated=False), alter_topics, change_group)
+    # None of these stops `init`: another user may run the services, and `recover` needs the topics that it makes.
+    problems = examine(settings, with_offsets=False)
+    for problem in problems:
+        log.warning("%s", problem.text)
+    state = f"Set up, with {len(problems)} warning(s)" if problems else "Ready"
+    print(f"{state}: the topics {settings.topic_prefix}.* have {count} partitions, and the database is up to date.")
 
 
 def _serve(name: str, exit_at_end: bool) -> None:
@@ -26,16 +42,19 @@ def _serve(name: str, exit_at_end: bool) -> None:
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: stopping.set())
 
-    from galecast.services import metrics, warm
+    from galecast.services import health, warm
+    from galecast.services.checks import check_start
     from galecast.services.forecaster import Forecaster
-    from galecast.services.layout import verify_layout
     from galecast.services.loop import Loop
     from galecast.services.scorer import Scorer
 
-    kafka, engine = common.servers(settings := common.settings(service=True))
-    verify_layout(engine, kafka)
+    settings = common.settings(service=True)
+    kafka, engine = common.servers(settings)
+    _, warnings = check_start(kafka, engine, name)
+    for problem in warnings:
+        log.warning("%s", problem.text)
     loop = Loop(kafka, engine, Forecaster(settings, engine) if name == "run" else Scorer(settings, engine), stopping)
-    metrics.serve(settings, name, loop.health)
+    health.serve(settings, name, loop.health)
     if name == "run":
         warm.forecaster(settings.models)
     else:

@@ -31,10 +31,14 @@ Tracker = np.dtype(
 )
 
 
-def start() -> Floats:
+def start(declared: float = math.nan) -> Floats:
     state = np.zeros(floats_in(Tracker))
-    state.view(Tracker)["declared"] = np.nan
+    state.view(Tracker)["declared"] = declared
     return state
+
+
+def declared(state: Floats) -> float:
+    return float(state.view(Tracker)[0]["declared"])
 
 
 @inline

@@ -5,16 +5,22 @@ import math
 import sqlite3
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from functools import cache
 from itertools import pairwise
 
 import msgspec
 from sqlalchemy import Engine
 
+from galecast.errors import GalecastError
 from galecast.farm.events import Action, Events, Reading
 from galecast.services.layout import verify_layout
-from galecast.store import layouts
+from galecast.store import deployment, layouts
+from galecast.store.layouts import Layout
+from galecast.stream import dead_letters
 from galecast.stream.kafka import Kafka
-from galecast.wire.records import Offsets
+from galecast.wire.decode import InputDecoder
+from galecast.wire.dialects import key_text
+from galecast.wire.records import Offsets, Record, key_hash
 from galecast.wire.topics import Topics
 
 log = logging.getLogger(__name__)
@@ -28,9 +34,11 @@ class Segment(msgspec.Struct):
     starts: Offsets
     ends: Offsets
 
-    def __post_init__(self) -> None:
-        # JSONB does not keep the order of keys, and here it breaks ties: balancing sorts before metering.
-        self.starts = dict(sorted(self.starts.items()))
+    def in_order(self, topics: tuple[str, ...]) -> "Segment":
+        """JSONB does not keep the order of keys, and here it breaks ties."""
+        if gone := sorted(self.starts.keys() - set(topics)):
+            raise GalecastError(f"this replay began on {gone[0]}, which is no longer an input. Choose another --run.")
+        return msgspec.structs.replace(self, starts={t: self.starts[t] for t in topics if t in self.starts})
 
     def remaining(self, offsets: Offsets | None = None) -> int:
         return sum(max(end - (offsets or self.starts)[topic], 0) for topic, end in self.ends.items())
@@ -38,10 +46,11 @@ class Segment(msgspec.Struct):
 
 def segments(engine: Engine, kafka: Kafka) -> list[Segment]:
     """Everything on the input topics now. Each farm's records are in order across the list."""
-    count, topics = verify_layout(engine, kafka), Topics.of(kafka.settings).inputs
+    layout = verify_layout(engine, kafka)
+    topics = layout.inputs(Topics.of(kafka.settings))
     with engine.connect() as connection:
         eras = layouts.history(connection, kafka.settings.topic_prefix)
-    lanes = [(topic, partition) for topic in topics for partition in range(count)]
+    lanes = [(topic, partition) for topic in topics for partition in range(layout.partitions)]
     first, last, found = kafka.starts(lanes), kafka.ends(lanes), []
     if any(first.values()):
         log.warning("Some input records have been deleted from Kafka. Only those that remain are used.")
@@ -52,6 +61,39 @@ def segments(engine: Engine, kafka: Kafka) -> list[Segment]:
             ends = {topic: following.start(topic, p) if following else last[topic, p] for topic in topics}
             found.append(Segment(p, era.partitions, starts, ends))
     return found
+
+
+def incomplete_farms(engine: Engine, kafka: Kafka, farm_ids: Iterable[str]) -> list[str]:
+    """Those that may have learned from records that the topics no longer hold."""
+    layout, prefix = verify_layout(engine, kafka), kafka.settings.topic_prefix
+    with engine.connect() as connection:
+        eras, shared = layouts.history(connection, prefix), deployment.read(connection)
+    if shared and shared.history_lost:
+        return list(farm_ids)
+    topics = layout.inputs(Topics.of(kafka.settings))
+    first = kafka.starts((topic, partition) for topic in topics for partition in range(layout.partitions))
+
+    def has_lost(era: Layout, farm_id: str) -> bool:
+        partition = key_hash(farm_id.encode()) % era.partitions
+        return any(first[topic, partition] > era.start(topic, partition) for topic in topics)
+
+    return [farm_id for farm_id in farm_ids if any(has_lost(era, farm_id) for era in eras)]
+
+
+def history_decoder(kafka: Kafka) -> InputDecoder:
+    """Refuses what the live worker refused by its clock, though that time may have come by now."""
+
+    @cache
+    def refused() -> set[tuple[str | None, ...]]:
+        letters = (letter for letter in dead_letters.read(kafka) if letter.headers.get("reason") == "in_future")
+        return {(*map(letter.headers.get, ("topic", "partition", "offset")), letter.farm) for letter in letters}
+
+    def was_in_future(record: Record) -> bool:
+        found = refused()
+        place = record.topic, str(record.partition), str(record.offset)
+        return bool(found) and (*place, key_text(record.key or b"")) in found
+
+    return InputDecoder(kafka.settings, was_in_future)
 
 
 class Hindsight:

@@ -1,26 +1,35 @@
 """How far each service is behind its topics."""
 
+from typing import NamedTuple
+
 from sqlalchemy import Connection, func, select
 
-from galecast.services.forecaster import Forecaster
-from galecast.services.scorer import Scorer
-from galecast.store import leases, tables
+from galecast.services.roles import SERVICES, Role
+from galecast.store import layouts, leases, tables
 from galecast.stream.kafka import Kafka, LaneOffsets
-from galecast.wire.topics import Topics
 
 
-def service_inputs(kafka: Kafka) -> dict[leases.Key, tuple[str, ...]]:
-    prefix, topics = kafka.settings.topic_prefix, Topics.of(kafka.settings)
-    return {leases.Key(prefix, Forecaster.name): topics.inputs, leases.Key(prefix, Scorer.name): topics.scored}
+class Lag(NamedTuple):
+    """In offsets, by topic and partition."""
+
+    waiting: LaneOffsets  # Not yet checkpointed.
+    held_up: LaneOffsets  # Those of them that lie behind a producer's open transaction, and cannot be read yet.
+
+    @property
+    def total(self) -> int:
+        return sum(self.waiting.values())
 
 
-def lags(kafka: Kafka, connection: Connection, partitions: int) -> dict[str, LaneOffsets]:
-    """For each service, the offsets that it has yet to checkpoint."""
-    found = {}
-    for key, topics in service_inputs(kafka).items():
-        lanes, stored = [(t, p) for t in topics for p in range(partitions)], leases.stored_offsets(connection, key)
-        starts, ends = kafka.starts(lanes), kafka.ends(lanes)
-        found[key.service] = {(t, p): ends[t, p] - stored.get(p, {}).get(t, starts[t, p]) for t, p in lanes}
+def lags(kafka: Kafka, connection: Connection) -> dict[str, Lag]:
+    """By service."""
+    layout, found = layouts.history(connection, kafka.settings.topic_prefix)[-1], {}
+    for service in SERVICES:
+        role = Role.of(service, kafka.settings, layout)
+        lanes, stored = role.lanes(range(layout.partitions)), leases.stored_offsets(connection, role.key)
+        # The readable ends last, so that a record that arrives between the two is not taken to be held up.
+        starts, ends, readable = kafka.starts(lanes), kafka.ends(lanes, committed=False), kafka.ends(lanes)
+        waiting = {(t, p): max(ends[t, p] - stored.get(p, {}).get(t, starts[t, p]), 0) for t, p in lanes}
+        found[service] = Lag(waiting, {lane: max(ends[lane] - readable[lane], 0) for lane in lanes})
     return found
 
 

@@ -2,29 +2,29 @@
 
 import contextlib
 import sys
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 import msgspec
 from sqlalchemy import Connection, Engine
 
 from galecast.errors import GalecastError
-from galecast.farm import checkpoint
+from galecast.farm import capacity, checkpoint
 from galecast.farm.events import Events
-from galecast.farm.farm import Farm
+from galecast.farm.farm import NEVER, Farm
+from galecast.farm.learner import Learner
 from galecast.farm.rules import Rules
 from galecast.jobs import history
 from galecast.jobs.history import Hindsight, Segment
 from galecast.jobs.progress import Bar, silent
-from galecast.services.forecaster import Forecaster
 from galecast.services.layout import verify_layout
 from galecast.services.loaded_farms import FAILURES, not_yet_learned
+from galecast.services.roles import WORKER
 from galecast.store import farms as store
 from galecast.store import leases
 from galecast.store.tables import LIVE
 from galecast.stream.kafka import Kafka
 from galecast.stream.merge import read_range
-from galecast.wire.decode import InputDecoder
 from galecast.wire.records import Offsets, key_hash
 
 
@@ -43,17 +43,19 @@ class _Live:
 class Rebuild:
     """Learns everything on the topics, except waiting records that the worker can take in: it publishes those."""
 
-    def __init__(self, kafka: Kafka, engine: Engine, farms: Collection[str] = ()) -> None:
+    def __init__(self, kafka: Kafka, engine: Engine, farms: Collection[str] = (), accept_loss: bool = False) -> None:
         self._kafka, self._engine, self._only = kafka, engine, set(farms)
-        self._rules, self._decode = Rules.of(kafka.settings), InputDecoder(kafka.settings)
-        self._key = leases.Key(kafka.settings.topic_prefix, Forecaster.name)
+        self._rules, self._decode = Rules.of(kafka.settings), history.history_decoder(kafka)
+        self._accept_loss = accept_loss
+        self._key = leases.Key(kafka.settings.topic_prefix, WORKER)
 
     def run(self, bar: Bar = silent) -> list[str]:
-        count = verify_layout(self._engine, self._kafka)
+        count = verify_layout(self._engine, self._kafka).partitions
         with self._engine.connect().execution_options(isolation_level="REPEATABLE READ") as connection:
             consumed = leases.stored_offsets(connection, self._key)
             windows = [self._window_starts(connection, partition, count) for partition in range(count)]
         segments = history.segments(self._engine, self._kafka)
+        incomplete = self._incomplete(farm_id for window in windows for farm_id in window)
         live = [_Live(s, s.starts | consumed.get(s.partition, {}), windows[s.partition]) for s in segments[-count:]]
         hindsight = self._read(segments, live, bar)
         farms, done = hindsight.farms(), 0
@@ -62,7 +64,7 @@ class Rebuild:
         for partition, before in enumerate(live):
             rebuilt = {}
             for farm_id in (farm_id for farm_id in farms if key_hash(farm_id.encode()) % count == partition):
-                rebuilt[farm_id] = Farm(farm_id, self._rules)
+                rebuilt[farm_id] = Farm(farm_id, self._rules, self._start(farm_id, farm_id in incomplete))
                 for events in hindsight.batches(self._kafka.settings.batch_size, farm=farm_id):
                     rebuilt[farm_id].apply(events[farm_id], publish=False)
                 done += 1
@@ -71,9 +73,29 @@ class Rebuild:
                 self._swap(before, rebuilt)
         return farms
 
+    def _incomplete(self, trained: Iterable[str]) -> set[str]:
+        chosen = sorted(farm_id for farm_id in trained if not self._only or farm_id in self._only)
+        found = history.incomplete_farms(self._engine, self._kafka, chosen)
+        if found and not self._accept_loss:
+            raise GalecastError(
+                f"the topics have lost history that {len(found):,} farm(s), such as {found[0]!r}, may have learned "
+                "from, and a rebuild would throw that learning away. Send the history again if you have it. Then, or "
+                "to learn from what remains, run `galecast rebuild --accept-loss`."
+            )
+        return set(found)
+
+    def _start(self, farm_id: str, incomplete: bool) -> Learner:
+        """The record that declared a farm's capacity may be among those lost, so that much is carried over."""
+        if incomplete:
+            with self._engine.connect() as connection, contextlib.suppress(*FAILURES):
+                for old in store.load(connection, LIVE, [farm_id]):
+                    learned = checkpoint.load(farm_id, self._rules, old.parts).head.capacity
+                    return Learner(capacity.start(capacity.declared(learned)))
+        return Learner()
+
     def _window_starts(self, connection: Connection, partition: int, count: int) -> dict[str, int]:
-        newest, rules = store.newest_periods(connection, LIVE, partition, count), self._rules
-        return {farm_id: int(at) // rules.period_seconds - rules.window for farm_id, at in newest.items() if at}
+        newest = store.newest_periods(connection, self._rules, partition, count)
+        return {farm_id: period - self._rules.window for farm_id, period in newest.items() if period != NEVER}
 
     def _read(self, segments: list[Segment], live: list[_Live], bar: Bar) -> Hindsight:
         hindsight, total, done = Hindsight(), sum(segment.remaining() for segment in segments), 0
@@ -97,7 +119,7 @@ class Rebuild:
         """With the partition locked, take in what its worker consumed meanwhile, and replace the checkpoints."""
         segment = before.segment
         with self._engine.begin() as connection:
-            consumed = before.consumed | leases.seize(connection, self._key, segment.partition)[1]
+            consumed = before.consumed | leases.seize(connection, self._key, segment.partition).position.offsets
             for records, _ in read_range(self._kafka, segment.partition, before.consumed, consumed):
                 for farm_id, events in self._decode.by_farm(records, segment.partitions)[0].items():
                     if farm_id in farms:
@@ -111,8 +133,8 @@ class Rebuild:
 
 
 def reset_farm(kafka: Kafka, engine: Engine, farm_id: str) -> None:
-    partition = key_hash(farm_id.encode()) % verify_layout(engine, kafka)
+    partition = key_hash(farm_id.encode()) % verify_layout(engine, kafka).partitions
     with engine.begin() as connection:
-        leases.seize(connection, leases.Key(kafka.settings.topic_prefix, Forecaster.name), partition)
+        leases.seize(connection, leases.Key(kafka.settings.topic_prefix, WORKER), partition)
         if not store.remove(connection, farm_id):
             raise GalecastError(f"there is no live farm {farm_id!r}. See galecast.farm_state for the farms' ids.")

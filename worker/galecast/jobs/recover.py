@@ -1,83 +1,131 @@
 """`galecast recover`: going on after a database restore, or after Kafka has lost records."""
 
+import uuid
 from collections.abc import Iterator
-from contextlib import closing
 
-from sqlalchemy import Connection, Engine, delete, update
+from sqlalchemy import Connection, Engine
 
 from galecast.errors import GalecastError
-from galecast.jobs.lag import service_inputs
+from galecast.jobs.history import history_decoder
+from galecast.services.checks import lost_records
 from galecast.services.forecaster import Forecaster
-from galecast.services.layout import record_layout, verify_layout
-from galecast.services.loop import group_of
-from galecast.store import farms, layouts, leases, tables
-from galecast.stream.kafka import Kafka
+from galecast.services.layout import record_layout, topic_ids, verify_layout, verify_settings
+from galecast.services.roles import SERVICES, WORKER, Role
+from galecast.store import deployment, farms, layouts, leases
+from galecast.store.layouts import Layout
+from galecast.store.leases import Position
+from galecast.stream.kafka import Kafka, Lane, LaneOffsets
 from galecast.stream.merge import read_range
-from galecast.stream.topics import partition_count, topic_ids
+from galecast.stream.topics import all_topics, common_count
 from galecast.wire.topics import Topics
 
 
 def recover(kafka: Kafka, engine: Engine, accept_loss: bool) -> Iterator[str]:
     """Make the stored offsets usable again, saying what was done."""
-    count = partition_count(kafka)
     with engine.begin() as connection:
-        losses = _skip_lost(kafka, connection, count)
+        verify_settings(connection, kafka.settings, with_group=True)
+        replaced = _adopt_topics(kafka, connection)
+        losses = [f"{topic} is a new topic, so the old one's records are gone" for topic in sorted(replaced)]
+        layout = layouts.history(connection, kafka.settings.topic_prefix)[-1]
+        too_far: LaneOffsets = {}
+        for service in SERVICES:
+            role = Role.of(service, kafka.settings, layout)
+            reasons, ahead = _skip_lost(kafka, connection, role, layout, replaced)
+            losses += reasons
+            if service == WORKER:
+                too_far = ahead
+                if reasons or replaced.intersection(role.reads):
+                    deployment.change(connection, history_lost=True)
+                    farms.forget_rebuilds(connection)
         if losses and not accept_loss:
             raise GalecastError(
-                f"{'; '.join(losses)}. To go on from the oldest records that remain, run `galecast recover "
-                "--accept-loss`. Then send any lost input again, and run `galecast rebuild`."
+                f"{'; '.join(losses)}. To go on from the records that remain, run `galecast recover --accept-loss`. "
+                "Then send any lost input again."
             )
+        # Before the database commits: if this fails, the loss is still there to be found by the next attempt.
+        kafka.set_group_offsets(Role.of(WORKER, kafka.settings, layout).group, too_far)
     yield from losses
-    yield from _catch_up(kafka, engine, verify_layout(engine, kafka))
+    yield from _catch_up(kafka, engine, verify_layout(engine, kafka, with_group=True))
 
 
-def _skip_lost(kafka: Kafka, connection: Connection, count: int) -> list[str]:
-    prefix, ids = kafka.settings.topic_prefix, topic_ids(kafka)
-    eras = layouts.history(connection, prefix)
-    recreated = {topic for topic in ids if ids[topic] != eras[-1].topic_ids[topic]}
-    losses = [f"{topic} was made again, so its old records are gone" for topic in sorted(recreated)]
-    for era in eras if recreated else ():
-        mine = (tables.layouts.c.topic_prefix == prefix) & (tables.layouts.c.partitions == era.partitions)
-        starts = {topic: offsets for topic, offsets in era.starts.items() if topic not in recreated}
-        connection.execute(update(tables.layouts).where(mine).values(topic_ids=ids, starts=starts))
-        farms.forget_rebuilds(connection)
-    if recreated.issuperset(Topics.of(kafka.settings).inputs) and count != eras[-1].partitions:
-        connection.execute(delete(tables.layouts).where(tables.layouts.c.topic_prefix == prefix))
-        record_layout(connection, kafka, count, {})
-    for key, topics in service_inputs(kafka).items():
-        lanes = [(topic, partition) for topic in topics for partition in range(count)]
-        first, last = kafka.starts(lanes), kafka.ends(lanes)
-        for partition in range(count):
-            offsets = leases.seize(connection, key, partition)[1]
-            for topic, at in offsets.items():
-                start = first[topic, partition]
-                if topic in recreated:
-                    offsets[topic] = start
-                elif not start <= at <= last[topic, partition]:
-                    losses.append(f"{topic} partition {partition} no longer has offset {at}; it starts at {start}")
-                    offsets[topic] = start
-            leases.move(connection, key, partition, offsets)
-    return losses
+def _adopt_topics(kafka: Kafka, connection: Connection) -> set[str]:
+    """Record the topics that were made again or are newly named in the settings, and return their names."""
+    prefix, found = kafka.settings.topic_prefix, all_topics(kafka)
+    eras, topics = layouts.history(connection, prefix), Topics.of(kafka.settings)
+    in_use = {*topics, *eras[-1].inputs(topics)}
+    ids = {topic: topic_id for topic, topic_id in topic_ids(kafka, found).items() if topic in in_use}
+    replaced = {topic for topic in ids if ids[topic] != eras[-1].topic_ids.get(topic)}
+    for era in eras if replaced else ():
+        starts = {topic: offsets for topic, offsets in era.starts.items() if topic not in replaced}
+        layouts.replace(connection, prefix, era._replace(topic_ids=ids, starts=starts))
+    if replaced.issuperset(topics.inputs) and common_count(found) != eras[-1].partitions:
+        layouts.forget(connection, prefix)
+        record_layout(connection, kafka, {})
+    return replaced
 
 
-def _catch_up(kafka: Kafka, engine: Engine, count: int) -> Iterator[str]:
+def _skip_lost(
+    kafka: Kafka, connection: Connection, role: Role, layout: Layout, replaced: set[str]
+) -> tuple[list[str], LaneOffsets]:
+    """Move a service's offsets to where it can go on. Returns why, and where its group's must go back to."""
+    positions = {}
+    for partition in range(layout.partitions):
+        stored = leases.seize(connection, role.key, partition).position
+        positions[partition] = _without(stored, replaced | (stored.offsets.keys() - set(role.reads)))
+    lanes = role.lanes(list(positions))
+    committed, ends = kafka.group_offsets(role.group, lanes), kafka.ends(lanes, committed=False)
+    lost = dict(lost_records(kafka, role, positions))
+    resume = {lane: _resume_at(kafka, lane, positions[lane[1]]) for lane in lost}
+    for (topic, partition), offset in resume.items():
+        kept = _without(positions[partition], {topic})
+        positions[partition] = kept._replace(offsets=kept.offsets | {topic: offset})
+    for partition, position in positions.items():
+        leases.move(connection, role.key, partition, position)
+    limits = ends | resume
+    reasons = [f"{why}, so the service goes on from offset {resume[lane]}" for lane, why in lost.items()]
+    return reasons, {lane: limit for lane, limit in limits.items() if committed[lane] > limit}
+
+
+def _without(position: Position, topics: set[str]) -> Position:
+    offsets = {topic: offset for topic, offset in position.offsets.items() if topic not in topics}
+    return Position(offsets, {topic: last for topic, last in position.last_read.items() if topic in offsets})
+
+
+def _resume_at(kafka: Kafka, lane: Lane, position: Position) -> int:
+    """The first record that may be unread. Only the broker's timestamps can tell that, short of reading them all."""
+    last, start = position.last_read.get(lane[0]), kafka.starts([lane])[lane]
+    if not last or last.stamped_by_sender or position.offsets[lane[0]] < start:
+        return start
+    return kafka.first_after(lane, last.timestamp)
+
+
+def _catch_up(kafka: Kafka, engine: Engine, layout: Layout) -> Iterator[str]:
     """Learn again, publishing nothing, the input whose outputs Kafka already has."""
-    forecaster = Forecaster(kafka.settings, engine)
-    key = leases.Key(kafka.settings.topic_prefix, forecaster.name)
-    lanes = [(topic, partition) for topic in forecaster.topics for partition in range(count)]
-    with closing(kafka.consumer(group_of(kafka, forecaster.name))) as consumer:
-        committed, first = kafka.committed(consumer, lanes), kafka.starts(lanes)
-    for partition in range(count):
-        lease, _ = leases.claim(engine, key, f"{group_of(kafka, 'recover')}", [partition], kafka.timeout)
-        starts = {topic: lease.offsets[partition].get(topic, first[topic, partition]) for topic in forecaster.topics}
+    role, forecaster = (
+        Role.of(WORKER, kafka.settings, layout),
+        Forecaster(kafka.settings, engine, history_decoder(kafka)),
+    )
+    lanes = role.lanes(range(layout.partitions))
+    committed, first = kafka.group_offsets(role.group, lanes), kafka.starts(lanes)
+    with engine.connect() as connection:
+        stored = leases.stored_offsets(connection, role.key)
+    for partition in range(layout.partitions):
+        starts = {topic: stored[partition].get(topic, first[topic, partition]) for topic in role.reads}
         ends = {topic: max(committed[topic, partition], at) for topic, at in starts.items()}
-        forecaster.reset(count, [partition])
+        if ends == starts:
+            continue
+        owner = f"{role.group}-{uuid.uuid4().hex[:12]}"
+        lease, _ = leases.claim(engine, role.key, owner, [partition], kafka.timeout)
+        if lease.positions[partition].offsets != stored[partition]:
+            raise GalecastError("a worker is running. Stop the services, and run `galecast recover` again.")
+        forecaster.reset(layout, [partition])
         for records, offsets in read_range(kafka, partition, starts, ends):
-            forecaster.process({partition: records})
+            for record in records:
+                forecaster.add(record)
+            forecaster.process()
             with engine.begin() as connection:
-                lease.advance(connection, {partition: offsets}, {})
+                lease.advance(connection, {partition: lease.positions[partition].after(records, offsets)}, {})
                 forecaster.save(connection)
-        if ends != starts:
-            with engine.begin() as connection:
-                lease.advance(connection, {partition: ends}, {})
-            yield f"partition {partition}: caught up by {sum(ends.values()) - sum(starts.values())} offsets"
+        with engine.begin() as connection:
+            lease.advance(connection, {partition: lease.positions[partition].after([], ends)}, {})
+        yield f"partition {partition}: caught up by {sum(ends.values()) - sum(starts.values())} offsets"

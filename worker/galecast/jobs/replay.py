@@ -23,8 +23,8 @@ from galecast.services.score_keeper import ScoreKeeper
 from galecast.store.tables import LIVE, metadata, replays
 from galecast.stream.kafka import Kafka
 from galecast.stream.merge import read_range
-from galecast.wire.decode import InputDecoder
 from galecast.wire.messages import CONTROL, MAX_ID_LENGTH
+from galecast.wire.topics import Topics
 
 Position = dict[str, Any]
 
@@ -42,7 +42,7 @@ class Replay:
         if run == LIVE or not 0 < len(run) <= MAX_ID_LENGTH or CONTROL.search(run):
             raise GalecastError(f"a replay cannot be named {run!r}. Choose another --run, in plain text.")
         self._kafka, self._engine, self._run, self._options = kafka, engine, run, options
-        self._rules, self._decode = Rules.of(kafka.settings, options.test_from), InputDecoder(kafka.settings)
+        self._rules, self._decode = Rules.of(kafka.settings, options.test_from), history.history_decoder(kafka)
         self.refused = Counter[str]()
 
     def run(self, bar: Bar = silent) -> None:
@@ -78,16 +78,25 @@ class Replay:
                 f"the replay {self._run!r} exists with different {', '.join(differing)}. "
                 "Choose another --run, or remove it with `galecast replays delete`."
             )
-        return msgspec.convert(row.segments, list[Segment]), row.position, row.finished_at is not None
+        topics = Topics.of(self._kafka.settings)
+        stored = msgspec.convert(row.segments, list[Segment]) if row.finished_at is None else []
+        return (
+            [segment.in_order((*topics.inputs, topics.rerouted)) for segment in stored],
+            row.position,
+            row.finished_at is not None,
+        )
 
     def _as_arrived(self, segments: list[Segment], position: Position, bar: Bar) -> Iterator[tuple[Events, Position]]:
         total, first = sum(segment.remaining() for segment in segments), position.get("segment", 0)
+        rerouted = Topics.of(self._kafka.settings).rerouted
         for index, segment in list(enumerate(segments))[first:]:
             later = sum(following.remaining() for following in segments[index + 1 :])
             resumed = position.get("offsets", {}) if index == first else {}
             for records, offsets in read_range(self._kafka, segment.partition, segment.starts | resumed, segment.ends):
                 events, refused = self._decode.by_farm(records, segment.partitions)
                 self.refused.update(refusal.reason for _, refusal in refused)
+                # Each of these stands in for a record that was refused on another partition.
+                self.refused["wrong_partition"] -= sum(record.topic == rerouted for record in records)
                 yield self._chosen(events), {"segment": index, "offsets": offsets}
                 bar("Reading the topics", total - later - segment.remaining(offsets), total)
 

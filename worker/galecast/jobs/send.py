@@ -13,7 +13,7 @@ from galecast.ingest.fetch import save_whole
 from galecast.ingest.reader import Dataset
 from galecast.jobs.progress import Bar, silent
 from galecast.stream.kafka import Kafka, Sender
-from galecast.stream.topics import partition_count
+from galecast.stream.topics import partition_count, record_limits
 from galecast.wire.messages import Balancing, Metering
 from galecast.wire.topics import Topics
 
@@ -35,7 +35,8 @@ def messages(data: Dataset) -> Iterator[Message]:
 
 def send(kafka: Kafka, items: Iterable[Message], total: int, bar: Bar = silent) -> None:
     partition_count(kafka)
-    topics, sender = Topics.of(kafka.settings), Sender(kafka)
+    topics = Topics.of(kafka.settings)
+    sender = Sender(kafka, min(record_limits(kafka, topics.inputs).values()))
     previous = ""
     for done, message in enumerate(items):
         topic = topics.metering if isinstance(message, Metering) else topics.balancing
@@ -50,7 +51,9 @@ def send(kafka: Kafka, items: Iterable[Message], total: int, bar: Bar = silent) 
 
 def send_new(kafka: Kafka, folder: Path, data: Dataset, bar: Bar) -> int:
     """Send the messages that this folder has not sent to these topics before: old repeats would be dead letters."""
-    target = f"{kafka.settings.kafka_bootstrap_servers} {kafka.settings.topic_prefix}"
+    settings = kafka.settings
+    names = settings.kafka_bootstrap_servers, settings.topic_prefix, settings.metering_topic, settings.balancing_topic
+    target = " ".join(names).rstrip()
     sent_file = folder / f".sent-{hashlib.sha256(target.encode()).hexdigest()[:8]}"
     digests = (hashlib.blake2b(msgspec.json.encode(m), digest_size=8).digest() for m in messages(data))
     fingerprints = np.frombuffer(b"".join(digests), np.uint64)

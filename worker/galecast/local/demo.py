@@ -85,9 +85,8 @@ class Services:
                     raise GalecastError(f"`galecast {name}` stopped. See {self._folder / name}.log.")
             with engine.connect() as connection:
                 # In this order, since the scorer's lag is final only once the worker has published everything.
-                working = any(lags(kafka, connection, partitions)["run"].values())
-                working = working or has_unpublished(kafka, connection)
-                lag = {name: sum(marks.values()) for name, marks in lags(kafka, connection, partitions).items()}
+                working = lags(kafka, connection)["run"].total or has_unpublished(kafka, connection)
+                lag = {name: behind.total for name, behind in lags(kafka, connection).items()}
             bar("Forecasting", total - lag["run"], total)
             unscored = math.ceil(lag["score"] / (len(kafka.settings.models) + 1))  # In readings.
             bar("Scoring", max(total - lag["run"] - unscored, 0), total)

@@ -21,6 +21,7 @@ class LocalKafka(Server):
     def __init__(self, folder: Path) -> None:
         super().__init__("Kafka", folder, signal.SIGTERM)
         self.port, controller = free_ports(2)
+        self.cluster_id = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
         self.address = f"127.0.0.1:{self.port}"
         self.config: dict[str, object] = {
             "process.roles": "broker,controller",
@@ -43,17 +44,19 @@ class LocalKafka(Server):
 
     def start(self) -> None:
         """Starting again keeps the data and the port."""
+        self.begin_start()
+        self.await_ready(self.answers)
+
+    def begin_start(self) -> None:
+        """The nodes of a cluster must all have begun before any is ready."""
         properties = self.folder.with_suffix(".properties")
         properties.write_text("".join(f"{name}={value}\n" for name, value in self.config.items()))
         if not self.folder.exists():
-            cluster = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
-            self.prepare(
-                java_command("kafka.tools.StorageTool", "format", f"--cluster-id={cluster}", "-c", str(properties))
-            )
+            arguments = "format", f"--cluster-id={self.cluster_id}", "-c", str(properties)
+            self.prepare(java_command("kafka.tools.StorageTool", *arguments))
         self.launch(java_command("kafka.Kafka", str(properties)))
-        self.await_ready(self._answers)
 
-    def _answers(self) -> bool:
+    def answers(self) -> bool:
         """Whether it replies to an ApiVersions request, which it does only once it has registered as a broker."""
         try:
             with socket.create_connection(("127.0.0.1", self.port), 1) as connection:

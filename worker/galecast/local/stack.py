@@ -46,22 +46,35 @@ def local_stack() -> Iterator[Stack]:
 
 @contextmanager
 def env_file(path: Path, values: dict[str, str]) -> Iterator[None]:
-    """Put these settings in the file while the stack runs, keeping its other lines; then put back what it held."""
-    before = path.read_text() if path.exists() else None
-    kept = [line for line in (before or "").splitlines() if line.partition("=")[0].strip() not in values]
-    _replace(path, "".join(f"{line}\n" for line in [*kept, *(f"{name}={value}" for name, value in values.items())]))
+    """Put these settings in the file while the stack runs. Only their own lines are touched, then and afterwards."""
+    existed = path.exists()
+    ours = [f"{name}={value}" for name, value in values.items()]
+    lines = _lines(path)
+    displaced = [line for line in lines if _name(line) in values]
+    _replace(path, [*(line for line in lines if line not in displaced), *ours])
     try:
         yield
     finally:
-        if before is None:
-            path.unlink(missing_ok=True)
+        kept = [line for line in _lines(path) if line not in ours]
+        edited = {_name(line) for line in kept}
+        kept += [line for line in displaced if _name(line) not in edited]
+        if kept or existed:
+            _replace(path, kept)
         else:
-            _replace(path, before)
+            path.unlink(missing_ok=True)
 
 
-def _replace(path: Path, text: str) -> None:
+def _lines(path: Path) -> list[str]:
+    return path.read_text().splitlines() if path.exists() else []
+
+
+def _name(line: str) -> str:
+    return line.partition("=")[0].strip()
+
+
+def _replace(path: Path, lines: list[str]) -> None:
     """Whole or not at all, since others wait for the file; and for its owner only, since it holds a password."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.NamedTemporaryFile("w", dir=path.parent, delete=False) as file:
-        file.write(text)
+        file.writelines(f"{line}\n" for line in lines)
     Path(file.name).replace(path)

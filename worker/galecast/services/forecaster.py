@@ -1,24 +1,32 @@
 """`galecast run`: input records to forecasts, observations and dead letters."""
 
 import time
+from collections import defaultdict
 
 from sqlalchemy import Connection, Engine
 
-from galecast.farm.events import Events, Refusal
+from galecast.farm.events import Event, Events, Reading, Refusal
+from galecast.farm.farm import NEVER
 from galecast.farm.rules import Rules
 from galecast.services import metrics
+from galecast.services.assignment import Outbox
 from galecast.services.loaded_farms import FarmOutput, LoadedFarms
+from galecast.services.roles import WORKER
 from galecast.settings import Settings
 from galecast.store import farms as store
+from galecast.store.layouts import Layout
 from galecast.store.tables import LIVE
 from galecast.wire.dead_letters import dead_letter
-from galecast.wire.decode import InputDecoder
+from galecast.wire.decode import InputDecoder, Misplaced
 from galecast.wire.records import Outgoing, Record
 from galecast.wire.render import render_observations
 from galecast.wire.topics import Topics
 from galecast_models.base import MASSES
 
 BATCH_NUMBERS = 5_000_000  # Keeps a batch's output near 40 MB, however many steps, levels and models are set.
+# A late record makes its farm learn again, at many times the cost of a new one. A batch takes only this many, so that
+# a flood of them cannot keep the other partitions waiting.
+BATCH_REVISIONS = 200
 
 
 def batch_size(settings: Settings) -> int:
@@ -27,67 +35,78 @@ def batch_size(settings: Settings) -> int:
 
 
 class Forecaster:
-    name = "run"
-    may_repeat_input = False
+    name = WORKER
 
-    def __init__(self, settings: Settings, engine: Engine) -> None:
-        self._settings, self._engine, self._names = settings, engine, Topics.of(settings)
-        self._rules, self._decode = Rules.of(settings), InputDecoder(settings)
-        self.topics, self.batch_size = self._names.inputs, batch_size(settings)
-        self.reset(0, [])
+    def __init__(self, settings: Settings, engine: Engine, decode: InputDecoder | None = None) -> None:
+        self._settings, self._engine, self._topics = settings, engine, Topics.of(settings)
+        self._rules, self._decode = Rules.of(settings), decode or InputDecoder(settings)
+        self.batch_size = batch_size(settings)
+        self._revision_cost = max(self.batch_size // BATCH_REVISIONS, 1)
+        self.reset(None, [])
         metrics.FARMS.set_function(lambda: sum(map(len, list(self._newest.values()))))
         metrics.STALE_FARMS.set_function(self._count_stale)
 
-    def reset(self, partitions: int, assigned: list[int]) -> None:
-        self._partitions = partitions
+    def reset(self, layout: Layout | None, assigned: list[int]) -> None:
+        self._partitions = layout.partitions if layout else 0
+        self._may_reroute = layout is not None and self._topics.rerouted in layout.topic_ids
         self._loaded = LoadedFarms(self._engine, self._rules, LIVE)
-        self._newest: dict[int, dict[str, float | None]] = {}
+        self._events: Events = defaultdict(list)
+        self._outgoing: Outbox = defaultdict(list)
+        self._newest: dict[int, dict[str, int]] = {}  # Each partition's farms, with their newest readings' periods.
         for partition in assigned:
             with self._engine.connect() as connection:
-                self._newest[partition] = store.newest_periods(connection, LIVE, partition, partitions)
+                self._newest[partition] = store.newest_periods(connection, self._rules, partition, self._partitions)
 
-    def process(self, batch: dict[int, list[Record]]) -> dict[int, list[Outgoing]]:
-        outgoing: dict[int, list[Outgoing]] = {}
-        events: Events = {}
-        home = {}
-        for partition, records in batch.items():
-            found, refused = self._decode.by_farm(records, self._partitions)
-            refused += self._admit(partition, found)
-            outgoing[partition] = [dead_letter(self._settings, *pair) for pair in refused]
-            events.update(found)
-            home.update(dict.fromkeys(found, partition))
+    def add(self, record: Record) -> int:
+        try:
+            farm_id, event = self._decode(record, self._partitions)
+            cost = self._admit(self._newest[record.partition], farm_id, event)
+        except Refusal as refusal:
+            self._outgoing[record.partition].append(self._turn_away(record, refusal))
+            return 1
+        self._events[farm_id].append(event)
+        return cost
+
+    def process(self) -> Outbox:
+        events, outgoing = self._events, self._outgoing
+        self._events, self._outgoing = defaultdict(list), defaultdict(list)
         for farm_id, output in self._loaded.apply(events).items():
-            outgoing[home[farm_id]] += self._messages(farm_id, output)
-            if output.observations:
-                self._newest[home[farm_id]][farm_id] = self._loaded.farms[farm_id].newest * self._rules.period_seconds
+            partition = events[farm_id][0].source.partition
+            outgoing[partition] += self._messages(farm_id, output)
+            if farm := self._loaded.farms.get(farm_id):
+                self._newest[partition][farm_id] = farm.newest
         return outgoing
 
     def save(self, connection: Connection) -> None:
         self._loaded.save(connection)
 
-    def _admit(self, partition: int, events: Events) -> list[tuple[Record, Refusal]]:
-        """Take out the events of new farms that the partition has no room for."""
-        known, limit, refused = self._newest[partition], self._settings.max_farms_per_partition, []
-        for farm_id in [farm_id for farm_id in events if farm_id not in known]:
-            if len(known) < limit:
-                known[farm_id] = None
-                continue
+    def _admit(self, farms: dict[str, int], farm_id: str, event: Event) -> int:
+        """The event's cost. A new farm that the partition has no room for is refused."""
+        if farm_id not in farms and len(farms) >= (limit := self._settings.max_farms_per_partition):
             detail = f"The partition has {limit} farms. Raise GALECAST_MAX_FARMS_PER_PARTITION or add partitions."
-            refused += [(event.source, Refusal("too_many_farms", detail)) for event in events.pop(farm_id)]
-        return refused
+            raise Refusal("too_many_farms", detail)
+        newest = farms.setdefault(farm_id, NEVER)
+        if event.period > newest and isinstance(event, Reading):
+            farms[farm_id] = event.period
+        return self._revision_cost if newest - self._rules.window <= event.period <= newest else 1
+
+    def _turn_away(self, record: Record, refusal: Refusal) -> Outgoing:
+        if isinstance(refusal, Misplaced) and self._may_reroute:
+            key = refusal.message.farm_id.encode()
+            return Outgoing(self._topics.rerouted, key, [refusal.rerouted()], partition=refusal.home)
+        return dead_letter(self._topics, record, refusal)
 
     def _messages(self, farm_id: str, output: FarmOutput) -> list[Outgoing]:
-        key, names = farm_id.encode(), self._names
-        groups = [dead_letter(self._settings, event.source, refusal) for event, refusal in output.refused]
-        seconds = self._rules.period_seconds
+        key, topics, seconds = farm_id.encode(), self._topics, self._rules.period_seconds
+        groups = [dead_letter(topics, event.source, refusal) for event, refusal in output.refused]
         for observations in output.observations:
-            groups.append(Outgoing(names.observations, key, render_observations(farm_id, observations, seconds)))
+            groups.append(Outgoing(topics.observations, key, render_observations(farm_id, observations, seconds)))
         for messages in output.forecasts:
-            topic = names.forecasts if messages.forecasts.model == self._settings.model else names.shadow
+            topic = topics.forecasts if messages.forecasts.model == self._settings.model else topics.shadow
             groups.append(Outgoing(topic, key, messages, packed=messages.pack()))
         return groups
 
     def _count_stale(self) -> int:
         """Runs on the metrics thread, hence the copies."""
-        cutoff = time.time() - self._settings.stale_minutes * 60 - self._rules.period_seconds
-        return sum((newest or 0) < cutoff for farms in list(self._newest.values()) for newest in list(farms.values()))
+        cutoff = (time.time() - self._settings.stale_minutes * 60) / self._rules.period_seconds - 1
+        return sum(newest < cutoff for farms in list(self._newest.values()) for newest in list(farms.values()))

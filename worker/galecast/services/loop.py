@@ -1,7 +1,7 @@
 """The consume, checkpoint, publish loop that both services run.
 
-The database is the record of what has been consumed. Any passing failure ends the membership and starts another from
-the database, so there is one recovery path, and it is the one that every start takes.
+The database is the record of what has been consumed. Any failure of a server ends the membership and starts another
+from the database, on fresh connections. So there is one recovery path, and it is the one that every start takes.
 """
 
 import contextlib
@@ -9,172 +9,180 @@ import logging
 import threading
 import time
 import uuid
-from typing import Protocol, cast
+from typing import Protocol
 
-from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
+from confluent_kafka import Consumer, KafkaError, TopicPartition
 from sqlalchemy import Connection, Engine
 
 from galecast.errors import GalecastError
 from galecast.services import metrics
+from galecast.services.assignment import Assignment, Outbox
+from galecast.services.checks import check_start
+from galecast.services.failures import SERVER_ERRORS, diagnose
+from galecast.services.health import Health
 from galecast.services.layout import verify_layout
-from galecast.store import leases
-from galecast.store.database import PASSING_ERRORS, describe
-from galecast.stream.kafka import Kafka, LaneOffsets
-from galecast.stream.merge import Merge, offsets_lost, poll
-from galecast.stream.publisher import Publisher
-from galecast.wire.records import Offsets, Outgoing, Record
+from galecast.services.roles import Role
+from galecast.store import deployment
+from galecast.store.layouts import Layout
+from galecast.stream.failures import KAFKA_ERRORS
+from galecast.stream.kafka import Kafka, raise_error
+from galecast.stream.merge import poll
+from galecast.wire.records import Record
 
 IDLE_SECONDS = 0.2
 IDLE_CHECK_SECONDS = 5.0
 MAX_BACKOFF_SECONDS = 5.0
-# A KafkaException that is raised inside a callback comes out of `poll` or `close` as the bare KafkaError.
-KAFKA_ERRORS = (KafkaException, cast(type[Exception], KafkaError))
 
 log = logging.getLogger(__name__)
 
 
 class Service(Protocol):
     name: str
-    topics: tuple[str, ...]  # In the order that breaks ties.
     batch_size: int
-    may_repeat_input: bool  # Whether reading input again, after the database is restored, is harmless.
 
-    def reset(self, partitions: int, assigned: list[int]) -> None:
-        """Forget everything held in memory. `partitions` is the topics' partition count."""
+    def reset(self, layout: Layout | None, assigned: list[int]) -> None:
+        """Forget everything held in memory."""
 
-    def process(self, batch: dict[int, list[Record]]) -> dict[int, list[Outgoing]]:
+    def add(self, record: Record) -> int:
+        """Take a record into the next batch. Returns how much of `batch_size` its work uses up."""
+
+    def process(self) -> Outbox:
         """Work out the batch's effects, writing nothing."""
 
     def save(self, connection: Connection) -> None:
         """Write the last batch's effects."""
 
 
-def group_of(kafka: Kafka, service: str) -> str:
-    return f"{kafka.settings.group_prefix}-{kafka.settings.topic_prefix}-{service}"
-
-
 class Loop:
     def __init__(self, kafka: Kafka, engine: Engine, service: Service, stopping: threading.Event | None = None) -> None:
         self.kafka, self.engine, self.service = kafka, engine, service
-        self.health, self.stopping = metrics.Health(), stopping or threading.Event()
-        self._key = leases.Key(kafka.settings.topic_prefix, service.name)
-        self._held: tuple[Merge, leases.Lease, Publisher] | None = None
-        self._backoff = 0.0
+        self.health, self.stopping = Health(), stopping or threading.Event()
+        self._held: Assignment | None = None
+        self._owner = ""  # Our name in the database, and our transactional id.
+        self._owned: list[int] | None = None
+        self._has_started = self._broker_was_away = False
+        self._backoff = self._next_check = 0.0
 
     def run(self, exit_at_end: bool = False) -> None:
         while not self.stopping.is_set():
             self.health.beat()
             try:
                 return self._membership(exit_at_end)
-            except (*KAFKA_ERRORS, leases.Fenced, *PASSING_ERRORS) as error:
-                cause = self.kafka.describe(error) if isinstance(error, KAFKA_ERRORS) else describe(error)
-                self._backoff = min(2 * self._backoff + 0.1, MAX_BACKOFF_SECONDS)
-                log.warning("Starting again from the last checkpoint in %.1f s: %s", self._backoff, cause)
-                metrics.RETRIES.inc()
-                self.stopping.wait(self._backoff)
+            except SERVER_ERRORS as error:
+                self._fail(error, may_wait=self._has_started and not exit_at_end)
+
+    def _fail(self, error: Exception, may_wait: bool) -> None:
+        failure = diagnose(self.kafka.root_cause(error), self.kafka.settings)
+        self.health.fail(failure)
+        self._backoff = min(2 * self._backoff + 0.1, MAX_BACKOFF_SECONDS)
+        if not self.health.blocked:
+            log.warning("Starting again from the last checkpoint in %.1f s: %s", self._backoff, failure.text)
+        elif may_wait:
+            log.error("Trying again cannot cure this, so the service waits until it is put right: %s", failure.text)
+        else:
+            raise GalecastError(failure.text) from None
+        metrics.RETRIES.inc()
+        self.stopping.wait(self._backoff)
+        # After a failover, an old connection may lead to a server that will never take a write again.
+        self.engine.dispose()
+        self.kafka.disconnect()
 
     def _membership(self, exit_at_end: bool) -> None:
         # Also shows that both servers answer, before joining makes the whole group rebalance.
-        verify_layout(self.engine, self.kafka)
-        consumer = self.kafka.consumer(group_of(self.kafka, self.service.name))
+        layout, _ = check_start(self.kafka, self.engine, self.service.name)
+        with self.engine.begin() as connection:
+            deployment.widen_window(connection, self.kafka.settings.revision_window)
+        role = Role.of(self.service.name, self.kafka.settings, layout)
+        consumer = self.kafka.consumer(role.group, on_error=self._note_connection_error)
         try:
-            consumer.subscribe(list(self.service.topics), self._assigned, self._released, self._released)
-            wait, next_check = IDLE_SECONDS, 0.0
+            consumer.subscribe(list(role.reads), self._assigned, self._released, self._released)
+            busy = False
             while not self.stopping.is_set():
                 self.health.beat()
-                for message in poll(consumer, wait, self.service.batch_size):
-                    if self._held:
-                        self._held[0].add(message)
-                if not self._held:
-                    continue
-                merge, lease, publisher = self._held
-                # The ends only tell which records can go, so with none waiting they are needed just for the lag.
-                if not (merge.has_records or exit_at_end or time.monotonic() > next_check):
-                    wait = IDLE_SECONDS
-                    continue
-                next_check = time.monotonic() + IDLE_CHECK_SECONDS
-                ends = self.kafka.ends(merge.lanes)
-                batch = merge.take(ends, self.service.batch_size)
-                self._commit(batch, merge.offsets(), lease, publisher)
-                lag = merge.lag(ends)
-                metrics.set_lag(lag)
-                wait, self._backoff = 0 if batch else IDLE_SECONDS, 0.0
-                if exit_at_end and not any(lag.values()):
-                    return
+                self._fetch(consumer, wait=0 if busy else IDLE_SECONDS)
+                if self._held:
+                    busy = self._turn(self._held)
+                    if exit_at_end and not busy and self._at_end(self._held):
+                        return
         finally:
-            self._released(consumer, [])
+            with contextlib.suppress(*KAFKA_ERRORS):
+                self._released(consumer, [])
             with contextlib.suppress(*KAFKA_ERRORS):
                 consumer.close()
 
-    def _commit(
-        self, batch: dict[int, list[Record]], offsets: dict[int, Offsets], lease: leases.Lease, publisher: Publisher
-    ) -> None:
-        moved = {partition: at for partition, at in offsets.items() if at != lease.offsets[partition]}
-        if not moved:
-            return
-        outgoing = self.service.process(batch)
-        started = time.perf_counter()
-        with self.engine.begin() as connection:
-            # First, so that a worker that has lost its partitions writes nothing.
-            lease.advance(connection, moved, outgoing)
-            self.service.save(connection)
-        metrics.CHECKPOINT_SECONDS.observe(time.perf_counter() - started)
-        self._publish(outgoing, moved, lease, publisher)
-        metrics.count_batch(batch, outgoing)
+    def _note_connection_error(self, _: KafkaError) -> None:
+        self._broker_was_away = True
 
-    def _publish(
-        self,
-        outgoing: dict[int, list[Outgoing]],
-        offsets: dict[int, Offsets],
-        lease: leases.Lease,
-        publisher: Publisher,
-    ) -> None:
-        with metrics.PUBLISH_SECONDS.time():
-            publisher.publish(outgoing, offsets)
-        lease.mark_published(self.engine, list(outgoing))
+    def _fetch(self, consumer: Consumer, wait: float) -> None:
+        for message in poll(consumer, wait, self.service.batch_size):
+            if self._held:
+                # Before the message goes in: a broker that has been away may have given old offsets to new records.
+                self._check_continuity(self._held)
+                self._held.merge.add(message)
+            else:
+                raise_error(message)  # Such as a refusal to let us join.
+        if self._held:
+            self._check_continuity(self._held)
+
+    def _check_continuity(self, held: Assignment) -> None:
+        if self._broker_was_away:
+            self._broker_was_away = False
+            held.check_continuity()
+
+    def _turn(self, held: Assignment) -> bool:
+        """Commit a batch, if there is one, and say whether there was."""
+        merge, batch = held.merge, {}
+        if merge.has_records:
+            batch = merge.take(self.kafka.ends(merge.lanes), self.service.batch_size, self.service.add)
+        if held.moved():
+            held.commit(batch, self.service.process(), self.service.save)
+        if batch:
+            self._mend()
+        if time.monotonic() > self._next_check:
+            self._next_check = time.monotonic() + IDLE_CHECK_SECONDS
+            self._look_around(held)
+        return bool(batch)
+
+    def _look_around(self, held: Assignment) -> None:
+        """What even an idle service must notice: a restore, a server that has gone, and records that it cannot see."""
+        held.lease.check(self.engine)
+        # Records behind a producer's open transaction are lag too, though they cannot be read yet.
+        metrics.set_lag(held.merge.lag(self.kafka.ends(held.merge.lanes, committed=False)))
+        if self.health.failure and self._at_end(held):
+            self._mend()
+
+    def _at_end(self, held: Assignment) -> bool:
+        ends = self.kafka.ends(held.merge.lanes)
+        # What we wrote for ourselves becomes readable a moment after its transaction has been committed.
+        ends |= self.kafka.ends((lane for lane in ends if lane[0] in held.role.writes), committed=False)
+        return not any(held.merge.lag(ends).values())
+
+    def _mend(self) -> None:
+        if self.health.failure:
+            log.info("Working again.")
+        self.health.mend()
+        self._backoff = 0.0
 
     def _assigned(self, consumer: Consumer, assignment: list[TopicPartition]) -> None:
-        count = verify_layout(self.engine, self.kafka)
+        layout = verify_layout(self.engine, self.kafka, with_group=True)
+        role = Role.of(self.service.name, self.kafka.settings, layout)
         partitions = sorted({at.partition for at in assignment})
-        lanes = [(topic, partition) for partition in partitions for topic in self.service.topics]
-        starts, owner = self.kafka.starts(lanes), f"{group_of(self.kafka, self.service.name)}-{uuid.uuid4().hex[:12]}"
-        lease, unpublished = leases.claim(self.engine, self._key, owner, partitions, self.kafka.timeout)
-        publisher = Publisher(self.kafka, consumer, owner, lease.predecessors)
-        committed = self.kafka.committed(consumer, lanes) if lanes else {}
-        self._check_offsets(lease, starts, committed)
-        # Kafka commits a batch's records and offsets together, so offsets that are behind mean unpublished records.
-        behind = {
-            p: lease.offsets[p] for p in unpublished if any(committed[t, p] < at for t, at in lease.offsets[p].items())
-        }
-        if behind:
-            self._publish({partition: unpublished[partition] for partition in behind}, behind, lease, publisher)
-        lease.mark_published(self.engine, list(unpublished))
-        for partition in partitions:
-            stored = lease.offsets[partition]
-            lease.offsets[partition] = {t: stored.get(t, starts[t, partition]) for t in self.service.topics}
-        self.service.reset(count, partitions)
-        self._held = Merge(consumer, lease.offsets), lease, publisher
-        self.health.ready = True
+        # A successor fences our name, so one that is still in use must not be left on partitions that have moved. A
+        # new name for every retry, though, would fill the brokers with transactional ids.
+        if partitions != self._owned:
+            self._owner, self._owned = f"{role.group}-{uuid.uuid4().hex[:12]}", partitions
+        self._broker_was_away = False
+        held = Assignment(self.kafka, self.engine, consumer, role, self._owner, partitions)
+        self.service.reset(layout, partitions)
+        self._held, self._next_check = held, 0.0
+        self._has_started = self.health.assigned = True
         log.info("Working on partitions %s.", partitions)
-
-    def _check_offsets(self, lease: leases.Lease, starts: LaneOffsets, committed: LaneOffsets) -> None:
-        for (topic, partition), start in starts.items():
-            stored = lease.offsets[partition].get(topic, start)
-            if stored < start:
-                raise offsets_lost(topic, partition)
-            if committed[topic, partition] > stored and not self.service.may_repeat_input:
-                # A worker that froze in mid-claim sees its successor's offsets here. That is no restore.
-                lease.check(self.engine)
-                raise GalecastError(
-                    f"Kafka has published past the database's checkpoint on {topic} partition {partition}, so the "
-                    "database was restored or replaced. Stop the workers and run `galecast recover`, which catches "
-                    "it up without publishing anything twice."
-                )
 
     def _released(self, consumer: Consumer, _: list[TopicPartition]) -> None:
         """Revoked or lost alike: every batch was committed before this poll, so there is nothing to save."""
-        if self._held:
-            self._held[0].release()
-        self._held, self.health.ready = None, False
-        self.service.reset(0, [])
+        held, self._held = self._held, None
+        self.health.assigned = False
+        self.service.reset(None, [])
         metrics.LAG.clear()
+        if held:
+            held.merge.release()

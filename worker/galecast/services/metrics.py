@@ -1,20 +1,12 @@
-"""Every metric, and the HTTP endpoint that serves them with the two probes."""
+"""Every metric."""
 
 import logging
-import threading
-import time
 from collections import Counter as Tally
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-from prometheus_client import CONTENT_TYPE_LATEST, Counter, Gauge, Histogram, generate_latest
+from prometheus_client import Counter, Gauge, Histogram
 
-from galecast.errors import GalecastError
-from galecast.settings import Settings
 from galecast.wire.dead_letters import REASONS
 from galecast.wire.records import Outgoing, Record
-
-DEFAULT_PORTS = {"run": 9464, "score": 9465}
-STALLED_SECONDS = 300  # Longer than any one step of the loop may wait for a server.
 
 CONSUMED = Counter("galecast_records_consumed", "Input records checkpointed.", ["topic"])
 PUBLISHED = Counter("galecast_records_published", "Records published.", ["topic"])
@@ -23,6 +15,7 @@ SCORES = Counter("galecast_scores", "Forecast steps scored.")
 RETRIES = Counter("galecast_retries", "Restarts from the last checkpoint after a passing failure.")
 LAG = Gauge("galecast_lag_records", "Offsets not yet checkpointed.", ["topic", "partition"])
 READY = Gauge("galecast_ready", "1 while the service holds its assignment and both servers answer.")
+BLOCKED = Gauge("galecast_blocked", "1 while the service waits for an operator to put something right.")
 FARMS = Gauge("galecast_farms", "Farms on this worker's partitions.")
 STALE_FARMS = Gauge("galecast_stale_farms", "Farms on this worker's partitions whose newest reading is too old.")
 CHECKPOINT_SECONDS = Histogram("galecast_checkpoint_seconds", "Time in a batch's database transaction.")
@@ -51,47 +44,3 @@ def count_batch(batch: dict[int, list[Record]], outgoing: dict[int, list[Outgoin
             counter.labels(label).inc(count)
     for reason, count in refused.items():
         log.warning("%d dead letter(s): %s. See `galecast dead-letters list`.", count, reason)
-
-
-class Health:
-    """Liveness is the loop turning, even if only to retry. Readiness is its holding an assignment."""
-
-    def __init__(self) -> None:
-        self.ready = False
-        self.beat()
-
-    def beat(self) -> None:
-        self.last_beat = time.monotonic()
-
-    @property
-    def alive(self) -> bool:
-        return time.monotonic() - self.last_beat < STALLED_SECONDS
-
-
-def serve(settings: Settings, service: str, health: Health) -> ThreadingHTTPServer:
-    class Handler(BaseHTTPRequestHandler):
-        def do_GET(self) -> None:
-            path = self.path.partition("?")[0]
-            good = {"/metrics": True, "/healthz": health.alive, "/readyz": health.ready and health.alive}.get(path)
-            status = 404 if good is None else 200 if good else 503
-            self.send_response(status)
-            self.send_header("Content-Type", CONTENT_TYPE_LATEST)
-            self.end_headers()
-            self.wfile.write(generate_latest() if path == "/metrics" else f"{self.responses[status][0]}\n".encode())
-
-        def log_message(self, format: str, *args: object) -> None:
-            """Probes would drown the log."""
-
-    READY.set_function(lambda: health.ready)
-    host, chosen = settings.metrics_host, settings.metrics_port
-    # Several workers on one machine should just work, so an occupied default port gives way to a free one.
-    for port in [DEFAULT_PORTS[service], 0] if chosen is None else [chosen]:
-        try:
-            server = ThreadingHTTPServer((host, port), Handler)
-        except OSError as error:
-            cause = error.strerror
-            continue
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        log.info("Metrics and probes are at http://%s:%d.", host, server.server_port)
-        return server
-    raise GalecastError(f"cannot serve metrics on {host}:{chosen} ({cause}). Check GALECAST_METRICS_HOST and _PORT.")

@@ -7,8 +7,13 @@ from galecast.scoring.farm_scores import DAY, FarmScores
 from galecast.scoring.forecasts import FarmBatch
 from galecast.services import metrics
 from galecast.settings import Settings
+from galecast.store import deployment
 from galecast.store import scores as store
 from galecast.store.score_changes import ScoreChanges
+from galecast.store.scores import Newest
+from galecast.store.tables import LIVE
+
+NO_OUTCOME = Newest(0, None)
 
 
 class ScoreKeeper:
@@ -22,10 +27,11 @@ class ScoreKeeper:
     def prepare(self, batch: dict[str, FarmBatch]) -> ScoreChanges:
         """Work out what the batch does to the tables, writing nothing."""
         with self._engine.connect() as connection:
+            window = self._revision_window(connection)
             newest = store.newest_outcomes(connection, self._run, list(batch))
             for farm_id, arrived in batch.items():
                 # A day that has expired is final: adding it up again from what is left would spoil its total.
-                floor = self._kept_from(newest.get(farm_id))
+                floor = self._kept_from(newest.get(farm_id, NO_OUTCOME))
                 arrived.outcomes = [each for each in arrived.outcomes if each.period * self._seconds >= floor]
             farms = self._load(connection, batch)
             revised = self._changed_spans(farms)
@@ -37,17 +43,39 @@ class ScoreKeeper:
             scored += sum(scores.score(forecasts, is_new=True) for forecasts in batch[farm_id].forecasts)
             scores.pair_with_baseline()
             changes.add_scores(farm_id, scores)
-            before = newest.get(farm_id)
-            now = max(before or 0, revised[farm_id].last if farm_id in revised else 0)
-            self._keep_open_forecasts(changes, farm_id, batch[farm_id], now)
-            if now > (before or 0):
-                self._move_on(changes, farm_id, before, now)
+            before = newest.get(farm_id, NO_OUTCOME)
+            now = self._newest_after(before, scores)
+            # A forecast is kept for as long as one of its outcomes can still arrive or be revised.
+            for forecasts in batch[farm_id].forecasts:
+                for block in forecasts.reaching((now.start - window) // self._seconds).blocks():
+                    changes.add_forecasts(farm_id, block)
+            if now != before:
+                changes.set_newest(farm_id, now)
+                changes.drop_forecasts(farm_id, before.start - window, now.start - window)
+            if self._kept_from(now) > self._kept_from(before):
+                changes.expire(farm_id, self._kept_from(now))
         metrics.SCORES.inc(scored)
         return changes
 
-    def _kept_from(self, newest: int | None) -> int:
-        """The start of the oldest day that retention keeps."""
-        return (newest - self._retention) // DAY * DAY if self._retention and newest is not None else 0
+    def _revision_window(self, connection: Connection) -> int:
+        """In seconds. Live, it is the workers' window that says which outcomes can still be revised, not ours."""
+        shared = deployment.read(connection) if self._run == LIVE else None
+        return max(self._window, shared.widest_window if shared else 0) * self._seconds
+
+    def _kept_from(self, newest: Newest) -> int:
+        """The start of the oldest day that retention keeps.
+
+        It counts back from the end of the last day but one that has an outcome, so that no single outcome, however far
+        ahead of the rest, can expire them.
+        """
+        if not self._retention or newest.previous_day is None:
+            return 0
+        return newest.previous_day + DAY - self._retention
+
+    def _newest_after(self, before: Newest, scores: FarmScores) -> Newest:
+        starts = [before.start, before.previous_day or 0, *(scores.period[scores.changed] * self._seconds).tolist()]
+        earlier_days = {start // DAY for start in starts} - {0, max(starts) // DAY}
+        return Newest(max(starts), max(earlier_days) * DAY if earlier_days else None)
 
     def _load(self, connection: Connection, batch: dict[str, FarmBatch]) -> dict[str, FarmScores]:
         """The stored scores of every day that the batch touches, with its outcomes put in."""
@@ -70,16 +98,3 @@ class ScoreKeeper:
             if len(starts := scores.period[scores.changed] * self._seconds):
                 spans[farm_id] = store.Span(int(starts[0]), int(starts[-1]))
         return spans
-
-    def _keep_open_forecasts(self, changes: ScoreChanges, farm_id: str, arrived: FarmBatch, newest: int) -> None:
-        """A forecast is kept for as long as one of its outcomes can still arrive or be revised."""
-        for forecasts in arrived.forecasts:
-            for block in forecasts.reaching(newest // self._seconds - self._window).blocks():
-                changes.add_forecasts(farm_id, block)
-
-    def _move_on(self, changes: ScoreChanges, farm_id: str, before: int | None, now: int) -> None:
-        window = self._window * self._seconds
-        changes.set_newest(farm_id, now)
-        changes.drop_forecasts(farm_id, (before or 0) - window, now - window)
-        if self._kept_from(now) > self._kept_from(before):
-            changes.expire(farm_id, self._kept_from(now))

@@ -7,19 +7,9 @@ from sqlalchemy import Connection, Engine, create_engine, exc, make_url, text
 
 from galecast.errors import GalecastError
 from galecast.settings import Settings
+from galecast.store.failures import DATABASE_ERRORS, diagnose
 
-REVISION = "0003"
-DATABASE_ERRORS = (exc.DBAPIError, psycopg.Error)
-# Lost connections, restarts, timeouts and failovers. Anything else is a fault that retrying would only hide.
-PASSING_ERRORS = (
-    *(exc.OperationalError, exc.InterfaceError, exc.InternalError),
-    *(psycopg.OperationalError, psycopg.InterfaceError, psycopg.InternalError),
-)
-
-
-def describe(error: Exception) -> str:
-    """The driver's first line, without the statement and its parameters."""
-    return str(getattr(error, "orig", error)).strip().partition("\n")[0]
+REVISION = "0004"
 
 
 def connect(settings: Settings, migrated: bool = True) -> Engine:
@@ -41,21 +31,30 @@ def connect(settings: Settings, migrated: bool = True) -> Engine:
     options = {"connect_timeout": seconds, "keepalives_idle": seconds, "keepalives_interval": 2, "keepalives_count": 5}
     options["tcp_user_timeout"] = 6000 * seconds
     arguments = {name: value for name, value in options.items() if name not in url.query}
-    engine = create_engine(url.set(drivername="postgresql+psycopg"), connect_args=arguments, hide_parameters=True)
+    # A pooler in transaction mode hands each transaction to any connection, so nothing may be prepared on one.
+    fixed = {"prepare_threshold": None, "client_encoding": "utf8"}
+    engine = create_engine(
+        url.set(drivername="postgresql+psycopg"),
+        connect_args=arguments | fixed,
+        isolation_level="READ COMMITTED",  # The fencing relies on it, whatever the server's default is.
+        hide_parameters=True,
+    )
     try:
         with engine.connect() as connection:
-            found = stored_revision(connection)
-    except exc.DBAPIError as error:
-        raise GalecastError(
-            f"cannot use PostgreSQL ({describe(error)}). Check that it is running, and check GALECAST_DATABASE_URL."
-        ) from None
+            check_revision(connection, migrated)
+    except DATABASE_ERRORS as error:
+        raise GalecastError(diagnose(error).text) from None
+    return engine
+
+
+def check_revision(connection: Connection, migrated: bool) -> None:
+    found = stored_revision(connection)
     if found > REVISION:
         raise GalecastError(
             f"the database is at revision {found}, newer than this release's {REVISION}. Upgrade Galecast."
         )
     if migrated and found != REVISION:
         raise GalecastError("the database is not set up for this release. Run `galecast init`.")
-    return engine
 
 
 def stored_revision(connection: Connection) -> str:

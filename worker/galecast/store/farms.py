@@ -10,7 +10,8 @@ from sqlalchemy.dialects.postgresql import insert
 
 from galecast.farm import checkpoint
 from galecast.farm.checkpoint import Parts
-from galecast.farm.farm import Farm
+from galecast.farm.farm import NEVER, Farm
+from galecast.farm.rules import Rules
 from galecast.store.database import cursor
 from galecast.store.tables import LIVE, checkpoints
 from galecast.wire.records import key_hash
@@ -114,11 +115,11 @@ def forget_rebuilds(connection: Connection) -> None:
     connection.execute(update(checkpoints).where(checkpoints.c.rebuilt.is_not(None)).values(rebuilt=None))
 
 
-def newest_periods(connection: Connection, run: str, partition: int, partitions: int) -> dict[str, float | None]:
-    """The partition's farms, each with the start of its newest period in seconds."""
+def newest_periods(connection: Connection, rules: Rules, partition: int, partitions: int) -> dict[str, int]:
+    """The partition's live farms, each with the period of its newest reading, or NEVER."""
     query = select(checkpoints.c.farm_id, func.extract("epoch", checkpoints.c.newest))
-    rows = connection.execute(query.where(checkpoints.c.run == run, checkpoints.c.key_hash % partitions == partition))
-    return {farm_id: None if seconds is None else float(seconds) for farm_id, seconds in rows}
+    rows = connection.execute(query.where(checkpoints.c.run == LIVE, checkpoints.c.key_hash % partitions == partition))
+    return {farm_id: NEVER if start is None else int(start) // rules.period_seconds for farm_id, start in rows}
 
 
 def remove(connection: Connection, farm_id: str) -> bool:

@@ -2,11 +2,16 @@
 
 from typing import NamedTuple
 
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection, delete, select, update
 from sqlalchemy.dialects.postgresql import insert
 
-from galecast.errors import GalecastError
+from galecast.errors import Blocked
 from galecast.store.tables import layouts
+from galecast.wire.topics import Topics
+
+NOT_SET_UP = (
+    "the database does not know the topics. If a restore is under way, let it finish; else run `galecast init`."
+)
 
 
 class Layout(NamedTuple):
@@ -14,6 +19,10 @@ class Layout(NamedTuple):
     period_seconds: int
     topic_ids: dict[str, str]
     starts: dict[str, list[int]]  # Where this count came into force, by topic and partition. Absent means 0.
+
+    def inputs(self, topics: Topics) -> tuple[str, ...]:
+        """The worker's, in the order that breaks a tie between timestamps."""
+        return (*topics.inputs, topics.rerouted) if topics.rerouted in self.topic_ids else topics.inputs
 
     def start(self, topic: str, partition: int) -> int:
         offsets = self.starts.get(topic, [])
@@ -25,9 +34,18 @@ def history(connection: Connection, prefix: str, required: bool = True) -> list[
     query = select(*(layouts.c[name] for name in Layout._fields)).where(layouts.c.topic_prefix == prefix)
     found = [Layout(*row) for row in connection.execute(query.order_by(layouts.c.partitions))]
     if required and not found:
-        raise GalecastError(f"the database does not know the topics {prefix}.*. Run `galecast init`.")
+        raise Blocked(NOT_SET_UP)
     return found
 
 
 def add(connection: Connection, prefix: str, layout: Layout) -> None:
     connection.execute(insert(layouts).values(topic_prefix=prefix, **layout._asdict()).on_conflict_do_nothing())
+
+
+def replace(connection: Connection, prefix: str, layout: Layout) -> None:
+    row = (layouts.c.topic_prefix == prefix) & (layouts.c.partitions == layout.partitions)
+    connection.execute(update(layouts).where(row).values(layout._asdict()))
+
+
+def forget(connection: Connection, prefix: str) -> None:
+    connection.execute(delete(layouts).where(layouts.c.topic_prefix == prefix))

@@ -1,7 +1,7 @@
 """Each partition's offsets, its owner's epoch, and the batch that is checkpointed but perhaps not yet published."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
 from sqlalchemy import ColumnElement, Connection, Engine, select, text, update
@@ -10,12 +10,14 @@ from sqlalchemy.dialects.postgresql import insert
 from galecast.store.database import cursor
 from galecast.store.tables import progress
 from galecast.wire.forecast_messages import ForecastMessages
-from galecast.wire.records import Offsets, Outgoing
+from galecast.wire.records import LastRead, Offsets, Outgoing, Record
+
+MAX_APPLICATION_NAME = 60
 
 
 class Fenced(Exception):
     def __init__(self) -> None:
-        super().__init__("another worker or a command has taken over a partition")
+        super().__init__("another worker or a command has taken over a partition, or the database was restored")
 
 
 class Key(NamedTuple):
@@ -27,40 +29,86 @@ class Key(NamedTuple):
         return (progress.c.topic_prefix == self.topic_prefix) & (progress.c.service == self.service)
 
 
+class Position(NamedTuple):
+    """How far one partition number has been read. A topic that has not been read yet is absent."""
+
+    offsets: Offsets
+    last_read: dict[str, LastRead]
+
+    @classmethod
+    def of(cls, offsets: Offsets, stored: Any) -> "Position":
+        """An earlier release, or a recovery, moves the offsets alone; the last record then says nothing of them."""
+        last_read = msgspec.convert(stored or {}, dict[str, LastRead])
+        return cls(offsets, {t: last for t, last in last_read.items() if last.next_offset == offsets.get(t)})
+
+    def after(self, records: list[Record], offsets: Offsets) -> "Position":
+        last_read = {t: last._replace(next_offset=offsets[t]) for t, last in self.last_read.items() if t in offsets}
+        for topic, record in {record.topic: record for record in records}.items():
+            last_read[topic] = LastRead.of(record, offsets[topic])
+        return Position(offsets, last_read)
+
+
+class Seized(NamedTuple):
+    epoch: int
+    position: Position
+    unpublished: bytes | None
+
+
 def _guard(connection: Connection, owner: str, seconds: float) -> None:
     """Name the transaction and time it out, so that a worker frozen inside it cannot block its successor."""
     cursor(connection).execute(
         "SELECT set_config('application_name', %s, true), set_config('idle_in_transaction_session_timeout', %s, true)",
-        (owner[-60:], f"{seconds:.0f}s"),
+        (owner[-MAX_APPLICATION_NAME:], f"{seconds:.0f}s"),
     )
+
+
+def _json(value: object) -> str:
+    return msgspec.json.encode(value).decode()
 
 
 @dataclass
 class Lease:
-    """The right to write some partitions, for as long as nobody raises their epochs."""
+    """The right to write some partitions, for as long as their rows are as this holder left them.
+
+    A successor raises the epoch. A restore may bring back the same epoch, but then with other offsets.
+    """
 
     key: Key
     owner: str
     timeout: float
     epochs: dict[int, int]
-    offsets: dict[int, Offsets]
+    positions: dict[int, Position]
     predecessors: set[str]
 
-    def advance(self, connection: Connection, offsets: dict[int, Offsets], outgoing: dict[int, list[Outgoing]]) -> None:
+    def advance(
+        self, connection: Connection, positions: dict[int, Position], outgoing: dict[int, list[Outgoing]]
+    ) -> None:
         _guard(connection, self.owner, self.timeout)
         rows = [
-            (msgspec.json.encode(offsets[p]).decode(), _encode(outgoing.get(p)), *self.key, p, self.epochs[p])
-            for p in sorted(offsets)
+            {
+                **self.key._asdict(),
+                "partition": partition,
+                "epoch": self.epochs[partition],
+                "before": _json(self.positions[partition].offsets),
+                "offsets": _json(position.offsets),
+                "last_read": _json(position.last_read),
+                "outgoing": _encode(outgoing.get(partition)),
+            }
+            for partition, position in sorted(positions.items())
         ]
         writer = cursor(connection)
         writer.executemany(
-            "UPDATE galecast.progress SET offsets = %s::jsonb, outgoing = %b "
-            "WHERE topic_prefix = %s AND service = %s AND partition = %s AND epoch = %s",
+            """
+            UPDATE galecast.progress
+            SET offsets = %(offsets)s::jsonb, last_read = %(last_read)s::jsonb, outgoing = %(outgoing)b
+            WHERE topic_prefix = %(topic_prefix)s AND service = %(service)s AND partition = %(partition)s
+              AND epoch = %(epoch)s AND offsets = %(before)s::jsonb
+            """,
             rows,
         )
         if writer.rowcount != len(rows):
             raise Fenced
-        self.offsets.update(offsets)
+        self.positions.update(positions)
 
     def mark_published(self, engine: Engine, partitions: list[int]) -> None:
         if partitions:
@@ -74,20 +122,23 @@ class Lease:
 
     def check(self, engine: Engine) -> None:
         with engine.connect() as connection:
-            rows = connection.execute(select(progress.c.partition, progress.c.epoch).where(self.key.rows))
-            if any(self.epochs.get(partition, epoch) != epoch for partition, epoch in rows):
+            query = select(progress.c.partition, progress.c.epoch, progress.c.offsets).where(self.key.rows)
+            stored = {row.partition: (row.epoch, row.offsets) for row in connection.execute(query)}
+        for partition, epoch in self.epochs.items():
+            if stored.get(partition) != (epoch, self.positions[partition].offsets):
                 raise Fenced
 
 
 def _encode(outgoing: list[Outgoing] | None) -> bytes | None:
-    groups = [(group.topic, group.key, group.packed or group.values, group.headers) for group in outgoing or ()]
+    groups = [(g.topic, g.key, g.packed or g.values, g.headers, g.partition) for g in outgoing or ()]
     return msgspec.msgpack.encode(groups) if groups else None
 
 
 def _decode(data: bytes) -> list[Outgoing]:
+    """Groups that were stored before revision 0004 have no partition."""
     return [
-        Outgoing(topic, key, ForecastMessages.unpack(values) if isinstance(values, bytes) else values, headers)
-        for topic, key, values, headers in msgspec.msgpack.decode(data)
+        Outgoing(topic, key, ForecastMessages.unpack(values) if isinstance(values, bytes) else values, *rest)
+        for topic, key, values, *rest in msgspec.msgpack.decode(data)
     ]
 
 
@@ -103,36 +154,36 @@ def claim(
         # A worker frozen in mid-statement is not idle, so the timeout would never end its transaction.
         connection.execute(
             text(
-                "SELECT pg_terminate_backend(pid) FROM pg_stat_activity "
-                "WHERE application_name = ANY(:names) AND usename = current_user"
+                "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE application_name = ANY(:names) "
+                "AND usename = current_user AND datname = current_database() AND pid <> pg_backend_pid()"
             ),
-            {"names": [name[-60:] for name in lease.predecessors]},
+            {"names": [name[-MAX_APPLICATION_NAME:] for name in lease.predecessors]},
         )
         for partition in partitions:
-            lease.epochs[partition], lease.offsets[partition], stored = seize(connection, key, partition, owner)
+            lease.epochs[partition], lease.positions[partition], stored = seize(connection, key, partition, owner)
             if stored:
                 unpublished[partition] = _decode(stored)
     return lease, unpublished
 
 
-def seize(
-    connection: Connection, key: Key, partition: int, owner: str | None = None
-) -> tuple[int, Offsets, bytes | None]:
+def seize(connection: Connection, key: Key, partition: int, owner: str | None = None) -> Seized:
     """Lock a partition's row and raise its epoch. A worker that holds it is refused its next write, and reloads."""
     new = insert(progress).values(**key._asdict(), partition=partition, epoch=1, owner=owner, offsets={})
     changes = {"epoch": progress.c.epoch + 1, "owner": owner or progress.c.owner}
     statement = new.on_conflict_do_update(progress.primary_key, set_=changes)
-    epoch, offsets, outgoing = connection.execute(
-        statement.returning(progress.c.epoch, progress.c.offsets, progress.c.outgoing)
-    ).one()
-    return epoch, offsets, outgoing
+    row = connection.execute(statement.returning(progress)).one()
+    return Seized(row.epoch, Position.of(row.offsets, row.last_read), row.outgoing)
 
 
-def move(connection: Connection, key: Key, partition: int, offsets: Offsets, published: bool = False) -> None:
-    values = {"offsets": offsets, "outgoing": None} if published else {"offsets": offsets}
+def move(connection: Connection, key: Key, partition: int, position: Position) -> None:
+    values = {"offsets": position.offsets, "last_read": position.last_read}
     connection.execute(update(progress).where(key.rows, progress.c.partition == partition).values(values))
 
 
+def stored_positions(connection: Connection, key: Key) -> dict[int, Position]:
+    rows = connection.execute(select(progress.c.partition, progress.c.offsets, progress.c.last_read).where(key.rows))
+    return {row.partition: Position.of(row.offsets, row.last_read) for row in rows}
+
+
 def stored_offsets(connection: Connection, key: Key) -> dict[int, Offsets]:
-    rows = connection.execute(select(progress.c.partition, progress.c.offsets).where(key.rows))
-    return {row.partition: row.offsets for row in rows}
+    return {partition: position.offsets for partition, position in stored_positions(connection, key).items()}

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from alembic import command
 from alembic.config import Config
-from sqlalchemy import Connection, Engine, exc, inspect, text
+from sqlalchemy import Connection, exc, func, inspect, select, text
 
 ANALYST_ROLE = "galecast_analyst"
 PUBLIC_VIEWS = (
@@ -26,15 +26,14 @@ def scripts() -> Path:
     return installed if installed.is_dir() else Path(__file__).parents[3] / "migrations"
 
 
-def migrate(engine: Engine) -> None:
-    with engine.begin() as connection:
-        connection.execute(text("SELECT pg_advisory_xact_lock(hashtext('galecast init'))"))
-        if not inspect(connection).has_schema("galecast"):  # IF NOT EXISTS needs the privilege even when it exists.
-            connection.execute(text("CREATE SCHEMA galecast"))
-        config = Config(attributes={"connection": connection})
-        config.set_main_option("script_location", str(scripts()).replace("%", "%%"))
-        command.upgrade(config, "head")
-        _grant_analysts(connection)
+def migrate(connection: Connection) -> None:
+    connection.execute(text("SELECT pg_advisory_xact_lock(hashtext('galecast init'))"))
+    if not inspect(connection).has_schema("galecast"):  # IF NOT EXISTS needs the privilege even when it exists.
+        connection.execute(text("CREATE SCHEMA galecast"))
+    config = Config(attributes={"connection": connection})
+    config.set_main_option("script_location", str(scripts()).replace("%", "%%"))
+    command.upgrade(config, "head")
+    _grant_analysts(connection)
 
 
 def _grant_analysts(connection: Connection) -> None:
@@ -50,6 +49,9 @@ def _grant_analysts(connection: Connection) -> None:
                     "For read-only access, have an administrator CREATE ROLE %s, then init again.", ANALYST_ROLE
                 )
                 return
-    views = ", ".join(f"galecast.{name}" for name in PUBLIC_VIEWS)
-    connection.execute(text(f"GRANT USAGE ON SCHEMA galecast TO {ANALYST_ROLE}"))
-    connection.execute(text(f"GRANT SELECT ON {views} TO {ANALYST_ROLE}"))
+    # Only what is lacking, so that a user who does not own the schema can repeat `init`.
+    if not connection.scalar(select(func.has_schema_privilege(ANALYST_ROLE, "galecast", "USAGE"))):
+        connection.execute(text(f"GRANT USAGE ON SCHEMA galecast TO {ANALYST_ROLE}"))
+    for view in PUBLIC_VIEWS:
+        if not connection.scalar(select(func.has_table_privilege(ANALYST_ROLE, f"galecast.{view}", "SELECT"))):
+            connection.execute(text(f"GRANT SELECT ON galecast.{view} TO {ANALYST_ROLE}"))

@@ -13,6 +13,7 @@ from galecast.scoring.farm_scores import DAY, FarmScores
 from galecast.scoring.forecasts import IssuedForecasts, dump_block
 from galecast.store import binary_copy
 from galecast.store.database import cursor
+from galecast.store.scores import Newest
 from galecast_models.base import Floats
 
 # Each finds its rows range by range. OFFSET 0 keeps that an index scan, whatever the statistics say.
@@ -50,10 +51,11 @@ DELETE_DAY_TOTALS = """
                  OFFSET 0) found))
 """
 SET_NEWEST = """
-    INSERT INTO galecast.scored_farms (run, farm_id, newest, period_seconds)
-    SELECT %(run)s, farm, to_timestamp(newest), %(period_seconds)s
-    FROM unnest(%(farms)b::text[], %(newest)b::bigint[]) AS given (farm, newest)
-    ON CONFLICT (run, farm_id) DO UPDATE SET newest = excluded.newest
+    INSERT INTO galecast.scored_farms (run, farm_id, newest, previous_day, period_seconds)
+    SELECT %(run)s, farm, to_timestamp(newest), to_timestamp(previous_day), %(period_seconds)s
+    FROM unnest(%(farms)b::text[], %(newest)b::bigint[], %(previous_days)s::bigint[])
+         AS given (farm, newest, previous_day)
+    ON CONFLICT (run, farm_id) DO UPDATE SET newest = excluded.newest, previous_day = excluded.previous_day
 """
 
 
@@ -70,7 +72,7 @@ class ScoreChanges:
         self._deletions: dict[str, list[_Range]] = defaultdict(list)  # By statement.
         self._rows: dict[str, list[bytes]] = defaultdict(list)  # By table.
         self._forecasts: list[tuple[str, str, datetime, datetime, bytes]] = []
-        self._newest: dict[str, int] = {}
+        self._newest: dict[str, Newest] = {}
 
     def add_forecasts(self, farm_id: str, forecasts: IssuedForecasts) -> None:
         first, last = (datetime.fromtimestamp(period * self._seconds, UTC) for period in forecasts.targets)
@@ -102,8 +104,8 @@ class ScoreChanges:
     def _add(self, table: str, count: int, *columns: binary_copy.Column) -> None:
         self._rows[table].append(binary_copy.encode_rows(count, self._run, *columns))
 
-    def set_newest(self, farm_id: str, start: int) -> None:
-        self._newest[farm_id] = start
+    def set_newest(self, farm_id: str, newest: Newest) -> None:
+        self._newest[farm_id] = newest
 
     def drop_forecasts(self, farm_id: str, start: int, end: int) -> None:
         """Those whose last target is in this range. `start` spares a walk over the index entries of dead rows."""
@@ -118,7 +120,7 @@ class ScoreChanges:
         for statement, ranges in self._deletions.items():
             farms, starts, ends, models = map(list, zip(*ranges, strict=True))
             parameters = {"run": self._run, "farms": farms, "starts": starts, "ends": ends, "models": models}
-            writer.execute(statement, parameters, prepare=False)
+            writer.execute(statement, parameters)
         for table, rows in self._rows.items():
             binary_copy.copy(connection, table, rows)
         if self._forecasts:
@@ -127,5 +129,6 @@ class ScoreChanges:
                 for row in self._forecasts:
                     stream.write_row(row)
         if self._newest:
-            farms_newest = {"farms": list(self._newest), "newest": list(self._newest.values())}
+            starts, previous_days = map(list, zip(*self._newest.values(), strict=True))
+            farms_newest = {"farms": list(self._newest), "newest": starts, "previous_days": previous_days}
             writer.execute(SET_NEWEST, {"run": self._run, "period_seconds": self._seconds, **farms_newest})

@@ -25,6 +25,11 @@ class Span(NamedTuple):
 Spans = dict[str, Span]  # By farm.
 
 
+class Newest(NamedTuple):
+    start: int  # Of a farm's newest outcome.
+    previous_day: int | None  # The start of the last day before that one's that has an outcome.
+
+
 class StoredScores(NamedTuple):
     farm_id: str
     model: str
@@ -39,12 +44,13 @@ def for_each_span(connection: Connection, query: str, run: str, spans: Spans) ->
     return cursor(connection).execute(query, parameters).fetchall() if spans else []
 
 
-def newest_outcomes(connection: Connection, run: str, farm_ids: list[str]) -> dict[str, int]:
+def newest_outcomes(connection: Connection, run: str, farm_ids: list[str]) -> dict[str, Newest]:
     query = """
-        SELECT farm_id, date_part('epoch', newest)::bigint FROM galecast.scored_farms
-        WHERE run = %s AND farm_id = ANY(%s)
+        SELECT farm_id, date_part('epoch', newest)::bigint, date_part('epoch', previous_day)::bigint
+        FROM galecast.scored_farms WHERE run = %s AND farm_id = ANY(%s)
     """
-    return dict(cursor(connection).execute(query, (run, farm_ids)).fetchall())
+    rows = cursor(connection).execute(query, (run, farm_ids))
+    return {farm_id: Newest(start, previous_day) for farm_id, start, previous_day in rows}
 
 
 def read_outcomes(connection: Connection, run: str, spans: Spans, period_seconds: int) -> dict[str, dict[int, Outcome]]:

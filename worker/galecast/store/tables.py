@@ -2,7 +2,20 @@
 
 from typing import Any
 
-from sqlalchemy import BigInteger, Column, DateTime, Double, Index, Integer, LargeBinary, MetaData, Table, Text, func
+from sqlalchemy import (
+    BigInteger,
+    Boolean,
+    Column,
+    DateTime,
+    Double,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    Text,
+    func,
+)
 from sqlalchemy.dialects.postgresql import ARRAY, JSONB, REAL
 
 LIVE = "live"
@@ -26,6 +39,12 @@ def _by_farm(name: str, *columns: Column[Any]) -> Table:
     return Table(name, metadata, _key("run", Name), _key("farm_id", Name), *columns)
 
 
+deployment = Table(
+    "deployment",
+    metadata,
+    Column("only_row", Boolean, primary_key=True, server_default="true"),
+    *_required(topic_prefix=Text, group_prefix=Text, widest_window=Integer, history_lost=Boolean),
+)
 layouts = Table(
     "layouts",
     metadata,
@@ -40,7 +59,7 @@ progress = Table(
     _key("service", Text),
     _key("partition", Integer),
     *_required(epoch=BigInteger, offsets=JSONB),
-    *_optional(owner=Text, outgoing=LargeBinary),
+    *_optional(owner=Text, outgoing=LargeBinary, last_read=JSONB),
 )
 replays = Table(
     "replays",
@@ -56,7 +75,7 @@ checkpoints = _by_farm(
     *_optional(newest=Time, capacity_mw=Double, models=Text, forecast=Text, fault=Text, rebuilt=JSONB(True)),
     *_optional(recent=LargeBinary, learned=LargeBinary, actions=LargeBinary),
 )
-scored_farms = _by_farm("scored_farms", *_required(newest=Time, period_seconds=Integer))
+scored_farms = _by_farm("scored_farms", *_required(newest=Time, period_seconds=Integer), *_optional(previous_day=Time))
 outcomes = _by_farm("outcomes", _key("period_start", Time), *_required(revision=Integer, observed_mw=Double))
 forecast_blocks = Table(
     "forecast_blocks",

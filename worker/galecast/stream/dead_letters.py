@@ -1,15 +1,17 @@
 """Dead letters: reading them back and sending them round again."""
 
+import contextlib
 import hashlib
 from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime
 from typing import NamedTuple
 
-import msgspec
 from confluent_kafka import KafkaError, KafkaException, TopicPartition
 
-from galecast.stream.kafka import Kafka, Sender
-from galecast.stream.topics import partition_count
+from galecast.farm.events import Refusal
+from galecast.stream.kafka import Kafka, Sender, raise_error
+from galecast.stream.topics import partition_count, record_limits
+from galecast.wire.dialects import UNREADABLE, key_text, plain_fields
 from galecast.wire.topics import Topics
 
 
@@ -22,7 +24,7 @@ class DeadLetter(NamedTuple):
 
     @property
     def farm(self) -> str:
-        return (self.key or b"").decode(errors="replace")
+        return key_text(self.key or b"")
 
 
 def read(kafka: Kafka, last: int | None = None) -> Iterator[DeadLetter]:
@@ -39,8 +41,7 @@ def read(kafka: Kafka, last: int | None = None) -> Iterator[DeadLetter]:
             if (message := consumer.poll(kafka.timeout)) is None:
                 raise KafkaException(KafkaError(KafkaError._TIMED_OUT))
             error, partition, offset = message.error(), message.partition() or 0, message.offset() or 0
-            if error and error.code() != KafkaError._PARTITION_EOF:
-                raise KafkaException(error)
+            raise_error(message)
             if error or offset >= waiting.get(partition, 0):
                 waiting.pop(partition, None)
                 continue
@@ -54,23 +55,25 @@ def read(kafka: Kafka, last: int | None = None) -> Iterator[DeadLetter]:
         consumer.close()
 
 
-class _Named(msgspec.Struct):
-    farm_id: str
+def _plain_key(letter: DeadLetter) -> bytes | None:
+    with contextlib.suppress(Refusal, *UNREADABLE):
+        fields = plain_fields(letter.value or b"")
+        if isinstance(fields, dict) and isinstance(farm_id := fields.get("farm_id"), str):
+            return farm_id.encode()
+    return letter.key
 
 
 def resubmit(kafka: Kafka, letters: Iterable[DeadLetter]) -> tuple[int, int]:
     """Returns how many were sent and how many skipped."""
-    sender, inputs, seen, skipped = Sender(kafka), Topics.of(kafka.settings).inputs, set(), 0
+    topics = Topics.of(kafka.settings)
+    sender, seen, skipped = Sender(kafka, min(record_limits(kafka, topics.inputs).values())), set(), 0
     for letter in letters:
-        topic, identity = letter.headers.get("topic"), hashlib.sha256(letter.value or b"").digest()
-        if topic not in inputs or not letter.value or "truncated" in letter.headers or identity in seen:
+        topic, identity = letter.headers.get("topic", ""), hashlib.sha256(letter.value or b"").digest()
+        is_input = topic in (*topics.inputs, topics.rerouted)
+        if not is_input or not letter.value or "truncated" in letter.headers or identity in seen:
             skipped += 1
             continue
-        try:
-            key: bytes | None = msgspec.json.decode(letter.value, type=_Named).farm_id.encode()
-        except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
-            key = letter.key
         seen.add(identity)
-        sender.send(topic, key, letter.value)
+        sender.send(topic, _plain_key(letter), letter.value)
     sender.flush()
     return len(seen), skipped

@@ -5,9 +5,9 @@ from contextlib import closing
 
 import msgspec
 import numpy as np
-from confluent_kafka import KafkaError, KafkaException, TopicPartition
+from confluent_kafka import TopicPartition
 
-from galecast.stream.kafka import Kafka
+from galecast.stream.kafka import Kafka, raise_error
 from galecast.stream.topics import partition_count
 from galecast.wire.messages import Forecast
 
@@ -23,10 +23,9 @@ def follow(
         while True:
             if (message := consumer.poll(0.2)) is None:
                 continue
-            if not (error := message.error()):
+            raise_error(message)
+            if not message.error():
                 yield message.key(), message.value() or b""
-            elif error.code() != KafkaError._PARTITION_EOF:
-                raise KafkaException(error)
 
 
 def summary(value: bytes) -> str:

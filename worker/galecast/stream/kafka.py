@@ -1,17 +1,35 @@
 """Kafka clients, configured one way, and the questions that we ask a cluster."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Callable, Collection, Iterable
+from contextlib import closing
 from typing import Any, TypeVar
 
-from confluent_kafka import Consumer, IsolationLevel, KafkaError, KafkaException, Message, Producer, TopicPartition
+from confluent_kafka import (
+    TIMESTAMP_LOG_APPEND_TIME,
+    Consumer,
+    ConsumerGroupTopicPartitions,
+    IsolationLevel,
+    KafkaError,
+    KafkaException,
+    Message,
+    Producer,
+    TopicPartition,
+)
 from confluent_kafka.admin import AdminClient, OffsetSpec
 
-from galecast.errors import GalecastError
+from galecast.errors import Blocked, GalecastError
 from galecast.settings import Settings
+from galecast.stream.failures import AUTHENTICATION, KAFKA_ERRORS, code_of, describe, on_topic
+from galecast.stream.oauth import load_callback
+from galecast.wire.records import Record
 
 Client = TypeVar("Client", Consumer, Producer, AdminClient)
-LaneOffsets = dict[tuple[str, int], int]  # An offset for each topic and partition.
+Lane = tuple[str, int]  # A topic and a partition.
+LaneOffsets = dict[Lane, int]
+
+MAX_RECORD_LIMIT, MIN_RECORD_LIMIT = 1_000_000, 4096
+BATCH_FRAMING_BYTES = 500
 
 # The guarantees rest on these, so they cannot be overridden.
 _CONSUMER_RULES = {
@@ -46,12 +64,41 @@ class Kafka:
         if reserved := sorted(_RESERVED & settings.kafka_properties.keys()):
             raise GalecastError(f"Galecast sets the Kafka property {reserved[0]} itself. Remove it from the settings.")
         self.settings, self.timeout = settings, settings.timeout_seconds
-        self._last_error = ""
-        self.admin = self._client(AdminClient, {}, {"error_cb": self._remember})
+        self.record_limit = MAX_RECORD_LIMIT
+        self._oauth: dict[str, Any] = (
+            {"oauth_cb": load_callback(settings.kafka_oauth_callback)} if settings.kafka_oauth_callback else {}
+        )
+        self._last_error: KafkaError | None = None
+        self._admin: AdminClient | None = self._new_admin()
+
+    def _new_admin(self) -> AdminClient:
+        return self._client(AdminClient, {}, {"error_cb": self._remember})
+
+    @property
+    def admin(self) -> AdminClient:
+        if self._admin is None:
+            self._admin = self._new_admin()
+        return self._admin
+
+    def disconnect(self) -> None:
+        """The next question goes over a new connection."""
+        self._admin = self._last_error = None
+
+    def lower_record_limit(self) -> None:
+        """A user who may not read the topics' settings finds their limit by being refused."""
+        self.record_limit = max(self.record_limit // 2, MIN_RECORD_LIMIT)
 
     def _remember(self, error: KafkaError) -> None:
         if error.code() != KafkaError._ALL_BROKERS_DOWN:
-            self._last_error = error.str()
+            self._last_error = error
+
+    def root_cause(self, error: Exception) -> Exception:
+        """A refused login reaches a request only as a timeout."""
+        if self._admin is not None and isinstance(error, KAFKA_ERRORS):
+            self._admin.poll(0)
+            if code_of(self._last_error) in AUTHENTICATION:
+                return KafkaException(self._last_error)
+        return error
 
     def _client(self, kind: type[Client], defaults: dict[str, Any], rules: dict[str, Any]) -> Client:
         # Failures reach us as errors, which we word ourselves; librdkafka's own log would repeat them on stderr.
@@ -64,87 +111,121 @@ class Kafka:
             "retry.backoff.ms": 10,
         }
         try:
-            return kind({**common, **defaults, **self.settings.kafka_properties, **rules})
-        except KafkaException as error:
-            raise GalecastError(f"a GALECAST_KAFKA_ setting is wrong: {self.describe(error)}.") from None
+            return kind({**common, **defaults, **self.settings.kafka_properties, **self._oauth, **rules})
+        except KAFKA_ERRORS as error:
+            if self._oauth and code_of(error) != KafkaError._INVALID_ARG:
+                raise Blocked(
+                    f"{self.settings.kafka_oauth_callback} gave no token. It must return the token and its expiry in "
+                    "seconds since 1970. Check it, and the service that it asks."
+                ) from None
+            raise GalecastError(f"a GALECAST_KAFKA_ setting is wrong: {describe(error, self.settings)}.") from None
 
-    def describe(self, error: object) -> str:
-        """An error's text, with any secret setting that it quotes blanked out."""
-        cause = error.args[0] if isinstance(error, KafkaException) else error
-        text = cause.str() if isinstance(cause, KafkaError) else str(cause)
-        for name, value in self.settings.kafka_properties.items():
-            if value and any(word in name for word in ("password", "secret", "key", "config")):
-                text = text.replace(value, "***")
-        return text
-
-    def consumer(self, group: str) -> Consumer:
-        return self._client(Consumer, _CONSUMER_DEFAULTS, {**_CONSUMER_RULES, "group.id": group})
+    def consumer(self, group: str, on_error: Callable[[KafkaError], None] | None = None) -> Consumer:
+        callback = {"error_cb": on_error} if on_error else {}
+        return self._client(Consumer, _CONSUMER_DEFAULTS, {**_CONSUMER_RULES, "group.id": group, **callback})
 
     def reader(self) -> Consumer:
         """A consumer for `assign`. It joins no group and commits nothing."""
         return self.consumer(f"{self.settings.group_prefix}-reader")
 
-    def producer(self, transactional_id: str | None = None) -> Producer:
+    def producer(self, transactional_id: str | None = None, record_limit: int = MAX_RECORD_LIMIT) -> Producer:
+        # A topic's limit applies to a whole batch, and librdkafka does not split one that is refused.
+        defaults = {**_PRODUCER_DEFAULTS, "batch.size": max(record_limit - BATCH_FRAMING_BYTES, 1)}
         rules = {"transactional.id": transactional_id} if transactional_id else {}
-        return self._client(Producer, _PRODUCER_DEFAULTS, {**_PRODUCER_RULES, **rules})
+        return self._client(Producer, defaults, {**_PRODUCER_RULES, **rules})
 
     def check(self) -> "Kafka":
         try:
-            self.partition_counts()
+            self.admin.describe_cluster(request_timeout=self.timeout).result()
         except KafkaException as error:
             self.admin.poll(0)
             raise GalecastError(
                 f"cannot reach Kafka at {self.settings.kafka_bootstrap_servers} "
-                f"({self.describe(self._last_error or error)}). Check that it is running, and check "
+                f"({describe(self._last_error or error, self.settings)}). Check that it is running, and check "
                 "GALECAST_KAFKA_BOOTSTRAP_SERVERS and any TLS or SASL settings."
             ) from None
         return self
 
-    def partition_counts(self) -> dict[str, int]:
-        # Asking for all topics cannot trigger a broker's automatic creation of a missing one.
-        topics = self.admin.list_topics(timeout=self.timeout).topics
-        return {name: len(topic.partitions) for name, topic in topics.items()}
+    def starts(self, lanes: Iterable[Lane]) -> LaneOffsets:
+        return self._known(self._offsets(lanes, OffsetSpec.earliest(), committed=True))
 
-    def starts(self, partitions: Iterable[tuple[str, int]]) -> LaneOffsets:
-        return self._offsets(partitions, OffsetSpec.earliest())
+    def ends(self, lanes: Iterable[Lane], committed: bool = True) -> LaneOffsets:
+        """Where a `read_committed` consumer would stop now; or else the ends beyond any open transactions."""
+        return self._known(self._offsets(lanes, OffsetSpec.latest(), committed))
 
-    def ends(self, partitions: Iterable[tuple[str, int]]) -> LaneOffsets:
-        """Where a `read_committed` consumer would stop now."""
-        return self._offsets(partitions, OffsetSpec.latest())
+    def first_after(self, lane: Lane, timestamp: int) -> int:
+        """The offset of the first record with a later timestamp, or the end."""
+        end = self.ends([lane], committed=False)[lane]
+        found = self._offsets([lane], OffsetSpec.for_timestamp(timestamp + 1), committed=False)[lane]
+        return end if found < 0 else found
 
-    def _offsets(self, partitions: Iterable[tuple[str, int]], spec: Any) -> LaneOffsets:
-        request = {TopicPartition(*partition): spec for partition in partitions}
+    def _offsets(self, lanes: Iterable[Lane], spec: Any, committed: bool) -> LaneOffsets:
+        request = {TopicPartition(*lane): spec for lane in lanes}
         if not request:
             return {}
-        level = IsolationLevel.READ_COMMITTED
+        level = IsolationLevel.READ_COMMITTED if committed else IsolationLevel.READ_UNCOMMITTED
         replies = self.admin.list_offsets(request, isolation_level=level, request_timeout=self.timeout)
-        found = {(at.topic, at.partition): reply.result().offset for at, reply in replies.items()}
-        # While a partition changes leader, the answer can be negative with no error. That must never pass for its end.
-        if min(found.values()) < 0:
-            raise KafkaException(KafkaError(KafkaError.LEADER_NOT_AVAILABLE, "a partition has no leader yet"))
-        return found
+        for at, reply in replies.items():
+            if error := reply.exception():
+                raise on_topic(error, "Describe", at.topic)
+        return {(at.topic, at.partition): reply.result().offset for at, reply in replies.items()}
 
-    def committed(self, consumer: Consumer, partitions: Iterable[tuple[str, int]]) -> LaneOffsets:
+    @staticmethod
+    def _known(offsets: LaneOffsets) -> LaneOffsets:
+        """While a partition changes leader, the answer can be negative with no error. That is not its end."""
+        if min(offsets.values(), default=0) < 0:
+            raise KafkaException(KafkaError(KafkaError.LEADER_NOT_AVAILABLE, "a partition has no leader yet"))
+        return offsets
+
+    def group_offsets(self, group: str, lanes: Collection[Lane]) -> LaneOffsets:
+        with closing(self.consumer(group)) as consumer:
+            return self.committed(consumer, lanes) if lanes else {}
+
+    def set_group_offsets(self, group: str, offsets: LaneOffsets) -> None:
+        if not offsets:
+            return
+        request = ConsumerGroupTopicPartitions(group, [TopicPartition(*lane, at) for lane, at in offsets.items()])
+        reply = self.admin.alter_consumer_group_offsets([request], request_timeout=self.timeout)[group]
+        for error in [reply.exception()] if reply.exception() else [at.error for at in reply.result().topic_partitions]:
+            if code_of(error) == KafkaError.UNKNOWN_MEMBER_ID:
+                raise GalecastError(f"the group {group} still has members. Stop the services first.")
+            if error:
+                raise on_topic(error, "Read", ", ".join({topic for topic, _ in offsets}))
+
+    def committed(self, consumer: Consumer, lanes: Iterable[Lane]) -> LaneOffsets:
         """The group's offsets, once no transaction on them is open. One that is absent or expired is negative."""
-        found = consumer.committed([TopicPartition(*partition) for partition in partitions], timeout=self.timeout)
+        found = consumer.committed([TopicPartition(*lane) for lane in lanes], timeout=self.timeout)
         for at in found:
             if at.error:
-                raise KafkaException(at.error)
+                raise on_topic(at.error, "Describe", at.topic)
         return {(at.topic, at.partition): at.offset for at in found}
+
+
+def raise_error(message: Message) -> None:
+    """If a consumer's message is an error, other than its reaching the end."""
+    if (error := message.error()) and error.code() != KafkaError._PARTITION_EOF:
+        raise on_topic(error, "Read", message.topic() or "that is being read")
+
+
+def record_of(message: Message) -> Record:
+    kind, timestamp = message.timestamp()
+    place = message.topic() or "", message.partition() or 0, message.offset() or 0
+    return Record(timestamp, *place, message.key(), message.value(), kind != TIMESTAMP_LOG_APPEND_TIME)
 
 
 class Sender:
     """A producer that waits when its queue is full, and raises if any record was not delivered."""
 
-    def __init__(self, kafka: Kafka, transactional_id: str | None = None) -> None:
-        self.producer, self._patience = kafka.producer(transactional_id), 3 * kafka.timeout
-        self._failures: list[KafkaError] = []
+    def __init__(self, kafka: Kafka, record_limit: int = MAX_RECORD_LIMIT, transactional_id: str | None = None) -> None:
+        self.producer = kafka.producer(transactional_id, record_limit)
+        self._patience = 3 * kafka.timeout
+        self._failures: list[Exception] = []
         # A transaction fails as a whole, so it needs no report for each record.
         self._report = None if transactional_id else self._delivered
 
-    def _delivered(self, error: KafkaError | None, _: Message) -> None:
+    def _delivered(self, error: KafkaError | None, message: Message) -> None:
         if error:
-            self._failures.append(error)
+            self._failures.append(on_topic(error, "Write", message.topic() or ""))
 
     def send(
         self, topic: str, key: bytes | None, value: bytes | None, partition: int = -1, headers: Any = None
@@ -154,9 +235,11 @@ class Sender:
                 return self.producer.produce(topic, value, key, partition, self._report, headers=headers)
             except BufferError:
                 self.flush()
+            except KafkaException as error:
+                raise on_topic(error, "Write", topic) from None
 
     def flush(self) -> None:
         if self.producer.flush(self._patience):
             raise KafkaException(KafkaError(KafkaError._TIMED_OUT, "the brokers did not take the records in time"))
         if self._failures:
-            raise KafkaException(self._failures[0])
+            raise self._failures[0]

@@ -1,27 +1,21 @@
 """One order for the records of several topics: by timestamp within each partition number."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
-from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
+from confluent_kafka import Consumer, Message, TopicPartition
 
 from galecast.errors import GalecastError
-from galecast.stream.kafka import Kafka, LaneOffsets
-from galecast.wire.records import Offsets, Record
+from galecast.stream.kafka import Kafka, Lane, LaneOffsets, raise_error, record_of
+from galecast.wire.records import LastRead, Offsets, Record
 
+POLL_SECONDS = 0.1
 RECORD_OVERHEAD = 400  # What a buffered record costs beyond its bytes.
 BUFFER_BYTES = 96 << 20  # Shared between the lanes. One that has its share is paused.
 MIN_LANE_BYTES = 2 << 20
 BATCH_BYTES = 48 << 20
 BATCH_KEYS = 500  # Each farm in a batch costs some 60 kB while it is checkpointed, however few its records.
-
-
-def offsets_lost(topic: str, partition: int) -> GalecastError:
-    return GalecastError(
-        f"the next record of {topic} partition {partition} is gone: retention deleted it, or the topic was made "
-        "again. Stop the services and run `galecast recover`, which says what is lost and how to go on."
-    )
 
 
 @dataclass
@@ -31,6 +25,7 @@ class _Lane:
     records: deque[Record] = field(default_factory=deque)
     size: int = 0
     paused: bool = False
+    last: Record | None = None  # The newest that was fetched.
 
 
 class Merge:
@@ -46,31 +41,35 @@ class Merge:
         consumer.assign([TopicPartition(*key, lane.fetched) for key, lane in self.lanes.items()])
 
     def add(self, message: Message) -> None:
-        topic, partition, offset = message.topic() or "", message.partition() or 0, message.offset() or 0
-        lane = self.lanes.get((topic, partition))
-        if error := message.error():
-            if error.code() == KafkaError._AUTO_OFFSET_RESET:
-                raise offsets_lost(topic, partition)
-            if error.code() != KafkaError._PARTITION_EOF:
-                raise KafkaException(error)
+        record = record_of(message)
+        lane = self.lanes.get((record.topic, record.partition))
+        if message.error():
+            raise_error(message)
             if lane:  # The end may lie beyond the last record: transaction markers take up offsets too.
-                lane.fetched = min(max(lane.fetched, offset), lane.stop)
-        elif lane and offset >= lane.fetched:
-            if offset < lane.stop:
-                value = message.value()
-                lane.records.append(Record(message.timestamp()[1], topic, partition, offset, message.key(), value))
-                lane.size += len(value or b"") + RECORD_OVERHEAD
-            lane.fetched = min(offset + 1, lane.stop)
-            if not lane.paused and (lane.size > self._share or offset >= lane.stop):
-                self._consumer.pause([TopicPartition(topic, partition)])
+                lane.fetched = min(max(lane.fetched, record.offset), lane.stop)
+        elif lane and record.offset >= lane.fetched:
+            if record.offset < lane.stop:
+                lane.records.append(record)
+                lane.size += len(record.value or b"") + RECORD_OVERHEAD
+                lane.last = record
+            lane.fetched = min(record.offset + 1, lane.stop)
+            if not lane.paused and (lane.size > self._share or record.offset >= lane.stop):
+                self._consumer.pause([TopicPartition(record.topic, record.partition)])
                 lane.paused = True
+
+    def fetched(self) -> tuple[LaneOffsets, dict[Lane, LastRead]]:
+        """How far each lane has been fetched, and the last record that it gave."""
+        last_read = {key: LastRead.of(lane.last, lane.fetched) for key, lane in self.lanes.items() if lane.last}
+        return {key: lane.fetched for key, lane in self.lanes.items()}, last_read
 
     @property
     def has_records(self) -> bool:
         return any(lane.records for lane in self.lanes.values())
 
-    def take(self, ends: LaneOffsets, limit: int) -> dict[int, list[Record]]:
-        """The records whose place in the order is certain.
+    def take(
+        self, ends: LaneOffsets, budget: int, cost: Callable[[Record], int] = lambda _: 1
+    ) -> dict[int, list[Record]]:
+        """The records whose place in the order is certain, until their costs have used up the budget.
 
         `ends` must be read after the buffered records were: then a topic that is at its end can only ever add
         later records, and need not be waited for.
@@ -79,14 +78,16 @@ class Merge:
         for partition, lanes in list(self._partitions.items()):
             watched = [(lane, lane.fetched < ends[topic, partition]) for topic, lane in lanes.items()]
             taken: list[Record] = []
-            while len(taken) < limit and room > 0 and len(keys) < BATCH_KEYS and (lane := _earliest(watched)):
+            while budget > 0 and room > 0 and len(keys) < BATCH_KEYS and (lane := _earliest(watched)):
                 record = lane.records.popleft()
                 size = len(record.value or b"") + RECORD_OVERHEAD
-                lane.size, room = lane.size - size, room - size
+                lane.size -= size
+                room -= size
+                budget -= cost(record)
                 taken.append(record)
                 keys.add(record.key)
             if taken:
-                batch[partition], limit = taken, limit - len(taken)
+                batch[partition] = taken
                 self._partitions[partition] = self._partitions.pop(partition)  # Others go first next time.
         for key, lane in self.lanes.items():
             if lane.paused and lane.size < self._share // 2 and lane.fetched < lane.stop:
@@ -141,14 +142,14 @@ def read_range(kafka: Kafka, partition: int, starts: Offsets, ends: Offsets) -> 
     stops, limit = {(topic, partition): end for topic, end in ends.items()}, kafka.settings.batch_size
     consumer = kafka.reader()
     try:
-        merge, waited = Merge(consumer, {partition: starts}, stops), 0.0
-        wait = 0.1
+        merge = Merge(consumer, {partition: starts}, stops)
+        wait, waited = POLL_SECONDS, 0.0
         while any(merge.lag(stops).values()):
             for message in poll(consumer, wait, limit):
                 merge.add(message)
                 waited = 0.0
             records = merge.take(stops, limit).get(partition)
-            wait, waited = (0.0, 0.0) if records else (0.1, waited + 0.1)
+            wait, waited = (0.0, 0.0) if records else (POLL_SECONDS, waited + POLL_SECONDS)
             if records:
                 yield records, merge.offsets()[partition]
             elif waited > 3 * kafka.timeout:

@@ -1,100 +1,186 @@
-"""The topics: their creation, and the check that they are partitioned alike."""
+"""The topics as the cluster has them: finding, creating and growing them."""
 
 import contextlib
-import logging
 import time
-from collections.abc import Sequence
+from collections.abc import Collection
+from concurrent.futures import Future
+from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException, TopicCollection
-from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource, NewTopic, ResourceType
+from confluent_kafka.admin import (
+    AlterConfigOpType,
+    ConfigEntry,
+    ConfigResource,
+    NewPartitions,
+    NewTopic,
+    ResourceType,
+    TopicDescription,
+)
 
-from galecast.errors import GalecastError
+from galecast.errors import Blocked, GalecastError
+from galecast.stream.failures import code_of, on_topic
 from galecast.stream.kafka import Kafka
 from galecast.wire.topics import Topics
 
-# The timestamp orders the two inputs, so it must be the broker's. History is kept for replays and rebuilds.
-INPUT_CONFIG = {"message.timestamp.type": "LogAppendTime", "retention.ms": "-1", "retention.bytes": "-1"}
-DEAD_LETTER_CONFIG = {"retention.ms": "-1", "max.message.bytes": "1048588"}
+Config = dict[str, str]
+Described = dict[str, TopicDescription]
 
-log = logging.getLogger(__name__)
+OUTPUT_CONFIG = {"cleanup.policy": "delete"}
+# The timestamp orders the inputs, so it must be the broker's. History is kept for replays and rebuilds.
+INPUT_CONFIG = OUTPUT_CONFIG | {
+    "message.timestamp.type": "LogAppendTime",
+    "retention.ms": "-1",
+    "retention.bytes": "-1",
+}
+DEAD_LETTER_CONFIG = OUTPUT_CONFIG | {"retention.ms": "-1"}
+DEAD_LETTER_ROOM = {"max.message.bytes": "1048588"}  # Only for a new topic: letters are cut to fit any other.
 
 
-def _common_count(counts: dict[str, int]) -> int:
+def wanted_config(topics: Topics, name: str) -> Config:
+    if name in (*topics.inputs, topics.rerouted):
+        return INPUT_CONFIG
+    return DEAD_LETTER_CONFIG if name == topics.dead_letters else OUTPUT_CONFIG
+
+
+def _result(reply: "Future[Any]", right: str, topic: str) -> Any:
+    try:
+        return reply.result()
+    except KafkaException as error:
+        raise on_topic(error, right, topic) from None
+
+
+def look_up(kafka: Kafka) -> tuple[Described, list[str]]:
+    """Those of our topics that exist, and those that this user may not ask about. Asking never creates one."""
+    topics = Topics.of(kafka.settings)
+    names = TopicCollection([*topics, topics.rerouted])
+    replies = kafka.admin.describe_topics(names, include_authorized_operations=True, request_timeout=kafka.timeout)
+    found, hidden = {}, []
+    for name in names.topic_names:
+        code = code_of(error) if (error := replies[name].exception()) else None
+        if code == KafkaError.TOPIC_AUTHORIZATION_FAILED:
+            hidden.append(name)
+        elif code != KafkaError.UNKNOWN_TOPIC_OR_PART:
+            found[name] = replies[name].result()
+    return found, hidden
+
+
+def existing_topics(kafka: Kafka) -> Described:
+    found, hidden = look_up(kafka)
+    for name in hidden:
+        if name in Topics.of(kafka.settings):
+            raise on_topic(KafkaError(KafkaError.TOPIC_AUTHORIZATION_FAILED), "Describe", name)
+    return found
+
+
+def common_count(found: Described) -> int:
+    """The partition count of the topics that exist; 0 if none does."""
+    counts = {name: len(topic.partitions) for name, topic in found.items()}
     if len(set(counts.values())) > 1:
-        found = ", ".join(f"{name} has {count}" for name, count in counts.items())
+        listed = ", ".join(f"{name} has {count}" for name, count in counts.items())
         raise GalecastError(
-            f"the topics must have the same number of partitions, but {found}. "
+            f"the topics must have the same number of partitions, but {listed}. "
             f"Run `galecast repartition {max(counts.values())}`."
         )
-    return next(iter(counts.values()))
+    return max(counts.values(), default=0)
+
+
+def missing(name: str) -> GalecastError:
+    return GalecastError(f"the topic {name} does not exist. Run `galecast init`, or check the settings that name it.")
+
+
+def all_topics(kafka: Kafka) -> Described:
+    """The topics, if all that are needed exist and are partitioned alike."""
+    found = existing_topics(kafka)
+    common_count(found)
+    for name in Topics.of(kafka.settings):
+        if name not in found:
+            raise missing(name)
+    return found
 
 
 def partition_count(kafka: Kafka) -> int:
-    counts, topics = kafka.partition_counts(), Topics.of(kafka.settings)
-    found = {name: counts[name] for name in topics if name in counts}
-    count = _common_count(found) if found else 0
-    if missing := [name for name in topics if name not in found]:
-        raise GalecastError(
-            f"the topic {missing[0]} does not exist. Run `galecast init`, or check GALECAST_TOPIC_PREFIX."
-        )
-    return count
+    return common_count(all_topics(kafka))
 
 
-def topic_ids(kafka: Kafka) -> dict[str, str]:
-    """A topic that is deleted and made again has a new id."""
-    replies = kafka.admin.describe_topics(
-        TopicCollection(list(Topics.of(kafka.settings))), request_timeout=kafka.timeout
-    )
-    return {name: str(reply.result().topic_id) for name, reply in replies.items()}
+def read_configs(kafka: Kafka, names: Collection[str]) -> dict[str, Config]:
+    """Those that this user may not read are left out."""
+    resources = [ConfigResource(ResourceType.TOPIC, name) for name in names]
+    replies = kafka.admin.describe_configs(resources, request_timeout=kafka.timeout) if resources else {}
+    return {
+        resource.name: {name: entry.value for name, entry in reply.result().items()}
+        for resource, reply in replies.items()
+        if code_of(reply.exception()) != KafkaError.TOPIC_AUTHORIZATION_FAILED
+    }
 
 
-def create_topics(kafka: Kafka) -> int:
-    """Create those that are missing, partitioned like those that exist. Returns the partition count."""
-    settings, topics, counts = kafka.settings, Topics.of(kafka.settings), kafka.partition_counts()
-    existing = {name: counts[name] for name in topics if name in counts}
-    count = _common_count(existing) if existing else settings.partitions
-    configs = {**dict.fromkeys(topics.inputs, INPUT_CONFIG), topics.dead_letters: DEAD_LETTER_CONFIG}
-    for name in topics:
-        if name in existing:
-            _fill_config(kafka, name, configs.get(name, {}))
-    config = {name: {"cleanup.policy": "delete", **configs.get(name, {})} for name in topics if name not in existing}
-    new = [NewTopic(name, count, settings.replication_factor or -1, config=config[name]) for name in config]
-    for reply in kafka.admin.create_topics(new, request_timeout=kafka.timeout).values() if new else ():
-        try:
-            reply.result()
-        except KafkaException as error:
-            if error.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS:
-                raise
-    await_partitions(kafka, topics, count)
-    return count
+def record_limits(kafka: Kafka, names: Collection[str]) -> dict[str, int]:
+    """The most bytes that each topic takes in one batch of records, as far as is known."""
+    configs = read_configs(kafka, names)
+    own = min(int(kafka.settings.kafka_properties.get("message.max.bytes", kafka.record_limit)), kafka.record_limit)
+    return {name: min(int(configs.get(name, {}).get("max.message.bytes", own)), own) for name in names}
 
 
-def await_partitions(kafka: Kafka, topics: Sequence[str], count: int) -> None:
+def create_topics(kafka: Kafka) -> list[str]:
+    """Create those that are missing, partitioned like those that exist. Returns their names."""
+    topics, found = Topics.of(kafka.settings), existing_topics(kafka)
+    count, replicas = common_count(found) or kafka.settings.partitions, kafka.settings.replication_factor or -1
+    new = []
+    for name in (*topics, topics.rerouted):
+        if name not in found:
+            config = wanted_config(topics, name) | (DEAD_LETTER_ROOM if name == topics.dead_letters else {})
+            new.append(NewTopic(name, count, replicas, config=config))
+    created = []
+    for name, reply in (kafka.admin.create_topics(new, request_timeout=kafka.timeout) if new else {}).items():
+        if not (error := reply.exception()):
+            created.append(name)
+        elif code_of(error) != KafkaError.TOPIC_ALREADY_EXISTS and name != topics.rerouted:  # That one is optional.
+            raise on_topic(error, "Create", name)
+    await_partitions(kafka, {*topics, *created}, count)
+    return created
+
+
+def grow_topics(kafka: Kafka, count: int) -> None:
+    found = existing_topics(kafka)
+    growing = [NewPartitions(name, count) for name, topic in found.items() if len(topic.partitions) < count]
+    replies = kafka.admin.create_partitions(growing, request_timeout=kafka.timeout) if growing else {}
+    for name, reply in replies.items():
+        _result(reply, "Alter", name)
+    await_partitions(kafka, found, count)
+
+
+def alter_topics(kafka: Kafka) -> list[str]:
+    """Give the topics that exist the settings that they should have. Returns what changed."""
+    topics, found, changed = Topics.of(kafka.settings), existing_topics(kafka), []
+    configs = read_configs(kafka, found)
+    for topic in found:
+        if topic not in configs:
+            raise on_topic(KafkaError(KafkaError.TOPIC_AUTHORIZATION_FAILED), "DescribeConfigs", topic)
+        wrong = {name: value for name, value in wanted_config(topics, topic).items() if configs[topic][name] != value}
+        if wrong:
+            entries = [ConfigEntry(*item, incremental_operation=AlterConfigOpType.SET) for item in wrong.items()]
+            resource = ConfigResource(ResourceType.TOPIC, topic, incremental_configs=entries)
+            replies = kafka.admin.incremental_alter_configs([resource], request_timeout=kafka.timeout)
+            _result(replies[resource], "AlterConfigs", topic)
+            changed += [f"{topic}: {name} was {configs[topic][name]}, and is now {wrong[name]}" for name in wrong]
+            _await_config(kafka, topic, wrong)
+    return changed
+
+
+def _await_config(kafka: Kafka, topic: str, wanted: Config) -> None:
+    """The brokers hear of a change a moment after the controller has taken it."""
+    deadline = time.monotonic() + kafka.timeout
+    while time.monotonic() < deadline and not wanted.items() <= read_configs(kafka, [topic])[topic].items():
+        time.sleep(0.05)
+
+
+def await_partitions(kafka: Kafka, names: Collection[str], count: int) -> None:
     """A new partition takes a moment to be listed and to have a leader."""
     deadline = time.monotonic() + kafka.timeout
     while time.monotonic() < deadline:
         with contextlib.suppress(KafkaException):
-            counts = kafka.partition_counts()
-            if all(counts.get(name) == count for name in topics):
-                kafka.ends((name, partition) for name in topics for partition in range(count))
+            found = existing_topics(kafka)
+            if all(name in found and len(found[name].partitions) == count for name in names):
+                kafka.ends((name, partition) for name in names for partition in range(count))
                 return
         time.sleep(0.05)
-    raise GalecastError("Kafka's new partitions are not ready yet. Check the brokers, and run the command again.")
-
-
-def _fill_config(kafka: Kafka, topic: str, wanted: dict[str, str]) -> None:
-    """Set what an existing topic leaves to the broker. What its owner chose is kept, with a warning."""
-    if not wanted:
-        return
-    [reply] = kafka.admin.describe_configs([ConfigResource(ResourceType.TOPIC, topic)]).values()
-    found, changes = reply.result(), []
-    for name, value in wanted.items():
-        if name not in found or found[name].value == value:
-            continue
-        if found[name].source == 1:  # DYNAMIC_TOPIC_CONFIG
-            log.warning("%s has %s=%s, where Galecast expects %s.", topic, name, found[name].value, value)
-        else:
-            changes.append(ConfigEntry(name, value, incremental_operation=AlterConfigOpType.SET))
-    if changes:
-        resource = ConfigResource(ResourceType.TOPIC, topic, incremental_configs=changes)
-        kafka.admin.incremental_alter_configs([resource])[resource].result()
+    raise Blocked("Kafka's new partitions are not ready yet. Check the brokers, and run the command again.")

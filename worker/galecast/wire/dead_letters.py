@@ -1,7 +1,6 @@
 """A refused record, as it goes to the dead-letter topic."""
 
 from galecast.farm.events import Refusal
-from galecast.settings import Settings
 from galecast.wire.records import Outgoing, Record
 from galecast.wire.topics import Topics
 
@@ -13,7 +12,7 @@ MAX_DETAIL = 500
 FRAMING_BYTES = 3000  # The headers and Kafka's own.
 
 
-def dead_letter(settings: Settings, record: Record, refusal: Refusal) -> Outgoing:
+def dead_letter(topics: Topics, record: Record, refusal: Refusal) -> Outgoing:
     headers = {
         "reason": refusal.reason,
         "detail": refusal.detail[:MAX_DETAIL].encode(errors="replace").decode(),
@@ -21,10 +20,15 @@ def dead_letter(settings: Settings, record: Record, refusal: Refusal) -> Outgoin
         "partition": str(record.partition),
         "offset": str(record.offset),
     }
-    key, value = record.key, record.value
-    room = min(int(settings.kafka_properties.get("message.max.bytes", 10**6)), 10**6) - FRAMING_BYTES
-    if len(key or b"") + len(value or b"") > room:
-        key = key and key[: room // 2]
-        value = value and value[: room - len(key or b"")]
-        headers["truncated"] = "true"
-    return Outgoing(Topics.of(settings).dead_letters, key, [None] if value is None else [value], headers)
+    return Outgoing(topics.dead_letters, record.key, [record.value], headers)
+
+
+def cut_to_fit(letter: Outgoing, limit: int) -> Outgoing:
+    """Done as it is sent, not as it is stored, since the topic's limit may be lower by then."""
+    key, [value] = letter.key, letter.values
+    room = max(limit - FRAMING_BYTES, 0)
+    if len(key or b"") + len(value or b"") <= room:
+        return letter
+    key = key and key[: room // 2]
+    value = value and value[: room - len(key or b"")]
+    return Outgoing(letter.topic, key, [value], {**(letter.headers or {}), "truncated": "true"})

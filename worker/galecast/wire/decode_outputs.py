@@ -1,5 +1,6 @@
 """Forecasts and observations from their topics, as the scorer needs them. Anyone may have written there."""
 
+import time
 from collections import defaultdict
 from collections.abc import Iterable
 from functools import lru_cache
@@ -11,13 +12,14 @@ import numpy as np
 from galecast.farm.events import Refusal
 from galecast.scoring.forecasts import FarmBatch, IssuedForecasts, Outcome, Singles
 from galecast.settings import Settings
-from galecast.wire.decode import parse, period_of
+from galecast.wire.decode import in_future, parse_output, period_of
 from galecast.wire.json_scanner import scan_steps
 from galecast.wire.messages import CONTROL, Forecast, Observation
 from galecast.wire.records import Record
 from galecast.wire.topics import Topics
 
 MAX_QUANTILE_MW = 1e30  # Scores are kept in single precision.
+CLOCK_SKEW_SECONDS = 86_400
 _STEPS_OPEN = b',"steps":['
 _ONE_EMPTY_STEP = b'{"step":1,"period_start":"2000-01-01T00:00:00Z","quantiles_mw":[],"p_zero":0,"p_full":0}]}'
 _FORECAST, _OBSERVATION = msgspec.json.Decoder(Forecast), msgspec.json.Decoder(Observation)
@@ -39,13 +41,18 @@ def decode_outputs(
     settings: Settings, records: Iterable[Record], partitions: int
 ) -> tuple[dict[str, FarmBatch], list[tuple[Record, Refusal]]]:
     observations_topic, seconds = Topics.of(settings).observations, settings.period_seconds
+    # One outcome from the future would close the revision window on all of a farm's real ones.
+    tolerance = settings.reading_future_minutes * 60 + CLOCK_SKEW_SECONDS
+    latest = time.time() + tolerance
     farms: dict[str, FarmBatch] = defaultdict(FarmBatch)
     rows: dict[_Shape, list[_Row]] = defaultdict(list)
     refused = []
     for record in records:
         try:
             if record.topic == observations_topic:
-                observed = parse(_OBSERVATION, record, partitions)
+                observed = parse_output(_OBSERVATION, record, partitions)
+                if observed.period_start.timestamp() > latest:
+                    raise in_future(observed.period_start, tolerance)
                 outcome = Outcome(period_of(observed.period_start, seconds), observed.revision, observed.corrected_mw)
                 farms[observed.farm_id].outcomes.append(outcome)
             else:
@@ -81,7 +88,7 @@ def _read_our_own(record: Record, partitions: int, steps: int) -> tuple[Forecast
         return None
     at = found + len(_STEPS_OPEN)
     try:
-        forecast = parse(_FORECAST, record.with_value(text[:at] + _ONE_EMPTY_STEP), partitions)
+        forecast = parse_output(_FORECAST, record.with_value(text[:at] + _ONE_EMPTY_STEP), partitions)
     except Refusal:
         return None  # The general way words it in terms of the real record.
     values = scan_steps(text, at, steps, len(forecast.levels))
@@ -89,7 +96,7 @@ def _read_our_own(record: Record, partitions: int, steps: int) -> tuple[Forecast
 
 
 def _read_any(record: Record, partitions: int) -> tuple[Forecast, tuple[int, ...], Singles]:
-    forecast = parse(_FORECAST, record, partitions)
+    forecast = parse_output(_FORECAST, record, partitions)
     for step in forecast.steps:
         if len(step.quantiles_mw) != len(forecast.levels) or max(map(abs, step.quantiles_mw)) > MAX_QUANTILE_MW:
             raise Refusal("invalid", "Each step of a forecast needs one quantile, in MW, for each level.")

@@ -33,7 +33,7 @@ class _Packed(msgspec.Struct, array_like=True):
     def numbers(self) -> Floats:
         shape = len(self.origin), self.steps, -1
         if self.value_type:
-            return np.frombuffer(self.values, self.value_type).reshape(shape) / SCALE
+            return np.frombuffer(self.values, self.value_type).reshape(shape).astype(np.float64) / SCALE
         # Each quantile is its rise in kW, and each mass is in ten-thousandths.
         whole = _read_varints(self.values).reshape(shape)
         return np.concatenate([whole[..., :-MASSES].cumsum(axis=-1) / 1000, whole[..., -MASSES:] / SCALE], axis=-1)

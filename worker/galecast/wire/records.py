@@ -1,5 +1,6 @@
 """Kafka records, and the partition that a key belongs on."""
 
+import zlib
 from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple, Protocol
@@ -12,9 +13,25 @@ class Record(NamedTuple):
     offset: int
     key: bytes | None
     value: bytes | None
+    stamped_by_sender: bool = False  # Whether the timestamp is the sender's, and not the broker's.
 
     def with_value(self, value: bytes) -> "Record":
-        return Record(self.timestamp, self.topic, self.partition, self.offset, self.key, value)
+        return Record(self.timestamp, self.topic, self.partition, self.offset, self.key, value, self.stamped_by_sender)
+
+
+class LastRead(NamedTuple):
+    """Enough of the last record read from a partition to know it again."""
+
+    offset: int
+    timestamp: int
+    stamped_by_sender: bool
+    checksum: int
+    next_offset: int  # Reading had got this far, past any transaction markers.
+
+    @classmethod
+    def of(cls, record: Record, next_offset: int) -> "LastRead":
+        checksum = zlib.crc32(record.value or b"", zlib.crc32(record.key or b""))
+        return cls(record.offset, record.timestamp, record.stamped_by_sender, checksum, next_offset)
 
 
 class Values(Protocol):
@@ -23,12 +40,13 @@ class Values(Protocol):
 
 
 class Outgoing(NamedTuple):
-    """Records with one key for one topic. They go to the partition number that their input came from."""
+    """Records with one key for one topic."""
 
     topic: str
     key: bytes | None
     values: Values
     headers: dict[str, str] | None = None
+    partition: int | None = None  # None is the partition number that their input came from.
     packed: bytes | None = None  # What a checkpoint stores in place of `values`: see `ForecastMessages.pack`.
 
 

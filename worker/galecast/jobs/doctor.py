@@ -1,0 +1,93 @@
+"""`galecast doctor`: every check that `init` and the services make, going on past failures. It changes nothing."""
+
+from collections.abc import Callable, Iterable, Iterator
+
+from sqlalchemy import Engine
+
+from galecast.errors import GalecastError, Problem
+from galecast.services.checks import RECOVER, lost_records, published_beyond
+from galecast.services.failures import SERVER_ERRORS, diagnose
+from galecast.services.layout import verify_layout
+from galecast.services.roles import SERVICES, Role
+from galecast.settings import Settings
+from galecast.store import leases
+from galecast.store.checks import grant_problems, server_problems, write_problems
+from galecast.store.database import check_revision, connect
+from galecast.store.layouts import Layout
+from galecast.stream.checks import Use, config_problems, group_problems, rights_problems
+from galecast.stream.kafka import Kafka
+from galecast.stream.topics import all_topics
+from galecast.wire.topics import Topics
+
+
+class _Examination:
+    """Each step notes what it has shown to work, for the steps that need it."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._engine: Engine | None = None
+        self._kafka: Kafka | None = None
+        self._layout: Layout | None = None
+
+    def database(self) -> Iterator[Problem]:
+        engine = connect(self._settings, migrated=False)
+        with engine.connect() as connection:
+            yield from server_problems(connection)
+            yield from write_problems(connection)
+            check_revision(connection, migrated=True)
+            yield from grant_problems(connection)
+        self._engine = engine
+
+    def topics(self) -> Iterator[Problem]:
+        self._kafka = Kafka(self._settings).check()
+        yield from config_problems(self._kafka)
+
+    def rights(self) -> Iterator[Problem]:
+        if self._kafka:
+            roles = [Role.of(service, self._settings, self._layout) for service in SERVICES]
+            use = Use({t for role in roles for t in role.reads}, {t for role in roles for t in role.writes})
+            yield from rights_problems(self._kafka, use)
+            yield from group_problems(self._kafka, [role.group for role in roles])
+
+    def layout(self) -> Iterator[Problem]:
+        if self._kafka and self._engine:
+            self._layout = verify_layout(self._engine, self._kafka, with_group=True)
+            if (rerouted := Topics.of(self._settings).rerouted) not in self._layout.topic_ids:
+                yield Problem(
+                    f"{rerouted} is not in use, so a record whose key is in JSON quotes may become a dead letter. If "
+                    "you send such keys, create it, give this user Read and Write on it, and run `galecast init`.",
+                    fatal=False,
+                )
+        elif self._kafka:
+            all_topics(self._kafka)
+
+    def offsets(self) -> Iterator[Problem]:
+        if not (self._kafka and self._engine and self._layout):
+            return
+        for role in (Role.of(service, self._settings, self._layout) for service in SERVICES):
+            # Kafka's first, since a service that is running keeps the database ahead of them.
+            lanes = role.lanes(range(self._layout.partitions))
+            committed, starts = self._kafka.group_offsets(role.group, lanes), self._kafka.starts(lanes)
+            with self._engine.connect() as connection:
+                positions = leases.stored_positions(connection, role.key)
+            yield from (Problem(f"{why}. {RECOVER}") for _, why in lost_records(self._kafka, role, positions))
+            stored = {(t, p): at for p, position in positions.items() for t, at in position.offsets.items()}
+            if restored := published_beyond(role, {lane: stored.get(lane, starts[lane]) for lane in lanes}, committed):
+                yield Problem(str(restored))
+
+
+def _attempt(step: Callable[[], Iterable[Problem]], settings: Settings) -> Iterator[Problem]:
+    try:
+        yield from step()
+    except SERVER_ERRORS as error:
+        yield Problem(diagnose(error, settings).text)
+    except GalecastError as error:
+        yield Problem(str(error))
+
+
+def examine(settings: Settings, with_offsets: bool = True) -> list[Problem]:
+    """Those that are fatal first."""
+    exam = _Examination(settings)
+    steps = [exam.database, exam.topics, exam.layout, exam.rights, *([exam.offsets] if with_offsets else [])]
+    problems = dict.fromkeys(problem for step in steps for problem in _attempt(step, settings))
+    return sorted(problems, key=lambda problem: not problem.fatal)

@@ -1,0 +1,77 @@
+"""The partitions that a service holds between two rebalances: taking them up, and committing batches to them."""
+
+import time
+from collections.abc import Callable
+
+from confluent_kafka import Consumer, KafkaError, KafkaException
+from sqlalchemy import Connection, Engine
+
+from galecast.errors import GalecastError
+from galecast.services import metrics
+from galecast.services.checks import RECOVER, lost_records, published_beyond
+from galecast.services.roles import Role
+from galecast.store import leases
+from galecast.stream.continuity import rewritten_lanes
+from galecast.stream.kafka import Kafka, LaneOffsets
+from galecast.stream.merge import Merge
+from galecast.stream.publisher import Publisher
+from galecast.wire.records import Offsets, Outgoing, Record
+
+Batch = dict[int, list[Record]]
+Outbox = dict[int, list[Outgoing]]
+
+
+class Assignment:
+    def __init__(
+        self, kafka: Kafka, engine: Engine, consumer: Consumer, role: Role, owner: str, partitions: list[int]
+    ) -> None:
+        self._kafka, self._engine, self.role = kafka, engine, role
+        lanes = role.lanes(partitions)
+        starts = kafka.starts(lanes)
+        self.lease, unpublished = leases.claim(engine, role.key, owner, partitions, kafka.timeout)
+        self._publisher = Publisher(kafka, consumer, owner, self.lease.predecessors)
+        committed = kafka.committed(consumer, lanes) if lanes else {}
+        stored = {partition: position.offsets for partition, position in self.lease.positions.items()}
+        self._offsets = {p: {t: stored[p].get(t, starts[t, p]) for t in role.reads} for p in partitions}
+        self._check_offsets(committed)
+        # Kafka commits a batch's records and offsets together, so offsets that are behind mean unpublished records.
+        behind = [p for p in unpublished if any(committed.get((t, p), at) < at for t, at in stored[p].items())]
+        if behind:
+            self._publish({p: unpublished[p] for p in behind}, {p: stored[p] for p in behind})
+        self.lease.mark_published(engine, list(unpublished))
+        self.merge = Merge(consumer, self._offsets)
+
+    def _check_offsets(self, committed: LaneOffsets) -> None:
+        offsets = {(topic, p): at for p, topics in self._offsets.items() for topic, at in topics.items()}
+        lost = [
+            GalecastError(f"{why}. {RECOVER}") for _, why in lost_records(self._kafka, self.role, self.lease.positions)
+        ]
+        if stop := lost[0] if lost else published_beyond(self.role, offsets, committed):
+            self.lease.check(self._engine)  # A worker that froze in mid-claim sees its successor's offsets here.
+            raise stop
+
+    def check_continuity(self) -> None:
+        """For when a broker has been away. Starting again from the checkpoint tells whether anything is lost."""
+        if rewritten_lanes(self._kafka, self.role.group, *self.merge.fetched()):
+            raise KafkaException(KafkaError(KafkaError._LOG_TRUNCATION, "a partition has lost the tail of its log"))
+
+    def moved(self) -> dict[int, Offsets]:
+        """The offsets of the partitions that the merge has got further on since the last commit."""
+        return {p: offsets for p, offsets in self.merge.offsets().items() if offsets != self._offsets[p]}
+
+    def commit(self, batch: Batch, outgoing: Outbox, save: Callable[[Connection], None]) -> None:
+        moved, started = self.moved(), time.perf_counter()
+        positions = {p: self.lease.positions[p].after(batch.get(p, []), offsets) for p, offsets in moved.items()}
+        with self._engine.begin() as connection:
+            # First, so that a worker that has lost its partitions writes nothing.
+            self.lease.advance(connection, positions, outgoing)
+            save(connection)
+        metrics.CHECKPOINT_SECONDS.observe(time.perf_counter() - started)
+        self._offsets.update(moved)
+        self._publish(outgoing, moved)
+        metrics.count_batch(batch, outgoing)
+
+    def _publish(self, outgoing: Outbox, offsets: dict[int, Offsets]) -> None:
+        with metrics.PUBLISH_SECONDS.time():
+            self._publisher.publish(outgoing, offsets)
+        self.lease.mark_published(self._engine, list(outgoing))

@@ -1,0 +1,58 @@
+"""The checks that a service makes before it reads anything."""
+
+from collections.abc import Iterator
+
+from sqlalchemy import Engine
+
+from galecast.errors import GalecastError, Problem, refuse_fatal
+from galecast.services.layout import verify_layout
+from galecast.services.roles import Role
+from galecast.store.checks import grant_problems, server_problems
+from galecast.store.layouts import Layout
+from galecast.store.leases import Position
+from galecast.stream.checks import config_problems, rights_problems
+from galecast.stream.continuity import rewritten_lanes
+from galecast.stream.kafka import Kafka, Lane, LaneOffsets
+
+RECOVER = "Stop the services and run `galecast recover`, which says what is lost and how to go on."
+
+
+def check_start(kafka: Kafka, engine: Engine, service: str) -> tuple[Layout, list[Problem]]:
+    """The layout, and the problems that the service can run with."""
+    with engine.connect() as connection:
+        warnings = refuse_fatal([*server_problems(connection), *grant_problems(connection)])
+    # Before the layout too, which could name only the first topic that is hidden from this user.
+    refuse_fatal(rights_problems(kafka, Role.of(service, kafka.settings, None).use))
+    layout = verify_layout(engine, kafka, with_group=True)
+    role = Role.of(service, kafka.settings, layout)
+    return layout, warnings + refuse_fatal([*rights_problems(kafka, role.use), *config_problems(kafka)])
+
+
+def lost_records(kafka: Kafka, role: Role, positions: dict[int, Position]) -> Iterator[tuple[Lane, str]]:
+    """The lanes that cannot be read on from their stored offsets, each with the reason."""
+    lanes = role.lanes(list(positions))
+    offsets = {(t, p): positions[p].offsets[t] for t, p in lanes if t in positions[p].offsets}
+    last_read = {(t, p): positions[p].last_read[t] for t, p in lanes if t in positions[p].last_read}
+    for lane, start in kafka.starts(offsets).items():
+        if offsets[lane] < start:
+            yield (
+                lane,
+                f"{_name(lane)} no longer has offset {offsets[lane]}: records before {start} were deleted unread",
+            )
+    for lane in rewritten_lanes(kafka, role.group, offsets, last_read):
+        yield lane, f"{_name(lane)} has lost the tail of its log, from somewhere before offset {offsets[lane]}"
+
+
+def published_beyond(role: Role, offsets: LaneOffsets, committed: LaneOffsets) -> GalecastError | None:
+    """Kafka's offsets are committed after the database's, so they can be ahead only if the database went back."""
+    ahead = [lane for lane, offset in offsets.items() if committed[lane] > offset]
+    if not ahead or role.may_repeat_input:
+        return None
+    return GalecastError(
+        f"Kafka has published past the database's checkpoint on {_name(ahead[0])}, so the database was restored or "
+        "replaced. Stop the workers and run `galecast recover`, which catches it up without publishing anything twice."
+    )
+
+
+def _name(lane: Lane) -> str:
+    return f"{lane[0]} partition {lane[1]}"
