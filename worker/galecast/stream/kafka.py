@@ -1,6 +1,7 @@
 """Kafka clients, configured one way, and the questions that we ask a cluster."""
 
 import logging
+import time
 from collections.abc import Callable, Collection, Iterable
 from contextlib import closing
 from typing import Any, TypeVar
@@ -30,6 +31,15 @@ LaneOffsets = dict[Lane, int]
 
 MAX_RECORD_LIMIT, MIN_RECORD_LIMIT = 1_000_000, 4096
 BATCH_FRAMING_BYTES = 500
+# The admin client does not try these again by itself.
+_LEADER_MOVING = (
+    KafkaError.LEADER_NOT_AVAILABLE,
+    KafkaError.NOT_LEADER_FOR_PARTITION,
+    KafkaError.FENCED_LEADER_EPOCH,
+    KafkaError.UNKNOWN_LEADER_EPOCH,
+    KafkaError.OFFSET_NOT_AVAILABLE,
+)
+LEADER_RETRY_SECONDS = 0.2
 
 # The guarantees rest on these, so they cannot be overridden.
 _CONSUMER_RULES = {
@@ -164,11 +174,17 @@ class Kafka:
         if not request:
             return {}
         level = IsolationLevel.READ_COMMITTED if committed else IsolationLevel.READ_UNCOMMITTED
-        replies = self.admin.list_offsets(request, isolation_level=level, request_timeout=self.timeout)
-        for at, reply in replies.items():
-            if error := reply.exception():
-                raise on_topic(error, "Describe", at.topic)
-        return {(at.topic, at.partition): reply.result().offset for at, reply in replies.items()}
+        deadline = time.monotonic() + self.timeout
+        while True:
+            replies = self.admin.list_offsets(request, isolation_level=level, request_timeout=self.timeout)
+            errors = {at.topic: error for at, reply in replies.items() if (error := reply.exception())}
+            if not errors:
+                return {(at.topic, at.partition): reply.result().offset for at, reply in replies.items()}
+            for topic, error in errors.items():
+                if code_of(error) not in _LEADER_MOVING or time.monotonic() > deadline:
+                    raise on_topic(error, "Describe", topic)
+            time.sleep(LEADER_RETRY_SECONDS)
+            self.admin.list_topics(timeout=self.timeout)  # Brings its idea of the leaders up to date.
 
     @staticmethod
     def _known(offsets: LaneOffsets) -> LaneOffsets:
