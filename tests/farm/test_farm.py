@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from galecast.farm import checkpoint
-from galecast.farm.events import Action, Reading
+from galecast.farm.events import Action, Output, Reading
 from galecast.farm.farm import Farm
 from galecast.local.simulate import simulated_power
 from tests.data import FIRST, RULES, forecast, readings
@@ -116,6 +116,25 @@ def test_one_at_a_time_equals_all_at_once():
         ours, theirs = (np.concatenate([f.values for f in found if f.model == model]) for found in (pieces, whole))
         assert np.array_equal(ours, theirs)
     assert checkpoint.dump(single) == checkpoint.dump(bulk)
+
+
+@settings(max_examples=30)
+@given(st.integers(0, 2**32), st.sampled_from([20, 120, 400]), st.booleans())
+def test_a_flood_gives_the_outputs_of_its_records_one_at_a_time(seed, history, in_order):
+    """Before the first fit, across it and long after; with gaps that are filled, spikes and changes of capacity."""
+    rng, rules = np.random.default_rng(seed), replace(RULES, models=(*RULES.models, "rls", "nr"))
+    past = [event for event in readings(WIND[:history]) if rng.random() > 0.02]
+    flood = []
+    for number, index in enumerate(rng.integers(max(history - 48, 0), history, 80).tolist()):
+        unusual = [read(index, 900.0, number), read(index, 50.0, number, 400.0), read(index, 7.0, number)]
+        event = unusual[rng.integers(3)] if rng.random() < 0.03 else act(index, -rng.uniform(0, 3), revision=number)
+        flood.append(event._replace(arrival=number))
+    flood = sorted(flood, key=lambda event: event.period) if in_order else flood
+    singly, together = farm_after(past, rules), farm_after(past, rules)
+    pieces = [singly.apply([event]) for event in flood]
+    expected = Output(*([part for piece in pieces for part in piece[field]] for field in range(3))).joined()
+    np.testing.assert_equal(together.apply(flood), expected)
+    assert checkpoint.dump(together) == checkpoint.dump(singly) and learned(together) == learned(singly)
 
 
 def test_actions_held_are_limited_and_freed_as_readings_pass():

@@ -239,6 +239,34 @@ def test_an_idle_service_leaves_the_broker_alone(site, monkeypatch):
     assert asked[0] == asked[-1] > 0
 
 
+def test_a_flood_of_late_actions_does_not_go_ahead_of_a_quiet_partition(new_site, monkeypatch):
+    monkeypatch.setattr("galecast.services.forecaster.BATCH_REVISIONS", 40)
+    site = new_site(steps=1)
+    quiet = next(f"F{i}" for i in range(12) if key_hash(b"F%d" % i) % 3 == 2)
+    flooded = [f"F{i}" for i in range(12) if key_hash(b"F%d" % i) % 3 != 2]
+    site.process(fleet(12, 50))
+    site.send([action(farm, i, -1.0, action_id=name) for name in "ab" for i in range(48) for farm in flooded])
+    worker, batches = Forecaster(site.settings, site.engine), []
+
+    def count_batch(batch, outgoing):
+        if batch:
+            batches.append({partition: len(records) for partition, records in batch.items()})
+        if batch and len(batches) in (2, 3):  # The second time, the quiet partition has just had its turn.
+            site.send([reading(quiet, 50 + len(batches), 5.0)])
+
+    def fetch_all(self, consumer, wait, fetch=loop.Loop._fetch):
+        """So that what is tested is the order of turns, and not how soon the broker answers."""
+        fetch(self, consumer, wait)
+        while self._held and self._held.merge.fetched()[0] != site.kafka.ends(self._held.merge.lanes):
+            fetch(self, consumer, 0.05)
+
+    monkeypatch.setattr(metrics, "count_batch", count_batch)
+    monkeypatch.setattr(loop.Loop, "_fetch", fetch_all)
+    loop.Loop(site.kafka, site.engine, worker).run(exit_at_end=True)
+    assert max(sum(batch.values()) for batch in batches) <= 41
+    assert [number for number, batch in enumerate(batches) if 2 in batch] == [2, 3]
+
+
 def test_a_metering_backlog_with_an_idle_balancing_topic_does_not_stall_a_restart(site):
     site.process([action("F0", 0, -1.0), *fleet(3, 5)])
     site.process(fleet(3, 200, start=5))

@@ -78,9 +78,10 @@ def run(nu_rate: float, arrays: Arrays, first: int, z: Floats, out: Floats) -> N
         if updated and nu_rate > 0 and not ar.stays_at_bound(series, row):
             best = clip(model.nu + nu_step(model, y, u, lower), NU_MIN, NU_MAX)
             model.nu += nu_rate * (best - model.nu)
-            ar.load(model, series, row, y)  # Again, since nu has moved.
         at = row_in(out, series, row)
         if at >= 0:
+            if nu_rate > 0:
+                ar.load(model, series, row, y)  # Again, since nu has moved.
             ar.forecast(model, y, u, z, out[at])
 
 

@@ -45,6 +45,7 @@ KNOT_WIDTH = np.diff([0, *(KNOT_LEVELS[1:] + KNOT_LEVELS[:-1]) / 2, 1])
 KNOTS = len(KNOT_LEVELS)
 
 LOCATION_RATE, SCALE_RATE, SHAPE_RATE = 0.001, 0.002, 0.001
+SHAPE_RATES = SHAPE_RATE * (1 + KNOT_Z**2)
 EARLY_BOOST, EARLY_CASES = 3.0, 1000  # A new farm learns faster; the boost has halved after this many cases.
 USUAL_UNIT, MAX_WEIGHT = 0.03, 2.0  # A case's weight is its unit against the usual one at step 1, up to this.
 MAX_LEAN, MAX_LOG_SCALE = 2.0, 3.0
@@ -80,7 +81,7 @@ def start(steps: int) -> State:
     return State(features.start(), np.zeros((steps, floats_in(Row))))
 
 
-@kernel
+@inline
 def predict(corrections: Record, origin: Record, h: int, quantiles: Floats) -> tuple[float, float]:
     """Write the knots' quantiles for step h + 1, unsorted. Returns unit, and shift / unit."""
     start = network.head(origin.summary, h)
@@ -101,7 +102,7 @@ def predict(corrections: Record, origin: Record, h: int, quantiles: Floats) -> t
     return typical * size, lean
 
 
-@kernel
+@inline
 def learn(corrections: Record, origin: Record, h: int, outcome: float, quantiles: Floats) -> None:
     """One gradient step for step h + 1. `quantiles` is scratch."""
     unit, lean = predict(corrections, origin, h, quantiles)
@@ -110,16 +111,20 @@ def learn(corrections: Record, origin: Record, h: int, outcome: float, quantiles
     weight = min(unit / (USUAL_UNIT * math.sqrt(h + 1)), MAX_WEIGHT) / (h + 1)
     weight *= 1 + EARLY_BOOST / (1 + corrections.cases / EARLY_CASES)
     level = 2 * origin.x - 1
+    # This loop has no branch and no running sum, so that it can take several knots at once.
+    pushes, shape, tilt = quantiles, corrections.shape, corrections.tilt
+    for k in range(KNOTS):
+        quantile = quantiles[k]
+        both_at_zero = (outcome <= EPSILON) & (quantile <= EPSILON)
+        both_at_capacity = (outcome >= 1 - EPSILON) & (quantile >= 1 - EPSILON)
+        push = weight * (KNOT_LEVELS[k] - (outcome < quantile))
+        pushes[k] = push = 0.0 if both_at_zero | both_at_capacity else push  # At a bound, the quantile is right.
+        shape[k] += push * SHAPE_RATES[k]
+        tilt[k] += push * SHAPE_RATES[k] * level
     location, scale = 0.0, 0.0
     for k in range(KNOTS):
-        if max(outcome, quantiles[k]) <= EPSILON or min(outcome, quantiles[k]) >= 1 - EPSILON:
-            continue  # Both are at the same bound, so the quantile is right.
-        push = weight * (KNOT_LEVELS[k] - (outcome < quantiles[k]))
-        location += KNOT_WIDTH[k] * push
-        scale += KNOT_WIDTH[k] * push * KNOT_Z[k]
-        push *= SHAPE_RATE * (1 + KNOT_Z[k] ** 2)
-        corrections.shape[k] += push
-        corrections.tilt[k] += push * level
+        location += KNOT_WIDTH[k] * pushes[k]
+        scale += KNOT_WIDTH[k] * pushes[k] * KNOT_Z[k]
     corrections.lean += LOCATION_RATE * location * lean
     for i in range(REGRESSORS):
         corrections.location[i] += LOCATION_RATE * location * origin.regressors[i]

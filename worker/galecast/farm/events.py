@@ -1,5 +1,6 @@
 """What goes into a farm and what comes out. A period is a count of periods since 1970; an arrival is in ms."""
 
+from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,3 +67,17 @@ class Output(NamedTuple):
     observations: list[Observations]
     forecasts: list[Forecasts]
     refused: list[tuple[Event, Refusal]]
+
+    def joined(self) -> "Output":
+        """With one array of observations, and one of forecasts for each model: each array has a cost downstream."""
+        if len(self.observations) < 2:
+            return self
+        by_model: dict[str, list[Forecasts]] = defaultdict(list)
+        for forecasts in self.forecasts:
+            by_model[forecasts.model].append(forecasts)
+        observations = Observations(*map(np.concatenate, zip(*self.observations, strict=True)))
+        joined = [
+            Forecasts(model, *map(np.concatenate, zip(*(part[1:] for part in parts), strict=True)))
+            for model, parts in by_model.items()
+        ]
+        return Output([observations], joined, self.refused)

@@ -8,13 +8,15 @@ import math
 import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
+from galecast.farm.branches import Versions, forecast_each
 from galecast.farm.events import Action, Event, Forecasts, Observations, Output, Reading, Refusal
 from galecast.farm.learner import Issued, Learner
 from galecast.farm.rules import Rules
-from galecast_models.base import Floats
+from galecast_models.base import Floats, Ints
 
 # The log's columns. PUBLISHED is our own revision counter for the period's observation.
 PERIOD, REVISION, METERED, DECLARED, CORRECTED, PUBLISHED = range(6)
@@ -22,6 +24,7 @@ COLUMNS = 6
 # `base` is the bulk of a checkpoint. It moves once in this many periods, at a phase that differs by farm.
 STRIDE = 48
 NEVER = -(2**40)
+MAX_WAITING_CHANGES = 64  # Each holds a copy of the log.
 
 Actions = dict[int, dict[tuple[str, str], tuple[int, float]]]  # period -> (side, id) -> (revision, signed MWh)
 
@@ -33,6 +36,14 @@ def signed(side: str, volume: float) -> float:
 def correct(metered: float, volumes: Iterable[float], period_seconds: int) -> float:
     """fsum is exact, so the order in which actions arrive cannot matter."""
     return metered - math.fsum(volumes) * 3600 / period_seconds
+
+
+class _Change(NamedTuple):
+    """What a late record did to the log."""
+
+    row: int
+    arrival: int
+    log: Floats
 
 
 @dataclass
@@ -49,34 +60,37 @@ class Farm:
         self.newest = int(self.log[-1, PERIOD]) if len(self.log) else NEVER
         self.actions_held = sum(map(len, self.actions.values()))
         self.base_changed = self.actions_changed = True
-        self.capacity = 0.0
-        self._relearn(issue=0)
+        self.head = self.base.copy()
+        capacity, _ = self._advance(self.head, self.log, 0)
+        self.capacity = float(capacity[-1]) if len(capacity) else 0.0
+        # What `apply` has put off, since a run of either is quicker to learn at once. Only one has anything in it.
+        self._new: list[Reading] = []
+        self._changes: list[_Change] = []
 
     @property
     def oldest_accepted(self) -> int:
         return max(self.newest - self.rules.window, self.base_end)
 
     def apply(self, events: Iterable[Event], publish: bool = True) -> Output:
-        """The result is the same however the events are cut into calls; runs of new readings are just faster."""
-        output = Output([], [], [])
-        run: list[Reading] = []
+        """The result is the same however the events are cut into calls."""
+        result = Output([], [], [])
+        output = result if publish else None
         for event in events:
-            if event.period <= self.newest:
-                self._extend(run, output if publish else None)
-                run = []
-            elif isinstance(event, Reading):
-                run.append(event)
+            if event.period > self.newest and isinstance(event, Reading):
+                self._relearn(output)
+                self._new.append(event)
                 self.newest = event.period
                 continue
-            elif self.actions_held >= self.rules.max_actions:
-                self._extend(run, output if publish else None)  # This may let go of old actions.
-                run = []
+            # At the limit too, since learning new readings may let go of old actions.
+            if event.period <= self.newest or self.actions_held >= self.rules.max_actions:
+                self._extend(output)
             try:
-                self._revise(event, output if publish else None)
+                self._revise(event, output)
             except Refusal as refusal:
-                output.refused.append((event, refusal))
-        self._extend(run, output if publish else None)
-        return output
+                result.refused.append((event, refusal))
+        self._relearn(output)
+        self._extend(output)
+        return result.joined()
 
     def _corrected(self, period: int, metered: float) -> float:
         actions = self.actions.get(period)
@@ -90,52 +104,43 @@ class Farm:
         period, corrected, declared = rows[:, PERIOD].astype(np.int64), rows[:, CORRECTED], rows[:, DECLARED]
         return learner.advance(self.rules, period, corrected.copy(), declared.copy(), issue)
 
-    def _relearn(self, issue: int) -> tuple[Floats, dict[str, Issued]]:
-        self.head = self.base.copy()
-        capacity, issued = self._advance(self.head, self.log, issue)
-        self.capacity = float(capacity[-1]) if len(capacity) else 0.0
-        return capacity, issued
-
-    def _extend(self, run: list[Reading], output: Output | None) -> None:
-        if not run:
+    def _extend(self, output: Output | None) -> None:
+        """Learn the new readings."""
+        if not self._new:
             return
-        rows, arrivals = np.array([self._row(reading, 0) for reading in run]), [reading.arrival for reading in run]
-        self.log, self.forecast_revision = np.concatenate((self.log, rows)), 0
+        rows = np.array([self._row(reading, 0) for reading in self._new])
+        arrivals = np.array([reading.arrival for reading in self._new])
+        self._new = []
+        self.log = np.concatenate((self.log, rows))
+        self.forecast_revision = 0
         edge = self.newest - self.rules.window
         edge -= (edge + zlib.crc32(self.farm_id.encode())) % STRIDE
         if edge > self.base_end:
-            settled, self.log = np.split(self.log, [self.log[:, PERIOD].searchsorted(edge)])
-            cut = len(rows) - len(self.log)
+            settled, kept = np.split(self.log, [self.log[:, PERIOD].searchsorted(edge)])
+            cut = len(rows) - len(kept)
             if cut >= 0:  # The head is about to pass the new edge, which saves learning those periods twice.
                 self._issue(rows[:cut], arrivals[:cut], output)
-                self.base, rows, arrivals = self.head.copy(), rows[cut:], arrivals[cut:]
+                self.base = self.head.copy()
+                rows, arrivals = rows[cut:], arrivals[cut:]
             else:
                 self._advance(self.base, settled, 0)
-            self.log, self.base_end, self.base_changed = self.log.copy(), edge, True
+            self.log, self.base_end, self.base_changed = kept.copy(), edge, True
             for period in [period for period in self.actions if period < edge]:
                 self.actions_held -= len(self.actions.pop(period))
                 self.actions_changed = True
         self._issue(rows, arrivals, output)
 
-    def _issue(self, rows: Floats, arrivals: list[int], output: Output | None) -> None:
+    def _issue(self, rows: Floats, arrivals: Ints, output: Output | None) -> None:
         if len(rows):
             capacity, issued = self._advance(self.head, rows, len(rows) if output else 0)
             self.capacity = float(capacity[-1])
             if output:
+                origin, revision = rows[:, PERIOD].astype(np.int64), np.zeros(len(rows), np.int64)
                 output.observations.append(_observations(rows, capacity))
-                output.forecasts.extend(self._forecasts(rows, arrivals, capacity, issued))
-
-    def _forecasts(
-        self, rows: Floats, arrivals: list[int], capacity: Floats, issued: dict[str, Issued]
-    ) -> list[Forecasts]:
-        origin, revision = rows[:, PERIOD].astype(np.int64), np.full(len(rows), self.forecast_revision)
-        issued_at = np.array(arrivals)
-        return [
-            Forecasts(model, origin, revision, issued_at, capacity, warming_up, values)
-            for model, (values, warming_up) in issued.items()
-        ]
+                output.forecasts.extend(_forecasts(origin, revision, arrivals, capacity, issued))
 
     def _revise(self, event: Event, output: Output | None) -> None:
+        """Put a late record, or an early action, into the log."""
         if event.period < self.oldest_accepted:
             oldest = self.rules.start_of(self.oldest_accepted).isoformat()
             raise Refusal(
@@ -144,30 +149,60 @@ class Farm:
                 "run `galecast rebuild` to learn from it.",
             )
         at = int(self.log[:, PERIOD].searchsorted(event.period))
-        known = at < len(self.log) and self.log[at, PERIOD] == event.period
+        row = self.log[at] if at < len(self.log) and self.log[at, PERIOD] == event.period else None
         if isinstance(event, Action):
             self._hold(event)
-            if (
-                not known
-                or (corrected := self._corrected(event.period, self.log[at, METERED])) == self.log[at, CORRECTED]
-            ):
+            if row is None or (corrected := self._corrected(event.period, row[METERED])) == row[CORRECTED]:
                 return
-            self.log[at, CORRECTED] = corrected
-        elif not known:
+            row[CORRECTED] = corrected
+        elif row is None:
+            self._relearn(output)  # The changes that are learned together must have the same rows.
             self.log = np.insert(self.log, at, self._row(event, -1), axis=0)
-        elif event.revision < self.log[at, REVISION]:
+        elif event.revision < row[REVISION]:
             return
         else:
-            before = self.log[at, METERED:].copy()
-            self.log[at] = self._row(event, self.log[at, PUBLISHED])
-            if np.array_equal(before, self.log[at, METERED:], equal_nan=True):
+            before = row[METERED:].copy()
+            row[:] = self._row(event, row[PUBLISHED])
+            if np.array_equal(before, row[METERED:], equal_nan=True):
                 return
         self.log[at, PUBLISHED] += 1
-        self.forecast_revision += 1
-        capacity, issued = self._relearn(issue=1)
+        self._changes.append(_Change(at, event.arrival, self.log.copy()))
+        if len(self._changes) == MAX_WAITING_CHANGES:
+            self._relearn(output)
+
+    def _relearn(self, output: Output | None) -> None:
+        """Run forward again, and issue the newest forecast as it stood after each change."""
+        if not self._changes:
+            return
+        *earlier, last = changes = self._changes
+        self._changes = []
+        self.head, start = self.base.copy(), 0
+        if earlier and output:
+            start = min(change.row for change in changes)
+            self._advance(self.head, self.log[:start], 0)
+            logs = np.array([change.log[start:] for change in earlier])
+            columns = logs[0, :, PERIOD].astype(np.int64), logs[..., CORRECTED].copy(), logs[..., DECLARED].copy()
+            versions = Versions(*columns, [change.row - start for change in earlier])
+            self._reissue(earlier, start, *forecast_each(self.head, self.rules, versions), output)
+        capacity, issued = self._advance(self.head, self.log[start:], 1)
+        self.capacity = float(capacity[-1])
         if output:
-            output.observations.append(_observations(self.log[at : at + 1], capacity[at : at + 1]))
-            output.forecasts.extend(self._forecasts(self.log[-1:], [event.arrival], capacity[-1:], issued))
+            self._reissue([last], start, capacity[None], issued, output)
+        else:
+            self.forecast_revision += len(changes)
+
+    def _reissue(
+        self, changes: list[_Change], start: int, capacity: Floats, issued: dict[str, Issued], output: Output
+    ) -> None:
+        """`capacity` has a row for each change, and a column for each row of the log from `start` on."""
+        rows = np.array([change.log[change.row] for change in changes])
+        own_capacity = np.array([capacity[i, change.row - start] for i, change in enumerate(changes)])
+        output.observations.append(_observations(rows, own_capacity))
+        origin = np.full(len(changes), int(self.log[-1, PERIOD]))
+        revision = self.forecast_revision + np.arange(1, len(changes) + 1)
+        arrivals = np.array([change.arrival for change in changes])
+        output.forecasts.extend(_forecasts(origin, revision, arrivals, capacity[:, -1].copy(), issued))
+        self.forecast_revision += len(changes)
 
     def _hold(self, action: Action) -> None:
         key = (action.side, action.action_id)
@@ -193,3 +228,12 @@ class Farm:
 def _observations(rows: Floats, capacity: Floats) -> Observations:
     period, revision = rows[:, PERIOD].astype(np.int64), rows[:, PUBLISHED].astype(np.int64)
     return Observations(period, revision, rows[:, METERED].copy(), rows[:, CORRECTED].copy(), capacity)
+
+
+def _forecasts(
+    origin: Ints, revision: Ints, issued_at: Ints, capacity: Floats, issued: dict[str, Issued]
+) -> list[Forecasts]:
+    return [
+        Forecasts(model, origin, revision, issued_at, capacity, warming_up, values)
+        for model, (values, warming_up) in issued.items()
+    ]

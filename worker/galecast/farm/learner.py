@@ -1,7 +1,7 @@
 """Clean, in-order readings in; forecasts out. Live running, replays and backtests all go through here."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -20,7 +20,8 @@ MAX_WAIT_DAYS = 60  # A farm that cannot be fitted yet keeps this much history f
 
 
 class NumericalFailure(Exception):
-    pass
+    def __init__(self, model: str) -> None:
+        super().__init__(f"the model {model} reached a number that is not finite")
 
 
 @dataclass
@@ -34,6 +35,9 @@ class FarmModel:
     fitted: bool = False
     outgrown_at: float = math.inf  # The capacity at which its fit no longer describes the farm.
 
+    def copy(self) -> "FarmModel":
+        return FarmModel(self.state.copy(), self.version, self.since, self.retry_at, self.fitted, self.outgrown_at)
+
 
 class Issued(NamedTuple):
     values: Floats
@@ -42,7 +46,11 @@ class Issued(NamedTuple):
 
 @kernel
 def to_megawatts(shared: Floats, by_step: Floats, out: Floats, capacity: Floats) -> bool:
-    """Turn a model's output into what is published, in place. False if it or the state is not finite."""
+    """Turn a model's output into what is published, in place. False if it or the state is not finite.
+
+    `out` lines up with the last rows of `capacity`.
+    """
+    capacity = capacity[len(capacity) - len(out) :]
     total, levels = shared.sum() + by_step.sum(), out.shape[2] - MASSES
     for row in range(len(out)):
         for h in range(out.shape[1]):
@@ -68,7 +76,7 @@ class Learner:
     members: dict[str, FarmModel] = field(default_factory=dict)
 
     def copy(self) -> "Learner":
-        members = {name: replace(member, state=member.state.copy()) for name, member in self.members.items()}
+        members = {name: member.copy() for name, member in self.members.items()}
         return Learner(self.capacity.copy(), self.period, self.power, members)
 
     def advance(
@@ -103,7 +111,7 @@ class Learner:
         largest = float(capacity.max())
         for name in rules.models:
             member, start = self._member(rules, name, int(period[0])), first
-            while (end := _next_turn(rules, member, series, start, largest)) < len(self.period):
+            while (end := next_turn(rules, member, series, start, largest)) < len(self.period):
                 _run(rules, name, member, series, start, end, issued[name])
                 if member.fitted:
                     member.fitted, member.since = False, int(self.period[end])
@@ -140,7 +148,7 @@ class Learner:
         return member
 
 
-def _next_turn(rules: Rules, member: FarmModel, series: Series, start: int, largest: float) -> int:
+def next_turn(rules: Rules, member: FarmModel, series: Series, start: int, largest: float) -> int:
     """The row before which the model's training next ends or begins again; the series' length if there is none."""
     if not member.fitted:
         due = max(member.since + rules.training_periods, rules.test_from, member.retry_at)
@@ -154,11 +162,11 @@ def _run(rules: Rules, name: str, member: FarmModel, series: Series, start: int,
     """Run rows start:end. `into` lines up with the last rows of the whole series."""
     skipped = len(series.period) - len(into.values)
     part = slice(max(start - skipped, 0), max(end - skipped, 0))
-    out = into.values[part]
-    MODELS[name].run(member.state, series.rows(0, end), start, rules.z, out)
+    out, series = into.values[part], series.rows(0, end)
+    MODELS[name].run(member.state, series, start, rules.z, out)
     into.warming_up[part] = not member.fitted
-    if not to_megawatts(*member.state, out, series.capacity[end - len(out) : end]):
-        raise NumericalFailure(f"the model {name} reached a number that is not finite")
+    if not to_megawatts(*member.state, out, series.capacity):
+        raise NumericalFailure(name)
 
 
 def _fit(rules: Rules, name: str, member: FarmModel, series: Series, row: int) -> None:

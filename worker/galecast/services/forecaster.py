@@ -26,7 +26,7 @@ from galecast_models.base import MASSES
 BATCH_NUMBERS = 5_000_000  # Keeps a batch's output near 40 MB, however many steps, levels and models are set.
 # A late record makes its farm learn again, at many times the cost of a new one. A batch takes only this many, so that
 # a flood of them cannot keep the other partitions waiting.
-BATCH_REVISIONS = 200
+BATCH_REVISIONS = 1250
 
 
 def batch_size(settings: Settings) -> int:

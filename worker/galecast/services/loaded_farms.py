@@ -1,6 +1,7 @@
 """The farms of one run: loaded when first needed, then kept in memory. One farm's failure stays with that farm."""
 
 import logging
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,9 @@ from galecast.store import farms as store
 from galecast.wire.forecast_messages import ForecastMessages
 
 FAILURES = (checkpoint.CorruptCheckpoint, NumericalFailure, ArithmeticError, np.linalg.LinAlgError)
+# With this many events a farm, most of the work is in kernels, which release the GIL. The rest leaves no room for more
+# than two threads.
+EVENTS_FOR_THREADS, THREADS = 12, 2
 
 log = logging.getLogger(__name__)
 
@@ -46,18 +50,22 @@ class LoadedFarms:
     def apply(self, events: Events) -> dict[str, FarmOutput]:
         """Call `save` before the next batch."""
         self._rows, self._faults = [], {}
-        stored, outputs = {}, {}
+        stored = {}
         if absent := [farm_id for farm_id in events if farm_id not in self.farms]:
             with self._engine.connect() as connection:
                 stored = {found.farm_id: found for found in store.load(connection, self._run, absent)}
-        for farm_id, farm_events in events.items():
+
+        def apply_one(farm_id: str) -> FarmOutput:
             try:
                 farm = self.farms.get(farm_id) or self._open(farm_id, stored.get(farm_id))
-                output = farm.apply(not_yet_learned(farm_events, self._rebuilt.get(farm_id)))
-                outputs[farm_id] = self._checkpoint(farm, output)
+                return self._checkpoint(farm, farm.apply(not_yet_learned(events[farm_id], self._rebuilt.get(farm_id))))
             except FAILURES as error:
-                outputs[farm_id] = self._fail(farm_id, farm_events, error)
-        return outputs
+                return self._fail(farm_id, events[farm_id], error)
+
+        if sum(map(len, events.values())) < EVENTS_FOR_THREADS * len(events):
+            return {farm_id: apply_one(farm_id) for farm_id in events}
+        with ThreadPoolExecutor(THREADS) as pool:
+            return dict(zip(events, pool.map(apply_one, events), strict=True))
 
     def save(self, connection: Connection) -> None:
         store.save(connection, self._run, self._rows)

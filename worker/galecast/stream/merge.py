@@ -14,6 +14,7 @@ POLL_SECONDS = 0.1
 RECORD_OVERHEAD = 400  # What a buffered record costs beyond its bytes.
 BUFFER_BYTES = 96 << 20  # Shared between the lanes. One that has its share is paused.
 MIN_LANE_BYTES = 2 << 20
+QUIET_RECORDS = 100
 BATCH_BYTES = 48 << 20
 BATCH_KEYS = 500  # Each farm in a batch costs some 60 kB while it is checkpointed, however few its records.
 
@@ -38,6 +39,7 @@ class Merge:
         }
         self.lanes = {(t, p): lane for p, lanes in self._partitions.items() for t, lane in lanes.items()}
         self._share = max(BUFFER_BYTES // max(len(self.lanes), 1), MIN_LANE_BYTES)
+        self._busy_passed_over = False
         consumer.assign([TopicPartition(*key, lane.fetched) for key, lane in self.lanes.items()])
 
     def add(self, message: Message) -> None:
@@ -75,7 +77,7 @@ class Merge:
         later records, and need not be waited for.
         """
         batch, room, keys = {}, BATCH_BYTES, set[bytes | None]()
-        for partition, lanes in list(self._partitions.items()):
+        for partition, lanes in self._in_turn():
             watched = [(lane, lane.fetched < ends[topic, partition]) for topic, lane in lanes.items()]
             taken: list[Record] = []
             while budget > 0 and room > 0 and len(keys) < BATCH_KEYS and (lane := _earliest(watched)):
@@ -94,6 +96,14 @@ class Merge:
                 self._consumer.resume([TopicPartition(*key)])
                 lane.paused = False
         return batch
+
+    def _in_turn(self) -> list[tuple[int, dict[str, _Lane]]]:
+        """Quiet partitions go first, and every other time alone, so that a flood delays them by one batch at most."""
+        waiting = {p: sum(len(lane.records) for lane in lanes.values()) for p, lanes in self._partitions.items()}
+        quiet = [p for p, count in waiting.items() if 0 < count <= QUIET_RECORDS]
+        busy = [p for p, count in waiting.items() if count > QUIET_RECORDS]
+        self._busy_passed_over = bool(quiet and busy) and not self._busy_passed_over
+        return [(p, self._partitions[p]) for p in (quiet if self._busy_passed_over else quiet + busy)]
 
     def release(self) -> None:
         """librdkafka remembers a pause across rebalances."""
