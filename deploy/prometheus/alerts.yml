@@ -13,6 +13,11 @@ groups:
         labels: {severity: page}
         annotations:
           summary: A service cannot reach Kafka or PostgreSQL. Its log names which.
+      - alert: GalecastBlocked
+        expr: galecast_blocked == 1
+        labels: {severity: page}
+        annotations:
+          summary: A service waits for something to be put right. Its log and its /healthz name the fix.
       - alert: GalecastLagging
         expr: sum by (job) (galecast_lag_records) > 1000
         for: 10m

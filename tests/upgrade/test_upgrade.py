@@ -55,6 +55,8 @@ def test_this_build_takes_over_from_a_killed_release(new_site):
     published = {(f["farm_id"], f["origin"], f["revision"]) for f in site.read(site.topics.forecasts)}
 
     site.cli("init")
+    assert site.sql("SELECT topic_prefix, group_prefix FROM galecast.deployment") == [(site.name, "galecast")]
+    assert site.topics.rerouted in site.partition_counts()
     assert view_columns(site) >= columns
     assert contents(site, columns) == stored
     assert site.sql("SELECT * FROM public.a_users_own")
