@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from galecast.farm.events import Reading
+from galecast.farm.feed import Inputs
 from galecast.farm.learner import Learner
 from galecast.farm.rules import Rules
 from galecast.local.simulate import simulated_power
@@ -39,14 +40,14 @@ def fleet(farms=3, periods=200, start=0):
     return [reading(f"F{farm}", i, power[farm][i]) for i in range(start, start + periods) for farm in range(farms)]
 
 
-def untidy(farms, periods, seed=0):
+def untidy(farms, periods, seed=0, side="bid"):
     """Readings with gaps, late and early actions, repeats, revisions, and now and then a record that is refused."""
     rng, messages = random.Random(seed), []
     for position, message in enumerate(fleet(farms, periods)):
         farm, index, chance = message["farm_id"], position // farms, rng.random()
         messages += [message] * (0 if chance < 0.01 else 2 if chance < 0.02 else 1)
         if chance > 0.97:
-            messages.append(action(farm, index + rng.randint(-5, 3), -rng.randint(1, 9), action_id=str(position)))
+            messages.append(action(farm, index + rng.randint(-5, 3), -rng.randint(1, 9), side, action_id=str(position)))
         elif chance > 0.96:
             messages.append(reading(farm, index - rng.randint(0, 110), rng.uniform(0, 90), revision=1))
         elif chance > 0.955:
@@ -62,7 +63,6 @@ def forecast(model, power, capacity=100.0, period=None, **changes):
     """One model's published values from every origin, through the live learner."""
     rules, n = replace(RULES, models=(model,), **changes), len(power)
     period = FIRST + np.arange(n) if period is None else period
-    sizes, issued = Learner().advance(
-        rules, period, np.array(power, float), np.broadcast_to(capacity, n).astype(float), n
-    )
+    power, declared = np.array(power, float), np.broadcast_to(capacity, n).astype(float)
+    sizes, issued = Learner().advance(rules, Inputs(period, power, power, declared), n)
     return sizes, issued[model]

@@ -40,6 +40,12 @@ groups:
         labels: {severity: ticket}
         annotations:
           summary: Some farms have stopped sending readings. `galecast status` names them.
+      - alert: GalecastBrokenFeed
+        expr: sum by (flag) (galecast_flagged_farms{flag!="awaiting_actions"}) > 0
+        for: 45m
+        labels: {severity: page}
+        annotations:
+          summary: A farm's readings or capacity cannot be believed. `galecast status` names it.
       - alert: GalecastSlowCheckpoints
         expr: histogram_quantile(0.9, sum by (job, le) (rate(galecast_checkpoint_seconds_bucket[1h]))) > 5
         for: 15m

@@ -5,7 +5,16 @@ tests:
       - {series: 'up{job="galecast-worker"}', values: 1x10 0x20}
       - {series: 'up{job="galecast-scorer"}', values: 1x30}
       - {series: 'galecast_dead_letters_total{reason="too_late"}', values: 0x10 1x20}
+      - {series: 'galecast_flagged_farms{flag="awaiting_actions"}', values: 1x60}
+      - {series: 'galecast_flagged_farms{flag="frozen"}', values: 1x60}
     alert_rule_test:
+      - {eval_time: 35m, alertname: GalecastBrokenFeed, exp_alerts: []}
+      - eval_time: 50m
+        alertname: GalecastBrokenFeed
+        exp_alerts:
+          - exp_labels: {severity: page, flag: frozen}
+            exp_annotations:
+              summary: A farm's readings or capacity cannot be believed. `galecast status` names it.
       - {eval_time: 9m, alertname: GalecastDown, exp_alerts: []}
       - {eval_time: 9m, alertname: GalecastDeadLetters, exp_alerts: []}
       - eval_time: 20m

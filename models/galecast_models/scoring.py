@@ -60,6 +60,22 @@ def pit_range(forecast: Floats, levels: Floats, outcome: float, capacity: float)
 
 
 @inline
+def quantile_at(quantiles: Floats, levels: Floats, level: float) -> float:
+    above = 0
+    while above < len(levels) and levels[above] < level:
+        above += 1
+    if above == 0 or above == len(levels):
+        return float(quantiles[max(above - 1, 0)])
+    short = (levels[above] - level) / (levels[above] - levels[above - 1])
+    return float(quantiles[above] - short * (quantiles[above] - quantiles[above - 1]))
+
+
+@kernel
+def medians(forecasts: Floats, levels: Floats) -> Floats:
+    return np.array([quantile_at(forecast, levels, 0.5) for forecast in forecasts])
+
+
+@inline
 def share_below(pit_low: float, pit_high: float, level: float) -> float:
     """How much of an outcome counts as below the quantile at `level`: a tie is spread evenly over its mass."""
     if pit_high <= level:

@@ -47,6 +47,7 @@ def published_since(site, ends):
                     waiting.discard(record.partition())
                     continue
                 message = json.loads(record.value()) | {"issued_at": None}
+                message.pop("flags", None)
                 found.setdefault((message["farm_id"], message.get("model")), []).append(hash(json.dumps(message)))
     return found
 
@@ -67,9 +68,10 @@ def trial(stack, released, days_back):
 
         before = site.kafka.ends((topic, p) for topic in site.topics.scored for p in range(PARTITIONS))
         first = HISTORY - DAY * days_back
-        flood = [action(farm, i, -5.0, action_id="late") for i in range(first, first + DAY) for farm in FARMS]
+        # Offers, since the release lets a bid lift the capacity, and this build does not.
+        flood = [action(farm, i, 1.0, "offer", action_id="late") for i in range(first, first + DAY) for farm in FARMS]
         seconds, waits = flood_and_probe(site, flood)
-        state = [row for row in site.rows("checkpoints", without=["forecast"]) if f'"{OTHER}"' not in row]
+        state = [row for row in site.state() if f'"{OTHER}"' not in row]
         return seconds, max(waits), (state, published_since(site, before))
 
 

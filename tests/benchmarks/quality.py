@@ -8,8 +8,10 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from galecast.farm import feed
 from galecast.farm.events import Action, Reading
 from galecast.farm.farm import Farm
+from galecast.farm.flags import BROKEN_FEED, NAMES
 from galecast.farm.rules import Rules
 from galecast.ingest.options import ReadOptions
 from galecast.ingest.reader import read
@@ -84,36 +86,45 @@ def new_farms(farms):
 def declared_drop(farm):
     start, end, size = period(2023, 3), period(2023, 5), np.quantile(farm.corrected, 0.999)
     share = np.where((farm.period >= start) & (farm.period < end), 0.4, 1.0)
-    return totals(
-        scores(between(farm._replace(corrected=farm.corrected * share, declared=size * share), period(2022), end)),
-        start,
-    )
+    dropped = farm._replace(corrected=farm.corrected * share, metered=farm.metered * share, declared=size * share)
+    return totals(scores(between(dropped, period(2022), end)), start)
 
 
 def curtailment(farm, data):
-    """Step 1 against the corrected outcome, from the forecast that stood when the period began."""
-    start, end, rules = period(2021, 4), period(2022, 4), replace(RULES, models=(OURS,), steps=1)
+    """Step 1 against the corrected outcome, of the forecast that went out with each reading."""
+    start, end, rules = period(2021, 4), period(2022, 4), replace(RULES, models=(OURS,))
     mine = (pl.col("farm_id") == farm.farm_id) & (pl.col("start") < end * 1800)
     readings = [
         Reading(s // 1800, 0, 0, mw, np.nan) for s, mw in data.readings.filter(mine)["start", "power_mw"].rows()
     ]
     actions = [
-        Action(s // 1800, 0, 0, side, name, mwh) for _, s, side, mwh, name, _ in data.actions.filter(mine).rows()
+        Action(s // 1800, 0, 0, side, name, mwh) for _, s, side, mwh, name, *_ in data.actions.filter(mine).rows()
     ]
     outcomes, results = dict(zip(farm.period.tolist(), farm.corrected.tolist(), strict=True)), []
-    for delay in (-0.5, 2.5, None):  # In periods after the reading. At 2.5, two more readings have come first.
+    for delay in (-0.5, 0.5, 1.5, 2.5, None):  # In periods after the reading. At 1.5, it comes just before the second.
         events = sorted(
             [*readings, *(actions if delay else [])], key=lambda e: e.period + (delay if isinstance(e, Action) else 0)
         )
         standing = {
             o + 1: v[0]
             for f in Farm("", rules).apply(events).forecasts
-            for o, v in zip(f.origin.tolist(), f.values, strict=True)
+            for o, revision, v in zip(f.origin.tolist(), f.revision, f.values, strict=True)
+            if revision == 0
         }
         targets = [target for target in standing if start <= target < end and target in outcomes]
         values, truth = np.array([standing[t] for t in targets]), np.array([outcomes[t] for t in targets])
         results.append(evaluate(values, np.array(LEVELS), truth, np.ones(len(truth)))[1].mean())
-    show(f"{farm.farm_id}, CRPS in MW: actions first, an hour late, never", *results)
+    show(f"{farm.farm_id}, CRPS in MW: actions first; 30, 60 and 90 minutes late; never", *results)
+
+
+def false_alarms(name, farms):
+    """The share of forecasts with each flag, in per cent, and the farms that have most."""
+    flags = {farm.farm_id: feed.assess(feed.start(), farm.inputs, 48).flags for farm in farms}
+    every = np.concatenate(list(flags.values()))
+    shares = [f"{NAMES[flag]} {100 * np.mean(every & flag > 0):.3f}" for flag in BROKEN_FEED]
+    by_farm = sorted(((100 * np.mean(found > 0), farm_id) for farm_id, found in flags.items()), reverse=True)
+    worst = ", ".join(f"{farm_id} {share:.2f}" for share, farm_id in by_farm[:6])
+    print(f"| {name} | {', '.join(shares)} | {worst} |", flush=True)
 
 
 def main():
@@ -136,10 +147,8 @@ def main():
     ]
     show_mean("GB units, 2023", [totals(scores(unit)) for unit in units])
     n, fine = 144 * 180, replace(RULES, period_seconds=600)
-    simulated = [
-        FarmSeries("", 3 * FIRST + np.arange(n), simulated_power(n, 100, seed, 10), np.full(n, np.nan))
-        for seed in range(8)
-    ]
+    powers = (simulated_power(n, 100, seed, 10) for seed in range(8))
+    simulated = [FarmSeries("", 3 * FIRST + np.arange(n), power, power, np.full(n, np.nan)) for power in powers]
     show_mean("10-minute periods, simulated", [totals(scores(farm, fine)) for farm in simulated])
     for name in ("Beatrice", "Moray_East"):
         curtailment(farms[name], data)

@@ -51,13 +51,13 @@ def test_damage_to_any_part_is_noticed(parts, name):
 
 def test_newer_formats_are_refused(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(checkpoint, "FORMAT", 2)
+        patch.setattr(checkpoint, "FORMAT", 9)
         newer_format = checkpoint.dump(farm_after(readings(WIND[:400])))
     with monkeypatch.context() as patch:
-        patch.setitem(MODELS, "bayes-nu", replace(MODELS["bayes-nu"], version=2))
+        patch.setitem(MODELS, "bayes-nu", replace(MODELS["bayes-nu"], version=9))
         newer_model = checkpoint.dump(farm_after(readings(WIND[:400])))
     for parts in (newer_format, newer_model):
-        with pytest.raises(GalecastError, match=r"has format 2.*Upgrade"):
+        with pytest.raises(GalecastError, match=r"has format 9.*Upgrade"):
             checkpoint.load("F", RULES, parts)
 
 

@@ -31,7 +31,7 @@ def learned(farm):
     states = {
         name: (m.state.shared.tobytes(), m.state.by_step.tobytes(), m.fitted) for name, m in farm.head.members.items()
     }
-    return farm.head.capacity.tobytes(), farm.head.power.tobytes(), states
+    return farm.head.feed.tobytes(), farm.head.power.tobytes(), states
 
 
 def farm_after(events, rules=RULES):

@@ -1,5 +1,6 @@
 """Runs services through faults, then holds the result to that of an unbroken run on the same records."""
 
+import json
 import os
 import signal
 import threading
@@ -16,10 +17,16 @@ OPTIONS = {"steps": 2, "batch_size": 60, "timeout_seconds": 3}
 RELATIONS = ("checkpoints", "farm_state", "latest_forecasts", "scores", "daily_scores", "rolling_crps", "reliability")
 
 
+def _without(fields, message):
+    return (
+        str({name: value for name, value in json.loads(message).items() if name not in fields}) if fields else message
+    )
+
+
 class Trial:
-    def __init__(self, new_site, periods=120, **options):
+    def __init__(self, new_site, periods=120, side="bid", **options):
         self._new_site, self._options = new_site, OPTIONS | options
-        self.site, self.messages, self._sent = new_site(**self._options), untidy(9, periods, SEED), 0
+        self.site, self.messages, self._sent = new_site(**self._options), untidy(9, periods, SEED, side), 0
         self._stop_feeding, self._feeder = threading.Event(), None
 
     def feed(self, count=10**9):
@@ -78,18 +85,20 @@ class Trial:
         site.process([])
         return site
 
-    def verify(self, repeats_allowed=False):
+    def verify(self, repeats_allowed=False, relations=RELATIONS, newer=()):
+        """`newer` are the fields and columns that an earlier release did not write."""
         self.site.score()
         expected = self.unbroken()
         for ours, theirs in zip(self.site.topics[2:], expected.topics[2:], strict=True):
             seen, wanted = (
-                Counter(r.value() for r in site.records(t)) for site, t in ((self.site, ours), (expected, theirs))
+                Counter(_without(newer, r.value()) for r in site.records(t))
+                for site, t in ((self.site, ours), (expected, theirs))
             )
             assert wanted and not wanted - seen, f"{ours}: records were lost"
             extra = seen.keys() - wanted.keys() if repeats_allowed else seen - wanted
             assert not extra, f"{ours}: records were repeated or changed"
-        for relation in RELATIONS:
-            same = self.site.rows(relation) == expected.rows(relation)
+        for relation in relations:
+            same = self.site.rows(relation, without=newer) == expected.rows(relation, without=newer)
             assert same, f"{relation} differs"
         if not repeats_allowed:
             order = sorted(self.site.read(self.site.topics.forecasts), key=lambda f: f["farm_id"])

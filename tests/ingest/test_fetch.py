@@ -46,6 +46,8 @@ class Api(BaseHTTPRequestHandler):
             start, end = (datetime.fromisoformat(query[name]) for name in ("from", "to"))
             starts = (start + n * HALF_HOUR for n in range((end - start) // HALF_HOUR + 1))
             return [self.metering(query["bmUnit"], at) for at in starts if at < self.server.published_until]
+        if path in self.server.segments:
+            return [row for row in self.server.segments[path] if query["from"] <= row["timeFrom"] <= query["to"]]
         side, day = path.removeprefix("/balancing/settlement/acceptance/volumes/all/").split("/")
         rows = [(grid, n) for _, grid, _ in UNITS for n in self.server.acceptances if side == "bid"]
         period = {"settlementDate": day, "settlementPeriod": 20, "bmUnit": None, "totalVolumeAccepted": -1.0}
@@ -69,6 +71,7 @@ class Api(BaseHTTPRequestHandler):
 def api():
     with ThreadingHTTPServer(("127.0.0.1", 0), Api) as server:
         server.requests, server.statuses, server.acceptances = [], [], [1, 2]
+        server.segments = {"/datasets/BOALF/stream": [], "/datasets/PN/stream": []}
         server.published_until, server.url = datetime.now(UTC), f"http://127.0.0.1:{server.server_port}"
         threading.Thread(target=server.serve_forever, args=[0.02]).start()
         yield server
@@ -133,3 +136,24 @@ def test_polling_into_the_topics_sends_each_message_once(api, site, tmp_path):
     site.run()
     assert len(site.records(site.topics.metering)) == 30 and not site.dead_letters()
     assert [o["corrected_mw"] for o in site.read(site.topics.observations)] == [20] * 19 + [24] + [20] * 10
+
+
+def test_instructions_are_polled_between_whole_polls_until_official_volumes_replace_them(api, site, tmp_path):
+    day = datetime.now(LONDON).replace(hour=0, minute=0, second=0, microsecond=0) - timedelta(1)
+    start, api.acceptances = day.astimezone(UTC) + 19 * HALF_HOUR, []
+    span = {"bmUnit": "T_EXMPW-1", "timeFrom": f"{start:%FT%TZ}", "timeTo": f"{start + HALF_HOUR:%FT%TZ}"}
+    options = ("--unit", "T_EXMPW-1", "--from", str(day.date()), "--out", str(tmp_path), "--base-url", api.url)
+    poller = site.spawn("fetch", *options, "--topics", "--follow", "--instructions-every", "0.2")
+    wait_until(lambda: "Sent" in poller.log())
+    api.requests.clear()
+    api.segments["/datasets/PN/stream"] = [span | {"levelFrom": 50, "levelTo": 50}]
+    acceptance = {"levelFrom": 20, "levelTo": 20, "acceptanceNumber": 77, "acceptanceTime": span["timeFrom"]}
+    api.segments["/datasets/BOALF/stream"] = [span | acceptance]
+    wait_until(lambda: "Sent 2 new" in poller.log())
+    assert all("BOALF" in path or "PN" in path for path in api.requests)
+    poller.kill()
+    api.acceptances = [1]
+    site.cli("fetch", *options, "--topics")
+    site.run()
+    outcomes = [o["corrected_mw"] for o in site.read(site.topics.observations) if o["period_start"] == span["timeFrom"]]
+    assert outcomes == [20, 50, 22]

@@ -32,7 +32,7 @@ def read(files, **options):
             Path(name).write_bytes(content.encode() if isinstance(content, str) else content)
     data = reader.read([Path(name) for name in files], ReadOptions(**options), 1800)
     clock = pl.from_epoch("start").dt.strftime("%Y-%m-%d %H:%M")
-    return data.readings.with_columns(clock).rows(), data.actions.with_columns(clock).rows()
+    return data.readings[:, :5].with_columns(clock).rows(), data.actions[:, :6].with_columns(clock).rows()
 
 
 def power(files, **options):

@@ -21,7 +21,8 @@ ONE_STEP = replace(RULES, steps=1)
 
 
 def series(power, start=START, name="F"):
-    return FarmSeries(name, start + np.flatnonzero(~np.isnan(power)), power[~np.isnan(power)], np.zeros(0))
+    known = power[~np.isnan(power)]
+    return FarmSeries(name, start + np.flatnonzero(~np.isnan(power)), known, known, np.zeros(0))
 
 
 @pytest.fixture

@@ -6,11 +6,12 @@ import signal
 import subprocess
 import sys
 
-from tests.faults.harness import Trial
+from tests.faults.harness import RELATIONS, Trial
 from tests.release import PACKAGE, RELEASE, release_environment
 from tests.site import ROOT
 
 VIEWS = ("scores", "daily_scores", "rolling_crps", "reliability", "latest_forecasts", "farm_state", "farm_attention")
+NEWER = ("flags", "skill_mw", "mae_mw", "bias_mw")
 MODELS = ("online-quantile", "persistence", "rls", "nr", "bayes-nu")
 
 
@@ -28,7 +29,7 @@ def view_columns(site):
 def contents(site, columns):
     """Every run's rows, in these columns. A sum's last digits depend on the order of its terms."""
     found = {}
-    for view in VIEWS:
+    for view in set(VIEWS) - {"farm_attention"}:  # Which holds nothing of its own, and no longer lists shadows.
         names = ", ".join(sorted(f'"{column.column_name}"' for column in columns if column.table_name == view))
         rows = site.sql(f"SELECT {names} FROM galecast.{view}")
         found[view] = sorted(str([f"{v:.9g}" if isinstance(v, float) else v for v in row]) for row in rows)
@@ -36,7 +37,8 @@ def contents(site, columns):
 
 
 def test_this_build_takes_over_from_a_killed_release(new_site):
-    trial = Trial(new_site, periods=260, init=False, shadow_models=MODELS)
+    # Late bids change the forecasts that follow them, which they did not in the release. Offers do not.
+    trial = Trial(new_site, periods=260, side="offer", init=False, shadow_models=MODELS)
     site, dying = trial.site, {"module": "tests.upgrade.dying_release", "status": -signal.SIGKILL}
     release(site, "init")
     trial.feed(1600)
@@ -69,7 +71,7 @@ def test_this_build_takes_over_from_a_killed_release(new_site):
     site.run()
     since = [f for f in site.read(site.topics.forecasts) if (f["farm_id"], f["origin"], f["revision"]) not in published]
     assert len(since) > 600 and not any(forecast["warming_up"] for forecast in since)
-    trial.verify()
+    trial.verify(relations=set(RELATIONS) - {"checkpoints"}, newer=NEWER)
 
 
 def facts(package, env):

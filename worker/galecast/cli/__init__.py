@@ -22,6 +22,7 @@ for command in (
         operations.doctor,
         operations.rebuild,
         operations.reset,
+        operations.retire,
         operations.recover,
         operations.repartition,
     ),

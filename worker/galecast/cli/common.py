@@ -122,7 +122,7 @@ def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[obje
 def print_scores(title: str, scores: "pl.DataFrame", steps: Sequence[int] | None = None, by_farm: bool = False) -> None:
     import polars as pl
 
-    from galecast.store.queries import by_model, headline_steps
+    from galecast.store.queries import by_model, headline_steps, shown_measures
 
     if scores.is_empty():
         print("No scores yet: a forecast is scored once its outcome has arrived.")
@@ -130,5 +130,5 @@ def print_scores(title: str, scores: "pl.DataFrame", steps: Sequence[int] | None
     scores = scores.filter(pl.col("step").is_in(steps or headline_steps(scores)))
     rows = scores.sort("farm_id", "step", "crps") if by_farm else by_model(scores)
     names = ["farm_id", "step", "model", "n"] if by_farm else ["step", "model", "farms", "n"]
-    shown = rows.select(*names, pl.col("crps", "skill").cast(pl.Float64) * 100)
-    print_table(title, [*names[:-1], "forecasts", "CRPS %", "skill %"], shown.iter_rows())
+    shown = rows.select(*names, *shown_measures()).rename({"n": "forecasts"})
+    print_table(title, shown.columns, shown.iter_rows())

@@ -55,12 +55,15 @@ def fetch(
     mapping: Annotated[Path | None, typer.Option(help=common.READ_HELP["mapping"])] = None,
     follow: Annotated[bool, typer.Option("--follow", help="Keep polling.")] = False,
     every: Annotated[float, typer.Option(min=0.1, help="Seconds between polls.")] = 1800,
+    instructions_every: Annotated[
+        float, typer.Option(min=0.1, help="Seconds between polls for live instructions alone.")
+    ] = 120,
     refresh: Annotated[
         bool, typer.Option("--refresh", help="Get settled days again, for later settlement runs.")
     ] = False,
     base_url: Annotated[str | None, typer.Option(help="The API's address, in place of GALECAST_ELEXON_URL.")] = None,
 ) -> None:
-    """Get metering, accepted volumes and the unit register from Elexon."""
+    """Get metering, accepted volumes, live instructions and the unit register from Elexon."""
     from galecast.cli.bars import bars
     from galecast.ingest import reader
     from galecast.ingest.fetch import Fetcher
@@ -80,16 +83,23 @@ def fetch(
         raise GalecastError("--from is after --to, or in the future. Give the earlier day first.")
     kafka = Kafka(settings).check() if topics else None
     fetcher, unsent = Fetcher(Insights(settings.elexon_url), out, units or (), all_wind), True
+    next_whole_poll = time.monotonic()
     while True:
         today = datetime.now(LONDON).date()
         try:
             with bars() as bar:
-                changed = fetcher.fetch(start.date(), end.date() if end else today, today, refresh, bar)
+                days = start.date(), end.date() if end else today, today
+                if time.monotonic() < next_whole_poll:
+                    changed = fetcher.fetch_instructions(*days)
+                else:
+                    next_whole_poll = time.monotonic() + every
+                    changed = fetcher.fetch(*days, refresh, bar)
+                    refresh = False
                 if kafka and (changed or unsent):
                     data = reader.read([out], ReadOptions(mapping=mapping), settings.period_seconds, may_be_empty=True)
                     log.info("Sent %d new messages.", send_new(kafka, out, data, bar))
             print(f"{changed:,} files in {out} are new or changed. Units: {len(fetcher.units)}.", flush=True)
-            refresh = unsent = False
+            unsent = False
         except Unavailable as error:
             if not follow:
                 raise
@@ -98,4 +108,4 @@ def fetch(
         if not follow:
             print(f"Contains BMRS data © Elexon Limited copyright and database right {today.year}.")
             return
-        time.sleep(every)
+        time.sleep(min(every, instructions_every))

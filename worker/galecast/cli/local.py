@@ -96,6 +96,7 @@ def demo(
             if len(scores):
                 _print_forecast(engine, scores["farm_id"][0] if data else parts.CURTAILED)
             common.print_scores(f"Scores{'' if data else ', on simulated data'}", scores)
+            _print_flags(engine)
             reasons = [letter.headers["reason"] for letter in dead_letters.read(kafka)]
             print(f"\nDead letters: {len(reasons):,}", *sorted(set(reasons)))
             if len(scores):
@@ -113,6 +114,17 @@ def demo(
                     signal.pause()
                 else:
                     fleet.trickle(kafka)
+
+
+def _print_flags(engine: "Engine") -> None:
+    from galecast.store import queries
+
+    query = """
+        SELECT farm_id, array_to_string(flags, ', ') FROM galecast.latest_forecasts
+        WHERE run = 'live' AND step = 1 AND cardinality(flags) > 0 ORDER BY 1
+    """
+    if len(flagged := queries.frame(engine, query)):
+        common.print_table("Newest forecasts that carry a doubt", ["farm_id", "flags"], flagged.iter_rows())
 
 
 def _print_forecast(engine: "Engine", farm_id: str) -> None:

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from galecast.stream.kafka import Kafka
 
 SHOWN = 10
+USUAL_STATES = "failed", "stale", "warming up"  # `status` shows these even when no farm is in them.
 Reason = Annotated[str | None, typer.Option(help="Only those with this reason.")]
 Ids = Annotated[list[str] | None, typer.Option("--id", help="Only this one, by the id in the list. Repeatable.")]
 AcceptLoss = Annotated[bool, typer.Option("--accept-loss", help="Go on without the records that Kafka has lost.")]
@@ -49,10 +50,11 @@ def _chosen(
 
 
 def status() -> None:
-    """Show lag, farms that are stale, warming up or failed, and recent dead letters."""
+    """Show lag, farms that are failed, flagged, stale or warming up, and recent dead letters."""
+    from sqlalchemy import text
+
     from galecast.jobs.lag import lags
     from galecast.services.layout import verify_layout
-    from galecast.store import queries
     from galecast.stream.dead_letters import read
 
     settings = common.settings()
@@ -69,21 +71,23 @@ def status() -> None:
                 "If that lasts, have the producer commit or abort it."
             )
     query = """
-        SELECT farm_id, to_char(newest, 'YYYY-MM-DD HH24:MI') AS newest, fault IS NOT NULL AS failed,
-               coalesce(newest < now() - make_interval(mins => :minutes), true) AS stale,
-               coalesce((models::jsonb -> 0 ->> 'warming_up')::boolean, false) AS "warming up"
-        FROM galecast.checkpoints WHERE run = 'live' ORDER BY checkpoints.newest NULLS FIRST, farm_id
+        SELECT farm_id, to_char(newest, 'YYYY-MM-DD HH24:MI') AS newest,
+               ARRAY(SELECT reason FROM galecast.feed_attention a WHERE a.run = c.run AND a.farm_id = c.farm_id
+                     AND reason <> 'stale')
+               || CASE WHEN fault IS NOT NULL THEN ARRAY['failed'] END
+               || CASE WHEN retired >= coalesce(newest, 'epoch') THEN ARRAY['retired']
+                       WHEN newest IS NULL OR newest < now() - make_interval(mins => :minutes) THEN ARRAY['stale'] END
+               || CASE WHEN (models::jsonb -> 0 ->> 'warming_up')::boolean THEN ARRAY['warming up'] END AS states
+        FROM galecast.checkpoints c WHERE run = 'live' ORDER BY c.newest NULLS FIRST, farm_id
     """
-    farms = queries.frame(engine, query, minutes=settings.stale_minutes + settings.period_minutes)
+    with engine.connect() as connection:
+        connection.execute(text("SET LOCAL TIME ZONE 'UTC'"))
+        farms = connection.execute(text(query), {"minutes": settings.stale_minutes + settings.period_minutes}).all()
     print(f"\nFarms: {len(farms):,}")
-    for state in ("failed", "stale", "warming up") if len(farms) else ():
-        found = farms.filter(state)
-        names = [
-            f"{farm_id} ({newest or 'actions, but no reading'})" for farm_id, newest in found[:SHOWN, :2].iter_rows()
-        ]
-        print(
-            common.printable(f"  {state}: {len(found):,}  {', '.join(names)}{', ...' * (len(found) > SHOWN)}".rstrip())
-        )
+    for state in (*USUAL_STATES, *sorted({state for farm in farms for state in farm.states} - set(USUAL_STATES))):
+        names = [f"{f.farm_id} ({f.newest or 'actions, but no reading'})" for f in farms if state in f.states]
+        listed = ", ".join(names[:SHOWN]) + ", ..." * (len(names) > SHOWN)
+        print(common.printable(f"  {state}: {len(names):,}  {listed}".rstrip()))
     _print_letters("Recent dead letters", sorted(read(kafka, last=4 * SHOWN), key=lambda letter: letter.at)[-SHOWN:])
 
 
@@ -153,6 +157,14 @@ def reset(farm: Annotated[str, typer.Argument(help="The farm's id.")]) -> None:
 
     reset_farm(*common.servers(common.settings()), farm)
     print(f"{common.printable(farm)} starts afresh at its next reading.")
+
+
+def retire(farm: Annotated[str, typer.Argument(help="The farm's id.")]) -> None:
+    """Stop reporting a farm as stale or flagged. Nothing is deleted, and a newer reading brings it back."""
+    from galecast.jobs.rebuild import retire_farm
+
+    retire_farm(*common.servers(common.settings()), farm)
+    print(f"{common.printable(farm)} is retired, until it sends a newer reading.")
 
 
 def recover(accept_loss: AcceptLoss = False) -> None:

@@ -7,17 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from galecast.farm import capacity as capacities
+from galecast.farm import feed
+from galecast.farm.feed import Inputs
 from galecast.farm.learner import Issued, Learner, NumericalFailure, next_turn, to_megawatts
 from galecast.farm.rules import Rules
-from galecast_models.base import MASSES, Floats, Ints, Series
+from galecast_models.base import MASSES, Floats, Series
 from galecast_models.registry import MODELS
 
 
 class Versions(NamedTuple):
-    period: Ints
-    corrected: Floats  # [version, row]
-    declared: Floats  # [version, row]
+    inputs: list[Inputs]
     changed: list[int]  # The row in which each version differs from the one before.
 
 
@@ -27,8 +26,7 @@ def forecast_each(learner: Learner, rules: Rules, versions: Versions) -> tuple[F
 
 
 def _one_by_one(learner: Learner, rules: Rules, versions: Versions) -> tuple[Floats, dict[str, Issued]]:
-    columns = zip(versions.corrected, versions.declared, strict=True)
-    capacity, issued = zip(*(learner.copy().advance(rules, versions.period, *each, 1) for each in columns), strict=True)
+    capacity, issued = zip(*(learner.copy().advance(rules, each, 1) for each in versions.inputs), strict=True)
     by_model = {name: zip(*(each[name] for each in issued), strict=True) for name in rules.models}
     return np.array(capacity), {name: Issued(*map(np.concatenate, parts)) for name, parts in by_model.items()}
 
@@ -36,17 +34,19 @@ def _one_by_one(learner: Learner, rules: Rules, versions: Versions) -> tuple[Flo
 def _sharing_work(learner: Learner, rules: Rules, versions: Versions) -> tuple[Floats, dict[str, Issued]] | None:
     """The same numbers several times sooner, if there is nothing to do but run the models: no spike and no fit."""
     count, first, per_day = len(versions.changed), len(learner.period), float(rules.periods_per_day)
-    period = np.concatenate((learner.period, versions.period))
+    period = np.concatenate((learner.period, versions.inputs[0].period))
     power, capacity = np.empty((count, len(period))), np.zeros((count, len(period)))
     power[:, :first] = learner.power
-    usable = np.empty(versions.corrected.shape, bool)
-    for i in range(count):
-        tracked = capacities.track(learner.capacity.copy(), versions.corrected[i], versions.declared[i], per_day)
-        capacity[i, first:], power[i, first:], usable[i] = tracked
+    flags = np.empty(count, np.int64)
+    for i, inputs in enumerate(versions.inputs):
+        assessed = feed.assess(learner.feed.copy(), inputs, rules.periods_per_day)
+        if not assessed.usable.all():
+            return None
+        capacity[i, first:], power[i, first:], flags[i] = assessed.capacity, assessed.power, assessed.flags[-1]
     largest = Series(period, power[0], capacity.max(axis=0), per_day)
     for name in rules.models:
         member = learner.members.get(name)
-        if not member or len(member.state.by_step) < rules.steps or not usable.all():
+        if not member or len(member.state.by_step) < rules.steps:
             return None
         if next_turn(rules, member, largest, first, float(capacity.max())) < len(period):
             return None
@@ -68,5 +68,5 @@ def _sharing_work(learner: Learner, rules: Rules, versions: Versions) -> tuple[F
             run(trunk.copy(), series[i], row, rules.z, values[i : i + 1])
         if not to_megawatts(*trunk, values, capacity[:, -1].copy()):
             raise NumericalFailure(name)
-        issued[name] = Issued(values, np.full(count, not member.fitted))
+        issued[name] = Issued(values, np.full(count, not member.fitted), flags)
     return capacity[:, first:], issued

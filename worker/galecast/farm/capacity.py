@@ -1,23 +1,32 @@
-"""A farm's capacity, as declared or as learned from its past, and the readings that are too large to believe."""
+"""A farm's capacity: as learned from its past, or as declared, for as long as the readings bear that out."""
 
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
-from galecast_models.base import Floats, Record, floats_in
-from galecast_models.compiler import inline, kernel
+from galecast_models.base import Floats, Record
+from galecast_models.compiler import inline
+
+LEARN = -1.0  # In place of a declared capacity: go back to the learned one.
 
 WEEKS = 52
 MARGIN = 0.01  # Peaks are the least of three readings in a row, which falls a little short of the true ceiling.
-SPIKE = 1.5  # A reading this many times a mature farm's capacity is suspect,
-CONFIRM_DAYS = 0.25  # until such readings have gone on for this long.
-NEGATIVE_SPIKE = -10.0
 YOUTH_DAYS = 2.0  # A new farm has not shown its capacity yet. The allowances for that fade with this time constant,
 MATURE_DAYS = 3 * YOUTH_DAYS  # and then end.
-YOUNG_SPIKE = 10.0  # What a brand-new farm adds to SPIKE.
+ESTABLISHED_MW = 1.0  # A smaller peak may be a meter's noise, from before the farm was built.
+LARGEST_FARM_MW = 10_000.0
 
-Tracker = np.dtype(
+# A reading contradicts a declaration if it is above this many times it, plus this share of what the farm has shown.
+OVER_DECLARED, OVER_SHOWN = 1.1, 0.05
+CONTRADICTIONS = 3  # So many in a row put the declaration aside,
+DISTRUST_DAYS = 2.0  # until there has been none for this long.
+TOO_LARGE, FAR_TOO_LARGE = 8.0, 300.0  # Times the learned capacity: for an established farm, and for any other.
+LAPSE_DAYS = 7.0  # A declaration that is in doubt for this long, and is not repeated, is forgotten.
+
+# Actions lift the capacity only once they have been this far over it for this much longer than the meter was near it.
+OVERCORRECTED, NEAR_CAPACITY, OVERCORRECTED_DAYS = 1.05, 0.9, 4.0
+
+Capacity = np.dtype(
     [
         ("declared", "f8"),  # NaN if it never was.
         ("age_days", "f8"),  # Producing time only, so that an outage forgets nothing.
@@ -26,24 +35,25 @@ Tracker = np.dtype(
         ("suspects", "f8"),  # Suspect readings in a row.
         ("settled", "f8"),  # The peak that the weeks before this one support.
         ("peaks", "f8", WEEKS),  # A ring.
+        ("earlier", "f8"),  # The declaration that was followed before this one, or zero.
+        ("contradictions", "f8"),  # In a row.
+        ("distrust_days", "f8"),  # Still to run.
+        ("doubted_days", "f8"),  # Since the declaration was last made.
+        ("overcorrected_days", "f8"),
     ],
     align=True,
 )
 
 
-def start(declared: float = math.nan) -> Floats:
-    state = np.zeros(floats_in(Tracker))
-    state.view(Tracker)["declared"] = declared
-    return state
-
-
-def declared(state: Floats) -> float:
-    return float(state.view(Tracker)[0]["declared"])
+@inline
+def youth(capacity: Record) -> float:
+    """1 for a new farm, falling to 0."""
+    return math.exp(-capacity.age_days / YOUTH_DAYS) if capacity.age_days < MATURE_DAYS else 0.0
 
 
 @inline
-def _week(tracker: Record) -> int:
-    return int(tracker.age_days / 7)
+def _week(capacity: Record) -> int:
+    return int(capacity.age_days / 7)
 
 
 @inline
@@ -56,48 +66,109 @@ def _second_highest(peaks: Floats) -> float:
 
 
 @inline
-def _note_peak(tracker: Record, sustained: float, periods_per_day: float) -> None:
-    week = _week(tracker)
-    tracker.age_days += 1 / periods_per_day
-    if _week(tracker) > week:
-        # The second-highest week, so that one freak week is soon forgotten; and the last, for a farm that grows.
-        tracker.settled = max(tracker.peaks[week % WEEKS], _second_highest(tracker.peaks))
-        week += 1
-        tracker.peaks[week % WEEKS] = 0.0
-    tracker.peaks[week % WEEKS] = max(tracker.peaks[week % WEEKS], sustained)
+def _peak(capacity: Record) -> float:
+    return float(max(capacity.settled, capacity.peaks[_week(capacity) % WEEKS]))
 
 
 @inline
-def _capacity(tracker: Record, youth: float) -> float:
-    if not math.isnan(tracker.declared):
-        return float(tracker.declared)
-    peak = max(tracker.settled, tracker.peaks[_week(tracker) % WEEKS])
-    return float(max(peak * (1 + MARGIN + youth), tracker.last * (1 + youth)))
+def believe(capacity: Record, power: float, periods_per_day: float) -> None:
+    sustained = min(power, capacity.last, capacity.before_last)
+    capacity.before_last = capacity.last
+    capacity.last = max(power, 0.0)
+    if sustained <= 0:
+        return
+    week = _week(capacity)
+    capacity.age_days += 1 / periods_per_day
+    if _week(capacity) > week:
+        # The second-highest week, so that one freak week is soon forgotten; and the last, for a farm that grows.
+        capacity.settled = max(capacity.peaks[week % WEEKS], _second_highest(capacity.peaks))
+        week += 1
+        capacity.peaks[week % WEEKS] = 0.0
+    capacity.peaks[week % WEEKS] = max(capacity.peaks[week % WEEKS], sustained)
 
 
-@kernel
-def track(
-    state: Floats, power: Floats, declared: Floats, periods_per_day: float
-) -> tuple[Floats, Floats, NDArray[np.bool_]]:
-    """For each reading: the capacity, the power to forecast from, and whether models may learn from it."""
-    tracker = state.view(Tracker)[0]
-    capacity, believed, usable = np.empty(len(power)), np.empty(len(power)), np.empty(len(power), np.bool_)
-    for i in range(len(power)):
-        if not math.isnan(declared[i]):
-            tracker.declared = declared[i]
-        youth = math.exp(-tracker.age_days / YOUTH_DAYS) if tracker.age_days < MATURE_DAYS else 0.0
-        before = _capacity(tracker, youth)
-        plausible = NEGATIVE_SPIKE * before <= power[i] <= (SPIKE + YOUNG_SPIKE * youth) * before
-        suspect = before > 0 and not plausible
-        tracker.suspects = tracker.suspects + 1 if suspect else 0
-        spike = suspect and tracker.suspects <= (1 if youth else CONFIRM_DAYS * periods_per_day)
-        if not spike:
-            sustained = min(power[i], tracker.last, tracker.before_last)
-            if sustained > 0:
-                _note_peak(tracker, sustained, periods_per_day)
-            tracker.before_last = tracker.last
-            tracker.last = max(power[i], 0.0)
-        capacity[i] = np.rint(_capacity(tracker, youth) * 1000) / 1000
-        believed[i] = tracker.last
-        usable[i] = capacity[i] > 0 and not spike
-    return capacity, believed, usable
+@inline
+def learned(capacity: Record, young: float) -> float:
+    return float(max(_peak(capacity) * (1 + MARGIN + young), capacity.last * (1 + young)))
+
+
+@inline
+def _shown(capacity: Record) -> float:
+    """What the farm is known to be able to do, leaving the present declaration aside."""
+    return float(max(capacity.earlier, _peak(capacity)))
+
+
+@inline
+def _too_large(capacity: Record) -> bool:
+    peak = max(_peak(capacity), capacity.last)
+    if capacity.settled >= ESTABLISHED_MW:
+        return bool(capacity.declared > TOO_LARGE * peak)
+    return bool(peak > 0 and capacity.declared > max(FAR_TOO_LARGE * peak, LARGEST_FARM_MW))
+
+
+@inline
+def in_doubt(capacity: Record) -> bool:
+    """Whether there is a declaration, and it is not being followed."""
+    expected = capacity.contradictions > 0 and _shown(capacity) > OVER_DECLARED * capacity.declared
+    return bool(expected or capacity.distrust_days > 0 or _too_large(capacity))
+
+
+@inline
+def in_force(capacity: Record, young: float) -> float:
+    if math.isnan(capacity.declared):
+        return learned(capacity, young)
+    if not in_doubt(capacity):
+        return float(capacity.declared)
+    reached = max(_peak(capacity), capacity.last)
+    earlier_holds = reached / OVER_DECLARED <= capacity.earlier <= TOO_LARGE * reached
+    return float(capacity.earlier) if earlier_holds else learned(capacity, young)
+
+
+@inline
+def _replace_declaration(capacity: Record, declared: float, earlier: float) -> None:
+    capacity.declared, capacity.earlier = declared, earlier
+    capacity.contradictions = capacity.distrust_days = capacity.doubted_days = 0.0
+
+
+@inline
+def declare(capacity: Record, declared: float) -> None:
+    if declared == LEARN:
+        _replace_declaration(capacity, math.nan, 0.0)
+    elif declared != capacity.declared:
+        followed = capacity.declared > 0 and not in_doubt(capacity)
+        _replace_declaration(capacity, declared, capacity.declared if followed else capacity.earlier)
+    capacity.doubted_days = 0.0
+
+
+@inline
+def weigh_declaration(capacity: Record, metered: float, periods_per_day: float) -> None:
+    """Hold the declaration against a reading that is believed."""
+    if math.isnan(capacity.declared):
+        return
+    if metered > OVER_DECLARED * capacity.declared + OVER_SHOWN * _shown(capacity):
+        capacity.contradictions += 1
+        if capacity.contradictions >= CONTRADICTIONS or capacity.distrust_days > 0:
+            capacity.distrust_days = DISTRUST_DAYS
+    else:
+        capacity.contradictions = 0.0
+        capacity.distrust_days = max(capacity.distrust_days - 1 / periods_per_day, 0.0)
+    if in_doubt(capacity):
+        capacity.doubted_days += 1 / periods_per_day
+    if capacity.doubted_days > LAPSE_DAYS:
+        _replace_declaration(capacity, capacity.earlier if capacity.earlier > 0 else math.nan, 0.0)
+
+
+@inline
+def limit_correction(capacity: Record, corrected: float, metered: float, periods_per_day: float) -> float:
+    """Accepted volumes rest on a notified level, which can be more than the farm can do."""
+    is_declared = not math.isnan(capacity.declared) and not in_doubt(capacity)
+    ceiling = capacity.declared if is_declared else _peak(capacity)
+    # A farm that is always curtailed in a strong wind shows its size only through its actions.
+    days = capacity.overcorrected_days
+    if corrected > max(metered, OVERCORRECTED * ceiling):
+        capacity.overcorrected_days = min(days + 1 / periods_per_day, 2 * OVERCORRECTED_DAYS)
+    elif metered > NEAR_CAPACITY * ceiling:
+        capacity.overcorrected_days = max(days - 1 / periods_per_day, 0.0)
+    if not is_declared and (capacity.age_days < MATURE_DAYS or days > OVERCORRECTED_DAYS):
+        return corrected
+    return float(min(corrected, max(metered, ceiling)))

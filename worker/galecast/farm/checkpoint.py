@@ -1,6 +1,7 @@
 """A farm as stored bytes. Three parts, so that a checkpoint writes only those that changed.
 
-Each part is a format byte, a CRC-32 and MessagePack; arrays are little-endian bytes.
+Each part is a format byte, a CRC-32 and MessagePack; arrays are little-endian bytes. A field that an earlier format
+lacks has a default, so one reader serves them all.
 """
 
 import zlib
@@ -10,13 +11,15 @@ import msgspec
 import numpy as np
 
 from galecast.errors import GalecastError
-from galecast.farm.farm import COLUMNS, Actions, Farm
+from galecast.farm import feed, log
+from galecast.farm.actions import Actions, Lateness
+from galecast.farm.farm import Farm
 from galecast.farm.learner import FarmModel, Learner
 from galecast.farm.rules import Rules
 from galecast_models.base import Floats, State
 from galecast_models.registry import MODELS
 
-FORMAT = 1
+FORMAT = 2
 T = TypeVar("T")
 
 
@@ -46,7 +49,7 @@ class _StoredModel(msgspec.Struct):
 class _Learned(msgspec.Struct):
     period_seconds: int
     end: int
-    capacity: bytes
+    feed: bytes = msgspec.field(name="capacity")
     period: bytes
     power: bytes
     members: dict[str, _StoredModel]
@@ -55,6 +58,8 @@ class _Learned(msgspec.Struct):
 class _Recent(msgspec.Struct):
     log: bytes
     forecast_revision: int
+    columns: int = 6
+    lateness: Lateness = msgspec.field(default_factory=Lateness)
 
 
 def _seal(value: object) -> bytes:
@@ -102,7 +107,7 @@ def dump(farm: Farm) -> Parts:
         stored = _Learned(
             period_seconds=farm.rules.period_seconds,
             end=farm.base_end,
-            capacity=_pack(base.capacity),
+            feed=_pack(base.feed),
             period=base.period.astype("<i8").tobytes(),
             power=_pack(base.power),
             members={name: _stored_model(member) for name, member in base.members.items()},
@@ -111,13 +116,14 @@ def dump(farm: Farm) -> Parts:
     if farm.actions_changed:
         actions = _seal(farm.actions)
     farm.base_changed = farm.actions_changed = False
-    return Parts(_seal(_Recent(_pack(farm.log), farm.forecast_revision)), learned, actions)
+    recent = _Recent(_pack(farm.log), farm.forecast_revision, log.COLUMNS, farm.lateness)
+    return Parts(_seal(recent), learned, actions)
 
 
-def load_recent(farm_id: str, parts: Parts) -> tuple[Floats, int]:
-    """The farm's log and its forecast's revision."""
+def load_recent(farm_id: str, parts: Parts) -> tuple[Floats, int, Lateness]:
+    """The farm's log, its forecast's revision, and how late its actions come."""
     recent = _open(farm_id, parts.recent, _Recent)
-    return _unpack(recent.log).reshape(-1, COLUMNS), recent.forecast_revision
+    return log.restore(_unpack(recent.log), recent.columns), recent.forecast_revision, recent.lateness
 
 
 def load(farm_id: str, rules: Rules, parts: Parts) -> Farm:
@@ -135,8 +141,8 @@ def load(farm_id: str, rules: Rules, parts: Parts) -> Farm:
         state = State(_unpack(m.shared), by_step.reshape(m.steps, len(by_step) // m.steps))
         members[name] = FarmModel(state, m.version, m.since, m.retry_at, m.fitted, m.outgrown_at)
     period = np.frombuffer(learned.period, "<i8").astype(np.int64)
-    base = Learner(_unpack(learned.capacity), period, _unpack(learned.power), members)
-    log, revision = load_recent(farm_id, parts)
-    farm = Farm(farm_id, rules, base, learned.end, log, _open(farm_id, parts.actions, Actions), revision)
+    base = Learner(feed.restore(_unpack(learned.feed)), period, _unpack(learned.power), members)
+    rows, revision, lateness = load_recent(farm_id, parts)
+    farm = Farm(farm_id, rules, base, learned.end, rows, _open(farm_id, parts.actions, Actions), revision, lateness)
     farm.base_changed = farm.actions_changed = False
     return farm

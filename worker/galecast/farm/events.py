@@ -1,5 +1,6 @@
 """What goes into a farm and what comes out. A period is a count of periods since 1970; an arrival is in ms."""
 
+import math
 from collections import defaultdict
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ class Reading(NamedTuple):
     power: float
     capacity: float  # NaN unless declared.
     source: Any = None  # The caller's own, to tell which record was refused.
+    available: float = math.nan  # What the farm could have delivered, if its owner says.
 
 
 class Action(NamedTuple):
@@ -26,6 +28,7 @@ class Action(NamedTuple):
     action_id: str
     volume: float
     source: Any = None
+    derived: bool = False  # Worked out from live instructions, and good until official volumes come.
 
 
 Event = Reading | Action
@@ -57,6 +60,7 @@ class Forecasts(NamedTuple):
     issued_at: Ints
     capacity: Floats
     warming_up: NDArray[np.bool_]
+    flags: Ints
     values: Floats
 
     def rows(self, rows: slice) -> "Forecasts":

@@ -12,30 +12,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from galecast.farm import doubt, log
+from galecast.farm.actions import Actions, Lateness, correct, curtailed_before, key_of, signed, volumes
 from galecast.farm.branches import Versions, forecast_each
-from galecast.farm.events import Action, Event, Forecasts, Observations, Output, Reading, Refusal
+from galecast.farm.events import Action, Event, Forecasts, Output, Reading, Refusal
+from galecast.farm.feed import Inputs
+from galecast.farm.flags import AWAITING_ACTIONS, IMPLAUSIBLE
 from galecast.farm.learner import Issued, Learner
+from galecast.farm.log import AVAILABLE, COLUMNS, CORRECTED, METERED, PERIOD, PUBLISHED, REVISION
 from galecast.farm.rules import Rules
 from galecast_models.base import Floats, Ints
 
-# The log's columns. PUBLISHED is our own revision counter for the period's observation.
-PERIOD, REVISION, METERED, DECLARED, CORRECTED, PUBLISHED = range(6)
-COLUMNS = 6
 # `base` is the bulk of a checkpoint. It moves once in this many periods, at a phase that differs by farm.
 STRIDE = 48
 NEVER = -(2**40)
 MAX_WAITING_CHANGES = 64  # Each holds a copy of the log.
-
-Actions = dict[int, dict[tuple[str, str], tuple[int, float]]]  # period -> (side, id) -> (revision, signed MWh)
-
-
-def signed(side: str, volume: float) -> float:
-    return -abs(volume) if side == "bid" else abs(volume)
-
-
-def correct(metered: float, volumes: Iterable[float], period_seconds: int) -> float:
-    """fsum is exact, so the order in which actions arrive cannot matter."""
-    return metered - math.fsum(volumes) * 3600 / period_seconds
+DAY_MS = 86_400_000
 
 
 class _Change(NamedTuple):
@@ -44,6 +36,7 @@ class _Change(NamedTuple):
     row: int
     arrival: int
     log: Floats
+    curtailed: int | None  # See `curtailed_before`.
 
 
 @dataclass
@@ -55,6 +48,7 @@ class Farm:
     log: Floats = field(default_factory=lambda: np.zeros((0, COLUMNS)))
     actions: Actions = field(default_factory=dict)
     forecast_revision: int = 0
+    lateness: Lateness = field(default_factory=Lateness)  # It depends on the order of arrival, so no model sees it.
 
     def __post_init__(self) -> None:
         self.newest = int(self.log[-1, PERIOD]) if len(self.log) else NEVER
@@ -78,8 +72,7 @@ class Farm:
         for event in events:
             if event.period > self.newest and isinstance(event, Reading):
                 self._relearn(output)
-                self._new.append(event)
-                self.newest = event.period
+                self._take_new(event, output)
                 continue
             # At the limit too, since learning new readings may let go of old actions.
             if event.period <= self.newest or self.actions_held >= self.rules.max_actions:
@@ -92,17 +85,47 @@ class Farm:
         self._extend(output)
         return result.joined()
 
-    def _corrected(self, period: int, metered: float) -> float:
+    def _corrected(self, period: int, metered: float, available: float) -> float:
+        if not math.isnan(available):
+            return max(available, metered)
         actions = self.actions.get(period)
-        return correct(metered, (v for _, v in actions.values()), self.rules.period_seconds) if actions else metered
+        return correct(metered, volumes(actions), self.rules.period_seconds) if actions else metered
 
     def _row(self, reading: Reading, published: float) -> tuple[float, ...]:
-        corrected = self._corrected(reading.period, reading.power)
-        return reading.period, reading.revision, reading.power, reading.capacity, corrected, published
+        corrected = self._corrected(reading.period, reading.power, reading.available)
+        given = reading.period, reading.revision, reading.power, reading.capacity
+        return *given, corrected, published, reading.available
 
     def _advance(self, learner: Learner, rows: Floats, issue: int) -> tuple[Floats, dict[str, Issued]]:
-        period, corrected, declared = rows[:, PERIOD].astype(np.int64), rows[:, CORRECTED], rows[:, DECLARED]
-        return learner.advance(self.rules, period, corrected.copy(), declared.copy(), issue)
+        return learner.advance(self.rules, log.inputs(rows), issue)
+
+    def _curtailed(self) -> int | None:
+        if not self.actions:
+            return None
+        return curtailed_before(self.actions, self.newest, self.lateness.periods(self.rules.period_seconds))
+
+    def _take_new(self, reading: Reading, output: Output | None) -> None:
+        self.newest = reading.period
+        self._new.append(reading)
+        if output and (curtailed := self._curtailed()) is not None:
+            self._extend(output)
+            self._allow_for_late_actions(output.forecasts[-len(self.rules.models) :], -1, self.log, curtailed)
+
+    def _allow_for_late_actions(self, forecasts: list[Forecasts], at: int, rows: Floats, curtailed: int) -> None:
+        """Change each model's forecast number `at`, which is from the last of these rows."""
+        known = rows[: rows[:, PERIOD].searchsorted(curtailed, "right")]
+        if (
+            not len(known)
+            or known[-1, PERIOD] != curtailed
+            or not np.isnan(rows[[len(known) - 1, -1], AVAILABLE]).all()
+        ):
+            return
+        _, earlier = self._advance(self.base.copy(), known, 1)
+        age, levels = int(rows[-1, PERIOD]) - curtailed, np.array(self.rules.levels)
+        for each in forecasts:
+            if each.capacity[at] > 0:
+                doubt.raise_to_earlier(each.values[at], earlier[each.model].values[0], age, levels, each.capacity[at])
+                each.flags[at] |= AWAITING_ACTIONS
 
     def _extend(self, output: Output | None) -> None:
         """Learn the new readings."""
@@ -136,8 +159,8 @@ class Farm:
             self.capacity = float(capacity[-1])
             if output:
                 origin, revision = rows[:, PERIOD].astype(np.int64), np.zeros(len(rows), np.int64)
-                output.observations.append(_observations(rows, capacity))
-                output.forecasts.extend(_forecasts(origin, revision, arrivals, capacity, issued))
+                output.observations.append(log.observations(rows, capacity))
+                output.forecasts.extend(self._forecasts(origin, revision, arrivals, capacity, issued))
 
     def _revise(self, event: Event, output: Output | None) -> None:
         """Put a late record, or an early action, into the log."""
@@ -152,7 +175,9 @@ class Farm:
         row = self.log[at] if at < len(self.log) and self.log[at, PERIOD] == event.period else None
         if isinstance(event, Action):
             self._hold(event)
-            if row is None or (corrected := self._corrected(event.period, row[METERED])) == row[CORRECTED]:
+            if row is None:
+                return
+            if (corrected := self._corrected(event.period, row[METERED], row[AVAILABLE])) == row[CORRECTED]:
                 return
             row[CORRECTED] = corrected
         elif row is None:
@@ -166,9 +191,19 @@ class Farm:
             if np.array_equal(before, row[METERED:], equal_nan=True):
                 return
         self.log[at, PUBLISHED] += 1
-        self._changes.append(_Change(at, event.arrival, self.log.copy()))
-        if len(self._changes) == MAX_WAITING_CHANGES:
+        self._changes.append(_Change(at, event.arrival, self.log.copy(), self._curtailed()))
+        if row is None and output and self._is_current(at, event.arrival):
             self._relearn(output)
+            capacity, issued = self._advance(self.base.copy(), self.log[: at + 1], 1)
+            origin, revision, arrival = np.array([[event.period], [0], [event.arrival]])
+            output.forecasts.extend(self._forecasts(origin, revision, arrival, capacity[-1:], issued))
+        elif len(self._changes) == MAX_WAITING_CHANGES:
+            self._relearn(output)
+
+    def _is_current(self, at: int, arrival: int) -> bool:
+        """Whether this row is the newest that can be real, since the next is for a period that has not ended."""
+        period_ms = self.rules.period_seconds * 1000
+        return bool(self.log[at, PERIOD] * period_ms <= arrival < (self.log[at + 1, PERIOD] + 1) * period_ms)
 
     def _relearn(self, output: Output | None) -> None:
         """Run forward again, and issue the newest forecast as it stood after each change."""
@@ -180,9 +215,10 @@ class Farm:
         if earlier and output:
             start = min(change.row for change in changes)
             self._advance(self.head, self.log[:start], 0)
-            logs = np.array([change.log[start:] for change in earlier])
-            columns = logs[0, :, PERIOD].astype(np.int64), logs[..., CORRECTED].copy(), logs[..., DECLARED].copy()
-            versions = Versions(*columns, [change.row - start for change in earlier])
+            columns = log.inputs(np.array([change.log[start:] for change in earlier]))
+            versions = Versions(
+                list(map(Inputs._make, zip(*columns, strict=True))), [change.row - start for change in earlier]
+            )
             self._reissue(earlier, start, *forecast_each(self.head, self.rules, versions), output)
         capacity, issued = self._advance(self.head, self.log[start:], 1)
         self.capacity = float(capacity[-1])
@@ -197,15 +233,19 @@ class Farm:
         """`capacity` has a row for each change, and a column for each row of the log from `start` on."""
         rows = np.array([change.log[change.row] for change in changes])
         own_capacity = np.array([capacity[i, change.row - start] for i, change in enumerate(changes)])
-        output.observations.append(_observations(rows, own_capacity))
+        output.observations.append(log.observations(rows, own_capacity))
         origin = np.full(len(changes), int(self.log[-1, PERIOD]))
         revision = self.forecast_revision + np.arange(1, len(changes) + 1)
         arrivals = np.array([change.arrival for change in changes])
-        output.forecasts.extend(_forecasts(origin, revision, arrivals, capacity[:, -1].copy(), issued))
+        forecasts = self._forecasts(origin, revision, arrivals, capacity[:, -1].copy(), issued)
+        for at, change in enumerate(changes):
+            if change.curtailed is not None:
+                self._allow_for_late_actions(forecasts, at, change.log, change.curtailed)
+        output.forecasts.extend(forecasts)
         self.forecast_revision += len(changes)
 
     def _hold(self, action: Action) -> None:
-        key = (action.side, action.action_id)
+        key = key_of(action)
         held = self.actions.get(action.period, {}).get(key)
         if held is None and self.actions_held >= self.rules.max_actions:
             raise Refusal(
@@ -213,27 +253,26 @@ class Farm:
                 f"This farm already holds {self.actions_held} actions. Send the readings that they wait for, "
                 "or raise GALECAST_MAX_ACTIONS_PER_FARM; then run `galecast rebuild`.",
             )
+        if action.period not in self.actions:
+            self.lateness.note(action.period, self.newest)
         if held is None or action.revision >= held[0]:
             self.actions.setdefault(action.period, {})[key] = (action.revision, signed(action.side, action.volume))
             self.actions_held += held is None
             self.actions_changed = True
 
-    def continue_counters(self, log: Floats, forecast_revision: int) -> None:
-        """Take over the revision counters of the state that this one replaces, so that they never fall."""
-        published = dict(log[:, [PERIOD, PUBLISHED]].tolist())
+    def _forecasts(
+        self, origin: Ints, revision: Ints, issued_at: Ints, capacity: Floats, issued: dict[str, Issued]
+    ) -> list[Forecasts]:
+        # A reading from before its period began has a wrong time, as when summer time is labelled UTC.
+        ahead = origin * (self.rules.period_seconds * 1000) - issued_at
+        early = IMPLAUSIBLE * ((ahead > 0) & (ahead < DAY_MS))
+        return [
+            Forecasts(model, origin, revision, issued_at, capacity, warming_up, flags | early, values)
+            for model, (values, warming_up, flags) in issued.items()
+        ]
+
+    def take_over(self, rows: Floats, forecast_revision: int, lateness: Lateness) -> None:
+        """Keep what hindsight cannot give, from the state that this one replaces. Revision counters must never fall."""
+        published = dict(rows[:, [PERIOD, PUBLISHED]].tolist())
         self.log[:, PUBLISHED] = [published.get(period, 0) for period in self.log[:, PERIOD].tolist()]
-        self.forecast_revision = forecast_revision
-
-
-def _observations(rows: Floats, capacity: Floats) -> Observations:
-    period, revision = rows[:, PERIOD].astype(np.int64), rows[:, PUBLISHED].astype(np.int64)
-    return Observations(period, revision, rows[:, METERED].copy(), rows[:, CORRECTED].copy(), capacity)
-
-
-def _forecasts(
-    origin: Ints, revision: Ints, issued_at: Ints, capacity: Floats, issued: dict[str, Issued]
-) -> list[Forecasts]:
-    return [
-        Forecasts(model, origin, revision, issued_at, capacity, warming_up, values)
-        for model, (values, warming_up) in issued.items()
-    ]
+        self.forecast_revision, self.lateness = forecast_revision, lateness

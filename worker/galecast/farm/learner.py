@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from galecast.farm import capacity as capacities
+from galecast.farm import doubt, feed
+from galecast.farm.feed import Assessed, Inputs
 from galecast.farm.rules import Rules
 from galecast_models.base import EPSILON, MASSES, MAX_LAGS, P_ZERO, Floats, Ints, Series, State
 from galecast_models.compiler import kernel
@@ -42,6 +43,10 @@ class FarmModel:
 class Issued(NamedTuple):
     values: Floats
     warming_up: NDArray[np.bool_]
+    flags: Ints
+
+    def rows(self, rows: slice) -> "Issued":
+        return Issued(self.values[rows], self.warming_up[rows], self.flags[rows])
 
 
 @kernel
@@ -68,7 +73,7 @@ def to_megawatts(shared: Floats, by_step: Floats, out: Floats, capacity: Floats)
 
 @dataclass
 class Learner:
-    capacity: Floats = field(default_factory=capacities.start)
+    feed: Floats = field(default_factory=feed.start)
     # Recent usable readings: the models' lags, and the training data of any model that is not fitted yet.
     period: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     power: Floats = field(default_factory=lambda: np.zeros(0))
@@ -77,27 +82,26 @@ class Learner:
 
     def copy(self) -> "Learner":
         members = {name: member.copy() for name, member in self.members.items()}
-        return Learner(self.capacity.copy(), self.period, self.power, members)
+        return Learner(self.feed.copy(), self.period, self.power, members)
 
-    def advance(
-        self, rules: Rules, period: Ints, corrected: Floats, declared: Floats, issue: int
-    ) -> tuple[Floats, dict[str, Issued]]:
+    def advance(self, rules: Rules, inputs: Inputs, issue: int) -> tuple[Floats, dict[str, Issued]]:
         """Learn these readings. Returns the capacity at each, and every model's forecasts from the last `issue`."""
-        capacity, power, usable = capacities.track(self.capacity, corrected, declared, float(rules.periods_per_day))
-        shape = (issue, rules.steps, len(rules.levels) + MASSES)
-        issued = {name: Issued(np.empty(shape), np.empty(issue, bool)) for name in rules.models}
+        assessed = feed.assess(self.feed, inputs, rules.periods_per_day)
+        period, power, capacity, usable = inputs.period, assessed.power, assessed.capacity, assessed.usable
+        shape, skipped = (issue, rules.steps, len(rules.levels) + MASSES), len(period) - issue
+        flags = assessed.flags[skipped:]
+        issued = {name: Issued(np.empty(shape), np.empty(issue, bool), flags) for name in rules.models}
         if usable.all():
             self._learn(rules, period, power, capacity, issued)
             return capacity, issued
-        skipped = len(period) - issue
         for start, end in pairwise([0, *(np.flatnonzero(np.diff(usable)) + 1).tolist(), len(period)]):
             part = slice(max(start - skipped, 0), max(end - skipped, 0))
-            into = {name: Issued(values[part], warming[part]) for name, (values, warming) in issued.items()}
+            into = {name: each.rows(part) for name, each in issued.items()}
             if usable[start]:
                 self._learn(rules, period[start:end], power[start:end], capacity[start:end], into)
             else:
                 wanted = slice(max(start, skipped), end)
-                self._hold(rules, period[wanted], power[wanted], capacity[wanted], into)
+                self._hold(rules, period[wanted], Assessed._make(column[wanted] for column in assessed), into)
         return capacity, issued
 
     def _learn(self, rules: Rules, period: Ints, power: Floats, capacity: Floats, issued: dict[str, Issued]) -> None:
@@ -124,18 +128,20 @@ class Learner:
         if keep > 0:
             self.period, self.power = self.period[keep:].copy(), self.power[keep:].copy()
 
-    def _hold(self, rules: Rules, period: Ints, power: Floats, capacity: Floats, issued: dict[str, Issued]) -> None:
-        """Forecast without learning: zeros at zero capacity, and after a spike from the last believable reading."""
-        for name, (values, warming_up) in issued.items():
+    def _hold(self, rules: Rules, period: Ints, assessed: Assessed, issued: dict[str, Issued]) -> None:
+        """Forecast without learning: zeros at zero capacity, and else from the last reading that was believed."""
+        capacity = assessed.capacity
+        for name, into in issued.items():
             member = self.members.get(name)
-            warming_up[:] = not (member and member.fitted)
-            values[:] = 0.0
-            values[:, :, P_ZERO] = 1.0
+            into.warming_up[:] = not (member and member.fitted)
+            into.values[:] = 0.0
+            into.values[:, :, P_ZERO] = 1.0
             for row in np.flatnonzero(capacity > 0):
                 one = slice(row, row + 1)
-                series = Series(period[one], power[one], capacity[one], float(rules.periods_per_day))
+                series = Series(period[one], assessed.power[one], capacity[one], float(rules.periods_per_day))
                 scratch = self.copy()._member(rules, name, int(period[row]))
-                _run(rules, name, scratch, series, 0, 1, Issued(values[one], warming_up[one]))
+                _run(rules, name, scratch, series, 0, 1, into.rows(one))
+                doubt.widen(into.values[row], np.array(rules.levels), capacity[row], assessed.blind_hours[row])
 
     def _member(self, rules: Rules, name: str, period: int) -> FarmModel:
         model = MODELS[name]

@@ -6,7 +6,14 @@ import polars as pl
 
 # `start` is a period's start, in seconds since 1970.
 READINGS = pl.Schema(
-    {"farm_id": pl.String, "start": pl.Int64, "power_mw": pl.Float64, "revision": pl.Int64, "capacity_mw": pl.Float64}
+    {
+        "farm_id": pl.String,
+        "start": pl.Int64,
+        "power_mw": pl.Float64,
+        "revision": pl.Int64,
+        "capacity_mw": pl.Float64,
+        "available_mw": pl.Float64,
+    }
 )
 ACTIONS = pl.Schema(
     {
@@ -16,6 +23,19 @@ ACTIONS = pl.Schema(
         "volume_mwh": pl.Float64,
         "action_id": pl.String,
         "revision": pl.Int64,
+        "derived": pl.Boolean,
+    }
+)
+# Of live instructions, and of notifications, which have no acceptance.
+SEGMENTS = pl.Schema(
+    {
+        "farm_id": pl.String,
+        "start": pl.Int64,
+        "end": pl.Int64,
+        "start_mw": pl.Float64,
+        "end_mw": pl.Float64,
+        "acceptance": pl.Int64,
+        "accepted_at": pl.Int64,
     }
 )
 
@@ -25,13 +45,19 @@ class Contents:
     kind: str
     readings: pl.DataFrame = field(default_factory=READINGS.to_frame)
     actions: pl.DataFrame = field(default_factory=ACTIONS.to_frame)
+    segments: pl.DataFrame = field(default_factory=SEGMENTS.to_frame)
     aliases: dict[str, str] = field(default_factory=dict)  # National Grid id to Elexon id.
     farms: set[str] = field(default_factory=set)  # Named as metered, whether or not any row was usable.
 
 
 def readings(frame: pl.DataFrame, farm: pl.Expr, start: pl.Expr, power: pl.Expr, **more: pl.Expr) -> pl.DataFrame:
-    columns = {"revision": pl.lit(0), "capacity_mw": pl.lit(None), **more}
+    columns = {"revision": pl.lit(0), "capacity_mw": pl.lit(None), "available_mw": pl.lit(None), **more}
     return frame.select(farm_id=farm, start=start, power_mw=power, **columns).cast(READINGS)
+
+
+def deliverable() -> pl.Expr:
+    """For summing or averaging readings of which only some say what was available."""
+    return pl.max_horizontal("power_mw", "available_mw")
 
 
 def actions(
@@ -39,7 +65,7 @@ def actions(
 ) -> pl.DataFrame:
     """The side decides the sign, and rows with no id are summed."""
     signed = pl.when(side == "bid").then(0 - volume.abs()).otherwise(volume.abs())
-    columns = {"action_id": pl.lit(""), "revision": pl.lit(0), **more}
+    columns = {"action_id": pl.lit(""), "revision": pl.lit(0), "derived": pl.lit(False), **more}
     rows = frame.select(farm_id=farm, start=start, side=side, volume_mwh=signed, **columns).cast(ACTIONS)
     unnamed = pl.col("action_id") == ""
     summed = (

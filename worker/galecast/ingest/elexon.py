@@ -8,7 +8,7 @@ import polars as pl
 from galecast.errors import GalecastError
 from galecast.ingest import cells, contents, date_text, times
 from galecast.ingest.contents import Contents
-from galecast.ingest.options import ReadOptions
+from galecast.ingest.options import ReadOptions, Unrecognised
 from galecast.ingest.table import Table, bare_name
 from galecast.ingest.times import SETTLEMENT_SECONDS
 from galecast.wire.messages import MAX_REVISION
@@ -28,6 +28,7 @@ def recognise(table: Table, options: ReadOptions, period_seconds: int) -> Conten
         "Quantity (MW)": _legacy_metering,
         "totalVolumeAccepted": _accepted_volumes,
         "BOA_Volume": _neso_volumes,
+        "levelFrom": _segments,
     }
     for name, reader in readers.items():
         if (header := table.find(name)) and table.find(*ELEXON_IDS, *GRID_IDS):
@@ -122,6 +123,34 @@ def _side(table: Table, volume: pl.Expr) -> str:
     if not named and not positive and (negative or table.frame.is_empty()):
         return "bid"
     raise GalecastError("nothing says whether these volumes are bids or offers. Give --side bid or --side offer.")
+
+
+def _segments(table: Table, header: str, farm: pl.Expr, options: ReadOptions) -> Contents:
+    number, dataset = table.find("acceptanceNumber"), table.find("dataset")
+    if dataset and (others := set(table.frame[dataset].drop_nulls()) - {"BOALF" if number else "PN"}):
+        # MELS, MILS and QPN have the same columns as PN, and would give wrong volumes.
+        raise Unrecognised(f"it holds the dataset {min(others)}. Only BOALF and PN are read; leave it out.")
+
+    def needed(name: str) -> str:
+        if not (found := table.find(name)):
+            raise GalecastError(f"it has no column {name}. Download it again with all its columns.")
+        return found
+
+    def instant(name: str) -> pl.Expr:
+        return table.add(name, times.instants(table, needed(name), farm, options, "UTC"))
+
+    segments = {
+        "start": instant("timeFrom"),
+        "end": instant("timeTo"),
+        "start_mw": cells.amounts(table, "from", header, options.decimal),
+        "end_mw": cells.amounts(table, "to", needed("levelTo"), options.decimal),
+        "acceptance": cells.whole_numbers(table, "number", number) if number else pl.lit(None),
+        "accepted_at": instant("acceptanceTime") if number else pl.lit(None),
+    }
+    length = segments["end"] - segments["start"]
+    table.reject(~length.is_between(0, 86_400), "timeTo, {}, is not within a day after timeFrom", needed("timeTo"))
+    kind = "Insights BOALF acceptances (MW)" if number else "Insights PN notifications (MW)"
+    return Contents(kind, segments=table.frame.select(farm_id=farm, **segments).cast(contents.SEGMENTS))
 
 
 def _neso_volumes(table: Table, header: str, farm: pl.Expr, options: ReadOptions) -> Contents:

@@ -26,7 +26,7 @@ class Insights:
             raise GalecastError("the API's address must start with https://. Check --base-url or GALECAST_ELEXON_URL.")
         self._client, self._sleep = httpx.Client(base_url=base_url, timeout=120, follow_redirects=True), sleep
 
-    def get(self, path: str, parameters: dict[str, str] | None = None) -> Rows:
+    def get(self, path: str, parameters: dict[str, Any] | None = None) -> Rows:
         for attempt in range(ATTEMPTS):
             wait = 0.5 * 2**attempt
             try:

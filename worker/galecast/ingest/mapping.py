@@ -7,7 +7,7 @@ import polars as pl
 
 from galecast.errors import GalecastError
 from galecast.ingest import cells
-from galecast.ingest.contents import READINGS
+from galecast.ingest.contents import READINGS, deliverable
 from galecast.ingest.files import read_tables
 from galecast.ingest.table import bare_name
 
@@ -50,6 +50,7 @@ def sum_readings(readings: pl.DataFrame, mapping: dict[str, str]) -> pl.DataFram
             pl.sum("power_mw").round(9),
             pl.sum("revision"),  # Rises whenever any unit's does.
             pl.when(capacity.null_count() == 0).then(capacity.sum()),
+            available_mw=pl.when(pl.col("available_mw").count() > 0).then(deliverable().sum().round(9)),
             whole=pl.len() == pl.first("units"),
         )
     )

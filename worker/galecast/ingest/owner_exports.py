@@ -94,6 +94,8 @@ def recognise(table: Table, options: ReadOptions, period_seconds: int) -> Conten
         return Contents(f"balancing actions ({unit})", actions=_actions(table, farm, start, energy, options, more))
     if header := table.find("capacity_mw"):
         more["capacity_mw"] = _capacities(table, header, options)
+    if header := table.find("available_mw"):
+        more["available_mw"] = table.add("available", cells.numbers(table, header, options.decimal))
     interval = _interval(table, farm, instant, unit, options, period_seconds)
     start = instant - interval * (stamp == "end")
     table.reject(start % interval != 0, f"{{}} is not on the {interval / 60:g}-minute grid", clock[0])
@@ -201,7 +203,11 @@ def _into_periods(result: Contents, interval: int, period: int) -> Contents:
         result.readings.sort("revision", maintain_order=True).unique(["farm_id", "start"], keep="last").sort("start")
     )
     periods = latest.group_by("farm_id", pl.col("start") // period * period).agg(
-        pl.mean("power_mw").round(9), pl.sum("revision"), pl.col("capacity_mw").drop_nulls().last(), pl.len()
+        pl.mean("power_mw").round(9),
+        pl.sum("revision"),
+        pl.col("capacity_mw").drop_nulls().last(),
+        pl.len(),
+        available_mw=pl.when(pl.col("available_mw").count() > 0).then(contents.deliverable().mean().round(9)),
     )
     result.readings = periods.filter(pl.col("len") > period / interval / 2).drop("len")
     result.kind += f", {interval / 60:g}-minute readings averaged"
@@ -225,6 +231,10 @@ def _actions(
             "id", cells.each_distinct(table.frame[header], cells.reference, pl.String()).fill_null("")
         )
         table.reject(more["action_id"].str.len_chars() > MAX_ID_LENGTH, "the action's id {} is too long", header)
+    if header := table.find("derived"):
+        more["derived"] = (
+            cells.column(table, header).cast(pl.String).str.to_lowercase().is_in(["true", "1"]).fill_null(False)
+        )
     return contents.actions(table.frame, farm, start, side, energy, **more)
 
 

@@ -9,8 +9,8 @@ from pathlib import Path
 import polars as pl
 
 from galecast.errors import GalecastError
-from galecast.ingest import elexon, owner_exports
-from galecast.ingest.contents import ACTIONS, READINGS, Contents
+from galecast.ingest import acceptances, elexon, owner_exports
+from galecast.ingest.contents import READINGS, SEGMENTS, Contents
 from galecast.ingest.files import SUFFIXES, read_tables
 from galecast.ingest.mapping import move_actions, read_mapping, sum_readings
 from galecast.ingest.options import ReadOptions, Unrecognised
@@ -43,7 +43,10 @@ def read(paths: Sequence[Path], options: ReadOptions, period_seconds: int, may_b
 
     aliases = {grid: unit for part in parts for grid, unit in part.aliases.items()}
     readings = _latest_revisions([READINGS.to_frame(), *(part.readings for part in parts)], aliases, "readings")
-    actions = _latest_revisions([ACTIONS.to_frame(), *(part.actions for part in parts)], aliases, "actions")
+    segments = pl.concat([SEGMENTS.to_frame(), *(part.segments for part in parts)])
+    derived = acceptances.derive(segments.with_columns(pl.col("farm_id").replace(aliases)))
+    actions = _latest_revisions([derived, *(part.actions for part in parts)], aliases, "actions")
+    actions = acceptances.without_replaced(actions)
     farms = {aliases.get(farm, farm) for part in parts for farm in part.farms}
     if options.mapping:
         mapping = read_mapping(options.mapping, options.encoding, aliases)
@@ -105,7 +108,7 @@ def _latest_revisions(frames: list[pl.DataFrame], aliases: dict[str, str], noun:
     rows = pl.concat(frames)
     if aliases:
         rows = rows.with_columns(pl.col("farm_id").replace(aliases))
-    identity = [name for name in ("start", "farm_id", "side", "action_id") if name in rows.columns]
+    identity = [name for name in ("start", "farm_id", "side", "action_id", "derived") if name in rows.columns]
     rows = rows.sort(*identity, "revision", maintain_order=True)
 
     def as_next(*names: str) -> pl.Expr:

@@ -7,12 +7,13 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from functools import cache
 from itertools import pairwise
+from typing import Any
 
 import msgspec
 from sqlalchemy import Engine
 
 from galecast.errors import GalecastError
-from galecast.farm.events import Action, Events, Reading
+from galecast.farm.events import Action, Event, Events, Reading
 from galecast.services.layout import verify_layout
 from galecast.store import deployment, layouts
 from galecast.store.layouts import Layout
@@ -106,8 +107,9 @@ class Hindsight:
         self._db = sqlite3.connect("")
         self._db.execute(
             """
-            CREATE TABLE events (farm, period, is_reading, side, action_id, revision, arrival, value, capacity,
-                                 PRIMARY KEY (farm, period, is_reading, side, action_id)) WITHOUT ROWID
+            CREATE TABLE events (farm, period, is_reading, side, action_id, derived, revision, arrival,
+                                 value, capacity, available,
+                                 PRIMARY KEY (farm, period, is_reading, side, action_id, derived)) WITHOUT ROWID
             """
         )
 
@@ -115,19 +117,14 @@ class Hindsight:
         """Events must be added in the order that they arrived."""
         self._db.executemany(
             """
-            INSERT INTO events VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE
+            INSERT INTO events VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE
             SET revision = excluded.revision, arrival = excluded.arrival,
-                value = excluded.value, capacity = excluded.capacity
+                value = excluded.value, capacity = excluded.capacity, available = excluded.available
             WHERE excluded.revision > revision
-               OR excluded.revision = revision AND (excluded.value, excluded.capacity) IS NOT (value, capacity)
+               OR excluded.revision = revision
+              AND (excluded.value, excluded.capacity, excluded.available) IS NOT (value, capacity, available)
             """,
-            (
-                (farm, e.period, 1, "", "", e.revision, e.arrival, e.power, e.capacity)
-                if isinstance(e, Reading)
-                else (farm, e.period, 0, e.side, e.action_id, e.revision, e.arrival, e.volume, None)
-                for farm, farm_events in events.items()
-                for e in farm_events
-            ),
+            ((farm, *_row(event)) for farm, farm_events in events.items() for event in farm_events),
         )
 
     def __len__(self) -> int:
@@ -138,17 +135,24 @@ class Hindsight:
 
     def batches(self, size: int, skip: int = 0, farm: str | None = None) -> Iterator[Events]:
         where, arguments = ("", [skip]) if farm is None else ("WHERE farm = ?", [farm, skip])
-        rows = self._db.execute(f"SELECT * FROM events {where} ORDER BY 1, 2, 3, 4, 5 LIMIT -1 OFFSET ?", arguments)
+        rows = self._db.execute(f"SELECT * FROM events {where} ORDER BY 1, 2, 3, 4, 5, 6 LIMIT -1 OFFSET ?", arguments)
         while batch := rows.fetchmany(size):
             yield _events(batch)
 
 
-def _events(rows: Iterable[tuple[str, int, int, str, str, int, int, float, float | None]]) -> Events:
+def _row(e: Event) -> tuple[object, ...]:
+    if isinstance(e, Reading):
+        return e.period, True, "", "", False, e.revision, e.arrival, e.power, e.capacity, e.available
+    return e.period, False, e.side, e.action_id, e.derived, e.revision, e.arrival, e.volume, None, None
+
+
+def _events(rows: Iterable[Any]) -> Events:
     events: Events = defaultdict(list)
-    for farm, period, is_reading, side, action_id, revision, arrival, value, capacity in rows:
+    for farm, period, is_reading, side, action_id, derived, revision, arrival, *numbers in rows:
+        value, capacity, available = (math.nan if number is None else number for number in numbers)  # SQLite's NaN.
         events[farm].append(
-            Reading(period, revision, arrival, value, math.nan if capacity is None else capacity)
+            Reading(period, revision, arrival, value, capacity, available=available)
             if is_reading
-            else Action(period, revision, arrival, side, action_id, value)
+            else Action(period, revision, arrival, side, action_id, value, derived=bool(derived))
         )
     return events

@@ -25,6 +25,7 @@ def initialise(kafka: Kafka, engine: Engine, alter_topics: bool = False, change_
         migrate(connection)
         deployment.record_first(connection, kafka.settings)
         verify_settings(connection, kafka.settings, with_group=not change_group)
+        deployment.set_stale_minutes(connection, kafka.settings)
         cluster.common_count(cluster.existing_topics(kafka))
         for change in cluster.alter_topics(kafka) if alter_topics else ():
             log.info("%s.", change)

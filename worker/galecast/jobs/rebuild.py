@@ -1,15 +1,15 @@
-"""`galecast rebuild` and `galecast reset`: replacing a farm's live state. Both are safe while workers run."""
+"""`galecast rebuild`, `reset` and `retire`: changing a farm's live state. All are safe while workers run."""
 
 import contextlib
 import sys
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 
 import msgspec
 from sqlalchemy import Connection, Engine
 
 from galecast.errors import GalecastError
-from galecast.farm import capacity, checkpoint
+from galecast.farm import checkpoint, feed
 from galecast.farm.events import Events
 from galecast.farm.farm import NEVER, Farm
 from galecast.farm.learner import Learner
@@ -89,13 +89,13 @@ class Rebuild:
         if incomplete:
             with self._engine.connect() as connection, contextlib.suppress(*FAILURES):
                 for old in store.load(connection, LIVE, [farm_id]):
-                    learned = checkpoint.load(farm_id, self._rules, old.parts).head.capacity
-                    return Learner(capacity.start(capacity.declared(learned)))
+                    learned = checkpoint.load(farm_id, self._rules, old.parts).head.feed
+                    return Learner(feed.start(feed.declared(learned)))
         return Learner()
 
     def _window_starts(self, connection: Connection, partition: int, count: int) -> dict[str, int]:
-        newest = store.newest_periods(connection, self._rules, partition, count)
-        return {farm_id: period - self._rules.window for farm_id, period in newest.items() if period != NEVER}
+        farms = store.standings(connection, self._rules, partition, count)
+        return {farm_id: farm.newest - self._rules.window for farm_id, farm in farms.items() if farm.newest != NEVER}
 
     def _read(self, segments: list[Segment], live: list[_Live], bar: Bar) -> Hindsight:
         hindsight, total, done = Hindsight(), sum(segment.remaining() for segment in segments), 0
@@ -127,14 +127,23 @@ class Rebuild:
             for farm_id, farm in farms.items():
                 for old in store.load(connection, LIVE, [farm_id]):
                     with contextlib.suppress(*FAILURES):  # A corrupt checkpoint is one reason to rebuild.
-                        farm.continue_counters(*checkpoint.load_recent(farm_id, old.parts))
+                        farm.take_over(*checkpoint.load_recent(farm_id, old.parts))
                 store.save(connection, LIVE, [store.row_of(farm)])
                 store.note(connection, LIVE, farm_id, fault=None, rebuilt=msgspec.to_builtins(before.rebuilt(farm_id)))
 
 
 def reset_farm(kafka: Kafka, engine: Engine, farm_id: str) -> None:
+    _change_farm(kafka, engine, farm_id, store.remove)
+
+
+def retire_farm(kafka: Kafka, engine: Engine, farm_id: str) -> None:
+    _change_farm(kafka, engine, farm_id, store.retire)
+
+
+def _change_farm(kafka: Kafka, engine: Engine, farm_id: str, change: Callable[[Connection, str], bool]) -> None:
+    """Seizing the partition makes its worker read the farm again."""
     partition = key_hash(farm_id.encode()) % verify_layout(engine, kafka).partitions
     with engine.begin() as connection:
         leases.seize(connection, leases.Key(kafka.settings.topic_prefix, WORKER), partition)
-        if not store.remove(connection, farm_id):
+        if not change(connection, farm_id):
             raise GalecastError(f"there is no live farm {farm_id!r}. See galecast.farm_state for the farms' ids.")

@@ -134,7 +134,7 @@ class Replay:
         return batch
 
     def _as_issued(self, forecasts: Forecasts) -> IssuedForecasts:
-        model, origin, revision, issued_at, capacity, _, values = forecasts
+        model, origin, revision, issued_at, capacity, _, _, values = forecasts
         levels, steps = np.array(self._rules.levels), np.arange(1, self._rules.steps + 1)
         return IssuedForecasts(model, levels, steps, origin, revision, issued_at, capacity, values.astype(np.float32))
 

@@ -26,7 +26,9 @@ from galecast.wire.topics import Topics
 FARMS = {"SIM-BRAE": 48.0, "SIM-FIRTH": 400.0, "SIM-MOOR": 130.0, "SIM-SANDS": 220.0}
 UNDECLARED = "SIM-SANDS"
 HISTORY_DAYS, SPARE_DAYS = 45, 30
-CURTAILED = "SIM-MOOR"
+CURTAILED, STICKING = "SIM-MOOR", "SIM-FIRTH"
+ACTIONS_LATE, CURTAILED_AT_END = 2, 8  # In periods. The history ends in a curtailment whose last actions are not in.
+LATE_PERIODS, STUCK_HOURS = 100, 12  # At the history's end: for how long actions come late, and a meter is stuck.
 
 
 class SimulatedFleet:
@@ -40,25 +42,39 @@ class SimulatedFleet:
             farm: simulated_power(self._periods, size, seed, settings.period_minutes)
             for seed, (farm, size) in enumerate(FARMS.items())
         }
+        # Whatever the simulated wind, there must be something to curtail at the end.
+        windiest = int(np.convolve(self._power[CURTAILED], np.ones(CURTAILED_AT_END), "valid").argmax())
+        self._power[CURTAILED] = np.roll(self._power[CURTAILED], self._history - CURTAILED_AT_END - windiest)
         self._missing = np.random.default_rng(0).random(self._periods) < 0.02
         self._missing[self._history - 1] = False
 
     def _start(self, index: int) -> datetime:
         return datetime.fromtimestamp((self._first + index) * self._seconds, UTC)
 
+    def _withheld(self, index: int) -> float:
+        """From CURTAILED, in MW."""
+        power = float(self._power[CURTAILED][index])
+        now_and_then = power > FARMS[CURTAILED] / 2 and index % 100 < 12
+        return max(power, 0.0) / 2 if now_and_then or 0 < self._history - index <= CURTAILED_AT_END else 0.0
+
     def _period(self, index: int) -> Iterator[Message]:
+        late = self._history - LATE_PERIODS
+        due = [index] if index < late else [index - ACTIONS_LATE] if index - ACTIONS_LATE >= late else []
+        for period in filter(self._withheld, due):
+            volume = -self._withheld(period) * self._seconds / 3600
+            yield Balancing(CURTAILED, self._start(period), "bid", volume, str(period))
         for farm, size in FARMS.items():
-            power = float(self._power[farm][index])
-            if farm == CURTAILED and power > size / 2 and index % 100 < 12:
-                yield Balancing(farm, self._start(index), "bid", -power / 2 * self._seconds / 3600, str(index))
-                power /= 2
+            power = float(self._power[farm][index]) - (farm == CURTAILED) * self._withheld(index)
+            if farm == STICKING and 0 < (self._history - index) * self._seconds <= STUCK_HOURS * 3600:
+                power = 0.6 * size
             if farm != "SIM-BRAE" or not self._missing[index]:
                 yield Metering(farm, self._start(index), power, capacity_mw=None if farm == UNDECLARED else size)
 
     def send_history(self, kafka: Kafka, bar: Bar) -> None:
-        messages = [message for index in range(self._history) for message in self._period(index)]
+        late = self._history - LATE_PERIODS
+        messages = [message for index in range(late) for message in self._period(index)]
         messages.sort(key=lambda message: isinstance(message, Metering))
-        messages.append(Balancing(CURTAILED, self._start(self._history - 3), "bid", -2.0, "late"))
+        messages += [message for index in range(late, self._history) for message in self._period(index)]
         send(kafka, messages, len(messages), bar)
         sender = Sender(kafka)
         sender.send(Topics.of(kafka.settings).metering, b"SIM-BRAE", b'{"farm_id": "SIM-BRAE", "power_mw": NaN}')

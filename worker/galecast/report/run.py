@@ -13,6 +13,10 @@ from galecast.store import queries
 from galecast.store import scores as store
 
 FAN_CHARTS, FARM_ROWS, FAN_PERIODS = 6, 200, 96
+MEASURES = (
+    "CRPS % is in per cent of capacity, and skill is the cut in it against persistence. The columns in MW are not "
+    "clipped to capacity, so a broken feed shows in them. MAE and bias are of the median."
+)
 
 
 def write(engine: Engine, run: str, farms: list[str] | None, path: Path, credit: str = "") -> None:
@@ -35,7 +39,7 @@ def write(engine: Engine, run: str, farms: list[str] | None, path: Path, credit:
         f"{best['farms']} farm{'s' * (best['farms'] > 1)}, "
         f"its CRPS is {100 * best['crps']:.2f}% of capacity{skill}."
     )
-    percent = (100 * pl.col("crps")).alias("CRPS %"), (100 * pl.col("skill").cast(pl.Float64)).alias("skill %")
+    percent = queries.shown_measures()
     table = means.filter(pl.col("step").is_in(steps)).select("step", "model", pl.col("n").alias("forecasts"), *percent)
     accuracy: list[Picture | Grid] = [Grid("Means over farms", table)]
     if len(steps) > 1:
@@ -49,7 +53,7 @@ def write(engine: Engine, run: str, farms: list[str] | None, path: Path, credit:
     by_farm = scores.filter(step=steps[0]).select("farm_id", "model", percent[1]).pivot("model", index="farm_id")
     by_farm = by_farm.sort(best["model"], nulls_last=True).head(FARM_ROWS)
     sections = [
-        Section("Accuracy", "CRPS is in per cent of capacity. Skill is the cut in CRPS against persistence.", accuracy),
+        Section("Accuracy", MEASURES, accuracy),
         Section("Recent forecasts", "The median, with the 50% and 90% intervals. Times are UTC.", fans),
         Section(
             "Calibration",

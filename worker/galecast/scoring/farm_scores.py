@@ -11,19 +11,20 @@ from galecast.scoring.forecasts import IssuedForecasts, Outcome, Singles
 from galecast_models.base import EPSILON, Floats, Ints, Record
 from galecast_models.compiler import inline, kernel
 from galecast_models.registry import BASELINE
-from galecast_models.scoring import crps, pit_range, share_below
+from galecast_models.scoring import crps, pit_range, quantile_at, share_below
 
 DAY = 86_400
 Flags = NDArray[np.bool_]
 
 # These two are stored as arrays of their fields, in this order. The views step_scores and step_totals name them again.
 # One forecast step against its outcome: all NaN where there is none, and `crps` NaN at zero capacity.
-Score = np.dtype(
-    [(name, "f4") for name in ("crps", "crps_mw", "baseline_crps", "pit_low", "pit_high", "revision", "on_time")],
-    align=True,
-)
-# A day's sums for one step. The last two are over the periods that the model and the baseline both have.
-Totals = np.dtype([(name, "f8") for name in ("crps", "crps_mw", "paired_crps", "baseline_crps")], align=True)
+_SCORE_NAMES = "crps", "crps_mw", "baseline_crps", "pit_low", "pit_high", "revision", "on_time"
+_LATER_SCORE_NAMES = "baseline_crps_mw", "median_mw"  # Rows from earlier releases end before these.
+Score = np.dtype([(name, "f4") for name in _SCORE_NAMES + _LATER_SCORE_NAMES], align=True)
+# A day's sums for one step. `paired` and `baseline` are over the periods that the model and the baseline both have.
+_TOTALS_NAMES = "crps", "crps_mw", "paired_crps", "baseline_crps"
+_LATER_TOTALS_NAMES = "paired_crps_mw", "baseline_crps_mw", "medians", "absolute_error_mw", "error_mw"
+Totals = np.dtype([(name, "f8") for name in _TOTALS_NAMES + _LATER_TOTALS_NAMES], align=True)
 SCORE_FIELDS, TOTALS_FIELDS = len(Score.names or ()), len(Totals.names or ())
 
 
@@ -64,6 +65,7 @@ def _score(score: Record, forecast: Floats, levels: Floats, outcome: float, capa
     score.crps = clipped / capacity if capacity > 0 else math.nan
     score.crps_mw = crps(forecast, levels, outcome, -math.inf, math.inf)
     score.pit_low, score.pit_high = pit_range(forecast, levels, outcome, capacity)
+    score.median_mw = quantile_at(forecast, levels, 0.5)
 
 
 @kernel
@@ -105,12 +107,13 @@ def _pair(numbers: Singles, changed: Flags, baseline_numbers: Singles, baseline_
                 score = scores[row, h, 0]
                 if not math.isnan(score.crps):
                     score.baseline_crps = baseline[row, h, 0].crps
+                    score.baseline_crps_mw = baseline[row, h, 0].crps_mw
                     changed[row] = True
 
 
 @kernel
 def _add_up(
-    numbers: Singles, day_of_row: Ints, levels: Singles, days: int
+    numbers: Singles, observed: Floats, day_of_row: Ints, levels: Singles, days: int
 ) -> tuple[NDArray[np.int32], Floats, Singles]:
     """Rows whose day is negative are left out."""
     scores, steps = numbers.view(Score), numbers.shape[1]
@@ -131,6 +134,13 @@ def _add_up(
             if not math.isnan(score.baseline_crps):
                 totals.paired_crps += score.crps
                 totals.baseline_crps += score.baseline_crps
+            if not math.isnan(score.baseline_crps_mw):
+                totals.paired_crps_mw += score.crps_mw
+                totals.baseline_crps_mw += score.baseline_crps_mw
+            if not math.isnan(score.median_mw):
+                totals.medians += 1
+                totals.absolute_error_mw += abs(score.median_mw - observed[row])
+                totals.error_mw += score.median_mw - observed[row]
             for k in range(len(levels)):
                 below[day, h, k] += share_below(score.pit_low, score.pit_high, levels[k])
     return counts, sums, below
@@ -172,7 +182,7 @@ class FarmScores:
     def restore(self, model: str, period: Ints, scores: Singles, issued_at: Ints) -> None:
         steps, rows = scores.shape[1], self.period.searchsorted(period)
         held = self._of_model(model, steps)
-        held.scores[rows, :steps] = scores
+        held.scores[rows, :steps, : scores.shape[2]] = scores
         held.issued_at[rows, :steps] = issued_at
         held.stored[rows] = True
 
@@ -194,4 +204,5 @@ class FarmScores:
         touched = np.array(sorted(set(day[held.changed].tolist())), np.int64)
         day_of_row = touched.searchsorted(day)
         day_of_row[touched.take(day_of_row, mode="clip") != day] = -1
-        return DayTotals(touched, *_add_up(held.scores, day_of_row, levels.astype(np.float32), len(touched)))
+        sums = _add_up(held.scores, self.observed, day_of_row, levels.astype(np.float32), len(touched))
+        return DayTotals(touched, *sums)

@@ -2,11 +2,14 @@
 
 import time
 from collections import defaultdict
+from collections.abc import Iterator
+from datetime import datetime
+from functools import partial
 
 from sqlalchemy import Connection, Engine
 
+from galecast.farm import flags
 from galecast.farm.events import Event, Events, Reading, Refusal
-from galecast.farm.farm import NEVER
 from galecast.farm.rules import Rules
 from galecast.services import metrics
 from galecast.services.assignment import Outbox
@@ -14,10 +17,11 @@ from galecast.services.loaded_farms import FarmOutput, LoadedFarms
 from galecast.services.roles import WORKER
 from galecast.settings import Settings
 from galecast.store import farms as store
+from galecast.store.farms import Standing
 from galecast.store.layouts import Layout
 from galecast.store.tables import LIVE
 from galecast.wire.dead_letters import dead_letter
-from galecast.wire.decode import InputDecoder, Misplaced
+from galecast.wire.decode import InputDecoder, Misplaced, OffGrid
 from galecast.wire.records import Outgoing, Record
 from galecast.wire.render import render_observations
 from galecast.wire.topics import Topics
@@ -43,8 +47,10 @@ class Forecaster:
         self.batch_size = batch_size(settings)
         self._revision_cost = max(self.batch_size // BATCH_REVISIONS, 1)
         self.reset(None, [])
-        metrics.FARMS.set_function(lambda: sum(map(len, list(self._newest.values()))))
+        metrics.FARMS.set_function(lambda: sum(map(len, list(self._farms.values()))))
         metrics.STALE_FARMS.set_function(self._count_stale)
+        for flag, name in flags.NAMES.items():
+            metrics.FLAGGED_FARMS.labels(name).set_function(partial(self._count_flagged, flag))
 
     def reset(self, layout: Layout | None, assigned: list[int]) -> None:
         self._partitions = layout.partitions if layout else 0
@@ -52,15 +58,16 @@ class Forecaster:
         self._loaded = LoadedFarms(self._engine, self._rules, LIVE)
         self._events: Events = defaultdict(list)
         self._outgoing: Outbox = defaultdict(list)
-        self._newest: dict[int, dict[str, int]] = {}  # Each partition's farms, with their newest readings' periods.
+        self._off_grid: dict[str, datetime] = {}
+        self._farms: dict[int, dict[str, Standing]] = {}  # By partition.
         for partition in assigned:
             with self._engine.connect() as connection:
-                self._newest[partition] = store.newest_periods(connection, self._rules, partition, self._partitions)
+                self._farms[partition] = store.standings(connection, self._rules, partition, self._partitions)
 
     def add(self, record: Record) -> int:
         try:
             farm_id, event = self._decode(record, self._partitions)
-            cost = self._admit(self._newest[record.partition], farm_id, event)
+            cost = self._admit(self._farms[record.partition], farm_id, event)
         except Refusal as refusal:
             self._outgoing[record.partition].append(self._turn_away(record, refusal))
             return 1
@@ -74,26 +81,34 @@ class Forecaster:
             partition = events[farm_id][0].source.partition
             outgoing[partition] += self._messages(farm_id, output)
             if farm := self._loaded.farms.get(farm_id):
-                self._newest[partition][farm_id] = farm.newest
+                self._farms[partition][farm_id].newest = farm.newest
+            if output.forecasts:
+                self._farms[partition][farm_id].flags = int(output.forecasts[-1].forecasts.flags[-1])
         return outgoing
 
     def save(self, connection: Connection) -> None:
         self._loaded.save(connection)
+        if self._off_grid:
+            store.note_off_grid(connection, self._off_grid)
+            self._off_grid = {}
 
-    def _admit(self, farms: dict[str, int], farm_id: str, event: Event) -> int:
+    def _admit(self, farms: dict[str, Standing], farm_id: str, event: Event) -> int:
         """The event's cost. A new farm that the partition has no room for is refused."""
         if farm_id not in farms and len(farms) >= (limit := self._settings.max_farms_per_partition):
             detail = f"The partition has {limit} farms. Raise GALECAST_MAX_FARMS_PER_PARTITION or add partitions."
             raise Refusal("too_many_farms", detail)
-        newest = farms.setdefault(farm_id, NEVER)
+        farm = farms.get(farm_id) or farms.setdefault(farm_id, Standing())
+        newest = farm.newest
         if event.period > newest and isinstance(event, Reading):
-            farms[farm_id] = event.period
+            farm.newest = event.period
         return self._revision_cost if newest - self._rules.window <= event.period <= newest else 1
 
     def _turn_away(self, record: Record, refusal: Refusal) -> Outgoing:
         if isinstance(refusal, Misplaced) and self._may_reroute:
             key = refusal.message.farm_id.encode()
             return Outgoing(self._topics.rerouted, key, [refusal.rerouted()], partition=refusal.home)
+        if isinstance(refusal, OffGrid) and refusal.farm_id in self._farms[record.partition]:
+            self._off_grid[refusal.farm_id] = max(refusal.start, self._off_grid.get(refusal.farm_id, refusal.start))
         return dead_letter(self._topics, record, refusal)
 
     def _messages(self, farm_id: str, output: FarmOutput) -> list[Outgoing]:
@@ -106,7 +121,13 @@ class Forecaster:
             groups.append(Outgoing(topic, key, messages, packed=messages.pack()))
         return groups
 
-    def _count_stale(self) -> int:
+    def _in_service(self) -> Iterator[Standing]:
         """Runs on the metrics thread, hence the copies."""
+        return (farm for farms in list(self._farms.values()) for farm in list(farms.values()) if not farm.is_retired)
+
+    def _count_stale(self) -> int:
         cutoff = (time.time() - self._settings.stale_minutes * 60) / self._rules.period_seconds - 1
-        return sum(newest < cutoff for farms in list(self._newest.values()) for newest in list(farms.values()))
+        return sum(farm.newest < cutoff for farm in self._in_service())
+
+    def _count_flagged(self, flag: int) -> int:
+        return sum(bool(farm.flags & flag) for farm in self._in_service())

@@ -86,7 +86,7 @@ class LoadedFarms:
             ForecastMessages(farm.farm_id, each, rules.levels, rules.period_seconds) for each in output.forecasts
         ]
         published = [each for each in messages if each.forecasts.model == rules.models[0]]
-        self._rows.append(store.row_of(farm, published[-1].newest() if published else None))
+        self._rows.append(store.row_of(farm, published[-1] if published else None))
         return FarmOutput(output.observations, messages, output.refused)
 
     def _fail(self, farm_id: str, events: list[Event], error: Exception) -> FarmOutput:

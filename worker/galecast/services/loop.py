@@ -21,7 +21,7 @@ from galecast.services.checks import check_start
 from galecast.services.failures import SERVER_ERRORS, diagnose
 from galecast.services.health import Health
 from galecast.services.layout import verify_layout
-from galecast.services.roles import Role
+from galecast.services.roles import WORKER, Role
 from galecast.store import deployment
 from galecast.store.layouts import Layout
 from galecast.stream.failures import KAFKA_ERRORS
@@ -92,6 +92,8 @@ class Loop:
         layout, _ = check_start(self.kafka, self.engine, self.service.name)
         with self.engine.begin() as connection:
             deployment.widen_window(connection, self.kafka.settings.revision_window)
+            if self.service.name == WORKER:
+                deployment.set_stale_minutes(connection, self.kafka.settings)
         role = Role.of(self.service.name, self.kafka.settings, layout)
         consumer = self.kafka.consumer(role.group, on_error=self._note_connection_error)
         try:

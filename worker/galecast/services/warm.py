@@ -31,7 +31,9 @@ def forecaster(models: tuple[str, ...]) -> None:
 
 def scorer() -> None:
     zero = np.zeros(1, np.int64)
-    text = _messages(Forecasts(BASELINE, zero, zero, zero, np.ones(1), np.ones(1, bool), np.zeros((1, 2, 4)))).newest()
+    text = _messages(
+        Forecasts(BASELINE, zero, zero, zero, np.ones(1), np.ones(1, bool), zero, np.zeros((1, 2, 4)))
+    ).newest()
     farms, _ = decode_outputs(_SETTINGS, [Record(0, "", 0, 0, b"F", text)], 1)
     [forecasts] = farms["F"].forecasts
     scores = FarmScores({}, [Outcome(1, 0, 1.0)], _RULES.period_seconds)

@@ -41,5 +41,12 @@ def change(connection: Connection, **values: object) -> None:
     connection.execute(update(deployment).values(values))
 
 
+def set_stale_minutes(connection: Connection, settings: Settings) -> None:
+    """For the view farm_attention, which cannot see the settings. It counts from a period's start."""
+    minutes = settings.stale_minutes + settings.period_minutes
+    differs = deployment.c.stale_minutes.is_distinct_from(minutes)
+    connection.execute(update(deployment).where(differs).values(stale_minutes=minutes))
+
+
 def widen_window(connection: Connection, window: int) -> None:
     connection.execute(update(deployment).where(deployment.c.widest_window < window).values(widest_window=window))

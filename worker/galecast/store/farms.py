@@ -1,6 +1,7 @@
 """Farms' checkpoints."""
 
 from collections.abc import Collection, Iterator
+from dataclasses import dataclass
 from datetime import datetime
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from galecast.farm.farm import NEVER, Farm
 from galecast.farm.rules import Rules
 from galecast.store.database import cursor
 from galecast.store.tables import LIVE, checkpoints
+from galecast.wire.forecast_messages import ForecastMessages
 from galecast.wire.records import key_hash
 from galecast_models.registry import MODELS
 
@@ -37,13 +39,14 @@ class Row(NamedTuple):
     newest: datetime | None
     capacity_mw: float
     models: str
-    forecast: str | None  # None keeps what is stored, here and in the two parts below.
+    forecast: str | None  # None keeps what is stored, here and below.
+    flags: int | None  # The forecast's.
     recent: bytes
     learned: bytes | None
     actions: bytes | None
 
 
-def row_of(farm: Farm, forecast: bytes | None = None) -> Row:
+def row_of(farm: Farm, published: ForecastMessages | None = None) -> Row:
     parts = checkpoint.dump(farm)
     return Row(
         farm_id=farm.farm_id,
@@ -51,7 +54,8 @@ def row_of(farm: Farm, forecast: bytes | None = None) -> Row:
         newest=farm.rules.start_of(farm.newest) if len(farm.log) else None,
         capacity_mw=farm.capacity,
         models=msgspec.json.encode(_describe_models(farm)).decode(),
-        forecast=forecast.decode() if forecast else None,
+        forecast=published.newest().decode() if published else None,
+        flags=int(published.forecasts.flags[-1]) if published else None,
         recent=parts.recent,
         learned=parts.learned,
         actions=parts.actions,
@@ -90,13 +94,14 @@ def save(connection: Connection, run: str, rows: list[Row]) -> None:
     cursor(connection).execute(
         """
         INSERT INTO galecast.checkpoints AS old
-            (run, farm_id, key_hash, newest, capacity_mw, models, forecast, recent, learned, actions)
+            (run, farm_id, key_hash, newest, capacity_mw, models, forecast, flags, recent, learned, actions)
         SELECT %s, * FROM unnest(%b::text[], %b::integer[], %b::timestamptz[], %b::float8[], %b::text[], %b::text[],
-                                 %b::bytea[], %b::bytea[], %b::bytea[])
+                                 %b::integer[], %b::bytea[], %b::bytea[], %b::bytea[])
         ON CONFLICT (run, farm_id) DO UPDATE SET
             newest = excluded.newest, capacity_mw = excluded.capacity_mw, models = excluded.models,
             recent = excluded.recent,
             forecast = coalesce(excluded.forecast, old.forecast),
+            flags = coalesce(excluded.flags, old.flags),
             learned = coalesce(excluded.learned, old.learned),
             actions = coalesce(excluded.actions, old.actions)
         """,
@@ -110,16 +115,50 @@ def note(connection: Connection, run: str, farm_id: str, **values: object) -> No
     connection.execute(new.on_conflict_do_update(checkpoints.primary_key, set_=values))
 
 
+def note_off_grid(connection: Connection, starts: dict[str, datetime]) -> None:
+    cursor(connection).execute(
+        """
+        UPDATE galecast.checkpoints SET off_grid = greatest(off_grid, start)
+        FROM unnest(%b::text[], %b::timestamptz[]) AS given (farm, start) WHERE run = %s AND farm_id = farm
+        """,
+        (list(starts), list(starts.values()), LIVE),
+    )
+
+
 def forget_rebuilds(connection: Connection) -> None:
     """For when offsets change their meaning."""
     connection.execute(update(checkpoints).where(checkpoints.c.rebuilt.is_not(None)).values(rebuilt=None))
 
 
-def newest_periods(connection: Connection, rules: Rules, partition: int, partitions: int) -> dict[str, int]:
-    """The partition's live farms, each with the period of its newest reading, or NEVER."""
-    query = select(checkpoints.c.farm_id, func.extract("epoch", checkpoints.c.newest))
+@dataclass(slots=True)
+class Standing:
+    """What a worker knows of a live farm without opening its checkpoint. Times are periods."""
+
+    newest: int = NEVER
+    flags: int = 0
+    retired: int | None = None  # Its newest reading when it was retired. A later one brings it back.
+
+    @property
+    def is_retired(self) -> bool:
+        return self.retired is not None and self.newest <= self.retired
+
+
+def standings(connection: Connection, rules: Rules, partition: int, partitions: int) -> dict[str, Standing]:
+    def period(start: datetime) -> int:
+        return int(start.timestamp()) // rules.period_seconds
+
+    query = select(checkpoints.c.farm_id, checkpoints.c.newest, checkpoints.c.flags, checkpoints.c.retired)
     rows = connection.execute(query.where(checkpoints.c.run == LIVE, checkpoints.c.key_hash % partitions == partition))
-    return {farm_id: NEVER if start is None else int(start) // rules.period_seconds for farm_id, start in rows}
+    return {
+        farm_id: Standing(period(newest) if newest else NEVER, flags or 0, period(retired) if retired else None)
+        for farm_id, newest, flags, retired in rows
+    }
+
+
+def retire(connection: Connection, farm_id: str) -> bool:
+    statement = update(checkpoints).where(checkpoints.c.run == LIVE, checkpoints.c.farm_id == farm_id)
+    as_of = func.coalesce(checkpoints.c.newest, func.to_timestamp(0))
+    return connection.execute(statement.values(retired=as_of)).rowcount > 0
 
 
 def remove(connection: Connection, farm_id: str) -> bool:

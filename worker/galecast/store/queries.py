@@ -8,6 +8,20 @@ from sqlalchemy import Engine, text
 from galecast.errors import GalecastError
 from galecast.store.tables import LIVE
 
+# Each measure's heading, and the factor that it is shown at.
+SHOWN = {
+    "crps": ("CRPS %", 100),
+    "skill": ("skill %", 100),
+    "crps_mw": ("CRPS MW", 1),
+    "skill_mw": ("MW skill %", 100),
+    "mae_mw": ("MAE MW", 1),
+    "bias_mw": ("bias MW", 1),
+}
+
+
+def shown_measures() -> list[pl.Expr]:
+    return [(factor * pl.col(name).cast(pl.Float64)).alias(heading) for name, (heading, factor) in SHOWN.items()]
+
 
 def frame(engine: Engine, query: str, **parameters: Any) -> pl.DataFrame:
     with engine.connect() as connection:
@@ -26,12 +40,16 @@ def mean_scores(engine: Engine, run: str, farms: list[str] | None = None, window
     chosen = "run = :run AND (CAST(:farms AS text[]) IS NULL OR farm_id = ANY(:farms))"
     whole = f"""
         SELECT farm_id, model, step, sum(n) AS n, sum(crps) / sum(n) AS crps,
-               1 - sum(paired_crps) / nullif(sum(baseline_crps), 0) AS skill
+               1 - sum(paired_crps) / nullif(sum(baseline_crps), 0) AS skill,
+               sum(crps_mw) / sum(n) AS crps_mw,
+               1 - sum(paired_crps_mw) / nullif(sum(baseline_crps_mw), 0) AS skill_mw,
+               sum(absolute_error_mw) / nullif(sum(medians), 0) AS mae_mw,
+               sum(error_mw) / nullif(sum(medians), 0) AS bias_mw
         FROM galecast.step_totals
         WHERE {chosen} GROUP BY 1, 2, 3 ORDER BY 1, 2, 3
     """
     rolling = f"""
-        SELECT farm_id, model, step, n, crps, skill FROM galecast.rolling_crps
+        SELECT farm_id, model, step, n, crps, skill, crps_mw, skill_mw, mae_mw, bias_mw FROM galecast.rolling_crps
         WHERE {chosen} AND window_days = :window ORDER BY 1, 2, 3
     """
     return frame(engine, rolling if window else whole, run=run, farms=farms or None, window=window)
@@ -55,7 +73,8 @@ def latest_forecast(engine: Engine, run: str, farm_id: str) -> pl.DataFrame:
 
 def by_model(scores: pl.DataFrame) -> pl.DataFrame:
     """Means over farms, each farm counting once, so that a large or long-lived one does not drown the rest."""
-    means = scores.group_by("model", "step").agg(pl.len().alias("farms"), pl.sum("n"), pl.mean("crps", "skill"))
+    measures = pl.col(list(SHOWN)).cast(pl.Float64).mean()
+    means = scores.group_by("model", "step").agg(pl.len().alias("farms"), pl.sum("n"), measures)
     return means.sort("step", "crps", "model")
 
 

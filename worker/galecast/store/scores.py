@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from sqlalchemy import Connection
 
-from galecast.scoring.farm_scores import SCORE_FIELDS
 from galecast.scoring.forecasts import IssuedForecasts, Outcome, Singles, load_block
 from galecast.store.binary_copy import decode_arrays
 from galecast.store.database import cursor
@@ -76,22 +75,22 @@ def read_scores(connection: Connection, run: str, spans: Spans, period_seconds: 
         SELECT farm, found.*
         FROM unnest(%(farms)b::text[], %(firsts)b::bigint[], %(lasts)b::bigint[]) AS span (farm, first, last),
         LATERAL (
-            SELECT model, cardinality(issued_ms) AS steps,
+            SELECT model, cardinality(issued_ms) AS steps, array_length(marks, 2) AS fields,
                    string_agg(int8send(date_part('epoch', period_start)::bigint), ''),
                    string_agg(array_send(marks), ''),
                    string_agg(array_send(issued_ms), '')
             FROM galecast.period_scores
             WHERE run = %(run)s AND farm_id = farm AND period_start BETWEEN to_timestamp(first) AND to_timestamp(last)
-            GROUP BY model, steps
+            GROUP BY model, steps, fields
             OFFSET 0
         ) found
     """
-    for farm_id, model, steps, starts, scores, issued_at in for_each_span(connection, query, run, spans):
+    for farm_id, model, steps, fields, starts, scores, issued_at in for_each_span(connection, query, run, spans):
         yield StoredScores(
             farm_id,
             model,
             np.frombuffer(starts, ">i8") // period_seconds,
-            decode_arrays(scores, "f4", (steps, SCORE_FIELDS)),
+            decode_arrays(scores, "f4", (steps, fields)),
             decode_arrays(issued_at, "i8", (steps,)),
         )
 

@@ -39,4 +39,5 @@ def summary(value: bytes) -> str:
     except (msgspec.DecodeError, ValueError):
         return f"not a forecast: {value[:100]!r}"
     flags = f" revision {forecast.revision}" * (forecast.revision > 0) + " warming up" * forecast.warming_up
+    flags += "".join(f" {flag.upper()}" for flag in forecast.flags)
     return f"{forecast.origin:%Y-%m-%d %H:%M}Z {forecast.farm_id} {forecast.model}{flags}: {', '.join(parts)}"

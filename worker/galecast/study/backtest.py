@@ -17,9 +17,10 @@ from galecast.jobs.progress import Bar
 from galecast.study.series import FarmSeries, on_all_cores
 from galecast_models.base import MASSES, Floats, Ints
 from galecast_models.registry import BASELINE
-from galecast_models.scoring import evaluate
+from galecast_models.scoring import evaluate, medians
 
 CHUNK_NUMBERS = 8_000_000
+MEANS = ["crps", "crps_mw", "mae_mw", "bias_mw"]
 
 log = logging.getLogger(__name__)
 
@@ -28,11 +29,10 @@ def forecasts(farm: FarmSeries, rules: Rules) -> Iterator[tuple[Ints, Floats, di
     """Origins, capacities and each model's forecasts, a piece at a time, for all that can reach the test period."""
     learner, size = Learner(), max(CHUNK_NUMBERS // (len(rules.models) * rules.steps * len(rules.levels)), 1)
     first = int(farm.period.searchsorted(rules.test_from - rules.steps))
-    learner.advance(rules, farm.period[:first], farm.corrected[:first], farm.declared[:first], 0)
+    learner.advance(rules, farm.inputs.rows(slice(first)), 0)
     for start in range(first, len(farm.period), size):
-        rows = slice(start, start + size)
-        period = farm.period[rows]
-        yield period, *learner.advance(rules, period, farm.corrected[rows], farm.declared[rows], len(period))
+        inputs = farm.inputs.rows(slice(start, start + size))
+        yield inputs.period, *learner.advance(rules, inputs, len(inputs.period))
 
 
 def score(farm: FarmSeries, rules: Rules, origin: Ints, capacity: Floats, issued: dict[str, Issued]) -> pl.DataFrame:
@@ -41,9 +41,12 @@ def score(farm: FarmSeries, rules: Rules, origin: Ints, capacity: Floats, issued
     for step in range(1, rules.steps + 1):
         at = farm.period.searchsorted(origin + step).clip(max=len(farm.period) - 1)
         known = (farm.period[at] == origin + step) & (origin + step >= rules.test_from) & (capacity > 0)
-        for model, (values, _) in issued.items():
-            crps, crps_mw, _ = evaluate(values[known, step - 1], levels, farm.corrected[at[known]], capacity[known])
-            scores = pl.DataFrame({"period": origin[known] + step, "crps": crps, "crps_mw": crps_mw})
+        outcomes = farm.corrected[at[known]]
+        for model, each in issued.items():
+            values = each.values[known, step - 1]
+            crps, crps_mw, _ = evaluate(values, levels, outcomes, capacity[known])
+            error = medians(values, levels) - outcomes
+            scores = pl.DataFrame({"period": origin[known] + step, "crps": crps, "crps_mw": crps_mw, "error": error})
             frames.append(scores.with_columns(farm_id=pl.lit(farm.farm_id), model=pl.lit(model), step=pl.lit(step)))
     return pl.concat(frames)
 
@@ -84,7 +87,8 @@ def backtest(farms: Sequence[FarmSeries], rules: Rules, written: Sequence[str], 
                     with lock:
                         writer.write_table(table)
                 scores = score(farm, rules, origin, capacity, issued)
-                totals.append(scores.group_by("farm_id", "model", "step").agg(pl.sum("crps", "crps_mw"), n=pl.len()))
+                scores = scores.with_columns(mae_mw=pl.col("error").abs(), bias_mw=pl.col("error"))
+                totals.append(scores.group_by("farm_id", "model", "step").agg(pl.sum(*MEANS), n=pl.len()))
         except NumericalFailure as error:
             log.error("Stopping %s: %s.", farm.farm_id, error)
         return totals
@@ -94,7 +98,12 @@ def backtest(farms: Sequence[FarmSeries], rules: Rules, written: Sequence[str], 
     ) as writer:
         totals = [part for parts in on_all_cores(work, farms, "Forecasting farms", bar) for part in parts]
     unfinished.replace(out / "forecasts.parquet")
-    sums = pl.concat(totals).group_by("farm_id", "model", "step").agg(pl.sum("n", "crps", "crps_mw"))
-    baseline = pl.col("crps").filter(pl.col("model") == BASELINE).first().over("farm_id", "step")
-    skill = (1 - pl.col("crps") / baseline).fill_nan(None)
-    return sums.with_columns(pl.col("crps", "crps_mw") / pl.col("n"), skill=skill).sort("farm_id", "model", "step")
+    sums = pl.concat(totals).group_by("farm_id", "model", "step").agg(pl.sum("n", *MEANS))
+    means = sums.with_columns(pl.col(MEANS) / pl.col("n"), skill=_skill("crps"), skill_mw=_skill("crps_mw"))
+    columns = "farm_id", "model", "step", "n", "crps", "crps_mw", "skill", "skill_mw", "mae_mw", "bias_mw"
+    return means.select(columns).sort("farm_id", "model", "step")
+
+
+def _skill(score: str) -> pl.Expr:
+    baseline = pl.col(score).filter(pl.col("model") == BASELINE).first().over("farm_id", "step")
+    return (1 - pl.col(score) / baseline).fill_nan(None)

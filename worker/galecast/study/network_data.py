@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from galecast.farm import capacity
+from galecast.farm import feed
 from galecast.ingest.options import ReadOptions
 from galecast.ingest.reader import read
 from galecast.settings import Settings
@@ -25,7 +25,8 @@ MAX_INFLATION = 1.3
 
 def _as_learned(period: Ints, power: Floats, inflation: float = 1.0) -> Series:
     """As the live learner would give it to a model."""
-    size, power, usable = capacity.track(capacity.start(), power, np.full(len(power), np.nan), PERIODS_PER_DAY)
+    inputs = feed.Inputs(period, power, power, np.full(len(power), np.nan))
+    size, power, usable, _, _ = feed.assess(feed.start(), inputs, int(PERIODS_PER_DAY))
     return Series(period[usable], power[usable], size[usable] * inflation, PERIODS_PER_DAY)
 
 

@@ -11,7 +11,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import polars as pl
 
-from galecast.farm.farm import correct
+from galecast.farm.actions import correct
+from galecast.farm.feed import Inputs
 from galecast.ingest.reader import Dataset
 from galecast.jobs.progress import Bar
 from galecast.settings import Settings
@@ -27,7 +28,12 @@ class FarmSeries(NamedTuple):
     farm_id: str
     period: Ints
     corrected: Floats
+    metered: Floats
     declared: Floats
+
+    @property
+    def inputs(self) -> Inputs:
+        return Inputs(self.period, self.corrected, self.metered, self.declared)
 
 
 def farm_series(data: Dataset, settings: Settings) -> tuple[list[FarmSeries], dict[str, str]]:
@@ -41,17 +47,24 @@ def farm_series(data: Dataset, settings: Settings) -> tuple[list[FarmSeries], di
         log.warning("%d readings are dated in the future, and are left out as the worker would leave them.", future)
     farms, skipped = [], dict.fromkeys(data.farms, "all its readings are missing")
     for (farm_id,), rows in sorted(readings.partition_by("farm_id", as_dict=True).items()):
-        period, power = rows["start"].to_numpy() // seconds, rows["power_mw"].to_numpy(writable=True)
-        for row in np.flatnonzero(np.isin(period, list(volumes[farm_id]))):
-            power[row] = correct(power[row], volumes[farm_id][period[row]], seconds)
-        if (power > 0).any():
+        if ((farm := _corrected(farm_id, rows, volumes[farm_id], seconds)).corrected > 0).any():
             skipped.pop(farm_id, None)
-            farms.append(
-                FarmSeries(farm_id, period, power, rows["capacity_mw"].fill_null(np.nan).to_numpy(writable=True))
-            )
+            farms.append(farm)
         else:
             skipped[farm_id] = "all its readings are zero or below"
     return farms, dict(sorted(skipped.items()))
+
+
+def _corrected(farm_id: str, rows: pl.DataFrame, volumes: dict[int, list[float]], seconds: int) -> FarmSeries:
+    period = rows["start"].to_numpy() // seconds
+    metered, available, declared = (
+        rows[name].fill_null(np.nan).to_numpy(writable=True) for name in ("power_mw", "available_mw", "capacity_mw")
+    )
+    metered = np.fmax(metered, available)
+    corrected = metered.copy()
+    for row in np.flatnonzero(np.isin(period, list(volumes)) & np.isnan(available)):
+        corrected[row] = correct(metered[row], volumes[period[row]], seconds)
+    return FarmSeries(farm_id, period, corrected, metered, declared)
 
 
 def on_all_cores(work: Callable[[Item], Result], items: Sequence[Item], label: str, bar: Bar) -> Iterator[Result]:

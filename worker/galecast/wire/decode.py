@@ -13,6 +13,7 @@ from typing import TypeVar, cast
 
 import msgspec
 
+from galecast.farm.capacity import LEARN
 from galecast.farm.events import Action, Event, Events, Reading, Refusal
 from galecast.settings import Settings
 from galecast.wire.dialects import UNREADABLE, key_text, plain_fields
@@ -39,6 +40,18 @@ class Misplaced(Refusal):
         message = self.message
         wrapped = Rerouted(metering=message) if isinstance(message, Metering) else Rerouted(balancing=message)
         return msgspec.json.encode(wrapped)
+
+
+class OffGrid(Refusal):
+    """A reading within a period. Its farm's readings that do start a period may be just as short."""
+
+    def __init__(self, message: Metering, period_seconds: int) -> None:
+        super().__init__(
+            "off_grid",
+            f"{message.period_start.isoformat()} is not the start of a {period_seconds // 60}-minute period. If "
+            "readings are finer than that, give each its interval_minutes. Else check GALECAST_PERIOD_MINUTES.",
+        )
+        self.farm_id, self.start = message.farm_id, message.period_start
 
 
 def _value(record: Record) -> bytes:
@@ -160,22 +173,33 @@ class InputDecoder:
         raise Refusal("invalid", f"{record.topic} is Galecast's own. Send this to the metering or balancing topic.")
 
     def _reading(self, message: Metering, record: Record) -> Reading:
+        if message.period_start.timestamp() % self._seconds:
+            self._check_clock(message.period_start, record, self._reading_tolerance)
+            raise OffGrid(message, self._seconds)
         period = self._period(message.period_start, record, self._reading_tolerance)
         capacity = math.nan if message.capacity_mw is None else message.capacity_mw
-        return Reading(period, message.revision, record.timestamp, message.power_mw, capacity, record)
+        if message.learn_capacity:
+            if message.capacity_mw is not None:
+                raise Refusal("invalid", "learn_capacity and capacity_mw contradict each other. Send one of them.")
+            capacity = LEARN
+        available = math.nan if message.available_mw is None else message.available_mw
+        return Reading(period, message.revision, record.timestamp, message.power_mw, capacity, record, available)
 
     def _action(self, message: Balancing, record: Record) -> Action:
         period = self._period(message.period_start, record, self._action_tolerance)
         what = message.side, message.action_id, message.volume_mwh
-        return Action(period, message.revision, record.timestamp, *what, record)
+        return Action(period, message.revision, record.timestamp, *what, record, message.derived)
 
     def _period(self, start: datetime, record: Record, tolerance: int) -> int:
         period = period_of(start, self._seconds)
-        seconds, arrival = period * self._seconds, record.timestamp / 1000
+        self._check_clock(start, record, tolerance)
+        return period
+
+    def _check_clock(self, start: datetime, record: Record, tolerance: int) -> None:
+        seconds, arrival = start.timestamp(), record.timestamp / 1000
         if seconds > arrival + tolerance:
             raise in_future(start, tolerance)
         if record.stamped_by_sender and (
             max(seconds, arrival) > time.time() + tolerance or self._was_in_future(record)
         ):
             raise in_future(start, tolerance)
-        return period

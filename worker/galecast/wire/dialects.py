@@ -93,6 +93,10 @@ def _action_id(value: Any) -> Any:
     return str(value) if exact else value
 
 
+def _flag(value: Any) -> Any:
+    return False if value is None else value
+
+
 def _side(value: Any) -> Any:
     return value.lower() if isinstance(value, str) else value
 
@@ -113,7 +117,10 @@ _CONVERTERS: dict[str, Callable[[Any], Any]] = {
     "period_start": _time,
     "power_mw": _number,
     "capacity_mw": _number,
+    "available_mw": _number,
     "volume_mwh": _number,
+    "learn_capacity": _flag,
+    "derived": _flag,
     "revision": _revision,
     "action_id": _action_id,
     "side": _side,

@@ -29,6 +29,7 @@ class _Packed(msgspec.Struct, array_like=True):
     warming_up: list[bool]
     values: memoryview
     value_type: str = ""  # A numpy type. Batches that were stored at revision 0002 have none, and hold varints.
+    flags: list[int] = []
 
     def numbers(self) -> Floats:
         shape = len(self.origin), self.steps, -1
@@ -92,6 +93,7 @@ class ForecastMessages:
             forecasts.warming_up.tolist(),
             whole.astype(value_type).data,
             value_type,
+            forecasts.flags.tolist(),
         )
         return msgspec.msgpack.encode(packed)
 
@@ -106,6 +108,7 @@ class ForecastMessages:
             np.array(packed.issued_at),
             np.array(packed.capacity),
             np.array(packed.warming_up),
+            np.array(packed.flags or [0] * len(packed.origin)),
             packed.numbers(),
         )
         return cls(packed.farm_id, forecasts, packed.levels, packed.period_seconds)

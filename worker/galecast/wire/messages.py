@@ -19,6 +19,10 @@ PeriodStart = Annotated[datetime, Meta(tz=True, description="A period's start: R
 Amount = Annotated[float, Meta(ge=-MAX_MW, le=MAX_MW)]
 Revision = Annotated[int, Meta(ge=0, le=MAX_REVISION, description="The highest wins, then the later arrival.")]
 Capacity = Annotated[float, Meta(ge=0, le=MAX_MW, description="Available capacity in MW.")]
+Available = Annotated[
+    float, Meta(ge=-MAX_MW, le=MAX_MW, description="What the farm could have delivered. Actions are not added to it.")
+]
+Flags = Annotated[list[str], Meta(description="Reasons for doubt; empty when all is well. More names may be added.")]
 
 
 class Metering(Struct, omit_defaults=True, gc=False):
@@ -29,6 +33,8 @@ class Metering(Struct, omit_defaults=True, gc=False):
     power_mw: Amount
     revision: Revision = 0
     capacity_mw: Capacity | None = None
+    available_mw: Available | None = None
+    learn_capacity: Annotated[bool, Meta(description="Forget the declared capacity, and use the learned one.")] = False
 
 
 class Balancing(Struct, omit_defaults=True, gc=False):
@@ -40,6 +46,9 @@ class Balancing(Struct, omit_defaults=True, gc=False):
     volume_mwh: Amount
     action_id: Annotated[str, Meta(max_length=MAX_ID_LENGTH)] = ""
     revision: Revision = 0
+    derived: Annotated[bool, Meta(description="Worked out from live instructions. Official volumes replace it.")] = (
+        False
+    )
 
 
 class Rerouted(Struct, omit_defaults=True, gc=False):
@@ -71,6 +80,7 @@ class Forecast(Struct, gc=False):
     warming_up: bool
     levels: Annotated[tuple[float, ...], Meta(min_length=1)]
     steps: Annotated[list[Step], Meta(min_length=1)]
+    flags: Flags = []
 
 
 class Observation(Struct, gc=False):

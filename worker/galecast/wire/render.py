@@ -5,11 +5,13 @@ from functools import lru_cache
 import msgspec
 import numpy as np
 
+from galecast.farm import flags as flag_bits
 from galecast.farm.events import Forecasts, Observations
 from galecast.wire.json_writer import write_steps
 
 _FORECAST = (
-    b'%s,"origin":"%sZ","revision":%d,"issued_at":"%sZ","capacity_mw":%.3f,"warming_up":%s,"levels":%s,"steps":['
+    b'%s,"origin":"%sZ","revision":%d,"issued_at":"%sZ","capacity_mw":%.3f,"warming_up":%s,'
+    b'"flags":%s,"levels":%s,"steps":['
 )
 _OBSERVATION = b'{"farm_id":%s,"period_start":"%sZ","revision":%d,"metered_mw":%r,"corrected_mw":%r,"capacity_mw":%r}'
 
@@ -29,6 +31,11 @@ def _levels(levels: tuple[float, ...]) -> bytes:
     return msgspec.json.encode(levels)
 
 
+@lru_cache
+def _flags(flags: int) -> bytes:
+    return msgspec.json.encode(flag_bits.names(flags))
+
+
 def render_forecasts(farm_id: str, forecasts: Forecasts, levels: tuple[float, ...], period_seconds: int) -> list[bytes]:
     names = msgspec.json.encode({"farm_id": farm_id, "model": forecasts.model}).removesuffix(b"}")
     origins, listed_levels = tuple(forecasts.origin.tolist()), _levels(levels)
@@ -38,13 +45,23 @@ def render_forecasts(farm_id: str, forecasts: Forecasts, levels: tuple[float, ..
         forecasts.issued_at.tolist(),
         forecasts.capacity.tolist(),
         forecasts.warming_up.tolist(),
+        forecasts.flags.tolist(),
         write_steps(origins, forecasts.values, period_seconds),
         strict=True,
     )
     messages = []
-    for origin, revision, issued_at, capacity, warming_up, steps in rows:
-        start, flag = _second(origin * period_seconds), b"true" if warming_up else b"false"
-        head = _FORECAST % (names, start, revision, _millisecond(issued_at), capacity, flag, listed_levels)
+    for origin, revision, issued_at, capacity, warming_up, flags, steps in rows:
+        start, warming = _second(origin * period_seconds), b"true" if warming_up else b"false"
+        head = _FORECAST % (
+            names,
+            start,
+            revision,
+            _millisecond(issued_at),
+            capacity,
+            warming,
+            _flags(flags),
+            listed_levels,
+        )
         messages.append(b"".join((head, steps, b"]}")))
     return messages
 

@@ -1,0 +1,75 @@
+"""Balancing actions: which of a period's count, what they do to its reading, and how late a farm's tend to come."""
+
+import math
+from collections.abc import Iterable
+
+import msgspec
+
+from galecast.farm.events import Action
+
+DERIVED = "derived "  # Before the side, in a held action's key.
+LATENESS_SAMPLES, LATENESS_QUANTILE = 8, 0.75
+MAX_LATE_SECONDS = 6 * 3600  # By then, a period that was curtailed says little about the present.
+
+PeriodActions = dict[tuple[str, str], tuple[int, float]]  # (side, id) -> (revision, signed MWh)
+Actions = dict[int, PeriodActions]
+
+
+def key_of(action: Action) -> tuple[str, str]:
+    return DERIVED * action.derived + action.side, action.action_id
+
+
+def signed(side: str, volume: float) -> float:
+    return -abs(volume) if side == "bid" else abs(volume)
+
+
+def unit_of(action_id: str) -> str:
+    """An id such as T_EXMPW-1/5001 names one of the farm's units. Any other is for the whole farm, which is ""."""
+    return action_id.rpartition("/")[0]
+
+
+def is_replaced(derived_id: str, official_units: set[str]) -> bool:
+    unit = unit_of(derived_id)
+    return bool(official_units) and (not unit or unit in official_units or "" in official_units)
+
+
+def volumes(actions: PeriodActions) -> list[float]:
+    """The signed MWh that count. Official volumes replace all the derived ones of their unit, whatever their ids."""
+    official = {unit_of(action_id) for side, action_id in actions if not side.startswith(DERIVED)}
+    return [
+        volume
+        for (side, action_id), (_, volume) in actions.items()
+        if not (side.startswith(DERIVED) and is_replaced(action_id, official))
+    ]
+
+
+def correct(metered: float, energies: Iterable[float], period_seconds: int) -> float:
+    """fsum is exact, so the order in which actions arrive cannot matter."""
+    return metered - math.fsum(energies) * 3600 / period_seconds
+
+
+class Lateness(msgspec.Struct):
+    """How many of a farm's newest readings tend to be without their actions still."""
+
+    samples: list[int] = []
+    sampled_at: int = 0  # The newest reading's period, at the last sample.
+
+    def note(self, period: int, newest: int) -> None:
+        """A period's first action has come. Those between two readings are one sample, so that a flood is one too."""
+        late = max(newest - period + 1, 0)
+        if self.samples and self.sampled_at == newest:
+            self.samples[-1] = max(self.samples[-1], late)
+        else:
+            self.samples, self.sampled_at = [*self.samples, late][-LATENESS_SAMPLES:], newest
+
+    def periods(self, period_seconds: int) -> int:
+        usable = sorted(late for late in self.samples if late * period_seconds <= MAX_LATE_SECONDS)
+        return usable[round(LATENESS_QUANTILE * (len(usable) - 1))] if usable else 0
+
+
+def curtailed_before(actions: Actions, newest: int, late: int) -> int | None:
+    """The newest period whose actions are known, if it was curtailed and later readings still wait for theirs."""
+    for period in range(newest, newest - late - 1, -1):
+        if period in actions:
+            return period if period < newest and math.fsum(volumes(actions[period])) < 0 else None
+    return None

@@ -1,0 +1,40 @@
+"""Changes to a published forecast, for when the newest readings cannot be taken at their word.
+
+Each takes one origin's values, [step] of MW quantiles and then the masses, and changes them in place.
+"""
+
+import numpy as np
+
+from galecast_models.base import EPSILON, MASSES, P_FULL, P_ZERO, Floats
+
+FORGET_HOURS = 12.0  # The time constant with which a reading stops saying anything about the wind.
+
+
+def widen(values: Floats, levels: Floats, capacity: float, blind_hours: float) -> None:
+    """Move toward what holds for any farm at any time: the arcsine law, which gathers at both bounds."""
+    anywhere = capacity * np.sin(np.pi / 2 * levels) ** 2
+    weight = 1 - np.exp(-blind_hours / FORGET_HOURS)
+    _set_quantiles(values, (1 - weight) * values[:, :-MASSES] + weight * anywhere, levels, capacity)
+
+
+def raise_to_earlier(values: Floats, earlier: Floats, age: int, levels: Floats, capacity: float) -> None:
+    """Readings that may be curtailed are lower bounds. So take the larger of each quantile and that for the same
+    period from `earlier`, the forecast from `age` periods before.
+    """
+    steps = len(values)
+    lead = np.arange(1, steps + 1) + age
+    quantiles = earlier[np.minimum(lead, steps) - 1, :-MASSES]
+    # Past the horizon, the last step's spread grows as a random walk's would.
+    median = np.array([[np.interp(0.5, levels, step)] for step in quantiles])
+    quantiles = median + (quantiles - median) * np.sqrt(np.maximum(lead / steps, 1))[:, None]
+    _set_quantiles(values, np.maximum(values[:, :-MASSES], quantiles), levels, capacity)
+
+
+def _set_quantiles(values: Floats, quantiles: Floats, levels: Floats, capacity: float) -> None:
+    """With the masses to match, and rounded as any forecast is."""
+    low, high = EPSILON * capacity, (1 - EPSILON) * capacity
+    for step, row in zip(values, quantiles, strict=True):
+        at_zero, at_full = levels[row <= low], levels[row >= high]
+        step[:-MASSES] = np.where(row <= low, 0.0, np.where(row >= high, capacity, row)).round(3)
+        step[P_ZERO] = round(at_zero.max(initial=0.0), 4)
+        step[P_FULL] = round(1 - at_full.min(initial=1.0), 4)

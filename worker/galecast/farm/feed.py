@@ -1,0 +1,167 @@
+"""What to make of each reading: whether to believe it, the capacity that it stands under, and its flags."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from galecast.farm import capacity as capacities
+from galecast.farm.capacity import ESTABLISHED_MW, LARGEST_FARM_MW, Capacity
+from galecast.farm.flags import CAPACITY_MISMATCH, FROZEN, IMPLAUSIBLE
+from galecast_models.base import Floats, Ints, Record, floats_in
+from galecast_models.compiler import inline, kernel
+
+SPIKE = 1.5  # A reading this many times a mature farm's capacity is suspect,
+CONFIRM_DAYS = 0.25  # until such readings have gone on for this long.
+YOUNG_SPIKE = 10.0  # What a brand-new farm adds to SPIKE.
+LEAP, LEAP_CONFIRM_DAYS = 10.0, 2.0  # This many times an established size takes longer to be believed,
+WRONG_UNIT = 100.0  # and this many never is.
+
+# Idle turbines draw a few per cent of capacity. More is suspect, and the bar is lower while the last reading was.
+IDLE_DRAW, IDLE_DRAW_IF_SUSPECT = 0.1, 0.035
+LARGEST_IDLE_DRAW_MW = 25.0  # For a farm whose size is not known yet.
+
+# How long a reading may repeat exactly. A real plateau is the top of the farm's recent output; a frozen meter sticks
+# anywhere. Nothing under CALM of capacity is frozen.
+CALM, FULL = 0.02, 0.9
+PATIENCE_HOURS, PLATEAU_PATIENCE_HOURS, MAX_PART_LOAD_PATIENCE_HOURS, FULL_PATIENCE_HOURS = 2.0, 6.0, 48.0, 96.0
+LEAST_REPEATS = 3
+HIGH_MEMORY_HOURS, UNDER_HIGH = 6.0, 0.98
+# A coarse meter or a small farm repeats often, and gets more patience: twice as much if 1% of its readings do.
+HABIT_RATE, HABIT_WEIGHT = 0.001, 100.0
+
+Meter = np.dtype(
+    [
+        ("last", "f8"),
+        ("repeats", "f8"),  # Of `last`, in a row.
+        ("recent_high", "f8"),  # It sinks toward the readings, and stands still while they repeat.
+        ("habit", "f8"),  # The share of part-load readings that repeat.
+        ("negative", "f8"),  # 1 if the last reading was too far below zero.
+        ("unbelieved", "f8"),  # Readings in a row.
+    ],
+    align=True,
+)
+# New fields go at the end, and start at zero: a shorter state, from an earlier release, is padded.
+Feed = np.dtype([("capacity", Capacity), ("meter", Meter)], align=True)
+
+
+class Inputs(NamedTuple):
+    """A farm's readings, in time order."""
+
+    period: Ints
+    corrected: Floats
+    metered: Floats  # Without the actions. Where the owner has said what was available, it is `corrected`.
+    declared: Floats  # NaN where no capacity is.
+
+    def rows(self, rows: slice) -> "Inputs":
+        return Inputs._make(column[rows] for column in self)
+
+
+class Assessed(NamedTuple):
+    capacity: Floats
+    power: Floats  # To forecast from: the newest reading that was believed.
+    usable: NDArray[np.bool_]  # Whether models may learn from it.
+    flags: Ints
+    blind_hours: Floats  # Since the last reading that was believed.
+
+
+def start(declared: float = math.nan) -> Floats:
+    state = np.zeros(floats_in(Feed))
+    state.view(Feed)["capacity"]["declared"] = declared
+    return state
+
+
+def restore(stored: Floats) -> Floats:
+    return np.pad(stored, (0, floats_in(Feed) - len(stored)))
+
+
+def declared(state: Floats) -> float:
+    return float(state.view(Feed)[0]["capacity"]["declared"])
+
+
+def assess(state: Floats, inputs: Inputs, periods_per_day: int) -> Assessed:
+    """Changes the state in place."""
+    return Assessed(*_assess(state, inputs.corrected, inputs.metered, inputs.declared, float(periods_per_day)))
+
+
+@inline
+def _too_low(feed: Record, corrected: float, metered: float, size: float) -> bool:
+    """As from a flipped sign, or a placeholder such as -999. However long it lasts, it is never believed."""
+    draw = size * (IDLE_DRAW_IF_SUSPECT if feed.meter.negative else IDLE_DRAW)
+    if feed.capacity.settled < ESTABLISHED_MW:
+        draw = max(draw, LARGEST_IDLE_DRAW_MW)
+    feed.meter.negative = metered < -draw
+    return bool(feed.meter.negative or corrected < -max(size, draw))
+
+
+@inline
+def _too_high(feed: Record, corrected: float, metered: float, size: float, periods_per_day: float) -> bool:
+    capacity, young = feed.capacity, capacities.youth(feed.capacity)
+    if size <= 0 or corrected <= (SPIKE + YOUNG_SPIKE * young) * size:
+        capacity.suspects = 0.0
+        return False
+    # Against past weeks, since the start of the same fault may have lifted this week's peak.
+    established = capacity.settled >= ESTABLISHED_MW
+    leap = corrected / capacity.settled if established else corrected / size if corrected > LARGEST_FARM_MW else 1.0
+    if leap > WRONG_UNIT or (leap > LEAP and metered == feed.meter.last):  # The second is a placeholder, such as 9999.
+        capacity.suspects = 0.0
+        return True
+    capacity.suspects += 1
+    days = LEAP_CONFIRM_DAYS if leap > LEAP else 0.0 if young else CONFIRM_DAYS
+    return bool(capacity.suspects <= max(days * periods_per_day, 1))
+
+
+@inline
+def _frozen(meter: Record, corrected: float, metered: float, size: float, hours: float) -> bool:
+    """`size` is the most that the farm is known to reach, and `hours` is a period's length."""
+    free_running = corrected == metered and CALM * size < metered <= SPIKE * size
+    meter.repeats = meter.repeats + 1 if free_running and metered == meter.last else 0.0
+    meter.last = metered
+    if free_running and metered < FULL * size and meter.repeats <= LEAST_REPEATS:
+        meter.habit += HABIT_RATE * (min(meter.repeats, 1) - meter.habit)
+    if not meter.repeats:
+        power = min(max(metered, 0.0), size)
+        meter.recent_high = power + max(meter.recent_high - power, 0.0) * max(1 - hours / HIGH_MEMORY_HOURS, 0.0)
+    if meter.repeats < LEAST_REPEATS:
+        return False
+    if metered >= FULL * size:
+        return bool(meter.repeats * hours >= FULL_PATIENCE_HOURS)
+    patience = PATIENCE_HOURS if metered < UNDER_HIGH * meter.recent_high else PLATEAU_PATIENCE_HOURS
+    patience *= 1 + HABIT_WEIGHT * meter.habit
+    return bool(meter.repeats * hours >= min(patience, MAX_PART_LOAD_PATIENCE_HOURS))
+
+
+@kernel
+def _assess(
+    state: Floats, corrected: Floats, metered: Floats, declared: Floats, periods_per_day: float
+) -> tuple[Floats, Floats, NDArray[np.bool_], Ints, Floats]:
+    feed, count, hours = state.view(Feed)[0], len(corrected), 24 / periods_per_day
+    capacity, meter = feed.capacity, feed.meter
+    sizes, believed, blind_hours = np.empty(count), np.empty(count), np.empty(count)
+    usable, flags = np.empty(count, np.bool_), np.zeros(count, np.int64)
+    for i in range(count):
+        if not math.isnan(declared[i]):
+            capacities.declare(capacity, declared[i])
+        young = capacities.youth(capacity)
+        in_force = capacities.in_force(capacity, young)
+        # A reading is plausible if the farm's past bears it out, or a declaration that is at least in the right unit.
+        size = max(in_force, capacities.learned(capacity, young))
+        if size < capacity.declared <= WRONG_UNIT * size:
+            size = capacity.declared
+        too_low = _too_low(feed, corrected[i], metered[i], size)
+        too_high = _too_high(feed, corrected[i], metered[i], size, periods_per_day)
+        reached = min(in_force, max(capacities.learned(capacity, 0.0), metered[i]))
+        frozen = _frozen(meter, corrected[i], metered[i], reached, hours)
+        flags[i] = IMPLAUSIBLE if too_low or too_high else FROZEN if frozen else 0
+        meter.unbelieved = meter.unbelieved + 1 if flags[i] else 0.0
+        if not flags[i]:
+            capacities.weigh_declaration(capacity, metered[i], periods_per_day)
+            power = capacities.limit_correction(capacity, corrected[i], metered[i], periods_per_day)
+            capacities.believe(capacity, power, periods_per_day)
+        sizes[i] = np.rint(capacities.in_force(capacity, young) * 1000) / 1000
+        believed[i], blind_hours[i] = capacity.last, meter.unbelieved * hours
+        usable[i] = sizes[i] > 0 and not flags[i]
+        if capacities.in_doubt(capacity):
+            flags[i] |= CAPACITY_MISMATCH
+    return sizes, believed, usable, flags, blind_hours

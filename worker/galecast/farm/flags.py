@@ -1,0 +1,17 @@
+"""The doubts that a forecast can carry. Each is one bit, and the bits are stored, so they never change."""
+
+from functools import cache
+
+AWAITING_ACTIONS, FROZEN, IMPLAUSIBLE, CAPACITY_MISMATCH = 1, 2, 4, 8
+NAMES = {
+    AWAITING_ACTIONS: "awaiting_actions",
+    FROZEN: "frozen",
+    IMPLAUSIBLE: "implausible",
+    CAPACITY_MISMATCH: "capacity_mismatch",
+}
+BROKEN_FEED = FROZEN, IMPLAUSIBLE, CAPACITY_MISMATCH  # These need an operator; late actions are routine.
+
+
+@cache
+def names(flags: int) -> tuple[str, ...]:
+    return tuple(name for bit, name in NAMES.items() if flags & bit)
