@@ -43,7 +43,7 @@ def test_unknown_fields_and_any_zone_are_accepted():
 @pytest.mark.parametrize(("plain", "written"), DIALECTS)
 def test_each_dialect_gives_the_plain_forms_event(plain, written):
     topic = "wind.balancing" if "side" in plain else "wind.metering"
-    assert decode(written, topic=topic)[1][:-1] == decode(plain, topic=topic)[1][:-1]
+    assert decode(written, topic=topic)[1]._replace(source=0) == decode(plain, topic=topic)[1]._replace(source=0)
 
 
 @pytest.mark.parametrize(

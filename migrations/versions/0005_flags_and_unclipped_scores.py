@@ -106,31 +106,30 @@ FROM galecast.checkpoints,
      ) AS checks (reason, holds, value)
 WHERE holds AND (retired IS NULL OR newest > retired);
 
--- The first of a farm's models is the one that is published. A shadow's weakness is no fault of the farm.
+-- The first of a farm's models is the one that is published. A shadow's poor scores are no fault of the farm.
 CREATE OR REPLACE VIEW galecast.farm_attention AS
-SELECT run, farm_id, found.*
-FROM galecast.checkpoints c,
-     LATERAL (SELECT models::jsonb -> 0 ->> 'model' AS published) p,
-     LATERAL (
-         SELECT model, 'skill_below_persistence' AS reason, skill AS value
-         FROM galecast.rolling_crps r
-         WHERE r.run = c.run AND r.farm_id = c.farm_id AND model = published
-           AND step = 1 AND window_days = 7 AND n >= 200 AND skill < 0
-         UNION ALL
-         SELECT model, 'calibration_drift', max(abs(observed_share - level))
-         FROM galecast.reliability r
-         WHERE r.run = c.run AND r.farm_id = c.farm_id AND model = published
-           AND step = 1 AND window_days = 30 AND n >= 500 AND model <> 'persistence'
-         GROUP BY model
-         HAVING max(abs(observed_share - level)) > 0.1
-         UNION ALL
-         SELECT model, 'nu_jump', nu - nu_before
-         FROM galecast.farm_state s
-         WHERE s.run = c.run AND s.farm_id = c.farm_id AND abs(nu - nu_before) > 0.2
-         UNION ALL
-         SELECT NULL, 'farm_failed', NULL WHERE fault IS NOT NULL
-     ) found
-WHERE retired IS NULL OR newest > retired
+SELECT run, farm_id, model, reason, value
+FROM (
+    SELECT run, farm_id, model, 'skill_below_persistence' AS reason, skill AS value
+    FROM galecast.rolling_crps
+    WHERE step = 1 AND window_days = 7 AND n >= 200 AND skill < 0
+    UNION ALL
+    SELECT run, farm_id, model, 'calibration_drift', max(abs(observed_share - level))
+    FROM galecast.reliability
+    WHERE step = 1 AND window_days = 30 AND n >= 500 AND model <> 'persistence'
+    GROUP BY run, farm_id, model
+    HAVING max(abs(observed_share - level)) > 0.1
+    UNION ALL
+    SELECT run, farm_id, model, 'nu_jump', nu - nu_before
+    FROM galecast.farm_state
+    WHERE abs(nu - nu_before) > 0.2
+    UNION ALL
+    SELECT run, farm_id, NULL, 'farm_failed', NULL
+    FROM galecast.checkpoints
+    WHERE fault IS NOT NULL
+) found LEFT JOIN galecast.checkpoints USING (run, farm_id)
+WHERE (retired IS NULL OR newest > retired)
+  AND (reason IN ('nu_jump', 'farm_failed') OR model = coalesce(models::jsonb -> 0 ->> 'model', model))
 UNION ALL
 SELECT run, farm_id, NULL, reason, value FROM galecast.feed_attention;
 

@@ -96,9 +96,9 @@ def test_a_sign_that_is_wrong_from_the_start_is_flagged():
 def test_a_frozen_meter_is_flagged_and_the_range_widens():
     end = FAULT + 3 * DAY
     _, flags, values = run(with_fault(lambda _: 245, 3 * DAY))
-    assert (flags[FAULT + 8 : end] == FROZEN).all() and not flags[end:].any()
-    widths = values[FAULT + 8 : end, HIGH] - values[FAULT + 8 : end, LOW]
-    assert (np.diff(widths) > 0).all() and widths[-1] > 350
+    assert (flags[FAULT + 16 : end] == FROZEN).all() and not flags[end:].any()
+    widths = values[FAULT + 16 : end, HIGH] - values[FAULT + 16 : end, LOW]
+    assert (np.diff(widths) >= 0).all() and widths[-1] > 350
     assert (np.diff(values[:, :-2]) >= 0).all() and values[FAULT:, :-2].max() <= 400
 
 

@@ -16,7 +16,7 @@ from tests.data import FIRST, action, at, reading
 
 WIND = simulated_power(2000, 400, seed=1)
 FAULT = 600 + int(np.argmax(WIND[600:] > 300))
-END = FAULT + 48
+END = FAULT + 96
 FAULTS = {
     "healthy": lambda mw: {},
     "kilowatts": lambda mw: {"power_mw": 1000 * mw},

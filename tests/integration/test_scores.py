@@ -179,7 +179,7 @@ def test_a_foreign_record_on_an_output_topic_is_a_dead_letter(site):
 
 def test_farms_that_need_attention(site):
     site.process(fleet(2, 700))
-    assert site.sql("SELECT * FROM galecast.farm_attention WHERE model = 'online-quantile' OR reason = 'nu_jump'") == []
+    assert site.sql("SELECT * FROM galecast.farm_attention WHERE reason <> 'stale'") == []
     publish(
         site,
         *(m for i in range(600) for m in (point(60.0, i), point(41.0, i, model="persistence"), outcome(i + 1, 40.0))),

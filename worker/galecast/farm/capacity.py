@@ -25,6 +25,7 @@ LAPSE_DAYS = 7.0  # A declaration that is in doubt for this long, and is not rep
 
 # Actions lift the capacity only once they have been this far over it for this much longer than the meter was near it.
 OVERCORRECTED, NEAR_CAPACITY, OVERCORRECTED_DAYS = 1.05, 0.9, 4.0
+GROWTH, GROWING_DAYS = 1.05, 14.0  # They lift it at once on a farm whose meter has lately set a record by this much.
 
 Capacity = np.dtype(
     [
@@ -40,6 +41,8 @@ Capacity = np.dtype(
         ("distrust_days", "f8"),  # Still to run.
         ("doubted_days", "f8"),  # Since the declaration was last made.
         ("overcorrected_days", "f8"),
+        ("grown_to", "f8"),  # The metered reading that last showed growth,
+        ("grown_at_days", "f8"),  # and the farm's age then.
     ],
     align=True,
 )
@@ -169,6 +172,10 @@ def limit_correction(capacity: Record, corrected: float, metered: float, periods
         capacity.overcorrected_days = min(days + 1 / periods_per_day, 2 * OVERCORRECTED_DAYS)
     elif metered > NEAR_CAPACITY * ceiling:
         capacity.overcorrected_days = max(days - 1 / periods_per_day, 0.0)
-    if not is_declared and (capacity.age_days < MATURE_DAYS or days > OVERCORRECTED_DAYS):
+    if metered > GROWTH * (capacity.grown_to or capacity.settled):  # A state from an earlier release has no record yet.
+        capacity.grown_to, capacity.grown_at_days = metered, capacity.age_days
+    has_grown = capacity.grown_at_days > max(MATURE_DAYS, capacity.age_days - GROWING_DAYS)
+    growing = has_grown or capacity.age_days < MATURE_DAYS
+    if not is_declared and (growing or days > OVERCORRECTED_DAYS):
         return corrected
     return float(min(corrected, max(metered, ceiling)))

@@ -13,7 +13,7 @@ FORGET_HOURS = 12.0  # The time constant with which a reading stops saying anyth
 def widen(values: Floats, levels: Floats, capacity: float, blind_hours: float) -> None:
     """Move toward what holds for any farm at any time: the arcsine law, which gathers at both bounds."""
     anywhere = capacity * np.sin(np.pi / 2 * levels) ** 2
-    weight = 1 - np.exp(-blind_hours / FORGET_HOURS)
+    weight = 1 - np.exp(-((blind_hours / FORGET_HOURS) ** 2))  # Slow at first, since many alarms end within hours.
     _set_quantiles(values, (1 - weight) * values[:, :-MASSES] + weight * anywhere, levels, capacity)
 
 

@@ -25,9 +25,10 @@ LARGEST_IDLE_DRAW_MW = 25.0  # For a farm whose size is not known yet.
 # How long a reading may repeat exactly. A real plateau is the top of the farm's recent output; a frozen meter sticks
 # anywhere. Nothing under CALM of capacity is frozen.
 CALM, FULL = 0.02, 0.9
-PATIENCE_HOURS, PLATEAU_PATIENCE_HOURS, MAX_PART_LOAD_PATIENCE_HOURS, FULL_PATIENCE_HOURS = 2.0, 6.0, 48.0, 96.0
-LEAST_REPEATS = 3
-HIGH_MEMORY_HOURS, UNDER_HIGH = 6.0, 0.98
+LEAST_REPEATS, UNDER_HIGH = 3, 0.98
+HIGH_MEMORY_HOURS = 6.0, 72.0
+PATIENCE_HOURS = 2.0, 6.0, 24.0  # Under both of those highs, at the first, and at both.
+MAX_PART_LOAD_PATIENCE_HOURS, FULL_PATIENCE_HOURS = 48.0, 96.0
 # A coarse meter or a small farm repeats often, and gets more patience: twice as much if 1% of its readings do.
 HABIT_RATE, HABIT_WEIGHT = 0.001, 100.0
 
@@ -35,7 +36,7 @@ Meter = np.dtype(
     [
         ("last", "f8"),
         ("repeats", "f8"),  # Of `last`, in a row.
-        ("recent_high", "f8"),  # It sinks toward the readings, and stands still while they repeat.
+        ("highs", "f8", len(HIGH_MEMORY_HOURS)),  # They sink toward the readings, and stand still while they repeat.
         ("habit", "f8"),  # The share of part-load readings that repeat.
         ("negative", "f8"),  # 1 if the last reading was too far below zero.
         ("unbelieved", "f8"),  # Readings in a row.
@@ -122,13 +123,14 @@ def _frozen(meter: Record, corrected: float, metered: float, size: float, hours:
         meter.habit += HABIT_RATE * (min(meter.repeats, 1) - meter.habit)
     if not meter.repeats:
         power = min(max(metered, 0.0), size)
-        meter.recent_high = power + max(meter.recent_high - power, 0.0) * max(1 - hours / HIGH_MEMORY_HOURS, 0.0)
+        for i, memory in enumerate(HIGH_MEMORY_HOURS):
+            meter.highs[i] = power + max(meter.highs[i] - power, 0.0) * max(1 - hours / memory, 0.0)
     if meter.repeats < LEAST_REPEATS:
         return False
     if metered >= FULL * size:
         return bool(meter.repeats * hours >= FULL_PATIENCE_HOURS)
-    patience = PATIENCE_HOURS if metered < UNDER_HIGH * meter.recent_high else PLATEAU_PATIENCE_HOURS
-    patience *= 1 + HABIT_WEIGHT * meter.habit
+    highs_reached = int(metered >= UNDER_HIGH * meter.highs[0]) + int(metered >= UNDER_HIGH * meter.highs[1])
+    patience = PATIENCE_HOURS[highs_reached] * (1 + HABIT_WEIGHT * meter.habit)
     return bool(meter.repeats * hours >= min(patience, MAX_PART_LOAD_PATIENCE_HOURS))
 
 

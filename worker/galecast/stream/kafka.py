@@ -39,6 +39,7 @@ _LEADER_MOVING = (
     KafkaError.UNKNOWN_LEADER_EPOCH,
     KafkaError.OFFSET_NOT_AVAILABLE,
 )
+_NO_LEADER = KafkaError(KafkaError.LEADER_NOT_AVAILABLE, "a partition has no leader yet")
 LEADER_RETRY_SECONDS = 0.2
 
 # The guarantees rest on these, so they cannot be overridden.
@@ -157,19 +158,19 @@ class Kafka:
         return self
 
     def starts(self, lanes: Iterable[Lane]) -> LaneOffsets:
-        return self._known(self._offsets(lanes, OffsetSpec.earliest(), committed=True))
+        return self._offsets(lanes, OffsetSpec.earliest(), committed=True)
 
     def ends(self, lanes: Iterable[Lane], committed: bool = True) -> LaneOffsets:
         """Where a `read_committed` consumer would stop now; or else the ends beyond any open transactions."""
-        return self._known(self._offsets(lanes, OffsetSpec.latest(), committed))
+        return self._offsets(lanes, OffsetSpec.latest(), committed)
 
     def first_after(self, lane: Lane, timestamp: int) -> int:
         """The offset of the first record with a later timestamp, or the end."""
         end = self.ends([lane], committed=False)[lane]
-        found = self._offsets([lane], OffsetSpec.for_timestamp(timestamp + 1), committed=False)[lane]
+        found = self._offsets([lane], OffsetSpec.for_timestamp(timestamp + 1), committed=False, lowest=-1)[lane]
         return end if found < 0 else found
 
-    def _offsets(self, lanes: Iterable[Lane], spec: Any, committed: bool) -> LaneOffsets:
+    def _offsets(self, lanes: Iterable[Lane], spec: Any, committed: bool, lowest: int = 0) -> LaneOffsets:
         request = {TopicPartition(*lane): spec for lane in lanes}
         if not request:
             return {}
@@ -177,21 +178,20 @@ class Kafka:
         deadline = time.monotonic() + self.timeout
         while True:
             replies = self.admin.list_offsets(request, isolation_level=level, request_timeout=self.timeout)
-            errors = {at.topic: error for at, reply in replies.items() if (error := reply.exception())}
+            errors: dict[str, object] = {
+                at.topic: error for at, reply in replies.items() if (error := reply.exception())
+            }
             if not errors:
-                return {(at.topic, at.partition): reply.result().offset for at, reply in replies.items()}
-            for topic, error in errors.items():
-                if code_of(error) not in _LEADER_MOVING or time.monotonic() > deadline:
-                    raise on_topic(error, "Describe", topic)
+                offsets = {(at.topic, at.partition): reply.result().offset for at, reply in replies.items()}
+                # While a partition changes leader, the answer can be negative with no error. That is not its end.
+                errors = {topic: _NO_LEADER for (topic, _), offset in offsets.items() if offset < lowest}
+            if not errors:
+                return offsets
+            for topic, cause in errors.items():
+                if code_of(cause) not in _LEADER_MOVING or time.monotonic() > deadline:
+                    raise on_topic(cause, "Describe", topic)
             time.sleep(LEADER_RETRY_SECONDS)
             self.admin.list_topics(timeout=self.timeout)  # Brings its idea of the leaders up to date.
-
-    @staticmethod
-    def _known(offsets: LaneOffsets) -> LaneOffsets:
-        """While a partition changes leader, the answer can be negative with no error. That is not its end."""
-        if min(offsets.values(), default=0) < 0:
-            raise KafkaException(KafkaError(KafkaError.LEADER_NOT_AVAILABLE, "a partition has no leader yet"))
-        return offsets
 
     def group_offsets(self, group: str, lanes: Collection[Lane]) -> LaneOffsets:
         with closing(self.consumer(group)) as consumer:
