@@ -33,7 +33,7 @@ def crps(values, power, step=1):
 
 
 def test_quantiles_are_ordered_bounded_and_agree_with_the_masses(model):
-    capacity, (values, _) = forecast(model, WIND * 1.03, steps=14)
+    capacity, (values, *_) = forecast(model, WIND * 1.03, steps=14)
     assert_valid(capacity, values)
     quantiles, levels = values[..., :-2], np.array(LEVELS)
     assert (quantiles == 0).any() and (quantiles == 100).any()
@@ -66,7 +66,7 @@ def test_no_look_ahead(model, cut):
 def test_the_spread_recovers_within_hours_of_sixty_days_at_a_bound(model, bound):
     after = 50 + np.cumsum(np.random.default_rng(0).normal(0, 4, 24))
     power = np.concatenate([WIND[:1500], np.full(60 * 48, bound), after])
-    capacity, (values, _) = forecast(model, power, training_days=14)
+    capacity, (values, *_) = forecast(model, power, training_days=14)
     assert_valid(capacity, values)
     width = values[-12:, 0, HIGH] - values[-12:, 0, LOW]
     assert 6 < np.median(width) < 60
@@ -77,8 +77,8 @@ def test_the_spread_recovers_within_hours_of_sixty_days_at_a_bound(model, bound)
 def test_a_wild_reading_does_the_harm_of_a_gap_and_no_more(model, capacity, spike):
     power = WIND[:1200].copy()
     power[900] = spike
-    sizes, (values, _) = forecast(model, power, capacity)
-    _, (gapped, _) = forecast(model, np.delete(power, 900), capacity, FIRST + np.delete(np.arange(1200), 900))
+    sizes, (values, *_) = forecast(model, power, capacity)
+    _, (gapped, *_) = forecast(model, np.delete(power, 900), capacity, FIRST + np.delete(np.arange(1200), 900))
     assert_valid(sizes, values)
     assert sizes[900] == sizes[899]
     assert np.array_equal(values[901:], gapped[900:])
@@ -97,7 +97,7 @@ def test_a_wild_reading_does_the_harm_of_a_gap_and_no_more(model, capacity, spik
 )
 @pytest.mark.parametrize("capacity", [100.0, np.nan])
 def test_unnatural_series_give_valid_forecasts(model, power, capacity):
-    sizes, (values, _) = forecast(model, power, capacity, steps=48)
+    sizes, (values, *_) = forecast(model, power, capacity, steps=48)
     assert_valid(sizes, values)
 
 
