@@ -27,6 +27,7 @@ installs: .venv/dev.stamp ## The demo, from a wheel and from this repository's g
 bench: .venv/dev.stamp .venv-peers/stamp ## Linux only. PARTS="throughput codecs latency scale history" chooses among the stream's
 	NUMBA_CACHE_DIR=.venv-peers/numba $(PEERS)/python -m tests.benchmarks.models
 	$(BIN)/python -m tests.benchmarks.study $(if $(DATA),"$(DATA)")
+	$(BIN)/python -m tests.benchmarks.reading
 	$(BIN)/python -m tests.benchmarks.flood
 	$(BIN)/python -m tests.benchmarks.stream $(PEERS)/python $(PARTS)
 

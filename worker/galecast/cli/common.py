@@ -30,7 +30,7 @@ Paths = Annotated[list[Path], typer.Argument(help="Files or folders.", show_defa
 READ_HELP = {
     "farm_column": "The column that names the farm.",
     "time_column": "The column of times.",
-    "value_column": "The column of power or energy.",
+    "value_column": "The column of power or energy. For several, * matches any text.",
     "farm_id": "The farm, for a file that does not name it.",
     "unit": "The values' unit, if the header does not state it.",
     "timezone": "The zone of times that have none, such as Europe/London.",
@@ -43,6 +43,15 @@ READ_HELP = {
     "skip_repeated_hour": "Leave out the autumn hour that happens twice, where its rows cannot be told apart.",
     "register": "Elexon's unit register, to join National Grid ids to Elexon ids.",
     "mapping": "A table with the columns unit and farm_id, to sum units into farms.",
+    "sum": "Add up turbines or meters: the column that names them; or columns, files or sheets.",
+    "missing": "Where a turbine or a mapped unit has no reading: leave a gap, count zero, or scale up the others.",
+    "where": "COLUMN=VALUE: take only those rows. Repeatable.",
+    "sheet": "Take only this sheet of a workbook.",
+    "values": "Whether each value is for its own interval, or is a cumulative counter of energy.",
+    "flip_sign": "Export is written below zero.",
+    "mixed_intervals": "The spacing changes within a file, and each row covers the time to the next.",
+    "repeats": "Take the later of rows that have the same farm and time, with no more said.",
+    "max_unpacked_mb": "The most that one .gz or .zip may unpack to.",
 }
 
 

@@ -1,11 +1,12 @@
-"""Balancing actions: which of a period's count, what they do to its reading, and how late a farm's tend to come."""
+"""Balancing actions: which of a period's count, what they do to its reading, and how late a farm's tend to come.
+
+The file reader shares these rules, so nothing here may import Numba, which would add a fifth to its memory.
+"""
 
 import math
 from collections.abc import Iterable
 
 import msgspec
-
-from galecast.farm.events import Action
 
 DERIVED = "derived "  # Before the side, in a held action's key.
 LATENESS_SAMPLES, LATENESS_QUANTILE = 8, 0.75
@@ -15,8 +16,8 @@ PeriodActions = dict[tuple[str, str], tuple[int, float]]  # (side, id) -> (revis
 Actions = dict[int, PeriodActions]
 
 
-def key_of(action: Action) -> tuple[str, str]:
-    return DERIVED * action.derived + action.side, action.action_id
+def key_of(side: str, action_id: str, derived: bool) -> tuple[str, str]:
+    return DERIVED * derived + side, action_id
 
 
 def signed(side: str, volume: float) -> float:

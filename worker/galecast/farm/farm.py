@@ -245,7 +245,7 @@ class Farm:
         self.forecast_revision += len(changes)
 
     def _hold(self, action: Action) -> None:
-        key = key_of(action)
+        key = key_of(action.side, action.action_id, action.derived)
         held = self.actions.get(action.period, {}).get(key)
         if held is None and self.actions_held >= self.rules.max_actions:
             raise Refusal(

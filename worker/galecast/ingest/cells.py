@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from galecast.errors import GalecastError
@@ -12,6 +13,10 @@ from galecast.ingest.files import UNDECODED
 from galecast.ingest.table import Table
 from galecast.wire.messages import CONTROL, MAX_ID_LENGTH, MAX_MW, MAX_REVISION
 
+TEXT = pl.String()
+SAMPLE_ROWS = 2000
+MAX_NUMBER = 1e14  # A counter in Wh is the largest that we meet.
+THOUSANDS_JUMP = 20  # 987 beside 1.004: read as a decimal, the second is this many times smaller.
 _GROUPED = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"  # 1,234 or 1.234: the mark could be either kind.
 _SHAPES = {
     "point": r"^[-+]?(\d*|[1-9]\d{0,2}(,\d{3})+)(\.\d*)?([eE][-+]?\d+)?$",
@@ -30,12 +35,15 @@ def each_distinct(cells: pl.Series, convert: Callable[[str], Any], kind: pl.Data
     distinct = cells.drop_nulls().unique()
     if distinct.is_empty():
         return pl.Series([None] * len(cells), dtype=kind)
-    return cells.replace_strict(distinct, pl.Series([convert(cell) for cell in distinct], dtype=kind), default=None)
+    converted = pl.Series([convert(cell) for cell in distinct], dtype=kind)
+    return converted.gather(cells.cast(pl.Enum(distinct)).to_physical()).alias(cells.name)
 
 
 def numbers(table: Table, header: str, decimal: str | None, large: bool = False) -> pl.Series:
     """Null where a cell is no finite number. `large` says that values in the thousands are usual."""
     cells = table.frame[header]
+    if cells.dtype.is_nested():
+        raise GalecastError(f"the column {header!r} holds lists, not numbers. Check --value-column.")
     if not cells.dtype.is_numeric():
         text = cells.cast(pl.String).str.normalize("NFKC").str.replace("\u2212", "-")
         text = text.str.replace_all(r"(\d)[ '\u2019](\d{3})", "${1}${2}").str.replace(
@@ -51,20 +59,31 @@ def numbers(table: Table, header: str, decimal: str | None, large: bool = False)
     elif cells.dtype == pl.Float32:
         cells = cells.cast(pl.String)  # So that 62.3 does not become 62.29999923706055.
     values = cells.cast(pl.Float64, strict=False)
-    return pl.select(pl.when(values.is_finite() & (values.abs() <= MAX_REVISION)).then(values)).to_series()
+    return pl.select(pl.when(values.is_finite() & (values.abs() <= MAX_NUMBER)).then(values)).to_series()
+
+
+def _evident_mark(text: pl.Series) -> str | None:
+    point, comma = (text.str.contains(shape) for shape in _SHAPES.values())
+    only_point, only_comma = int((point & ~comma).sum()), int((comma & ~point).sum())
+    return "comma" if only_comma > only_point else "point" if only_point else None
 
 
 def _decimal_mark(table: Table, header: str, text: pl.Series, large: bool) -> str:
-    point, comma = (text.str.contains(shape) for shape in _SHAPES.values())
-    only_point, only_comma = int((point & ~comma).sum()), int((comma & ~point).sum())
-    if only_point or only_comma:
-        return "comma" if only_comma > only_point else "point"
-    doubtful = text.filter(text.str.contains(_GROUPED))
-    continental = table.separator == ";"
-    if doubtful.is_empty() or ("." in doubtful[0] and not (continental and large)):
+    if mark := _evident_mark(text):
+        return mark
+    if (doubtful := text.filter(text.str.contains(_GROUPED))).is_empty():
         return "point"
-    if continental and not large:
+    others = (table.frame[name].head(SAMPLE_ROWS) for name in table.headers)
+    if {_evident_mark(other) for other in others if other.dtype == TEXT} - {None} == {"comma"}:
         return "comma"
+    whole = text.filter(text.str.contains(r"^[1-9]\d*$")).cast(pl.Float64).to_numpy()
+    as_decimals = doubtful.str.replace(",", ".").cast(pl.Float64).abs().to_numpy()
+    if not (len(whole) and np.median(whole) > THOUSANDS_JUMP * as_decimals.max()):
+        continental = table.separator == ";"
+        if "." in doubtful[0] and not (continental and large):
+            return "point"
+        if continental and not large:
+            return "comma"
     raise GalecastError(
         f"{doubtful[0]!r} in {header!r} could be a decimal or thousands. Give --decimal point or comma."
     )
@@ -72,14 +91,20 @@ def _decimal_mark(table: Table, header: str, text: pl.Series, large: bool) -> st
 
 def amounts(table: Table, name: str, header: str, decimal: str | None, large: bool = False) -> pl.Expr:
     values = table.add(name, numbers(table, header, decimal, large))
-    table.reject(values.is_null() | (values.abs() > MAX_MW), f"{header} is {{}}, not a usable number", header)
+    table.reject(
+        values.is_null() | (values.abs() > (MAX_NUMBER if large else MAX_MW)),
+        f"{header} is {{}}, not a usable number",
+        header,
+    )
     return values
 
 
 def whole_numbers(table: Table, name: str, header: str) -> pl.Expr:
     """An empty cell is 0."""
     values = table.add(name, numbers(table, header, "point"))
-    wrong = column(table, header).is_not_null() & (values.is_null() | (values < 0) | (values % 1 != 0))
+    wrong = column(table, header).is_not_null() & (
+        values.is_null() | ~values.is_between(0, MAX_REVISION) | (values % 1 != 0)
+    )
     table.reject(wrong, f"{header} is {{}}, not a whole number", header)
     return values.fill_null(0).cast(pl.Int64)
 

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 
 import polars as pl
 
+PART_MARK = "\x1f"  # Between a farm and its turbine or meter, until they are summed. No id can hold it.
+
 # `start` is a period's start, in seconds since 1970.
 READINGS = pl.Schema(
     {
@@ -48,6 +50,11 @@ class Contents:
     segments: pl.DataFrame = field(default_factory=SEGMENTS.to_frame)
     aliases: dict[str, str] = field(default_factory=dict)  # National Grid id to Elexon id.
     farms: set[str] = field(default_factory=set)  # Named as metered, whether or not any row was usable.
+    is_export: bool = False
+
+
+def shown(series: str) -> str:
+    return repr(series.replace(PART_MARK, ", "))
 
 
 def readings(frame: pl.DataFrame, farm: pl.Expr, start: pl.Expr, power: pl.Expr, **more: pl.Expr) -> pl.DataFrame:

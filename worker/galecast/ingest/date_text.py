@@ -14,11 +14,16 @@ _STAMP = re.compile(
     (?:(?P<year>\d{4})(?P<mark>[-/.]?)(?P<month>\d\d|(?<=[-/.])\d)(?P=mark)(?P<day>\d\d|(?<=[-/.])\d)
       |(?P<a>\d\d?|[a-z]{3,9})(?:st|nd|rd|th)?[-/.\s]+(?P<b>\d\d?|[a-z]{3,9})(?:st|nd|rd|th)?[-/.,\s]+(?P<last>\d{4}|\d\d))
     (?:(?:t|,?\s+)(?P<hour>\d\d?):?(?P<minute>\d\d)(?::?(?P<second>\d\d(?:[.,]\d+)?))?\s*(?P<half>[ap]m)?
-       \s*(?P<zone>z|utc|gmt|bst)?(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?)?""",
+       \s*\(?(?P<zone>[a-z]{1,4}(?:/[a-z]{3,4})?)?(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?\)?)?""",
     re.VERBOSE,
 )
+# Hours from UTC. A name with two meanings, such as CST or IST, or a pair such as CET/CEST, needs --timezone.
+_ZONES = {
+    **{"z": 0, "utc": 0, "gmt": 0, "bst": 1, "wet": 0, "west": 1, "cet": 1, "cest": 2, "mez": 1, "mesz": 2},
+    **{"eet": 2, "eest": 3, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13, "edt": -4, "mdt": -6, "pdt": -7},
+}
 _EPOCH = date(1970, 1, 1).toordinal()
-_SPREADSHEET_EPOCH = 25_569
+SPREADSHEET_EPOCH = 25_569
 
 
 class WrittenTime(NamedTuple):
@@ -28,6 +33,10 @@ class WrittenTime(NamedTuple):
 
 def _match(text: str) -> re.Match[str] | None:
     return _STAMP.fullmatch(unicodedata.normalize("NFKC", text).strip().lower())
+
+
+def is_time(text: str) -> bool:
+    return bool((match := _match(text)) and match["hour"])
 
 
 def parse(texts: Collection[str], date_order: str | None) -> dict[str, WrittenTime]:
@@ -53,10 +62,12 @@ def _date_order(matches: dict[str, re.Match[str]]) -> str:
 
 
 def _from_count(text: str) -> WrittenTime | None:
-    """A spreadsheet's count of days, or Unix seconds. In the years of wind power, their sizes tell them apart."""
+    """A spreadsheet's count of days, or Unix seconds or milliseconds. In these years, their sizes tell them apart."""
     if re.fullmatch(r"[3-6]\d{4}([.,]\d+)?", text):
-        days = float(text.replace(",", ".")) - _SPREADSHEET_EPOCH
+        days = float(text.replace(",", ".")) - SPREADSHEET_EPOCH
         return WrittenTime(round(days * 86_400), None)
+    if re.fullmatch(r"[12]\d{12}", text):
+        return WrittenTime(round(int(text) / 1000), 0)
     return WrittenTime(int(text), 0) if re.fullmatch(r"[12]\d{9}", text) else None
 
 
@@ -78,7 +89,7 @@ def _from_match(m: re.Match[str], date_order: str) -> WrittenTime | None:
     clock = hour * 3600 + minute * 60 + second
     if minute > 59 or second > 60 or clock > 86_400:
         return None
-    offset = None if not m["zone"] else 3600 * (m["zone"] == "bst")
+    offset = 3600 * _ZONES[m["zone"]] if m["zone"] in _ZONES else None
     if m["sign"]:
         offset = int(m["sign"] + "1") * (int(m["hours"]) * 3600 + int(m["minutes"] or 0) * 60)
     return WrittenTime((day.toordinal() - _EPOCH) * 86_400 + clock, offset)

@@ -6,7 +6,7 @@ from pathlib import Path
 import polars as pl
 
 from galecast.errors import GalecastError
-from galecast.ingest import cells, contents, date_text, times
+from galecast.ingest import cells, checks, contents, date_text, times
 from galecast.ingest.contents import Contents
 from galecast.ingest.options import ReadOptions, Unrecognised
 from galecast.ingest.table import Table, bare_name
@@ -63,7 +63,7 @@ def _unit(table: Table) -> pl.Expr:
 def _start(table: Table, farm: pl.Expr, options: ReadOptions) -> pl.Expr:
     day, period = table.find("settlementDate", "Date"), table.find("settlementPeriod", "SP")
     if day and period:
-        return times.settlement_periods(table, day, period, options)
+        return times.numbered_periods(table, day, period, options, times.GB_SETTLEMENT)
     for name, shift in (("startTime", 0), ("halfHourEndTime", SETTLEMENT_SECONDS)):
         if header := table.find(name):
             start = times.instants(table, header, farm, options, "UTC") - shift
@@ -72,9 +72,15 @@ def _start(table: Table, farm: pl.Expr, options: ReadOptions) -> pl.Expr:
     raise GalecastError("it has no settlement date and period. Export it again with both columns.")
 
 
+def _metered(table: Table, header: str, farm: pl.Expr, options: ReadOptions) -> pl.Expr:
+    value = cells.amounts(table, "value", header, options.decimal)
+    table.reject(checks.is_placeholder(table.frame, value, farm), "{} is a placeholder", header)
+    return value
+
+
 def _insights_metering(table: Table, header: str, farm: pl.Expr, options: ReadOptions) -> Contents:
     start = _start(table, farm, options)
-    energy = cells.amounts(table, "value", header, options.decimal)
+    energy = _metered(table, header, farm, options)
     revision = pl.lit(0)
     if run := table.find("settlementRunType"):
         order = cells.each_distinct(
@@ -88,7 +94,7 @@ def _insights_metering(table: Table, header: str, farm: pl.Expr, options: ReadOp
 
 def _legacy_metering(table: Table, header: str, farm: pl.Expr, options: ReadOptions) -> Contents:
     start = _start(table, farm, options)
-    power = cells.amounts(table, "value", header, options.decimal)
+    power = _metered(table, header, farm, options)
     return Contents("legacy B1610 metering (MW)", contents.readings(table.frame, farm, start, power))
 
 

@@ -3,16 +3,19 @@
 import codecs
 import contextlib
 import csv
+import io
 import json
+import logging
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
 import polars as pl
 
 from galecast.errors import GalecastError
+from galecast.ingest import date_text
 from galecast.ingest.options import Unrecognised
 from galecast.ingest.table import LINE, Table
 
@@ -20,12 +23,14 @@ EXCEL = (".xlsx", ".xlsm", ".xls", ".ods")
 SUFFIXES = (".csv", ".tsv", ".txt", ".json", ".jsonl", ".ndjson", ".parquet", *EXCEL)
 HEADER_SEARCH_ROWS, HEADER_SEARCH_CHARACTERS = 50, 200_000
 MAX_CELL_LINES = 10
-CHUNK_ROWS = 100_000
+CHUNK_ROWS = 5000
 _BYTE_ORDER_MARKS = (
     *((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32")),
     *((codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"), (codecs.BOM_UTF8, "utf-8-sig")),
 )
 UNDECODED = "\ufffd"
+
+log = logging.getLogger(__name__)
 
 HeaderScore = Callable[[Sequence[str]], int]  # How much a row looks like the header; 0 if not at all.
 Rows = Iterator[tuple[int, list[str]]]
@@ -34,23 +39,33 @@ Rows = Iterator[tuple[int, list[str]]]
 def read_tables(path: Path, encoding: str | None, score: HeaderScore) -> list[Table]:
     if not path.is_file():
         raise GalecastError("there is no such file. Check the path.")
-    with path.open("rb") as file:
-        magic = file.read(4)
-    if magic == b"PAR1" or path.suffix.lower() == ".parquet":
+    return tables_in(str(path), path.suffix, path.read_bytes, encoding, score, None)
+
+
+def is_hidden(path: PurePath) -> bool:
+    return any(part.startswith((".", "~$", "__MACOSX")) for part in path.parts)
+
+
+def tables_in(
+    name: str, suffix: str, read: Callable[[], bytes], encoding: str | None, score: HeaderScore, sheet: str | None
+) -> list[Table]:
+    data, suffix = read(), suffix.lower()
+    if data.startswith(b"PAR1") or suffix == ".parquet":
         try:
-            frame = pl.read_parquet(path, glob=False)
+            frame = pl.read_parquet(io.BytesIO(data))
         except (pl.exceptions.PolarsError, OSError) as error:
             raise GalecastError(f"it is not valid Parquet ({error}). Export it again.") from None
-        return [Table(str(path), frame.with_row_index(LINE, 1), "row")]
-    if path.suffix.lower() in EXCEL:
-        return _sheets(path, score)
-    text = _decode(path.read_bytes(), encoding)
+        return [Table(name, frame.with_row_index(LINE, 1), "row")]
+    if suffix in EXCEL:
+        return _sheets(name, data, score, sheet)
+    text = _decode(data, encoding)
+    del data
     # Copied from a chat or a README. The line ends stay, so that line numbers do too.
     text = re.sub(r"(?m)^```\w*[ \t]*$", "", text)
     if not text.strip():
         raise Unrecognised("the file is empty. Export it again.")
-    is_json = path.suffix.lower() in (".json", ".jsonl", ".ndjson") or re.match(r"\s*(\{|\[\s*[{\]])", text)
-    return [_json(str(path), text) if is_json else _csv(str(path), text, score)]
+    is_json = suffix in (".json", ".jsonl", ".ndjson") or re.match(r"\s*(\{|\[\s*[{\]])", text)
+    return [_json(name, text) if is_json else _csv(name, text, score)]
 
 
 def _decode(data: bytes, encoding: str | None) -> str:
@@ -100,26 +115,32 @@ def _csv(name: str, text: str, score: HeaderScore) -> Table:
     return table
 
 
-def _sheets(path: Path, score: HeaderScore) -> list[Table]:
+def _sheets(name: str, data: bytes, score: HeaderScore, only: str | None) -> list[Table]:
     import fastexcel
 
-    tables, refusal = [], Unrecognised("the workbook is empty.")
+    tables, refusals = [], {}
     try:
-        book = fastexcel.read_excel(path)
-        for sheet in book.sheet_names:
+        book = fastexcel.read_excel(data)
+        chosen = [sheet for sheet in book.sheet_names if not only or sheet.casefold() == only.casefold()]
+        if only and not chosen:
+            raise GalecastError(f"it has no sheet {only!r} (--sheet). Its sheets are {book.sheet_names}.")
+        for sheet in chosen:
             cells = book.load_sheet(sheet, header_row=None, skip_rows=0, dtypes="string").to_polars().fill_null("")
             try:
-                tables.append(
-                    _table_from_rows(f"{path} [{sheet}]", enumerate(map(list, cells.iter_rows()), 1), score, "row")
-                )
+                table = _table_from_rows(f"{name} [{sheet}]", enumerate(map(list, cells.iter_rows()), 1), score, "row")
             except Unrecognised as error:
-                refusal = error
+                refusals[sheet] = error
+            else:
+                table.sheet = sheet
+                tables.append(table)
     except fastexcel.FastExcelError as error:
         raise GalecastError(
             f"it is not a workbook that can be read ({str(error).splitlines()[0]}). Save it as CSV."
         ) from None
     if not tables:
-        raise refusal
+        raise next(iter(refusals.values()), Unrecognised("the workbook is empty."))
+    for sheet in refusals:
+        log.info("%s [%s] is passed over: it has no header with a time column.", name, sheet)
     return tables
 
 
@@ -128,6 +149,8 @@ def _table_from_rows(name: str, rows: Rows, score: HeaderScore, row_word: str) -
     at = max(range(len(top)), key=lambda i: score(top[i][1]), default=0)
     if not top or not score(top[at][1]):
         first = next((", ".join(cells).strip()[:120] for _, cells in top if "".join(cells).strip()), "")
+        if any(date_text.is_time(cell) for cell in re.split("[,;\t|]", first)):
+            raise Unrecognised(f"it has no header row (it begins {first!r}). Add one, which names each column.")
         raise Unrecognised(
             f"no header with a time column was found (the first row is {first!r}). "
             "Name the columns with --time-column, --farm-column and --value-column."
@@ -137,6 +160,7 @@ def _table_from_rows(name: str, rows: Rows, score: HeaderScore, row_word: str) -
     if repeated := [header[i] for i in named if header.count(header[i]) > 1]:
         raise GalecastError(f"two columns are named {repeated[0]!r}. Rename or remove one.")
     schema = {LINE: pl.Int64(), **{header[i]: pl.String() for i in named}}
+    blanks, unnamed = [i for i in range(named[-1]) if i not in named], set[int]()
     frames, bad = [pl.DataFrame(schema=schema)], []
     for chunk in _chunks(top[at + 1 :], rows):
         kept = []
@@ -149,9 +173,13 @@ def _table_from_rows(name: str, rows: Rows, score: HeaderScore, row_word: str) -
                 bad.append((number, f"it has {len(cells)} cells, and the header has {named[-1] + 1}"))
                 continue
             cells += [""] * (len(header) - len(cells))
+            if blanks:
+                unnamed.update(i for i in blanks if cells[i])
             kept.append((number, *[cells[i] or None for i in named]))
         frames.append(pl.DataFrame(kept, schema, orient="row"))
-    return Table(name, pl.concat(frames), row_word, set_aside=bad)
+    for i in sorted(unnamed):
+        log.warning("%s: column %d has no header, and is not used.", name, i + 1)
+    return Table(name, pl.concat(frames, rechunk=True), row_word, set_aside=bad)
 
 
 def _chunks(first: list[tuple[int, list[str]]], rest: Rows) -> Iterator[list[tuple[int, list[str]]]]:
@@ -177,8 +205,19 @@ def _json(name: str, text: str) -> Table:
     if isinstance(whole, dict):
         if "errors" in whole and "data" not in whole:
             raise Unrecognised("it holds an error reply from an API, not data. Download it again.")
+        if isinstance(whole.get("columns"), list) and isinstance(whole.get("data"), list):  # As pandas writes it.
+            whole["data"] = _with_names(whole["columns"], whole["data"], whole.get("index"))
         whole = whole["data"] if isinstance(whole.get("data"), list) else [whole]
     return _records(name, enumerate(whole if isinstance(whole, list) else [whole], 1), "record")
+
+
+def _with_names(columns: list[Any], rows: list[Any], index: Any) -> list[Any]:
+    names = list(map(str, columns))
+    fits = [isinstance(row, list) and len(row) == len(names) for row in rows]
+    records = [dict(zip(names, row, strict=True)) if fit else row for row, fit in zip(rows, fits, strict=True)]
+    if isinstance(index, list) and index and date_text.parse([str(index[0])], "dmy"):
+        return [{"timestamp": at, **r} if isinstance(r, dict) else r for at, r in zip(index, records, strict=False)]
+    return records
 
 
 def _line(line: str) -> Any:

@@ -1,4 +1,4 @@
-"""Sums metered units into farms."""
+"""Sums metered units, turbines and meters into farms."""
 
 import logging
 from pathlib import Path
@@ -7,11 +7,16 @@ import polars as pl
 
 from galecast.errors import GalecastError
 from galecast.ingest import cells
-from galecast.ingest.contents import READINGS, deliverable
+from galecast.ingest.contents import PART_MARK, READINGS, deliverable, shown
 from galecast.ingest.files import read_tables
 from galecast.ingest.table import bare_name
 
 UNIT_HEADERS, FARM_HEADERS = ("unit", "unitid", "bmunit"), ("farmid", "farm")
+RULES = {
+    "gap": "They are left as gaps. If such a part was stopped, give --missing zero; if it ran, --missing scale.",
+    "zero": "Each such part counts as zero.",
+    "scale": "Each such part counts as the mean of the others.",
+}
 
 log = logging.getLogger(__name__)
 
@@ -34,30 +39,38 @@ def read_mapping(path: Path, encoding: str | None, aliases: dict[str, str]) -> d
     return mapping
 
 
-def sum_readings(readings: pl.DataFrame, mapping: dict[str, str]) -> pl.DataFrame:
-    """A farm has a reading only where all its units do. The readings must be in time order, one for each period."""
+def sum_readings(readings: pl.DataFrame, mapping: dict[str, str], missing: str) -> pl.DataFrame:
+    """The readings must be in time order, one for each period. `missing` is the rule for a unit that has none."""
     members = pl.DataFrame(
         {"farm_id": list(mapping), "farm": list(mapping.values())}, {"farm_id": pl.String, "farm": pl.String}
     )
-    if absent := sorted(set(mapping) - set(readings["farm_id"].unique())):
-        log.warning("These mapped units have no readings, so their farms have none: %s.", ", ".join(absent))
-    capacity = pl.col("capacity_mw")
+    capacity, whole = pl.col("capacity_mw"), pl.len() == pl.first("units")
+    factor = pl.first("units") / pl.len() if missing == "scale" else pl.lit(1.0)
     rows = readings.join(members.with_columns(units=pl.len().over("farm")), "farm_id", maintain_order="left")
     sums = (
         rows.with_columns(capacity.forward_fill().over("farm_id"))
         .group_by("farm", "start")
         .agg(
-            pl.sum("power_mw").round(9),
+            (pl.sum("power_mw") * factor).round(9),
             pl.sum("revision"),  # Rises whenever any unit's does.
-            pl.when(capacity.null_count() == 0).then(capacity.sum()),
-            available_mw=pl.when(pl.col("available_mw").count() > 0).then(deliverable().sum().round(9)),
-            whole=pl.len() == pl.first("units"),
+            pl.when(whole & (capacity.null_count() == 0)).then(capacity.sum()),
+            available_mw=pl.when(pl.col("available_mw").count() > 0).then((deliverable().sum() * factor).round(9)),
+            whole=whole,
         )
     )
-    if partial := len(sums.filter(~pl.col("whole"))):
-        log.warning("%d farm periods are left as gaps, because one of the farm's units has no reading.", partial)
-    farms = sums.filter("whole").rename({"farm": "farm_id"}).select(READINGS.names())
-    return pl.concat([readings.filter(~pl.col("farm_id").is_in(list(mapping))), farms])
+    _warn_of_missing(members, rows, sums, missing)
+    farms = sums.filter(pl.col("whole") | (missing != "gap")).rename({"farm": "farm_id"}).select(READINGS.names())
+    return pl.concat([readings.filter(~pl.col("farm_id").is_in(list(mapping))), farms]).sort("start", "farm_id")
+
+
+def _warn_of_missing(members: pl.DataFrame, rows: pl.DataFrame, sums: pl.DataFrame, missing: str) -> None:
+    have, need = rows.group_by("farm_id").len("have"), sums.group_by("farm").len("need")
+    units = members.join(have, "farm_id", "left").join(need, "farm", "left").fill_null(0)
+    short = units.filter((pl.col("have") < pl.col("need")) | (pl.col("have") == 0)).sort("have", "farm_id")
+    if len(short):
+        worst = ", ".join(f"{shown(unit)} has {has:,} of {of:,}" for unit, _, has, of in short.head(5).iter_rows())
+        count = len(sums.filter(~pl.col("whole")))
+        log.warning("%d farm periods lack a reading of one of their parts (%s). %s", count, worst, RULES[missing])
 
 
 def move_actions(actions: pl.DataFrame, mapping: dict[str, str]) -> pl.DataFrame:
@@ -65,5 +78,6 @@ def move_actions(actions: pl.DataFrame, mapping: dict[str, str]) -> pl.DataFrame
     unit, action = pl.col("farm_id"), pl.col("action_id")
     mapped = unit.is_in(list(mapping))
     return actions.with_columns(
-        unit.replace(mapping), action_id=pl.when(mapped).then(unit + "/" + action).otherwise(action)
+        unit.replace(mapping),
+        action_id=pl.when(mapped).then(unit.str.split(PART_MARK).list.last() + "/" + action).otherwise(action),
     )

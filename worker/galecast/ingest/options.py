@@ -6,7 +6,7 @@ from typing import Literal
 
 from galecast.errors import GalecastError
 
-Unit = Literal["kW", "MW", "kWh", "MWh"]
+Unit = Literal["W", "kW", "MW", "Wh", "kWh", "MWh"]
 
 
 class Unrecognised(GalecastError):
@@ -30,3 +30,12 @@ class ReadOptions:
     skip_repeated_hour: bool = False
     register: Path | None = None
     mapping: Path | None = None
+    sum: str | None = None
+    missing: Literal["gap", "zero", "scale"] = "gap"
+    where: list[str] | None = None
+    sheet: str | None = None
+    values: Literal["interval", "counter"] | None = None
+    flip_sign: bool = False
+    mixed_intervals: bool = False
+    repeats: Literal["last"] | None = None
+    max_unpacked_mb: int = 1000

@@ -1,22 +1,18 @@
 """The one reader behind `ingest`, `fetch`, `backtest` and `study`: files and folders to readings and actions."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
 import polars as pl
 
 from galecast.errors import GalecastError
-from galecast.ingest import acceptances, elexon, owner_exports
-from galecast.ingest.contents import READINGS, SEGMENTS, Contents
-from galecast.ingest.files import SUFFIXES, read_tables
+from galecast.ingest import acceptances, checks
+from galecast.ingest.contents import PART_MARK, READINGS, SEGMENTS
 from galecast.ingest.mapping import move_actions, read_mapping, sum_readings
-from galecast.ingest.options import ReadOptions, Unrecognised
-from galecast.ingest.table import Table
-
-SHOWN = 20  # Rows set aside, for each file. GALECAST_LOG_LEVEL=DEBUG shows the rest.
+from galecast.ingest.options import ReadOptions
+from galecast.ingest.sources import SHOWN, read_files
 
 log = logging.getLogger(__name__)
 
@@ -31,16 +27,9 @@ class Dataset:
 
 
 def read(paths: Sequence[Path], options: ReadOptions, period_seconds: int, may_be_empty: bool = False) -> Dataset:
-    parts: list[Contents] = []
-    for path, in_folder in _files([*paths, *filter(None, [options.register])], options):
-        try:
-            tables = read_tables(path, options.encoding, partial(owner_exports.header_score, options=options))
-            parts += [_recognise(table, options, period_seconds) for table in tables]
-        except GalecastError as error:
-            if not (in_folder and isinstance(error, Unrecognised)) or path.stem.lower() in ("metering", "balancing"):
-                raise GalecastError(f"{path}: {error}") from None
-            log.warning("%s is passed over: %s", path, error)
-
+    files = list(read_files(paths, options, period_seconds))
+    checks.check_overlaps(files, options)
+    parts = [found for _, found in files]
     aliases = {grid: unit for part in parts for grid, unit in part.aliases.items()}
     readings = _latest_revisions([READINGS.to_frame(), *(part.readings for part in parts)], aliases, "readings")
     segments = pl.concat([SEGMENTS.to_frame(), *(part.segments for part in parts)])
@@ -48,11 +37,16 @@ def read(paths: Sequence[Path], options: ReadOptions, period_seconds: int, may_b
     actions = _latest_revisions([derived, *(part.actions for part in parts)], aliases, "actions")
     actions = acceptances.without_replaced(actions)
     farms = {aliases.get(farm, farm) for part in parts for farm in part.farms}
+    checks.check_ids(farms)
+    if options.sum:
+        readings = sum_readings(readings, _farms_of_parts(farms), options.missing)
+        actions = move_actions(actions, _farms_of_parts(actions["farm_id"].unique()))
+        farms = {farm.partition(PART_MARK)[0] for farm in farms}
     if options.mapping:
         mapping = read_mapping(options.mapping, options.encoding, aliases)
-        readings = sum_readings(readings, mapping).sort("start", "farm_id")
-        actions = move_actions(actions, mapping)
+        readings, actions = sum_readings(readings, mapping, options.missing), move_actions(actions, mapping)
         farms = {mapping.get(farm, farm) for farm in farms}
+    checks.warn_of_negative_farms(readings)
     if readings.is_empty() and actions.is_empty() and not may_be_empty:
         raise GalecastError(
             f"found no readings or actions in {', '.join(map(str, paths))}. See docs/input.md for the formats."
@@ -66,41 +60,8 @@ def read(paths: Sequence[Path], options: ReadOptions, period_seconds: int, may_b
     return Dataset(readings, actions, farms)
 
 
-def _files(paths: Sequence[Path], options: ReadOptions) -> Iterator[tuple[Path, bool]]:
-    seen = {options.mapping.resolve()} if options.mapping else set()
-    for path in paths:
-        inside = sorted(file for file in path.rglob("*") if _is_data(file, path)) if path.is_dir() else None
-        for file in [path] if inside is None else inside:
-            if file.resolve() not in seen:
-                seen.add(file.resolve())
-                yield file, inside is not None
-
-
-def _is_data(file: Path, folder: Path) -> bool:
-    hidden = any(part.startswith((".", "~$", "__MACOSX")) for part in file.relative_to(folder).parts)
-    return file.is_file() and file.suffix.lower() in SUFFIXES and not hidden
-
-
-def _recognise(table: Table, options: ReadOptions, period_seconds: int) -> Contents:
-    if table.headers:
-        result = elexon.recognise(table, options, period_seconds) or owner_exports.recognise(
-            table, options, period_seconds
-        )
-    else:
-        result = Contents("an empty list")
-    cells = f", and {len(table.cells_set_aside):,} cells" if table.cells_set_aside else ""
-    taken, aside = table.rows - len(table.set_aside), len(table.set_aside)
-    log.info("%s: %s; took %s rows, set aside %s%s.", table.name, result.kind, f"{taken:,}", f"{aside:,}", cells)
-    problems = sorted(table.set_aside + table.cells_set_aside)
-    for index, (line, why) in enumerate(problems):
-        log.log(
-            logging.WARNING if index < SHOWN else logging.DEBUG, "%s %s %d: %s.", table.name, table.row_word, line, why
-        )
-    if len(problems) > SHOWN:
-        log.warning(
-            "%s: %d more were set aside. GALECAST_LOG_LEVEL=DEBUG lists them.", table.name, len(problems) - SHOWN
-        )
-    return result
+def _farms_of_parts(names: Iterable[str]) -> dict[str, str]:
+    return {name: name.partition(PART_MARK)[0] for name in names if PART_MARK in name}
 
 
 def _latest_revisions(frames: list[pl.DataFrame], aliases: dict[str, str], noun: str) -> pl.DataFrame:

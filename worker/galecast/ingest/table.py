@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 
 import polars as pl
 
+from galecast.errors import GalecastError
+
 LINE = "\0line"  # No header can have this name.
 
 
@@ -14,12 +16,17 @@ def bare_name(name: str) -> str:
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
+class NoSuchColumn(GalecastError):
+    pass
+
+
 @dataclass
 class Table:
     name: str
     frame: pl.DataFrame  # The file's columns under their own names, then whatever parsing adds.
     row_word: str = "line"
     separator: str = ""
+    sheet: str = ""
     set_aside: list[tuple[int, str]] = field(default_factory=list)
     cells_set_aside: list[tuple[int, str]] = field(default_factory=list)  # From rows whose other cells were taken.
 
@@ -31,6 +38,14 @@ class Table:
         """The header that is the first of these names, by `bare_name` spelling."""
         headers = {bare_name(header): header for header in reversed(self.headers)}
         return next((headers[bare_name(name)] for name in names if name and bare_name(name) in headers), None)
+
+    def named(self, name: str | None, option: str) -> str | None:
+        """The header that an option names, if it is given."""
+        if name in self.headers:
+            return name
+        if name and not self.find(name):
+            raise NoSuchColumn(f"it has no column {name!r} ({option}). Its columns are {self.headers}.")
+        return self.find(name)
 
     def add(self, name: str, values: pl.Series | pl.Expr) -> pl.Expr:
         self.frame = self.frame.with_columns(values.alias("\0" + name))

@@ -1,0 +1,159 @@
+"""Reads a table by its layout. Whatever the shape, the result has one row for each value."""
+
+import polars as pl
+
+from galecast.errors import GalecastError
+from galecast.ingest import cells, contents, times
+from galecast.ingest.contents import PART_MARK, Contents
+from galecast.ingest.exports import clock as clocks
+from galecast.ingest.exports import headers, periods
+from galecast.ingest.exports.layout import Layout
+from galecast.ingest.exports.periods import UNITS
+from galecast.ingest.options import ReadOptions
+from galecast.ingest.table import LINE, Table, bare_name
+from galecast.wire.messages import MAX_ID_LENGTH, MAX_MW
+
+
+def read(table: Table, layout: Layout, options: ReadOptions, period_seconds: int) -> Contents:
+    series = _series(table, layout, options)
+    if layout.shape == "one row an action":
+        return Contents(layout.describe(), actions=_actions(table, layout, series, options, period_seconds))
+    named = set(table.frame.select(series.unique()).to_series())
+    if layout.slots:
+        rows = _by_day(table, layout, series, options)
+    elif layout.shape == "one row a reading":
+        rows = _by_row(table, layout, series, options)
+    else:
+        rows = _by_column(table, layout, series, options)
+        named = {name + _column_name(header, layout) for name in named for header in layout.units}
+    # A large file's peak of memory is here, so what parsing added is let go, and the ids become small numbers.
+    table.frame = table.frame[[LINE, *table.headers]]
+    rows = rows.cast({"farm_id": pl.Enum(sorted(named))})
+    rows = rows.sort("farm_id", "at", maintain_order=True)
+    readings, summary = periods.readings(table, rows, layout, options, period_seconds)
+    return Contents(f"{layout.describe()}; {summary}", readings, farms=named, is_export=True)
+
+
+def _series(table: Table, layout: Layout, options: ReadOptions) -> pl.Expr:
+    """Each row's farm, followed by its part if parts are to be summed."""
+    if layout.farm_column:
+        series = table.add("farm", cells.ids(table, layout.farm_column))
+        why = "{} is not a farm's id, which is 1 to 200 characters of plain text"
+        table.reject(series.is_null(), why, layout.farm_column)
+    else:
+        series = pl.lit(layout.farm_id or "")
+    if layout.part_column:
+        part = table.add("part", cells.ids(table, layout.part_column))
+        table.reject(part.is_null(), "{} is not a turbine's or a meter's id", layout.part_column)
+        series += PART_MARK + part
+    elif options.sum in ("files", "sheets"):
+        series += PART_MARK + table.name
+    return table.add("farm", series)
+
+
+def _column_name(header: str, layout: Layout) -> str:
+    """What a column adds to the name of its row's series."""
+    if layout.shape == "one column a part":
+        return PART_MARK + header
+    if not (farm_id := cells.clean_id(headers.split_unit(header)[0])):
+        raise GalecastError(f"the header {header!r} cannot be a farm's id. Rename the column.")
+    return farm_id
+
+
+def _is_small(unit: str) -> bool:
+    return not unit.startswith("M")
+
+
+def _select(
+    frame: pl.DataFrame, series: pl.Expr, when: tuple[pl.Expr, pl.Expr], unit: str, **more: pl.Expr
+) -> pl.DataFrame:
+    return frame.select(LINE, farm_id=series, at=when[0], seconds=when[1], unit=pl.lit(unit, UNITS), **more)
+
+
+def _by_row(table: Table, layout: Layout, series: pl.Expr, options: ReadOptions) -> pl.DataFrame:
+    [(header, unit)] = layout.units.items()
+    when = clocks.read(table, layout.clock, series, options)
+    more = {"value": cells.amounts(table, "value", header, options.decimal, large=_is_small(unit))}
+    for name, column in layout.fields.items():
+        if name == "revision":
+            more[name] = cells.whole_numbers(table, name, column)
+        else:
+            more[name] = _optional_megawatts(table, name, column, options)
+    return _select(table.frame, series, when, unit, **more)
+
+
+def _optional_megawatts(table: Table, name: str, header: str, options: ReadOptions) -> pl.Expr:
+    value = table.add(name, cells.numbers(table, header, options.decimal))
+    lowest = 0 if name == "capacity_mw" else -MAX_MW
+    wrong = cells.column(table, header).is_not_null() & ~value.is_between(lowest, MAX_MW).fill_null(False)
+    if table.frame[header].dtype.is_float():  # Data frame libraries write an empty cell as NaN.
+        wrong &= cells.column(table, header).is_not_nan()
+    table.reject(wrong, f"{header} is {{}}, not a usable number", header)
+    return value
+
+
+def _cells_with_numbers(table: Table, header: str, unit: str, options: ReadOptions, may_be_empty: bool) -> pl.DataFrame:
+    """The rows that have a number in this column, which is then in `value`. The others' cells are named."""
+    value = table.add("value", cells.numbers(table, header, options.decimal, large=_is_small(unit)))
+    unreadable = table.frame.filter(value.is_null())
+    for line, cell in zip(unreadable[LINE], unreadable[header], strict=True):
+        if cell is not None:
+            table.cells_set_aside.append((line, f"{header} is {str(cell)[:60]!r}, not a number"))
+        elif table.sheet and not may_be_empty:  # The library that reads workbooks gives both as nothing.
+            table.cells_set_aside.append((line, f"{header} is empty, or holds an error such as #N/A"))
+    return table.frame.filter(value.is_not_null())
+
+
+def _by_column(table: Table, layout: Layout, series: pl.Expr, options: ReadOptions) -> pl.DataFrame:
+    when, frames = clocks.read(table, layout.clock, series, options), []
+    for header, unit in layout.units.items():
+        rows = _cells_with_numbers(table, header, unit, options, may_be_empty=False)
+        frames.append(_select(rows, series + _column_name(header, layout), when, unit, value=pl.col("\0value")))
+    return pl.concat(frames)
+
+
+def _by_day(table: Table, layout: Layout, series: pl.Expr, options: ReadOptions) -> pl.DataFrame:
+    slots, clock = layout.slots, layout.clock
+    assert slots and clock.date and clock.zone
+    day, frames = times.days(table, clock.date, options), []
+    for header, place in slots.columns.items():
+        rows = _cells_with_numbers(table, header, layout.units[header], options, may_be_empty=slots.numbered)
+        frames.append(rows.select(LINE, series=series, day=day, column=pl.lit(header), slot=place, value="\0value"))
+    values = Table(table.name, pl.concat(frames).sort(LINE, "slot"), table.row_word)
+    day, slot, series = pl.col("day"), pl.col("slot").cast(pl.Int64), pl.col("series")
+    if slots.numbered:
+        instant = times.count_from_midnight(values, day, slot, "column", times.Calendar(clock.zone, slots.seconds))
+    else:
+        start = values.add("wall", day * 86_400 + slot - slots.seconds * (clock.stamp == "end"))
+        instant = times.localise(values, "column", series, options, clock.zone, start, pl.lit(None, pl.Int64))
+        instant += slots.seconds * (clock.stamp == "end")
+    table.cells_set_aside += values.set_aside
+    when = instant, pl.lit(slots.seconds, pl.Int64)
+    return _select(values.frame, series, when, next(iter(layout.units.values())), value=pl.col("value"))
+
+
+def _actions(table: Table, layout: Layout, series: pl.Expr, options: ReadOptions, period_seconds: int) -> pl.DataFrame:
+    [(header, unit)], fields = layout.units.items(), layout.fields
+    instant, _ = clocks.read(table, layout.clock, series, options)
+    value = cells.amounts(table, "value", header, options.decimal, large=_is_small(unit))
+    start = instant - period_seconds * (layout.clock.stamp == "end")
+    table.reject(start % period_seconds != 0, "{} is not on the period grid", layout.clock.columns[-1])
+    energy = value / periods.PER_MEGA[unit] * (1 if unit.endswith("h") else period_seconds / 3600)
+    if column := fields.get("side"):
+        side = table.add("side", cells.each_distinct(table.frame[column], bare_name, pl.String()))
+        table.reject(~side.is_in(["bid", "offer"]).fill_null(False), "{} is neither bid nor offer", column)
+    elif options.side:
+        side = pl.lit(options.side)
+    else:
+        raise GalecastError("nothing says whether these volumes are bids or offers. Give --side bid or --side offer.")
+    more = {}
+    if column := fields.get("revision"):
+        more["revision"] = cells.whole_numbers(table, "revision", column)
+    if column := fields.get("action_id"):
+        ids = cells.each_distinct(table.frame[column], cells.reference, pl.String())
+        more["action_id"] = table.add("id", ids.fill_null(""))
+        table.reject(more["action_id"].str.len_chars() > MAX_ID_LENGTH, "the action's id {} is too long", column)
+    if column := fields.get("derived"):
+        words = cells.column(table, column).cast(pl.String).str.to_lowercase()
+        more["derived"] = words.is_in(["true", "1"]).fill_null(False)
+    return contents.actions(table.frame, series, start, side, energy, **more)

@@ -1,0 +1,143 @@
+"""Finds the files, sheets and archive members, has each read, and says what came of it."""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from pathlib import Path, PurePath
+from typing import NamedTuple
+
+import polars as pl
+
+from galecast.errors import GalecastError
+from galecast.ingest import archives, cells, elexon
+from galecast.ingest.contents import Contents
+from galecast.ingest.exports import headers, layout, rows
+from galecast.ingest.files import SUFFIXES, is_hidden, tables_in
+from galecast.ingest.options import ReadOptions, Unrecognised
+from galecast.ingest.table import NoSuchColumn, Table
+
+SHOWN = 20  # Rows set aside, for each file. GALECAST_LOG_LEVEL=DEBUG shows the rest.
+ESSENTIAL = ("metering", "balancing", "outlooks")  # Files of these names are never passed over.
+
+log = logging.getLogger(__name__)
+
+
+class _Source(NamedTuple):
+    name: str
+    inner: PurePath  # Its own name, which in an archive is not that of the file on disk.
+    read: Callable[[], bytes]
+    is_named: bool  # By the user, and not just found in a folder or an archive.
+
+
+def read_files(paths: Sequence[Path], options: ReadOptions, period_seconds: int) -> Iterator[tuple[str, Contents]]:
+    """Each table's name and contents."""
+    for source in _sources([*paths, *filter(None, [options.register])], options):
+        try:
+            score = partial(headers.score, options=options)
+            tables = tables_in(source.name, source.inner.suffix, source.read, options.encoding, score, options.sheet)
+            yield from _read_tables(tables, options, period_seconds, is_only_file=source.is_named and len(paths) == 1)
+        except GalecastError as error:
+            if source.is_named or not isinstance(error, Unrecognised) or source.inner.stem.lower() in ESSENTIAL:
+                raise GalecastError(f"{source.name}: {error}") from None
+            log.warning("%s is passed over: %s", source.name, error)
+
+
+def _sources(paths: Sequence[Path], options: ReadOptions) -> Iterator[_Source]:
+    seen = {options.mapping.resolve()} if options.mapping else set()
+    for path in paths:
+        if not path.exists():
+            raise GalecastError(f"{path}: there is no such file. Check the path.")
+        inside = sorted(file for file in path.rglob("*") if file.is_file()) if path.is_dir() else [path]
+        for file in inside:
+            if file.resolve() in seen or (file != path and not _is_wanted(path, file.relative_to(path), in_zip=False)):
+                continue
+            seen.add(file.resolve())
+            if file.suffix.lower() in archives.SUFFIXES:
+                yield from _unpacked(file, file == path, options)
+            else:
+                yield _Source(str(file), file, file.read_bytes, file == path)
+
+
+def _unpacked(file: Path, is_named: bool, options: ReadOptions) -> Iterator[_Source]:
+    try:
+        for name, data in archives.members(file, options.max_unpacked_mb, partial(_is_wanted, file, in_zip=True)):
+            alone = file.suffix.lower() == ".gz"
+            yield _Source(
+                str(file) if alone else f"{file}/{name}", PurePath(name), partial(bytes, data), is_named and alone
+            )
+    except GalecastError as error:
+        raise GalecastError(f"{file}: {error}") from None
+
+
+def _is_wanted(within: Path, path: PurePath, in_zip: bool) -> bool:
+    if is_hidden(path):
+        return False
+    suffix = path.suffix.lower()
+    is_archive = suffix == ".zip" or (suffix == ".gz" and path.with_suffix("").suffix.lower() in SUFFIXES)
+    if suffix in SUFFIXES or (is_archive and not in_zip):
+        return True
+    if is_archive:
+        log.warning("%s/%s is passed over, as an archive within an archive. Unpack the outer one.", within, path)
+    else:
+        log.info("%s/%s is passed over, by its suffix.", within, path)
+    return False
+
+
+def _read_tables(
+    tables: list[Table], options: ReadOptions, period_seconds: int, is_only_file: bool
+) -> list[tuple[str, Contents]]:
+    """A workbook may have sheets of notes beside its data."""
+    found, refusals = [], []
+    for table in tables:
+        try:
+            found.append((table.name, _read_table(table, options, period_seconds, is_only_file)))
+        except (Unrecognised, NoSuchColumn) as error:
+            refusals.append((len(table.frame), table.name, error))
+        except GalecastError as error:
+            if len(tables) == 1:
+                raise
+            raise GalecastError(f"sheet {table.sheet!r}: {error} To take one sheet alone, give --sheet.") from None
+    if not found:
+        raise max(refusals)[-1]
+    for _, name, refusal in refusals:
+        log.warning("%s is passed over: %s", name, refusal)
+    return found
+
+
+def _read_table(table: Table, options: ReadOptions, period_seconds: int, is_only_file: bool) -> Contents:
+    result = elexon.recognise(table, options, period_seconds) if table.headers else Contents("an empty list")
+    if not result:
+        left_out = _choose_rows(table, options.where or [])
+        result = rows.read(table, layout.decide(table, options, is_only_file), options, period_seconds)
+        result.kind += f"; {left_out:,} rows left out by --where" * (left_out > 0)
+    _report(table, result.kind)
+    return result
+
+
+def _choose_rows(table: Table, conditions: list[str]) -> int:
+    before = len(table.frame)
+    for condition in conditions:
+        name, equals, wanted = condition.partition("=")
+        if not equals or not (header := table.named(name.strip(), "--where")):
+            raise GalecastError(f"--where {condition!r} is not COLUMN=VALUE. Write it as --where Channel=AE.")
+        values = cells.each_distinct(table.frame[header], cells.reference, pl.String())
+        if not (chosen := values.str.to_lowercase() == cells.reference(wanted).lower()).any():
+            known = sorted(values.drop_nulls().unique())[:SHOWN]
+            raise GalecastError(f"no row has {wanted!r} in {header!r} (--where). That column holds {known}.")
+        table.frame = table.frame.filter(chosen)
+    table.rows -= before - len(table.frame)
+    return before - len(table.frame)
+
+
+def _report(table: Table, kind: str) -> None:
+    and_cells = f", and {len(table.cells_set_aside):,} cells" if table.cells_set_aside else ""
+    taken, aside = table.rows - len(table.set_aside), len(table.set_aside)
+    log.info("%s: %s; took %s rows, set aside %s%s.", table.name, kind, f"{taken:,}", f"{aside:,}", and_cells)
+    problems = sorted(table.set_aside + table.cells_set_aside)
+    for index, (line, why) in enumerate(problems):
+        level = logging.WARNING if index < SHOWN else logging.DEBUG
+        log.log(level, "%s %s %d: %s.", table.name, table.row_word, line, why)
+    if len(problems) > SHOWN:
+        log.warning(
+            "%s: %d more were set aside. GALECAST_LOG_LEVEL=DEBUG lists them.", table.name, len(problems) - SHOWN
+        )
