@@ -229,7 +229,7 @@ def test_what_would_be_misread_stops_the_read(files, options, said):
     [
         (LAYOUTS["export below zero"][0], {}, "mostly negative.*--flip-sign"),
         ("\n".join(COUNTER.splitlines()[:8]), {"stamp": "end"}, "cumulative counter"),
-        (SIMPLE.replace("Fell", "N Fell", 3).replace("\nFell", "\nN\xa0Fell"), {}, r"look alike.*N\\xa0Fell"),
+        (SIMPLE.replace("Fell", "N Fell", 3).replace("\nFell", "\nN\xa0Fell"), {}, r"N\\xa0Fell.*look alike"),
         (table("Start (UTC),WT1 (MW),WT2 (MW)", lambda i: f"{at(i)},1,2"), {}, "--sum columns"),
         (SIMPLE, {"farm_id": "Other"}, "not by --farm-id"),
         (table("," + PLAIN, lambda i: f"x,Fell,{at(i)},1"), {}, "column 1 has no header"),
