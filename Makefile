@@ -31,8 +31,9 @@ bench: .venv/dev.stamp .venv-peers/stamp ## Linux only. PARTS="throughput codecs
 	$(BIN)/python -m tests.benchmarks.flood
 	$(BIN)/python -m tests.benchmarks.stream $(PEERS)/python $(PARTS)
 
-quality: .venv/dev.stamp ## DATA=the GB offshore folder, UNITS=the GB units folder
+quality: .venv/dev.stamp .venv/quality.stamp ## DATA=the GB offshore folder, UNITS=the GB units folder, with the other sets beside it
 	$(BIN)/python -m tests.benchmarks.quality "$(DATA)" "$(UNITS)"
+	$(BIN)/python -m tests.benchmarks.aids "$(DATA)/.."
 
 schemas: .venv/dev.stamp
 	$(BIN)/python -m galecast.wire.schemas docs/schemas

@@ -3,7 +3,7 @@
 import math
 import random
 from dataclasses import replace
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +12,9 @@ import pytest
 from galecast.farm.events import Reading
 from galecast.farm.feed import Inputs
 from galecast.farm.learner import Learner
+from galecast.farm.outlooks import Outlooks
 from galecast.farm.rules import Rules
-from galecast.local.simulate import simulated_power
+from galecast.local.simulate import simulated_power, simulated_speeds
 from galecast_models.levels import LEVELS
 
 FIRST = int(datetime(2024, 1, 1, tzinfo=UTC).timestamp()) // 1800
@@ -32,6 +33,32 @@ def reading(farm, index, power, **more):
 
 def action(farm, index, volume, side="bid", **more):
     return {"farm_id": farm, "period_start": at(index), "side": side, "volume_mwh": volume, **more}
+
+
+def outlook(farm, index, speeds, source="model", **more):
+    """Available at the start of period `index`, and running from then."""
+    points = [{"period_start": at(index + i), "wind_speed_ms": float(speed)} for i, speed in enumerate(speeds)]
+    return {"farm_id": farm, "source": source, "available_at": at(index), "points": points, **more}
+
+
+def with_aids(messages, seed=0):
+    """F0 gets outlooks, some of them late; F1 gets parts_mw; and F2 sends its finer readings one by one."""
+    rng, found = random.Random(seed), []
+    speeds = simulated_speeds(simulated_power(2000, 100, 0), 100, seed)
+    for message in messages:
+        farm, power = message["farm_id"], message.get("power_mw")
+        start = datetime.fromisoformat(message["period_start"])
+        parts = [round(power + rng.uniform(-1, 1), 2) for _ in range(3)] if isinstance(power, float) else None
+        if farm == "F0" and parts and (index := int(start.timestamp()) // 1800 - FIRST) % 6 == 0:
+            first = max(index - rng.choice([0, 0, 3]), 0)
+            found.append(outlook(farm, first, speeds[first : first + 24]))
+        if farm == "F2" and parts:
+            for place in rng.choice([(0, 1, 2), (0, 1, 2), (0, 1), (0, 2, 1)]):
+                time = (start + timedelta(minutes=10 * place)).isoformat()
+                found.append(message | {"period_start": time, "power_mw": parts[place], "interval_minutes": 10})
+        else:
+            found.append(message | {"parts_mw": parts} if farm == "F1" and parts else message)
+    return found
 
 
 def fleet(farms=3, periods=200, start=0):
@@ -63,6 +90,5 @@ def forecast(model, power, capacity=100.0, period=None, **changes):
     """One model's published values from every origin, through the live learner."""
     rules, n = replace(RULES, models=(model,), **changes), len(power)
     period = FIRST + np.arange(n) if period is None else period
-    power, declared = np.array(power, float), np.broadcast_to(capacity, n).astype(float)
-    sizes, issued = Learner().advance(rules, Inputs(period, power, power, declared), n)
+    sizes, issued = Learner().advance(rules, Inputs.plain(period, np.array(power, float), capacity), Outlooks(), n)
     return sizes, issued[model]

@@ -115,7 +115,7 @@ class Site:
             process.wait()
         self.engine.dispose()
         self.administer(f"DROP DATABASE IF EXISTS {self.name} WITH (FORCE)")
-        self.kafka.admin.delete_topics([*self.topics, self.topics.rerouted])[self.topics.metering].exception()
+        self.kafka.admin.delete_topics(list(self.topics.every))[self.topics.metering].exception()
 
     def producer(self, **config):
         return Producer(
@@ -129,7 +129,8 @@ class Site:
             None,
         )
         for message in messages:
-            topic = self.topics.balancing if "side" in message else self.topics.metering
+            kind = "balancing" if "side" in message else "outlooks" if "points" in message else "metering"
+            topic = getattr(self.topics, kind)
             if topic != previous:
                 assert producer.flush(60) == 0
                 time.sleep(0.002)

@@ -50,6 +50,34 @@ class State(NamedTuple):
         return State(self.shared.copy(), self.by_step.copy())
 
 
+# A period's finer readings, each less the period's mean, in MW: the last; the means of the last and first thirds; and
+# the typical change from one to the next. All are NaN where there are none.
+LAST_PART, LAST_THIRD, FIRST_THIRD, PART_CHANGE = range(4)
+PART_FACTS = 4
+# What a source says of a period: speed or power, the direction in radians, and the value in the run before.
+VALUE, DIRECTION, EARLIER = range(3)
+MARGIN = 3  # An outlook is seen from this many periods before the origin to this many after the last step.
+
+
+class Outlook(NamedTuple):
+    source: str
+    is_power: bool
+    points: Floats  # [origin, period]: as known at that origin, and NaN where the source has not said.
+
+
+class Aids(NamedTuple):
+    """What else is known at each of some readings."""
+
+    parts: Floats  # [origin]: PART_FACTS.
+    outlooks: list[Outlook]  # In order of source.
+
+    def rows(self, rows: slice) -> "Aids":
+        return Aids(self.parts[rows], [each._replace(points=each.points[rows]) for each in self.outlooks])
+
+
+AidState = dict[str, Floats]  # What a model has learned from aids, in arrays that it names. Empty until there are any.
+
+
 # A State and a Series end to end. Numba takes longer to type a named tuple than a model takes to learn a reading, so
 # this is how they enter a kernel.
 Arrays = tuple[Floats, Floats, Ints, Floats, Floats, float]
@@ -67,6 +95,7 @@ class Model:
 
     `start(steps)` is the state of a new farm, and `kernel` does the work of `run`. `fit(series, steps)`, if there is
     one, replaces the state when the training period ends. Raise `version` when the state's layout or meaning changes.
+    `run_aided`, if there is one, stands in for `run` on a farm that has aids, which line up with rows `first:`.
     """
 
     name: str
@@ -75,6 +104,7 @@ class Model:
     describe: Callable[[State], Parameters]
     fit: Callable[[Series, int], State] | None = None
     version: int = 1
+    run_aided: Callable[[State, AidState, Series, Aids, int, Floats, Floats], None] | None = None
 
     def run(self, state: State, series: Series, first: int, z: Floats, out: Floats) -> None:
         """Learn rows `first:` of the series in order, changing the state in place. Earlier rows are lags.

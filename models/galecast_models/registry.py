@@ -6,9 +6,10 @@ from galecast_models.paper.nr import NR
 from galecast_models.paper.persistence import PERSISTENCE
 from galecast_models.paper.rls import RLS
 from galecast_models.paper.static import AR_L, AR_L_NU
-from galecast_models.quantile.online import ONLINE_QUANTILE
+from galecast_models.quantile.aided import ONLINE_QUANTILE
+from galecast_models.quantile.online import HISTORY_ONLY
 
 MODELS: dict[str, Model] = {
-    model.name: model for model in (PERSISTENCE, AR_L, AR_L_NU, RLS, NR, BAYES, BAYES_NU, ONLINE_QUANTILE)
+    model.name: model for model in (PERSISTENCE, AR_L, AR_L_NU, RLS, NR, BAYES, BAYES_NU, HISTORY_ONLY, ONLINE_QUANTILE)
 }
 BASELINE = PERSISTENCE.name

@@ -33,7 +33,7 @@ def period(year, month=1):
 
 def between(farm, start, end):
     rows = slice(*farm.period.searchsorted([start, end]))
-    return FarmSeries(farm.farm_id, *(column[rows] for column in farm[1:]))
+    return FarmSeries.of(farm.farm_id, farm.inputs.rows(rows), farm.outlooks)
 
 
 def scores(farm, rules=RULES):
@@ -145,10 +145,14 @@ def main():
         for unit in farm_series(read([Path(sys.argv[2])], ReadOptions(), 1800), SETTINGS)[0]
         if len(unit.period) > 1000
     ]
+    false_alarms("GB offshore", farms.values())
+    false_alarms("GB units", units)
+    if (folder := Path(sys.argv[1]).parent / "nz-onshore").is_dir():
+        false_alarms("New Zealand", farm_series(read([folder], ReadOptions(), 1800), SETTINGS)[0])
     show_mean("GB units, 2023", [totals(scores(unit)) for unit in units])
     n, fine = 144 * 180, replace(RULES, period_seconds=600)
     powers = (simulated_power(n, 100, seed, 10) for seed in range(8))
-    simulated = [FarmSeries("", 3 * FIRST + np.arange(n), power, power, np.full(n, np.nan)) for power in powers]
+    simulated = [FarmSeries.of("", feed.Inputs.plain(3 * FIRST + np.arange(n), power)) for power in powers]
     show_mean("10-minute periods, simulated", [totals(scores(farm, fine)) for farm in simulated])
     for name in ("Beatrice", "Moray_East"):
         curtailment(farms[name], data)

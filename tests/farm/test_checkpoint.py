@@ -23,7 +23,7 @@ def parts():
 def test_a_format_1_checkpoint_still_gives_its_forecasts():
     """The file is of a simulated farm. Never regenerate it: users' databases hold the same bytes."""
     stored = json.loads(Path(__file__).with_name("checkpoint_format_1.json").read_text())
-    parts = Parts(*(lzma.decompress(base64.b64decode(stored[name])) for name in Parts._fields))
+    parts = Parts(*(lzma.decompress(base64.b64decode(stored[name])) for name in Parts._fields[:3]))
     farm = checkpoint.load("F", replace(RULES, models=tuple(stored["forecasts"]), steps=2), parts)
     output = farm.apply(readings([40.0], start=400))
     assert output.observations[0].corrected == [46.0]
@@ -44,7 +44,13 @@ def test_only_changed_parts_are_written(parts):
 @pytest.mark.parametrize("name", Parts._fields)
 def test_damage_to_any_part_is_noticed(parts, name):
     data = getattr(parts, name)
-    for damaged in (data[:-1], b"", None, b"\x07" + data[1:], data[:-1] + bytes([data[-1] ^ 1])):
+    for damaged in (
+        data[:-1],
+        b"",
+        None if name != "outlooks" else b"\0",
+        b"\x07" + data[1:],
+        data[:-1] + bytes([data[-1] ^ 1]),
+    ):
         with pytest.raises(checkpoint.CorruptCheckpoint):
             checkpoint.load("F", RULES, parts._replace(**{name: damaged}))
 

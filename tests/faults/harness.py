@@ -8,7 +8,7 @@ import time
 from collections import Counter
 from itertools import pairwise
 
-from tests.data import untidy
+from tests.data import untidy, with_aids
 from tests.site import wait_until
 
 LONG = os.environ.get("FAULTS") == "long"
@@ -24,9 +24,13 @@ def _without(fields, message):
 
 
 class Trial:
-    def __init__(self, new_site, periods=120, side="bid", **options):
+    def __init__(self, new_site, periods=120, messages=None, **options):
         self._new_site, self._options = new_site, OPTIONS | options
-        self.site, self.messages, self._sent = new_site(**self._options), untidy(9, periods, SEED, side), 0
+        self.site, self.messages, self._sent = (
+            new_site(**self._options),
+            messages or with_aids(untidy(9, periods, SEED), SEED),
+            0,
+        )
         self._stop_feeding, self._feeder = threading.Event(), None
 
     def feed(self, count=10**9):
@@ -74,10 +78,10 @@ class Trial:
     def unbroken(self):
         """A second site, given the same records on the same partitions with the same timestamps."""
         site = self._new_site(**{**self._options, "init": False, "batch_size": 5000})
-        for topic in site.topics.inputs:
+        for topic in site.topics.all_inputs:
             site.create_topic(topic, retention_ms=-1, message_timestamp_type="CreateTime")
         site.init()
-        for source, target in zip(self.site.topics.inputs, site.topics.inputs, strict=True):
+        for source, target in zip(self.site.topics.all_inputs, site.topics.all_inputs, strict=True):
             producer = site.producer(**{"enable.idempotence": True})
             for r in self.site.records(source):
                 producer.produce(target, r.value(), r.key(), r.partition(), timestamp=r.timestamp()[1])
@@ -89,7 +93,7 @@ class Trial:
         """`newer` are the fields and columns that an earlier release did not write."""
         self.site.score()
         expected = self.unbroken()
-        for ours, theirs in zip(self.site.topics[2:], expected.topics[2:], strict=True):
+        for ours, theirs in zip([*self.site.topics][2:], [*expected.topics][2:], strict=True):
             seen, wanted = (
                 Counter(_without(newer, r.value()) for r in site.records(t))
                 for site, t in ((self.site, ours), (expected, theirs))

@@ -12,8 +12,9 @@ import pytest
 from galecast.errors import GalecastError
 from galecast.ingest import reader
 from galecast.ingest.fetch import Fetcher
-from galecast.ingest.insights import Insights, Unavailable
+from galecast.ingest.insights import Insights
 from galecast.ingest.options import ReadOptions
+from galecast.ingest.web import Unavailable
 from galecast.jobs.progress import silent
 from tests.site import galecast, wait_until
 

@@ -2,12 +2,14 @@
 
 from datetime import datetime
 
+import polars as pl
 import pytest
 
 from galecast.errors import GalecastError
 from galecast.jobs.rebuild import Rebuild
 from galecast.jobs.replay import Options, Replay
-from tests.data import action, at, fleet, reading, untidy
+from galecast.local.simulate import simulated_power, simulated_speeds
+from tests.data import FIRST, action, at, fleet, outlook, reading, untidy
 from tests.site import wait_until
 
 
@@ -129,3 +131,28 @@ def test_rebuild_and_reset_beside_a_running_worker(new_site):
         ("F1", True),
     ]
     assert len(site.read(site.topics.forecasts)) == 2 * 105
+
+
+def test_aided_farms_agree_live_in_replays_in_a_backtest_and_after_a_rebuild(new_site, tmp_path):
+    site, power = new_site(steps=3, shadow_models=("history-only", "persistence")), simulated_power(900, 100, 0, 10)
+    start = pl.from_epoch(pl.int_range(900) * 600 + FIRST * 1800).dt.replace_time_zone("UTC")
+    (folder := tmp_path / "data").mkdir()
+    pl.select(farm_id=pl.lit("F"), period_start=start, power_mw=power).write_parquet(folder / "metering.parquet")
+    speeds = simulated_speeds(power, 100, 0, 10)[1::3]
+    runs = (outlook("F", i, speeds[i : i + 24]) for i in range(0, 300, 12))
+    rows = [{**run, "points": None, **point} for run in runs for point in run["points"]]
+    pl.DataFrame(rows).drop("points").write_csv(folder / "outlooks.csv")
+    assert "Sent 25 outlooks" in site.cli("ingest", folder).stdout
+    site.process([])
+    assert not site.dead_letters()
+    for order in ("arrival", "hindsight"):
+        Replay(site.kafka, site.engine, order, Options(order=order)).run()
+        assert site.rows("scores", order) == site.rows("scores")
+    site.cli("backtest", folder, "--out", tmp_path)
+    backtest = pl.read_parquet(tmp_path / "forecasts.parquet").select("^q0.*$").rows()
+    assert backtest == [tuple(s["quantiles_mw"]) for f in site.read(site.topics.forecasts) for s in f["steps"]]
+    crps = dict(site.sql("SELECT model, avg(crps_mw) FROM galecast.scores WHERE run = 'live' GROUP BY 1"))
+    assert crps["online-quantile"] < crps["history-only"]
+    learned = site.sql("SELECT learned, outlooks FROM galecast.checkpoints WHERE run = 'live'")
+    Rebuild(site.kafka, site.engine).run()
+    assert site.sql("SELECT learned, outlooks FROM galecast.checkpoints WHERE run = 'live'") == learned

@@ -7,6 +7,7 @@ import pytest
 import scoringrules
 from scipy.special import expit, logit
 
+from galecast.farm.feed import Inputs
 from galecast.local.simulate import simulated_power
 from galecast.study import cases, quality, sensitivity
 from galecast.study.series import FarmSeries
@@ -22,7 +23,7 @@ ONE_STEP = replace(RULES, steps=1)
 
 def series(power, start=START, name="F"):
     known = power[~np.isnan(power)]
-    return FarmSeries(name, start + np.flatnonzero(~np.isnan(power)), known, known, np.zeros(0))
+    return FarmSeries.of(name, Inputs.plain(start + np.flatnonzero(~np.isnan(power)), known))
 
 
 @pytest.fixture

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 
+from tests.data import untidy
 from tests.faults.harness import RELATIONS, Trial
 from tests.release import PACKAGE, RELEASE, release_environment
 from tests.site import ROOT
@@ -38,7 +39,7 @@ def contents(site, columns):
 
 def test_this_build_takes_over_from_a_killed_release(new_site):
     # Late bids change the forecasts that follow them, which they did not in the release. Offers do not.
-    trial = Trial(new_site, periods=260, side="offer", init=False, shadow_models=MODELS)
+    trial = Trial(new_site, messages=untidy(9, 260, side="offer"), init=False, shadow_models=MODELS)
     site, dying = trial.site, {"module": "tests.upgrade.dying_release", "status": -signal.SIGKILL}
     release(site, "init")
     trial.feed(1600)

@@ -31,6 +31,7 @@ class Settings(BaseSettings):
     topic_prefix: str = Field("wind", pattern=KAFKA_NAME)
     metering_topic: str = Field("", pattern=TOPIC_OR_EMPTY)
     balancing_topic: str = Field("", pattern=TOPIC_OR_EMPTY)
+    outlooks_topic: str = Field("", pattern=TOPIC_OR_EMPTY)
     group_prefix: str = Field("galecast", pattern=KAFKA_NAME)
     partitions: int = Field(6, ge=1, le=10_000)
     replication_factor: int | None = Field(None, ge=1)
@@ -49,6 +50,7 @@ class Settings(BaseSettings):
     action_future_days: int = Field(60, ge=0)
     max_farms_per_partition: int = Field(20_000, ge=1)
     max_actions_per_farm: int = Field(200_000, ge=1)
+    max_outlooks_per_farm: int = Field(20_000, ge=1)
     score_retention_days: int = Field(400, ge=0, le=100_000)
 
     metrics_host: str = "127.0.0.1"
@@ -56,6 +58,9 @@ class Settings(BaseSettings):
     stale_minutes: int = Field(120, ge=1)
     log_level: Literal["DEBUG", "INFO", "WARNING", "ERROR"] = "INFO"
     elexon_url: str = "https://data.elexon.co.uk/bmrs/api/v1"
+    open_meteo_url: str = "https://api.open-meteo.com"
+    open_meteo_runs_url: str = "https://single-runs-api.open-meteo.com"
+    open_meteo_api_key: SecretStr = SecretStr("")
 
     @field_validator("shadow_models", "levels", mode="before")
     @classmethod

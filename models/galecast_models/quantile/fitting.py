@@ -12,7 +12,7 @@ import optax
 from galecast_models.base import Floats, Series
 from galecast_models.quantile import features, network
 from galecast_models.quantile.features import ROOM_AT_BOUND
-from galecast_models.quantile.online import KNOT_LEVELS, KNOT_WIDTH, KNOT_Z
+from galecast_models.quantile.knots import KNOT_LEVELS, KNOT_WIDTH, KNOT_Z
 
 EPOCHS, BATCH = 8, 512
 PEAK_RATE, WARM_UP_SHARE, WEIGHT_DECAY = 6e-3, 0.1, 0.02

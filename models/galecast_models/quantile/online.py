@@ -1,4 +1,4 @@
-"""A shared starting forecast, and each farm's own online corrections to its location, scale and shape.
+"""`history-only`: a shared starting forecast, and each farm's own online corrections to its location, scale and shape.
 
 For each step, with x the newest reading, r the regressors and z a level's normal score:
 
@@ -12,19 +12,16 @@ on the pinball loss when an outcome arrives.
 import math
 
 import numpy as np
-from scipy.special import ndtri
 
 from galecast_models.base import (
     EPSILON,
     MAX_LAGS,
-    P_FULL,
-    P_ZERO,
     Arrays,
     Floats,
-    Ints,
     Model,
     Parameters,
     Record,
+    Series,
     State,
     clip,
     floats_in,
@@ -33,16 +30,9 @@ from galecast_models.base import (
     row_in,
 )
 from galecast_models.compiler import inline, kernel
-from galecast_models.levels import LEVELS
-from galecast_models.normal import cdf
-from galecast_models.quantile import features, network
+from galecast_models.quantile import features, knots, network
 from galecast_models.quantile.features import REGRESSORS, Memory, Regressors
-
-# The shape is learned at these levels whatever is published, so that changing that setting loses nothing.
-KNOT_LEVELS = np.array(LEVELS)
-KNOT_Z = ndtri(KNOT_LEVELS)
-KNOT_WIDTH = np.diff([0, *(KNOT_LEVELS[1:] + KNOT_LEVELS[:-1]) / 2, 1])
-KNOTS = len(KNOT_LEVELS)
+from galecast_models.quantile.knots import KNOT_LEVELS, KNOT_WIDTH, KNOT_Z, KNOTS
 
 LOCATION_RATE, SCALE_RATE, SHAPE_RATE = 0.001, 0.002, 0.001
 SHAPE_RATES = SHAPE_RATE * (1 + KNOT_Z**2)
@@ -132,67 +122,44 @@ def learn(corrections: Record, origin: Record, h: int, outcome: float, quantiles
 
 
 @inline
-def _place_levels(z: Floats) -> tuple[Ints, Floats]:
-    """For each published level, in rising order: the knot below it, and how far it lies toward the next."""
-    below, beyond = np.empty(len(z), np.int64), np.empty(len(z))
-    k = 0
-    for level in range(len(z)):
-        while k < KNOTS - 2 and KNOT_Z[k + 1] <= z[level]:
-            k += 1
-        below[level] = k
-        beyond[level] = (z[level] - KNOT_Z[k]) / (KNOT_Z[k + 1] - KNOT_Z[k])
-    return below, beyond
+def origin_of(rows: Record, period: int, h: int, steps: int) -> int:
+    """The slot of the origin whose step h + 1 is this period, or -1 if there is nothing to learn from."""
+    slot = (period - h - 1) % steps
+    past = rows[slot].origin
+    return slot if past.period == period - h - 1 and past.capacity > 0 else -1
 
 
 @inline
-def _normal_score(quantiles: Floats, x: float) -> float:
-    """Where x lies on the lines between the knots' sorted quantiles."""
-    k = 0
-    while k < KNOTS - 2 and quantiles[k + 1] <= x:
-        k += 1
-    beyond = (x - quantiles[k]) / max(quantiles[k + 1] - quantiles[k], 1e-12)
-    return float(KNOT_Z[k] + beyond * (KNOT_Z[k + 1] - KNOT_Z[k]))
-
-
-@kernel
-def _write(quantiles: Floats, below: Ints, beyond: Floats, out: Floats) -> None:
-    """Sort the knots' quantiles, and read the published levels and the masses off the lines between them."""
-    for k in range(1, KNOTS):  # By insertion, since they are nearly always in order already.
-        while k and quantiles[k] < quantiles[k - 1]:
-            quantiles[k - 1], quantiles[k] = quantiles[k], quantiles[k - 1]
-            k -= 1
-    for level in range(len(below)):
-        k = below[level]
-        out[level] = quantiles[k] + beyond[level] * (quantiles[k + 1] - quantiles[k])
-    out[P_ZERO] = cdf(_normal_score(quantiles, EPSILON))
-    out[P_FULL] = cdf(-_normal_score(quantiles, 1 - EPSILON))
+def note_origin(memory: Record, origin: Record, series: Series, row: int, inputs: Floats, hidden: Floats) -> None:
+    """Take in a reading, and note what is known at it. The last two arguments are scratch."""
+    origin.period = series.period[row]
+    origin.capacity = series.capacity[row] if has_lags(series.period, row, MAX_LAGS) else 0.0
+    origin.x = features.observe(memory, series, row, inputs, origin.regressors.view(Regressors)[0])
+    network.summarise(inputs, hidden, origin.summary)
 
 
 @kernel
 def run(arrays: Arrays, first: int, z: Floats, out: Floats) -> None:
     state, series = named(arrays)
-    period, power, capacity, _ = series
+    period, power = series.period, series.power
     memory = state.shared.view(Memory)[0]
     rows, steps = state.by_step.reshape(-1).view(Row), out.shape[1]
     inputs, hidden, quantiles = np.empty(features.INPUTS), np.empty(network.HIDDEN), np.empty(KNOTS)
-    below, beyond = _place_levels(z)
+    below, beyond = knots.place_levels(z)
     for row in range(first, len(period)):
-        slot = period[row] % steps
         for h in range(steps):
-            past = rows[slot - h - 1 if slot > h else slot - h - 1 + steps].origin
-            if past.period == period[row] - h - 1 and past.capacity > 0:
+            slot = origin_of(rows, period[row], h, steps)
+            if slot >= 0:
+                past = rows[slot].origin
                 learn(rows[h].corrections, past, h, clip(power[row] / past.capacity, 0, 1), quantiles)
-        origin = rows[slot].origin
-        origin.period = period[row]
-        origin.capacity = capacity[row] if has_lags(period, row, MAX_LAGS) else 0.0
-        origin.x = features.observe(memory, series, row, inputs, origin.regressors.view(Regressors)[0])
-        network.summarise(inputs, hidden, origin.summary)
+        origin = rows[period[row] % steps].origin
+        note_origin(memory, origin, series, row, inputs, hidden)
         at = row_in(out, series, row)
         if at < 0:
             continue
         for h in range(steps):
             predict(rows[h].corrections, origin, h, quantiles)
-            _write(quantiles, below, beyond, out[at, h])
+            knots.write(quantiles, below, beyond, out[at, h])
 
 
 def describe(state: State) -> Parameters:
@@ -201,4 +168,4 @@ def describe(state: State) -> Parameters:
     return {"cases": float(first["cases"]), "location": location, "scale": first["scale"].tolist()}
 
 
-ONLINE_QUANTILE = Model("online-quantile", start, run, describe)
+HISTORY_ONLY = Model("history-only", start, run, describe)

@@ -186,7 +186,8 @@ def study(
     from galecast.study import study as job
     from galecast.study.tables import BLOCK_DAYS
 
-    settings = _with_baseline(common.settings(steps=1), _expand(["all"]))
+    models = [name for name in _expand(["all"]) if name != "history-only"]  # A study has period means alone.
+    settings = _with_baseline(common.settings(steps=1), models)
     rules = Rules.of(settings, common.moment(test_from, "--test-from"))
     series, unusable = _farms(paths, reading, settings, farms)
     out.mkdir(parents=True, exist_ok=True)

@@ -3,7 +3,7 @@
 import logging
 import sys
 import time
-from datetime import datetime
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated
 
@@ -39,8 +39,9 @@ def ingest(
         sys.stdout.buffer.writelines(msgspec.json.encode(message) + b"\n" for message in send.messages(data))
         return
     with bars() as bar:
-        send.send(kafka, send.messages(data), len(data.actions) + len(data.readings), bar)
-    print(f"Sent {len(data.readings):,} readings and {len(data.actions):,} actions.")
+        send.send(kafka, send.messages(data), sum(data.count()), bar)
+    readings, actions, runs = data.count()
+    print(f"Sent {readings:,} readings and {actions:,} actions." + f" Sent {runs:,} outlooks." * (runs > 0))
 
 
 def fetch(
@@ -50,6 +51,10 @@ def fetch(
         list[str] | None, typer.Option("--unit", help="An Elexon or National Grid id. Repeatable.")
     ] = None,
     all_wind: Annotated[bool, typer.Option("--all-wind", help="Every unit that the register marks as wind.")] = False,
+    coordinates: Annotated[
+        Path | None, typer.Option(help="A table of farm_id, latitude and longitude, for outlooks from Open-Meteo.")
+    ] = None,
+    weather_model: Annotated[str, typer.Option(help="Open-Meteo's name for the model.")] = "ecmwf_ifs",
     out: Annotated[Path, typer.Option(help="The data folder. It also lets a later run resume.")] = Path("elexon"),
     topics: Annotated[bool, typer.Option("--topics", help="Also send what is new to the input topics.")] = False,
     mapping: Annotated[Path | None, typer.Option(help=common.READ_HELP["mapping"])] = None,
@@ -63,42 +68,49 @@ def fetch(
     ] = False,
     base_url: Annotated[str | None, typer.Option(help="The API's address, in place of GALECAST_ELEXON_URL.")] = None,
 ) -> None:
-    """Get metering, accepted volumes, live instructions and the unit register from Elexon."""
+    """Get metering, volumes, instructions and the register from Elexon; and outlooks from Open-Meteo."""
     from galecast.cli.bars import bars
-    from galecast.ingest import reader
+    from galecast.ingest import open_meteo, reader
     from galecast.ingest.fetch import Fetcher
-    from galecast.ingest.insights import Insights, Unavailable
+    from galecast.ingest.insights import Insights
     from galecast.ingest.times import LONDON
+    from galecast.ingest.web import Unavailable
     from galecast.jobs.send import send_new
     from galecast.stream.kafka import Kafka
 
-    settings, start, end = (
-        common.settings(elexon_url=base_url),
-        common.moment(first, "--from"),
-        common.moment(last, "--to"),
-    )
-    if not (units or all_wind):
-        raise GalecastError("no units are chosen. Give --unit, or --all-wind.")
+    settings = common.settings(elexon_url=base_url)
+    start, end = common.moment(first, "--from"), common.moment(last, "--to")
+    if not (units or all_wind or coordinates):
+        raise GalecastError("no units are chosen. Give --unit or --all-wind; or, for outlooks, --coordinates.")
     if not start or start.date() > (end or datetime.now(LONDON)).date():
         raise GalecastError("--from is after --to, or in the future. Give the earlier day first.")
+    places = open_meteo.read_places(coordinates) if coordinates else []
+    weather = open_meteo.OutlookFetcher(settings, out, places, weather_model) if places else None
     kafka = Kafka(settings).check() if topics else None
-    fetcher, unsent = Fetcher(Insights(settings.elexon_url), out, units or (), all_wind), True
-    next_whole_poll = time.monotonic()
+    elexon = Fetcher(Insights(settings.elexon_url), out, units or (), all_wind) if units or all_wind else None
+    next_whole_poll, unsent, has_past_runs = time.monotonic(), True, False
     while True:
-        today = datetime.now(LONDON).date()
+        today, changed = datetime.now(LONDON).date(), 0
+        days = start.date(), end.date() if end else today
         try:
             with bars() as bar:
-                days = start.date(), end.date() if end else today, today
-                if time.monotonic() < next_whole_poll:
-                    changed = fetcher.fetch_instructions(*days)
-                else:
+                if time.monotonic() >= next_whole_poll:
                     next_whole_poll = time.monotonic() + every
-                    changed = fetcher.fetch(*days, refresh, bar)
-                    refresh = False
+                    changed += elexon.fetch(*days, today, refresh, bar) if elexon else 0
+                    # Once only: from then on the live ones are sooner, and a past run would stand in for a newer.
+                    if weather and not has_past_runs:
+                        changed += weather.past_runs(*days, datetime.now(UTC), bar)
+                    refresh, has_past_runs = False, True
+                    changed += weather.newest(lambda: datetime.now(UTC)) if weather and days[1] >= today else 0
+                elif elexon:
+                    changed += elexon.fetch_instructions(*days, today)
                 if kafka and (changed or unsent):
                     data = reader.read([out], ReadOptions(mapping=mapping), settings.period_seconds, may_be_empty=True)
                     log.info("Sent %d new messages.", send_new(kafka, out, data, bar))
-            print(f"{changed:,} files in {out} are new or changed. Units: {len(fetcher.units)}.", flush=True)
+            print(
+                f"{changed:,} files in {out} are new or changed. Units: {len(elexon.units) if elexon else 0}.",
+                flush=True,
+            )
             unsent = False
         except Unavailable as error:
             if not follow:
@@ -106,6 +118,9 @@ def fetch(
             unsent = True
             log.warning("%s", error)
         if not follow:
-            print(f"Contains BMRS data © Elexon Limited copyright and database right {today.year}.")
-            return
-        time.sleep(min(every, instructions_every))
+            break
+        time.sleep(min(every, instructions_every) if elexon else every)
+    if elexon:
+        print(f"Contains BMRS data © Elexon Limited copyright and database right {today.year}.")
+    if weather:
+        print(open_meteo.CREDIT)

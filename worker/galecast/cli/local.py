@@ -74,6 +74,8 @@ def demo(
     history = reader.read([data], ReadOptions(), settings.period_seconds) if data else None
     if history and len(history.readings) > LONG_HISTORY and "steps" not in load_settings().model_fields_set:
         settings = changed(settings, steps=1)
+    if not data and "shadow_models" not in load_settings().model_fields_set:
+        settings = changed(settings, shadow_models=("history-only", *settings.shadow_models))
     fleet = parts.SimulatedFleet(settings, held_back_days=14 if keep else 0)
     print("Starting Kafka and PostgreSQL on loopback.", flush=True)
     with _until_stopped(), stack.local_stack() as servers:
@@ -86,7 +88,7 @@ def demo(
         ):
             with bars() as bar:
                 if history:
-                    send.send(kafka, send.messages(history), len(history.actions) + len(history.readings), bar)
+                    send.send(kafka, send.messages(history), sum(history.count()), bar)
                     history = None
                 else:
                     print(f"Streaming {parts.HISTORY_DAYS} days of {len(parts.FARMS)} simulated farms.", flush=True)

@@ -10,6 +10,7 @@ import numpy as np
 from galecast.farm import feed
 from galecast.farm.feed import Inputs
 from galecast.farm.learner import Issued, Learner, NumericalFailure, next_turn, to_megawatts
+from galecast.farm.outlooks import Outlooks
 from galecast.farm.rules import Rules
 from galecast_models.base import MASSES, Floats, Series
 from galecast_models.registry import MODELS
@@ -17,6 +18,7 @@ from galecast_models.registry import MODELS
 
 class Versions(NamedTuple):
     inputs: list[Inputs]
+    outlooks: Outlooks
     changed: list[int]  # The row in which each version differs from the one before.
 
 
@@ -26,13 +28,14 @@ def forecast_each(learner: Learner, rules: Rules, versions: Versions) -> tuple[F
 
 
 def _one_by_one(learner: Learner, rules: Rules, versions: Versions) -> tuple[Floats, dict[str, Issued]]:
-    capacity, issued = zip(*(learner.copy().advance(rules, each, 1) for each in versions.inputs), strict=True)
+    results = (learner.copy().advance(rules, each, versions.outlooks, 1) for each in versions.inputs)
+    capacity, issued = zip(*results, strict=True)
     by_model = {name: zip(*(each[name] for each in issued), strict=True) for name in rules.models}
     return np.array(capacity), {name: Issued(*map(np.concatenate, parts)) for name, parts in by_model.items()}
 
 
 def _sharing_work(learner: Learner, rules: Rules, versions: Versions) -> tuple[Floats, dict[str, Issued]] | None:
-    """The same numbers several times sooner, if there is nothing to do but run the models: no spike and no fit."""
+    """The same numbers several times sooner, if there is nothing to do but run the models: no spike, fit or aid."""
     count, first, per_day = len(versions.changed), len(learner.period), float(rules.periods_per_day)
     period = np.concatenate((learner.period, versions.inputs[0].period))
     power, capacity = np.empty((count, len(period))), np.zeros((count, len(period)))
@@ -40,7 +43,7 @@ def _sharing_work(learner: Learner, rules: Rules, versions: Versions) -> tuple[F
     flags = np.empty(count, np.int64)
     for i, inputs in enumerate(versions.inputs):
         assessed = feed.assess(learner.feed.copy(), inputs, rules.periods_per_day)
-        if not assessed.usable.all():
+        if not assessed.usable.all() or learner.aids(rules, inputs, versions.outlooks):
             return None
         capacity[i, first:], power[i, first:], flags[i] = assessed.capacity, assessed.power, assessed.flags[-1]
     largest = Series(period, power[0], capacity.max(axis=0), per_day)

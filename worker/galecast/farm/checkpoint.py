@@ -1,4 +1,4 @@
-"""A farm as stored bytes. Three parts, so that a checkpoint writes only those that changed.
+"""A farm as stored bytes. Four parts, so that a checkpoint writes only those that changed.
 
 Each part is a format byte, a CRC-32 and MessagePack; arrays are little-endian bytes. A field that an earlier format
 lacks has a default, so one reader serves them all.
@@ -15,6 +15,8 @@ from galecast.farm import feed, log
 from galecast.farm.actions import Actions, Lateness
 from galecast.farm.farm import Farm
 from galecast.farm.learner import FarmModel, Learner
+from galecast.farm.outlooks import Outlooks, Run, Source
+from galecast.farm.parts import Gatherer
 from galecast.farm.rules import Rules
 from galecast_models.base import Floats, State
 from galecast_models.registry import MODELS
@@ -33,6 +35,7 @@ class Parts(NamedTuple):
     recent: bytes
     learned: bytes | None
     actions: bytes | None
+    outlooks: bytes | None = None  # Format 1 has none.
 
 
 class _StoredModel(msgspec.Struct):
@@ -44,6 +47,7 @@ class _StoredModel(msgspec.Struct):
     steps: int
     shared: bytes
     by_step: bytes
+    aided: dict[str, tuple[list[int], bytes]] = {}  # Each array's shape and numbers.
 
 
 class _Learned(msgspec.Struct):
@@ -60,6 +64,7 @@ class _Recent(msgspec.Struct):
     forecast_revision: int
     columns: int = 6
     lateness: Lateness = msgspec.field(default_factory=Lateness)
+    gatherer: Gatherer = msgspec.field(default_factory=Gatherer)
 
 
 def _seal(value: object) -> bytes:
@@ -96,7 +101,8 @@ def _unpack(data: bytes) -> Floats:
 def _stored_model(model: FarmModel) -> _StoredModel:
     shared, by_step = model.state
     training = model.since, model.retry_at, model.fitted, model.outgrown_at
-    return _StoredModel(model.version, *training, len(by_step), _pack(shared), _pack(by_step))
+    aided = {name: (list(array.shape), _pack(array)) for name, array in sorted(model.aided.items())}
+    return _StoredModel(model.version, *training, len(by_step), _pack(shared), _pack(by_step), aided)
 
 
 def dump(farm: Farm) -> Parts:
@@ -115,15 +121,20 @@ def dump(farm: Farm) -> Parts:
         learned = _seal(stored)
     if farm.actions_changed:
         actions = _seal(farm.actions)
-    farm.base_changed = farm.actions_changed = False
-    recent = _Recent(_pack(farm.log), farm.forecast_revision, log.COLUMNS, farm.lateness)
-    return Parts(_seal(recent), learned, actions)
+    outlooks = _seal(sorted(farm.outlooks.runs.items())) if farm.outlooks_changed else None
+    farm.base_changed = farm.actions_changed = farm.outlooks_changed = False
+    recent = _Recent(_pack(farm.log), farm.forecast_revision, log.COLUMNS, farm.lateness, farm.gatherer)
+    return Parts(_seal(recent), learned, actions, outlooks)
+
+
+def _rows(recent: _Recent) -> Floats:
+    return log.restore(_unpack(recent.log), recent.columns)
 
 
 def load_recent(farm_id: str, parts: Parts) -> tuple[Floats, int, Lateness]:
     """The farm's log, its forecast's revision, and how late its actions come."""
     recent = _open(farm_id, parts.recent, _Recent)
-    return log.restore(_unpack(recent.log), recent.columns), recent.forecast_revision, recent.lateness
+    return _rows(recent), recent.forecast_revision, recent.lateness
 
 
 def load(farm_id: str, rules: Rules, parts: Parts) -> Farm:
@@ -139,10 +150,13 @@ def load(farm_id: str, rules: Rules, parts: Parts) -> Farm:
             _refuse_newer(farm_id, f"{name} state", m.version, MODELS[name].version)
         by_step = _unpack(m.by_step)
         state = State(_unpack(m.shared), by_step.reshape(m.steps, len(by_step) // m.steps))
-        members[name] = FarmModel(state, m.version, m.since, m.retry_at, m.fitted, m.outgrown_at)
+        aided = {key: _unpack(numbers).reshape(shape) for key, (shape, numbers) in m.aided.items()}
+        members[name] = FarmModel(state, m.version, m.since, m.retry_at, m.fitted, m.outgrown_at, aided)
     period = np.frombuffer(learned.period, "<i8").astype(np.int64)
     base = Learner(feed.restore(_unpack(learned.feed)), period, _unpack(learned.power), members)
-    rows, revision, lateness = load_recent(farm_id, parts)
-    farm = Farm(farm_id, rules, base, learned.end, rows, _open(farm_id, parts.actions, Actions), revision, lateness)
-    farm.base_changed = farm.actions_changed = False
+    recent, actions = _open(farm_id, parts.recent, _Recent), _open(farm_id, parts.actions, Actions)
+    runs = {} if parts.outlooks is None else dict(_open(farm_id, parts.outlooks, list[tuple[Source, list[Run]]]))
+    kept = _rows(recent), actions, recent.forecast_revision, recent.lateness, recent.gatherer, Outlooks(runs)
+    farm = Farm(farm_id, rules, base, learned.end, *kept)
+    farm.base_changed = farm.actions_changed = farm.outlooks_changed = False
     return farm

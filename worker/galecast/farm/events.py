@@ -7,7 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from galecast_models.base import Floats, Ints
+from galecast.farm.outlooks import Run
+from galecast_models.base import PART_FACTS, Floats, Ints
+
+NO_PARTS = (math.nan,) * PART_FACTS
+
+
+class Piece(NamedTuple):
+    """Which of its period's finer readings a reading is."""
+
+    place: int
+    of: int
 
 
 class Reading(NamedTuple):
@@ -18,6 +28,8 @@ class Reading(NamedTuple):
     capacity: float  # NaN unless declared.
     source: Any = None  # The caller's own, to tell which record was refused.
     available: float = math.nan  # What the farm could have delivered, if its owner says.
+    parts: tuple[float, ...] = NO_PARTS  # The facts about its finer readings.
+    piece: Piece | None = None
 
 
 class Action(NamedTuple):
@@ -31,7 +43,16 @@ class Action(NamedTuple):
     derived: bool = False  # Worked out from live instructions, and good until official volumes come.
 
 
-Event = Reading | Action
+class OutlookRun(NamedTuple):
+    period: int  # The first origin that may see it.
+    arrival: int
+    name: str
+    is_power: bool
+    run: Run
+    source: Any = None
+
+
+Event = Reading | Action | OutlookRun
 Events = dict[str, list[Event]]  # By farm.
 
 
@@ -74,14 +95,14 @@ class Output(NamedTuple):
 
     def joined(self) -> "Output":
         """With one array of observations, and one of forecasts for each model: each array has a cost downstream."""
-        if len(self.observations) < 2:
+        if len(self.observations) < 2 and len({each.model for each in self.forecasts}) == len(self.forecasts):
             return self
         by_model: dict[str, list[Forecasts]] = defaultdict(list)
         for forecasts in self.forecasts:
             by_model[forecasts.model].append(forecasts)
-        observations = Observations(*map(np.concatenate, zip(*self.observations, strict=True)))
+        columns = [np.concatenate(column) for column in zip(*self.observations, strict=True)]
         joined = [
             Forecasts(model, *map(np.concatenate, zip(*(part[1:] for part in parts), strict=True)))
             for model, parts in by_model.items()
         ]
-        return Output([observations], joined, self.refused)
+        return Output([Observations(*columns)] if columns else [], joined, self.refused)

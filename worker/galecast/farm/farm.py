@@ -15,11 +15,13 @@ import numpy as np
 from galecast.farm import doubt, log
 from galecast.farm.actions import Actions, Lateness, correct, curtailed_before, key_of, signed, volumes
 from galecast.farm.branches import Versions, forecast_each
-from galecast.farm.events import Action, Event, Forecasts, Output, Reading, Refusal
+from galecast.farm.events import Action, Event, Forecasts, OutlookRun, Output, Reading, Refusal
 from galecast.farm.feed import Inputs
 from galecast.farm.flags import AWAITING_ACTIONS, IMPLAUSIBLE
 from galecast.farm.learner import Issued, Learner
 from galecast.farm.log import AVAILABLE, COLUMNS, CORRECTED, METERED, PERIOD, PUBLISHED, REVISION
+from galecast.farm.outlooks import MAX_SOURCES, Outlooks
+from galecast.farm.parts import Gatherer
 from galecast.farm.rules import Rules
 from galecast_models.base import Floats, Ints
 
@@ -49,11 +51,14 @@ class Farm:
     actions: Actions = field(default_factory=dict)
     forecast_revision: int = 0
     lateness: Lateness = field(default_factory=Lateness)  # It depends on the order of arrival, so no model sees it.
+    gatherer: Gatherer = field(default_factory=Gatherer)
+    outlooks: Outlooks = field(default_factory=Outlooks)
 
     def __post_init__(self) -> None:
         self.newest = int(self.log[-1, PERIOD]) if len(self.log) else NEVER
         self.actions_held = sum(map(len, self.actions.values()))
         self.base_changed = self.actions_changed = True
+        self.outlooks_changed = True
         self.head = self.base.copy()
         capacity, _ = self._advance(self.head, self.log, 0)
         self.capacity = float(capacity[-1]) if len(capacity) else 0.0
@@ -70,20 +75,77 @@ class Farm:
         result = Output([], [], [])
         output = result if publish else None
         for event in events:
-            if event.period > self.newest and isinstance(event, Reading):
-                self._relearn(output)
-                self._take_new(event, output)
-                continue
-            # At the limit too, since learning new readings may let go of old actions.
-            if event.period <= self.newest or self.actions_held >= self.rules.max_actions:
-                self._extend(output)
             try:
-                self._revise(event, output)
+                if isinstance(event, OutlookRun):
+                    self._take_run(event, output)
+                elif isinstance(event, Action):
+                    self._take(event, output)
+                else:
+                    for reading in self._whole_periods(event):
+                        self._take(reading, output)
             except Refusal as refusal:
                 result.refused.append((event, refusal))
         self._relearn(output)
         self._extend(output)
         return result.joined()
+
+    def _take(self, event: Reading | Action, output: Output | None) -> None:
+        if event.period > self.newest and isinstance(event, Reading):
+            self._relearn(output)
+            return self._take_new(event, output)
+        # At the limit too, since learning new readings may let go of old actions.
+        if event.period <= self.newest or self.actions_held >= self.rules.max_actions:
+            self._extend(output)
+        self._revise(event, output)
+
+    def _refuse_before(self, oldest: int, event: Event) -> None:
+        if event.period < oldest:
+            raise Refusal(
+                "too_late",
+                f"The revision window for this farm starts at {self.rules.start_of(oldest).isoformat()}. The record is "
+                "still on its topic: run `galecast rebuild` to learn from it.",
+            )
+
+    def _whole_periods(self, reading: Reading) -> list[Reading]:
+        gatherer = self.gatherer
+        if not (reading.piece or gatherer.periods):
+            return [reading]
+        if reading.piece:
+            self._refuse_before(max(self.oldest_accepted, gatherer.closed - self.rules.window), reading)
+            due = gatherer.take(reading, reading.piece)
+        else:
+            due = [*gatherer.close_before(reading.period, reading), reading]
+        gatherer.forget_before(gatherer.closed - self.rules.window)
+        return due
+
+    def _take_run(self, event: OutlookRun, output: Output | None) -> None:
+        self._refuse_before(self.oldest_accepted, event)
+        source, outlooks = (event.name, event.is_power), self.outlooks
+        if (held := outlooks.find(source, event.run.available_at)) == event.run:
+            return
+        is_late = event.period <= self.newest
+        # What has been put off must be learned as it stood. At a limit too, since that may let go of old runs.
+        if is_late or not outlooks.has_room(source, self.rules.max_outlooks):
+            self._relearn(output)
+            self._extend(output)
+        if not (held or outlooks.has_room(source, self.rules.max_outlooks)):
+            raise Refusal(
+                "too_many_outlooks",
+                f"This farm holds {len(outlooks)} runs from {len(outlooks.runs)} of at most {MAX_SOURCES} sources. "
+                "Send the readings that they wait for, or raise GALECAST_MAX_OUTLOOKS_PER_FARM; then run "
+                "`galecast rebuild`.",
+            )
+        outlooks.put(source, event.run)
+        self.outlooks_changed = True
+        if is_late:
+            self.head = self.base.copy()
+            capacity, issued = self._advance(self.head, self.log, 1)
+            self.forecast_revision += 1
+            if output:
+                origin, revision, arrival = np.array([[self.newest], [self.forecast_revision], [event.arrival]])
+                output.forecasts.extend(forecasts := self._forecasts(origin, revision, arrival, capacity[-1:], issued))
+                if (curtailed := self._curtailed()) is not None:
+                    self._allow_for_late_actions(forecasts, 0, self.log, curtailed)
 
     def _corrected(self, period: int, metered: float, available: float) -> float:
         if not math.isnan(available):
@@ -94,10 +156,10 @@ class Farm:
     def _row(self, reading: Reading, published: float) -> tuple[float, ...]:
         corrected = self._corrected(reading.period, reading.power, reading.available)
         given = reading.period, reading.revision, reading.power, reading.capacity
-        return *given, corrected, published, reading.available
+        return *given, corrected, published, reading.available, *reading.parts
 
     def _advance(self, learner: Learner, rows: Floats, issue: int) -> tuple[Floats, dict[str, Issued]]:
-        return learner.advance(self.rules, log.inputs(rows), issue)
+        return learner.advance(self.rules, log.inputs(rows), self.outlooks, issue)
 
     def _curtailed(self) -> int | None:
         if not self.actions:
@@ -151,6 +213,7 @@ class Farm:
             for period in [period for period in self.actions if period < edge]:
                 self.actions_held -= len(self.actions.pop(period))
                 self.actions_changed = True
+            self.outlooks_changed |= self.outlooks.forget_before(edge, self.rules.period_seconds)
         self._issue(rows, arrivals, output)
 
     def _issue(self, rows: Floats, arrivals: Ints, output: Output | None) -> None:
@@ -162,15 +225,9 @@ class Farm:
                 output.observations.append(log.observations(rows, capacity))
                 output.forecasts.extend(self._forecasts(origin, revision, arrivals, capacity, issued))
 
-    def _revise(self, event: Event, output: Output | None) -> None:
+    def _revise(self, event: Reading | Action, output: Output | None) -> None:
         """Put a late record, or an early action, into the log."""
-        if event.period < self.oldest_accepted:
-            oldest = self.rules.start_of(self.oldest_accepted).isoformat()
-            raise Refusal(
-                "too_late",
-                f"The revision window for this farm starts at {oldest}. The record is still on its topic: "
-                "run `galecast rebuild` to learn from it.",
-            )
+        self._refuse_before(self.oldest_accepted, event)
         at = int(self.log[:, PERIOD].searchsorted(event.period))
         row = self.log[at] if at < len(self.log) and self.log[at, PERIOD] == event.period else None
         if isinstance(event, Action):
@@ -216,9 +273,8 @@ class Farm:
             start = min(change.row for change in changes)
             self._advance(self.head, self.log[:start], 0)
             columns = log.inputs(np.array([change.log[start:] for change in earlier]))
-            versions = Versions(
-                list(map(Inputs._make, zip(*columns, strict=True))), [change.row - start for change in earlier]
-            )
+            inputs = list(map(Inputs._make, zip(*columns, strict=True)))
+            versions = Versions(inputs, self.outlooks, [change.row - start for change in earlier])
             self._reissue(earlier, start, *forecast_each(self.head, self.rules, versions), output)
         capacity, issued = self._advance(self.head, self.log[start:], 1)
         self.capacity = float(capacity[-1])

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from galecast.farm import capacity as capacities
 from galecast.farm.capacity import ESTABLISHED_MW, LARGEST_FARM_MW, Capacity
 from galecast.farm.flags import CAPACITY_MISMATCH, FROZEN, IMPLAUSIBLE
-from galecast_models.base import Floats, Ints, Record, floats_in
+from galecast_models.base import PART_FACTS, Floats, Ints, Record, floats_in
 from galecast_models.compiler import inline, kernel
 
 SPIKE = 1.5  # A reading this many times a mature farm's capacity is suspect,
@@ -54,6 +54,13 @@ class Inputs(NamedTuple):
     corrected: Floats
     metered: Floats  # Without the actions. Where the owner has said what was available, it is `corrected`.
     declared: Floats  # NaN where no capacity is.
+    parts: Floats  # The facts about each one's finer readings.
+
+    @classmethod
+    def plain(cls, period: Ints, power: Floats, declared: float | Floats = math.nan) -> "Inputs":
+        """With no actions and no finer readings."""
+        count = len(period)
+        return cls(period, power, power, np.full(count, declared, float), np.full((count, PART_FACTS), np.nan))
 
     def rows(self, rows: slice) -> "Inputs":
         return Inputs._make(column[rows] for column in self)

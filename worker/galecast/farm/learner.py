@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from galecast.farm import doubt, feed
 from galecast.farm.feed import Assessed, Inputs
+from galecast.farm.outlooks import Outlooks
 from galecast.farm.rules import Rules
-from galecast_models.base import EPSILON, MASSES, MAX_LAGS, P_ZERO, Floats, Ints, Series, State
+from galecast_models.base import EPSILON, MASSES, MAX_LAGS, P_ZERO, Aids, AidState, Floats, Ints, Series, State
 from galecast_models.compiler import kernel
 from galecast_models.paper.ar_fit import can_fit
 from galecast_models.registry import MODELS
@@ -35,9 +36,12 @@ class FarmModel:
     retry_at: int = 0
     fitted: bool = False
     outgrown_at: float = math.inf  # The capacity at which its fit no longer describes the farm.
+    aided: AidState = field(default_factory=dict)
 
     def copy(self) -> "FarmModel":
-        return FarmModel(self.state.copy(), self.version, self.since, self.retry_at, self.fitted, self.outgrown_at)
+        training = self.since, self.retry_at, self.fitted, self.outgrown_at
+        aided = {name: array.copy() for name, array in self.aided.items()}
+        return FarmModel(self.state.copy(), self.version, *training, aided)
 
 
 class Issued(NamedTuple):
@@ -84,27 +88,38 @@ class Learner:
         members = {name: member.copy() for name, member in self.members.items()}
         return Learner(self.feed.copy(), self.period, self.power, members)
 
-    def advance(self, rules: Rules, inputs: Inputs, issue: int) -> tuple[Floats, dict[str, Issued]]:
+    def advance(self, rules: Rules, inputs: Inputs, outlooks: Outlooks, issue: int) -> tuple[Floats, dict[str, Issued]]:
         """Learn these readings. Returns the capacity at each, and every model's forecasts from the last `issue`."""
         assessed = feed.assess(self.feed, inputs, rules.periods_per_day)
         period, power, capacity, usable = inputs.period, assessed.power, assessed.capacity, assessed.usable
         shape, skipped = (issue, rules.steps, len(rules.levels) + MASSES), len(period) - issue
         flags = assessed.flags[skipped:]
         issued = {name: Issued(np.empty(shape), np.empty(issue, bool), flags) for name in rules.models}
+        aids = self.aids(rules, inputs, outlooks)
         if usable.all():
-            self._learn(rules, period, power, capacity, issued)
+            self._learn(rules, period, power, capacity, aids, issued)
             return capacity, issued
         for start, end in pairwise([0, *(np.flatnonzero(np.diff(usable)) + 1).tolist(), len(period)]):
             part = slice(max(start - skipped, 0), max(end - skipped, 0))
             into = {name: each.rows(part) for name, each in issued.items()}
             if usable[start]:
-                self._learn(rules, period[start:end], power[start:end], capacity[start:end], into)
+                rows = slice(start, end)
+                self._learn(rules, period[rows], power[rows], capacity[rows], aids and aids.rows(rows), into)
             else:
                 wanted = slice(max(start, skipped), end)
                 self._hold(rules, period[wanted], Assessed._make(column[wanted] for column in assessed), into)
         return capacity, issued
 
-    def _learn(self, rules: Rules, period: Ints, power: Floats, capacity: Floats, issued: dict[str, Issued]) -> None:
+    def aids(self, rules: Rules, inputs: Inputs, outlooks: Outlooks) -> Aids | None:
+        """None for a farm that has never had any, which then pays nothing for them."""
+        seen = outlooks.seen_from(inputs.period, rules.period_seconds, rules.steps)
+        if seen or not np.isnan(inputs.parts[:, 0]).all() or any(member.aided for member in self.members.values()):
+            return Aids(inputs.parts, seen)
+        return None
+
+    def _learn(
+        self, rules: Rules, period: Ints, power: Floats, capacity: Floats, aids: Aids | None, issued: dict[str, Issued]
+    ) -> None:
         if not len(period):
             return
         first = len(self.period)
@@ -116,13 +131,13 @@ class Learner:
         for name in rules.models:
             member, start = self._member(rules, name, int(period[0])), first
             while (end := next_turn(rules, member, series, start, largest)) < len(self.period):
-                _run(rules, name, member, series, start, end, issued[name])
+                _run(rules, name, member, series, aids, start, end, issued[name])
                 if member.fitted:
                     member.fitted, member.since = False, int(self.period[end])
                 else:
                     _fit(rules, name, member, series, end)
                 start = end
-            _run(rules, name, member, series, start, end, issued[name])
+            _run(rules, name, member, series, aids, start, end, issued[name])
             if not member.fitted:
                 keep = min(keep, int(self.period.searchsorted(member.since)))
         if keep > 0:
@@ -140,7 +155,7 @@ class Learner:
                 one = slice(row, row + 1)
                 series = Series(period[one], assessed.power[one], capacity[one], float(rules.periods_per_day))
                 scratch = self.copy()._member(rules, name, int(period[row]))
-                _run(rules, name, scratch, series, 0, 1, into.rows(one))
+                _run(rules, name, scratch, series, None, 0, 1, into.rows(one))
                 doubt.widen(into.values[row], np.array(rules.levels), capacity[row], assessed.blind_hours[row])
 
     def _member(self, rules: Rules, name: str, period: int) -> FarmModel:
@@ -164,12 +179,20 @@ def next_turn(rules: Rules, member: FarmModel, series: Series, start: int, large
     return len(series.period)
 
 
-def _run(rules: Rules, name: str, member: FarmModel, series: Series, start: int, end: int, into: Issued) -> None:
-    """Run rows start:end. `into` lines up with the last rows of the whole series."""
+def _run(
+    rules: Rules, name: str, member: FarmModel, series: Series, aids: Aids | None, start: int, end: int, into: Issued
+) -> None:
+    """Run rows start:end. `aids` and `into` line up with the last rows of the whole series."""
     skipped = len(series.period) - len(into.values)
     part = slice(max(start - skipped, 0), max(end - skipped, 0))
-    out, series = into.values[part], series.rows(0, end)
-    MODELS[name].run(member.state, series, start, rules.z, out)
+    out, model = into.values[part], MODELS[name]
+    if aids and model.run_aided and start < end:
+        first = len(series.period) - len(aids.parts)
+        aids, series = aids.rows(slice(start - first, end - first)), series.rows(0, end)
+        model.run_aided(member.state, member.aided, series, aids, start, rules.z, out)
+    else:
+        series = series.rows(0, end)
+        model.run(member.state, series, start, rules.z, out)
     into.warming_up[part] = not member.fitted
     if not to_megawatts(*member.state, out, series.capacity):
         raise NumericalFailure(name)

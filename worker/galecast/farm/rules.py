@@ -22,6 +22,7 @@ class Rules:
     training_days: float
     max_actions: int
     test_from: int = 0  # Training lasts until this period at least.
+    max_outlooks: int = 20_000
 
     @classmethod
     def of(cls, settings: Settings, test_from: datetime | None = None) -> "Rules":
@@ -34,6 +35,7 @@ class Rules:
             settings.training_days,
             settings.max_actions_per_farm,
             math.ceil(test_from.timestamp() / settings.period_seconds) if test_from else 0,
+            settings.max_outlooks_per_farm,
         )
 
     @cached_property

@@ -9,12 +9,13 @@ PART_MARK = "\x1f"  # Between a farm and its turbine or meter, until they are su
 # `start` is a period's start, in seconds since 1970.
 READINGS = pl.Schema(
     {
-        "farm_id": pl.String,
-        "start": pl.Int64,
-        "power_mw": pl.Float64,
-        "revision": pl.Int64,
-        "capacity_mw": pl.Float64,
-        "available_mw": pl.Float64,
+        "farm_id": pl.String(),
+        "start": pl.Int64(),
+        "power_mw": pl.Float64(),
+        "revision": pl.Int64(),
+        "capacity_mw": pl.Float64(),
+        "available_mw": pl.Float64(),
+        "parts_mw": pl.List(pl.Float64),
     }
 )
 ACTIONS = pl.Schema(
@@ -26,6 +27,18 @@ ACTIONS = pl.Schema(
         "action_id": pl.String,
         "revision": pl.Int64,
         "derived": pl.Boolean,
+    }
+)
+OUTLOOKS = pl.Schema(
+    {
+        "available_at": pl.Int64,
+        "farm_id": pl.String,
+        "source": pl.String,
+        "are_starts": pl.Boolean,
+        "is_power": pl.Boolean,
+        "time": pl.Int64,
+        "value": pl.Float64,
+        "direction": pl.Float64,
     }
 )
 # Of live instructions, and of notifications, which have no acceptance.
@@ -48,6 +61,7 @@ class Contents:
     readings: pl.DataFrame = field(default_factory=READINGS.to_frame)
     actions: pl.DataFrame = field(default_factory=ACTIONS.to_frame)
     segments: pl.DataFrame = field(default_factory=SEGMENTS.to_frame)
+    outlooks: pl.DataFrame = field(default_factory=OUTLOOKS.to_frame)
     aliases: dict[str, str] = field(default_factory=dict)  # National Grid id to Elexon id.
     farms: set[str] = field(default_factory=set)  # Named as metered, whether or not any row was usable.
     is_export: bool = False
@@ -58,7 +72,11 @@ def shown(series: str) -> str:
 
 
 def readings(frame: pl.DataFrame, farm: pl.Expr, start: pl.Expr, power: pl.Expr, **more: pl.Expr) -> pl.DataFrame:
-    columns = {"revision": pl.lit(0), "capacity_mw": pl.lit(None), "available_mw": pl.lit(None), **more}
+    columns = {
+        "revision": pl.lit(0),
+        **dict.fromkeys(("capacity_mw", "available_mw", "parts_mw"), pl.lit(None)),
+        **more,
+    }
     return frame.select(farm_id=farm, start=start, power_mw=power, **columns).cast(READINGS)
 
 

@@ -11,8 +11,9 @@ from pathlib import Path
 from urllib.parse import quote
 
 from galecast.errors import GalecastError
-from galecast.ingest.insights import Insights, Rows, Unavailable
+from galecast.ingest.insights import Insights, Rows
 from galecast.ingest.times import settlement_day_start
+from galecast.ingest.web import Refused
 
 # Until this long after a day, its data may be missing or recalculated, so it is fetched again.
 METERING_SETTLES, VOLUMES_SETTLE = timedelta(days=14), timedelta(days=3)
@@ -73,9 +74,7 @@ class Fetcher:
                 ids = {row.get("bmUnit") for row in _load(boalf)[0]}
                 instructed = sorted(unit for unit, grid_id in self.units.items() if unit in ids or grid_id in grid_ids)
                 changed += _update(pn, partial(self._segments, "PN", instructed, day, today))
-            except Unavailable:
-                raise
-            except GalecastError as error:  # What has been fetched is still good without them.
+            except Refused as error:  # What has been fetched is still good without them.
                 log.warning("No live instructions for %s, so curtailment waits for official volumes: %s", day, error)
         return changed
 

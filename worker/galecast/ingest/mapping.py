@@ -6,7 +6,7 @@ from pathlib import Path
 import polars as pl
 
 from galecast.errors import GalecastError
-from galecast.ingest import cells
+from galecast.ingest import cells, parts
 from galecast.ingest.contents import PART_MARK, READINGS, deliverable, shown
 from galecast.ingest.files import read_tables
 from galecast.ingest.table import bare_name
@@ -56,9 +56,12 @@ def sum_readings(readings: pl.DataFrame, mapping: dict[str, str], missing: str) 
             pl.when(whole & (capacity.null_count() == 0)).then(capacity.sum()),
             available_mw=pl.when(pl.col("available_mw").count() > 0).then((deliverable().sum() * factor).round(9)),
             whole=whole,
+            factor=factor,
         )
     )
     _warn_of_missing(members, rows, sums, missing)
+    sums = sums.join(parts.summed(rows), ["farm", "start"], "left")
+    sums = sums.with_columns((pl.col("parts_mw") * pl.col("factor")).list.eval(pl.element().round(9)))
     farms = sums.filter(pl.col("whole") | (missing != "gap")).rename({"farm": "farm_id"}).select(READINGS.names())
     return pl.concat([readings.filter(~pl.col("farm_id").is_in(list(mapping))), farms]).sort("start", "farm_id")
 

@@ -8,8 +8,8 @@ from pathlib import Path
 import polars as pl
 
 from galecast.errors import GalecastError
-from galecast.ingest import acceptances, checks
-from galecast.ingest.contents import PART_MARK, READINGS, SEGMENTS
+from galecast.ingest import acceptances, checks, outlooks
+from galecast.ingest.contents import OUTLOOKS, PART_MARK, READINGS, SEGMENTS
 from galecast.ingest.mapping import move_actions, read_mapping, sum_readings
 from galecast.ingest.options import ReadOptions
 from galecast.ingest.sources import SHOWN, read_files
@@ -24,6 +24,11 @@ class Dataset:
     readings: pl.DataFrame
     actions: pl.DataFrame
     farms: set[str]  # Includes those that have no usable reading.
+    outlooks: pl.DataFrame
+
+    def count(self) -> tuple[int, int, int]:
+        """Of readings, actions and runs."""
+        return len(self.readings), len(self.actions), self.outlooks.n_unique(outlooks.IDENTITY)
 
 
 def read(paths: Sequence[Path], options: ReadOptions, period_seconds: int, may_be_empty: bool = False) -> Dataset:
@@ -47,7 +52,10 @@ def read(paths: Sequence[Path], options: ReadOptions, period_seconds: int, may_b
         readings, actions = sum_readings(readings, mapping, options.missing), move_actions(actions, mapping)
         farms = {mapping.get(farm, farm) for farm in farms}
     checks.warn_of_negative_farms(readings)
-    if readings.is_empty() and actions.is_empty() and not may_be_empty:
+    points = outlooks.in_order(pl.concat([OUTLOOKS.to_frame(), *(part.outlooks for part in parts)]))
+    if farms and (strays := sorted(set(points["farm_id"].unique()) - farms)):
+        log.warning("Outlooks match no metered farm in these files: %s.", ", ".join(strays[:SHOWN]))
+    if readings.is_empty() and actions.is_empty() and points.is_empty() and not may_be_empty:
         raise GalecastError(
             f"found no readings or actions in {', '.join(map(str, paths))}. See docs/input.md for the formats."
         )
@@ -57,7 +65,7 @@ def read(paths: Sequence[Path], options: ReadOptions, period_seconds: int, may_b
             "the same ids is sent. If they are National Grid ids, give Elexon's unit register with --register.",
             *(len(unmatched), ", ".join(unmatched[:SHOWN]) + (", ..." if len(unmatched) > SHOWN else "")),
         )
-    return Dataset(readings, actions, farms)
+    return Dataset(readings, actions, farms, points)
 
 
 def _farms_of_parts(names: Iterable[str]) -> dict[str, str]:
@@ -75,7 +83,9 @@ def _latest_revisions(frames: list[pl.DataFrame], aliases: dict[str, str], noun:
     def as_next(*names: str) -> pl.Expr:
         return pl.all_horizontal(pl.col(name).eq_missing(pl.col(name).shift(-1)) for name in names)
 
-    if clashes := rows.select((as_next(*identity, "revision") & ~as_next(*rows.columns)).sum()).item():
+    if clashes := rows.select(
+        (as_next(*identity, "revision") & ~as_next(*(name for name in rows.columns if name != "parts_mw"))).sum()
+    ).item():
         log.warning(
             "%d %s are given twice with different values and one revision. The later row is used.", clashes, noun
         )

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import polars as pl
 
 from galecast.errors import GalecastError
-from galecast.ingest import archives, cells, elexon
+from galecast.ingest import archives, cells, elexon, outlooks
 from galecast.ingest.contents import Contents
 from galecast.ingest.exports import headers, layout, rows
 from galecast.ingest.files import SUFFIXES, is_hidden, tables_in
@@ -106,7 +106,7 @@ def _read_tables(
 
 def _read_table(table: Table, options: ReadOptions, period_seconds: int, is_only_file: bool) -> Contents:
     result = elexon.recognise(table, options, period_seconds) if table.headers else Contents("an empty list")
-    if not result:
+    if not (result := result or outlooks.recognise(table, options)):
         left_out = _choose_rows(table, options.where or [])
         result = rows.read(table, layout.decide(table, options, is_only_file), options, period_seconds)
         result.kind += f"; {left_out:,} rows left out by --where" * (left_out > 0)

@@ -58,6 +58,12 @@ class _Examination:
                     "you send such keys, create it, give this user Read and Write on it, and run `galecast init`.",
                     fatal=False,
                 )
+            if (outlooks := Topics.of(self._settings).outlooks) not in self._layout.topic_ids:
+                yield Problem(
+                    f"{outlooks} is not in use, so no outlook is read. If you have any, create it, give this user "
+                    "Read on it, and run `galecast init`.",
+                    fatal=False,
+                )
         elif self._kafka:
             all_topics(self._kafka)
 

@@ -1,7 +1,6 @@
 """The input topics' past, in the order that it arrived or in the order that hindsight would choose."""
 
 import logging
-import math
 import sqlite3
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -13,7 +12,7 @@ import msgspec
 from sqlalchemy import Engine
 
 from galecast.errors import GalecastError
-from galecast.farm.events import Action, Event, Events, Reading
+from galecast.farm.events import Action, Event, Events, OutlookRun, Reading
 from galecast.services.layout import verify_layout
 from galecast.store import deployment, layouts
 from galecast.store.layouts import Layout
@@ -23,6 +22,11 @@ from galecast.wire.decode import InputDecoder
 from galecast.wire.dialects import key_text
 from galecast.wire.records import Offsets, Record, key_hash
 from galecast.wire.topics import Topics
+
+_OUTLOOK, _ACTION, _READING = range(3)
+_DECODERS: "list[msgspec.msgpack.Decoder[Any]]" = [
+    msgspec.msgpack.Decoder(kind) for kind in (OutlookRun, Action, Reading)
+]
 
 log = logging.getLogger(__name__)
 
@@ -98,7 +102,7 @@ def history_decoder(kafka: Kafka) -> InputDecoder:
 
 
 class Hindsight:
-    """Keeps each reading's and action's winning revision, and gives them back by farm and period, actions first.
+    """Keeps each event's winning revision, and gives them back by farm and period, readings last.
 
     It sorts in a temporary SQLite file, so memory does not grow with history.
     """
@@ -107,9 +111,8 @@ class Hindsight:
         self._db = sqlite3.connect("")
         self._db.execute(
             """
-            CREATE TABLE events (farm, period, is_reading, side, action_id, derived, revision, arrival,
-                                 value, capacity, available,
-                                 PRIMARY KEY (farm, period, is_reading, side, action_id, derived)) WITHOUT ROWID
+            CREATE TABLE events (farm, period, kind, identity, revision, arrival, content,
+                                 PRIMARY KEY (farm, period, kind, identity)) WITHOUT ROWID
             """
         )
 
@@ -117,12 +120,9 @@ class Hindsight:
         """Events must be added in the order that they arrived."""
         self._db.executemany(
             """
-            INSERT INTO events VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE
-            SET revision = excluded.revision, arrival = excluded.arrival,
-                value = excluded.value, capacity = excluded.capacity, available = excluded.available
-            WHERE excluded.revision > revision
-               OR excluded.revision = revision
-              AND (excluded.value, excluded.capacity, excluded.available) IS NOT (value, capacity, available)
+            INSERT INTO events VALUES (?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE
+            SET revision = excluded.revision, arrival = excluded.arrival, content = excluded.content
+            WHERE excluded.revision > revision OR excluded.revision = revision AND excluded.content != content
             """,
             ((farm, *_row(event)) for farm, farm_events in events.items() for event in farm_events),
         )
@@ -135,24 +135,25 @@ class Hindsight:
 
     def batches(self, size: int, skip: int = 0, farm: str | None = None) -> Iterator[Events]:
         where, arguments = ("", [skip]) if farm is None else ("WHERE farm = ?", [farm, skip])
-        rows = self._db.execute(f"SELECT * FROM events {where} ORDER BY 1, 2, 3, 4, 5, 6 LIMIT -1 OFFSET ?", arguments)
+        rows = self._db.execute(f"SELECT * FROM events {where} ORDER BY 1, 2, 3, 4 LIMIT -1 OFFSET ?", arguments)
         while batch := rows.fetchmany(size):
             yield _events(batch)
 
 
-def _row(e: Event) -> tuple[object, ...]:
-    if isinstance(e, Reading):
-        return e.period, True, "", "", False, e.revision, e.arrival, e.power, e.capacity, e.available
-    return e.period, False, e.side, e.action_id, e.derived, e.revision, e.arrival, e.volume, None, None
+def _row(event: Event) -> tuple[object, ...]:
+    """An outlook's period is the first origin that may see it, so hindsight gives it no sooner than that."""
+    if isinstance(event, OutlookRun):
+        kind, identity, revision = _OUTLOOK, f"{event.name}\t{event.run.available_at}", 0
+    elif isinstance(event, Action):
+        kind, identity, revision = _ACTION, f"{event.side}\t{event.action_id}\t{event.derived}", event.revision
+    else:
+        kind, identity, revision = _READING, f"{event.piece.place:04}" if event.piece else "", event.revision
+    content = msgspec.msgpack.encode(event._replace(arrival=0, source=None))
+    return event.period, kind, identity, revision, event.arrival, content
 
 
 def _events(rows: Iterable[Any]) -> Events:
     events: Events = defaultdict(list)
-    for farm, period, is_reading, side, action_id, derived, revision, arrival, *numbers in rows:
-        value, capacity, available = (math.nan if number is None else number for number in numbers)  # SQLite's NaN.
-        events[farm].append(
-            Reading(period, revision, arrival, value, capacity, available=available)
-            if is_reading
-            else Action(period, revision, arrival, side, action_id, value, derived=bool(derived))
-        )
+    for farm, _, kind, _, _, arrival, content in rows:
+        events[farm].append(_DECODERS[kind].decode(content)._replace(arrival=arrival))
     return events

@@ -44,12 +44,12 @@ def _record_topics(kafka: Kafka, connection: Connection) -> None:
     if not eras:
         # What retention deleted before now was never learned from, so a rebuild will not miss it.
         partitions = range(cluster.common_count(found))
-        first = kafka.starts((topic, partition) for topic in topics.inputs for partition in partitions)
-        record_layout(connection, kafka, {t: [first[t, partition] for partition in partitions] for t in topics.inputs})
-    elif topics.rerouted in ids and topics.rerouted not in eras[-1].topic_ids:
+        inputs = [topic for topic in topics.all_inputs if topic in ids]
+        first = kafka.starts((topic, partition) for topic in inputs for partition in partitions)
+        record_layout(connection, kafka, {t: [first[t, partition] for partition in partitions] for t in inputs})
+    elif added := {topic: ids[topic] for topic in topics.optional if topic in ids.keys() - eras[-1].topic_ids.keys()}:
         for era in eras:
-            with_rerouted = era.topic_ids | {topics.rerouted: ids[topics.rerouted]}
-            layouts.replace(connection, kafka.settings.topic_prefix, era._replace(topic_ids=with_rerouted))
+            layouts.replace(connection, kafka.settings.topic_prefix, era._replace(topic_ids=era.topic_ids | added))
 
 
 def _change_group(kafka: Kafka, connection: Connection) -> None:

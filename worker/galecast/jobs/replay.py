@@ -81,7 +81,7 @@ class Replay:
         topics = Topics.of(self._kafka.settings)
         stored = msgspec.convert(row.segments, list[Segment]) if row.finished_at is None else []
         return (
-            [segment.in_order((*topics.inputs, topics.rerouted)) for segment in stored],
+            [segment.in_order(topics.all_inputs) for segment in stored],
             row.position,
             row.finished_at is not None,
         )

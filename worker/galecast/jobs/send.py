@@ -1,23 +1,27 @@
-"""Readings and actions as messages for the input topics."""
+"""Readings, actions and outlooks as messages for the input topics."""
 
 import hashlib
 from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime
 from functools import lru_cache
+from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import msgspec
 import numpy as np
 
+from galecast.ingest import outlooks
 from galecast.ingest.fetch import save_whole
 from galecast.ingest.reader import Dataset
 from galecast.jobs.progress import Bar, silent
 from galecast.stream.kafka import Kafka, Sender
-from galecast.stream.topics import partition_count, record_limits
-from galecast.wire.messages import Balancing, Metering
+from galecast.stream.topics import all_topics, missing, record_limits
+from galecast.wire.messages import MAX_POINTS, Balancing, Input, Metering, Outlook, Point
 from galecast.wire.topics import Topics
 
-Message = Metering | Balancing
+# A worker holds outlooks until their readings come, so the two are sent in turns, at most this far apart.
+TURN_SECONDS = 30 * 86_400
 
 
 @lru_cache(maxsize=1024)
@@ -25,21 +29,37 @@ def _time(seconds: int) -> datetime:
     return datetime.fromtimestamp(seconds, UTC)
 
 
-def messages(data: Dataset) -> Iterator[Message]:
+def messages(data: Dataset) -> Iterator[Input]:
     """Actions first, so that each reading is corrected when it is first learned."""
     for farm_id, start, *rest in data.actions.iter_rows():
         yield Balancing(farm_id, _time(start), *rest)
+    runs = outlooks.runs(data.outlooks)
+    run, sent_until = next(runs, None), 0
     for farm_id, start, *rest in data.readings.iter_rows():
+        if start >= sent_until - TURN_SECONDS // 2:
+            sent_until = start + TURN_SECONDS
+            while run and run.available_at <= sent_until:
+                yield _outlook(run)
+                run = next(runs, None)
         yield Metering(farm_id, _time(start), *rest)
+    yield from map(_outlook, chain([run] if run else [], runs))
 
 
-def send(kafka: Kafka, items: Iterable[Message], total: int, bar: Bar = silent) -> None:
-    partition_count(kafka)
-    topics = Topics.of(kafka.settings)
+def _outlook(run: outlooks.RunRows) -> Outlook:
+    when, what = "period_start" if run.are_starts else "time", "power_mw" if run.is_power else "wind_speed_ms"
+    rows = zip(run.times, run.values, run.directions, strict=True)
+    fields: list[dict[str, Any]] = [{when: _time(at), what: value, "wind_direction_deg": d} for at, value, d in rows]
+    return Outlook(run.farm_id, run.source, _time(run.available_at), [Point(**each) for each in fields[:MAX_POINTS]])
+
+
+def send(kafka: Kafka, items: Iterable[Input], total: int, bar: Bar = silent) -> None:
+    topics, found = Topics.of(kafka.settings), all_topics(kafka)
+    topic_of = {Metering: topics.metering, Balancing: topics.balancing, Outlook: topics.outlooks}
     sender = Sender(kafka, min(record_limits(kafka, topics.inputs).values()))
     previous = ""
     for done, message in enumerate(items):
-        topic = topics.metering if isinstance(message, Metering) else topics.balancing
+        if (topic := topic_of[type(message)]) not in found:
+            raise missing(topic)
         if topic != previous or done % 50_000 == 0:
             sender.flush()  # Between topics, this puts the broker's timestamps in our order.
             bar("Sending", done, total)

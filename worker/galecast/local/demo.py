@@ -16,11 +16,11 @@ from sqlalchemy import Engine
 from galecast.errors import GalecastError
 from galecast.jobs.lag import has_unpublished, lags
 from galecast.jobs.progress import Bar
-from galecast.jobs.send import Message, send
-from galecast.local.simulate import simulated_power
+from galecast.jobs.send import send
+from galecast.local.simulate import simulated_power, simulated_speeds
 from galecast.settings import PREFIX, Settings
 from galecast.stream.kafka import Kafka, Sender
-from galecast.wire.messages import Balancing, Metering
+from galecast.wire.messages import Balancing, Input, Metering, Outlook, Point
 from galecast.wire.topics import Topics
 
 FARMS = {"SIM-BRAE": 48.0, "SIM-FIRTH": 400.0, "SIM-MOOR": 130.0, "SIM-SANDS": 220.0}
@@ -45,6 +45,11 @@ class SimulatedFleet:
         # Whatever the simulated wind, there must be something to curtail at the end.
         windiest = int(np.convolve(self._power[CURTAILED], np.ones(CURTAILED_AT_END), "valid").argmax())
         self._power[CURTAILED] = np.roll(self._power[CURTAILED], self._history - CURTAILED_AT_END - windiest)
+        self._speeds = {
+            farm: simulated_speeds(self._power[farm], size, seed, settings.period_minutes).tolist()
+            for seed, (farm, size) in enumerate(FARMS.items())
+        }
+        self._run_every, self._run_length = max(per_day // 4, 1), per_day + settings.steps
         self._missing = np.random.default_rng(0).random(self._periods) < 0.02
         self._missing[self._history - 1] = False
 
@@ -57,13 +62,17 @@ class SimulatedFleet:
         now_and_then = power > FARMS[CURTAILED] / 2 and index % 100 < 12
         return max(power, 0.0) / 2 if now_and_then or 0 < self._history - index <= CURTAILED_AT_END else 0.0
 
-    def _period(self, index: int) -> Iterator[Message]:
+    def _period(self, index: int) -> Iterator[Input]:
         late = self._history - LATE_PERIODS
         due = [index] if index < late else [index - ACTIONS_LATE] if index - ACTIONS_LATE >= late else []
         for period in filter(self._withheld, due):
             volume = -self._withheld(period) * self._seconds / 3600
             yield Balancing(CURTAILED, self._start(period), "bid", volume, str(period))
         for farm, size in FARMS.items():
+            if index % self._run_every == 0:
+                speeds = enumerate(self._speeds[farm][index : index + self._run_length], index)
+                points = [Point(period_start=self._start(at), wind_speed_ms=speed) for at, speed in speeds]
+                yield Outlook(farm, "simulated", self._start(index), points)
             power = float(self._power[farm][index]) - (farm == CURTAILED) * self._withheld(index)
             if farm == STICKING and 0 < (self._history - index) * self._seconds <= STUCK_HOURS * 3600:
                 power = 0.6 * size
@@ -73,7 +82,7 @@ class SimulatedFleet:
     def send_history(self, kafka: Kafka, bar: Bar) -> None:
         late = self._history - LATE_PERIODS
         messages = [message for index in range(late) for message in self._period(index)]
-        messages.sort(key=lambda message: isinstance(message, Metering))
+        messages.sort(key=lambda message: (isinstance(message, Metering), isinstance(message, Outlook)))
         messages += [message for index in range(late, self._history) for message in self._period(index)]
         send(kafka, messages, len(messages), bar)
         sender = Sender(kafka)
@@ -93,7 +102,7 @@ class Services:
 
     def await_idle(self, kafka: Kafka, engine: Engine, partitions: int, bar: Bar) -> None:
         topics, settled = Topics.of(kafka.settings), 0
-        total = sum(kafka.ends((topic, p) for topic in topics.inputs for p in range(partitions)).values())
+        total = sum(kafka.ends((topic, p) for topic in topics.all_inputs for p in range(partitions)).values())
         while settled < 2:
             time.sleep(0.3)
             for name, process in self._processes.items():
@@ -112,7 +121,9 @@ class Services:
 
 def environment(settings: Settings, servers: dict[str, str]) -> dict[str, str]:
     """The settings that the demo's services run with."""
-    values = settings.model_dump(exclude={"kafka_properties", "database_url"}, exclude_defaults=True)
+    values = settings.model_dump(
+        exclude={"kafka_properties", "database_url", "open_meteo_api_key"}, exclude_defaults=True
+    )
     texts = {
         name: ",".join(map(str, value)) if isinstance(value, tuple) else str(value) for name, value in values.items()
     }

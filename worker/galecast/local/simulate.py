@@ -1,6 +1,7 @@
 """A simulated wind farm, for the demo and the tests."""
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
 
 from galecast_models.base import Floats
@@ -22,3 +23,12 @@ def simulated_power(periods: int, capacity: float, seed: int, period_minutes: in
     speed = np.asarray(lfilter([1 - np.exp(-hours / 0.3)], [1, -np.exp(-hours / 0.3)], speed))  # A farm is wide.
     share = np.clip(1.04 / (1 + np.exp(-(speed - 8.5) / 1.5)) - 0.04, -0.003, 0.985)
     return np.asarray(capacity * share[burn_in:].reshape(periods, fine).mean(axis=1)).round(2)
+
+
+def simulated_speeds(power: Floats, capacity: float, seed: int, period_minutes: int = 30) -> Floats:
+    """What a weather model might say in each period: the wind behind that power, smoothed, with errors that last."""
+    share = np.clip(power / capacity, 0.01, 0.97)
+    speed = gaussian_filter1d(8.5 + 1.5 * np.log(share / (1 - share)), 90 / period_minutes)
+    keep = np.exp(-period_minutes / 360)
+    error = lfilter([np.sqrt(1 - keep**2)], [1, -keep], np.random.default_rng(seed).normal(size=len(power)))
+    return np.asarray(np.maximum(speed + 0.8 * error, 0).round(2))

@@ -21,7 +21,8 @@ from galecast.store.farms import Standing
 from galecast.store.layouts import Layout
 from galecast.store.tables import LIVE
 from galecast.wire.dead_letters import dead_letter
-from galecast.wire.decode import InputDecoder, Misplaced, OffGrid
+from galecast.wire.decode import InputDecoder, Misplaced
+from galecast.wire.input_events import OffGrid
 from galecast.wire.records import Outgoing, Record
 from galecast.wire.render import render_observations
 from galecast.wire.topics import Topics

@@ -15,11 +15,12 @@ from galecast.wire.topics import Topics
 
 def topic_ids(kafka: Kafka, found: Described) -> dict[str, str]:
     """Of the topics that can be used. One that is deleted and made again has a new id."""
-    required = Topics.of(kafka.settings)
+    topics = Topics.of(kafka.settings)
+    needs = {topics.outlooks: [AclOperation.READ], topics.rerouted: [AclOperation.READ, AclOperation.WRITE]}
     return {
         name: str(topic.topic_id)
         for name, topic in found.items()
-        if name in required or (may(topic, AclOperation.READ) and may(topic, AclOperation.WRITE))
+        if all(may(topic, right) for right in needs.get(name, ()))
     }
 
 

@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from galecast.farm.events import Forecasts, Reading
+from galecast.farm.events import Forecasts, OutlookRun, Reading
 from galecast.farm.farm import Farm
+from galecast.farm.outlooks import Run
+from galecast.farm.parts import facts_of
 from galecast.farm.rules import Rules
 from galecast.scoring.farm_scores import FarmScores
 from galecast.scoring.forecasts import Outcome
@@ -25,8 +27,11 @@ def _messages(forecasts: Forecasts) -> ForecastMessages:
 
 def forecaster(models: tuple[str, ...]) -> None:
     power = np.random.default_rng(0).uniform(1, 9, _RULES.training_periods + 24)
-    readings = (Reading(period, 0, 0, float(mw), 10.0) for period, mw in enumerate(power))
-    _messages(Farm("F", replace(_RULES, models=models)).apply(readings).forecasts[0]).newest()
+    farm = Farm("F", replace(_RULES, models=models))
+    readings = [Reading(period, 0, 0, float(mw), 10.0) for period, mw in enumerate(power)]
+    _messages(farm.apply(readings[:-1]).forecasts[0]).newest()
+    run = Run(0, len(power), np.ones(2, "<f4").tobytes())
+    farm.apply([OutlookRun(len(power) - 1, 0, "", False, run), readings[-1]._replace(parts=facts_of([1.0, 2.0]))])
 
 
 def scorer() -> None:

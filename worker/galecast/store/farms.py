@@ -44,6 +44,7 @@ class Row(NamedTuple):
     recent: bytes
     learned: bytes | None
     actions: bytes | None
+    outlooks: bytes | None
 
 
 def row_of(farm: Farm, published: ForecastMessages | None = None) -> Row:
@@ -59,6 +60,7 @@ def row_of(farm: Farm, published: ForecastMessages | None = None) -> Row:
         recent=parts.recent,
         learned=parts.learned,
         actions=parts.actions,
+        outlooks=parts.outlooks,
     )
 
 
@@ -80,12 +82,12 @@ def _describe_models(farm: Farm) -> list[dict[str, object]]:
 
 def load(connection: Connection, run: str, farm_ids: Collection[str]) -> Iterator[Stored]:
     rows = cursor(connection).execute(
-        "SELECT farm_id, recent, learned, actions, rebuilt FROM galecast.checkpoints "
+        "SELECT farm_id, recent, learned, actions, outlooks, rebuilt FROM galecast.checkpoints "
         "WHERE run = %s AND farm_id = ANY(%s) AND (recent IS NOT NULL OR learned IS NOT NULL)",
         (run, list(farm_ids)),
     )
-    for farm_id, recent, learned, actions, rebuilt in rows:
-        yield Stored(farm_id, Parts(recent, learned, actions), msgspec.convert(rebuilt, Rebuilt | None))
+    for farm_id, *parts, rebuilt in rows:
+        yield Stored(farm_id, Parts(*parts), msgspec.convert(rebuilt, Rebuilt | None))
 
 
 def save(connection: Connection, run: str, rows: list[Row]) -> None:
@@ -94,16 +96,17 @@ def save(connection: Connection, run: str, rows: list[Row]) -> None:
     cursor(connection).execute(
         """
         INSERT INTO galecast.checkpoints AS old
-            (run, farm_id, key_hash, newest, capacity_mw, models, forecast, flags, recent, learned, actions)
+            (run, farm_id, key_hash, newest, capacity_mw, models, forecast, flags, recent, learned, actions, outlooks)
         SELECT %s, * FROM unnest(%b::text[], %b::integer[], %b::timestamptz[], %b::float8[], %b::text[], %b::text[],
-                                 %b::integer[], %b::bytea[], %b::bytea[], %b::bytea[])
+                                 %b::integer[], %b::bytea[], %b::bytea[], %b::bytea[], %b::bytea[])
         ON CONFLICT (run, farm_id) DO UPDATE SET
             newest = excluded.newest, capacity_mw = excluded.capacity_mw, models = excluded.models,
             recent = excluded.recent,
             forecast = coalesce(excluded.forecast, old.forecast),
             flags = coalesce(excluded.flags, old.flags),
             learned = coalesce(excluded.learned, old.learned),
-            actions = coalesce(excluded.actions, old.actions)
+            actions = coalesce(excluded.actions, old.actions),
+            outlooks = coalesce(excluded.outlooks, old.outlooks)
         """,
         (run, *map(list, zip(*rows, strict=True))),
     )

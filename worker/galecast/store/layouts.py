@@ -22,7 +22,7 @@ class Layout(NamedTuple):
 
     def inputs(self, topics: Topics) -> tuple[str, ...]:
         """The worker's, in the order that breaks a tie between timestamps."""
-        return (*topics.inputs, topics.rerouted) if topics.rerouted in self.topic_ids else topics.inputs
+        return tuple(topic for topic in topics.all_inputs if topic in self.topic_ids or topic not in topics.optional)
 
     def start(self, topic: str, partition: int) -> int:
         offsets = self.starts.get(topic, [])

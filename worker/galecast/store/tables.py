@@ -75,7 +75,7 @@ checkpoints = _by_farm(
     *_required(key_hash=Integer),
     *_optional(newest=Time, capacity_mw=Double, models=Text, forecast=Text, fault=Text, rebuilt=JSONB(True)),
     *_optional(recent=LargeBinary, learned=LargeBinary, actions=LargeBinary),
-    *_optional(flags=Integer, off_grid=Time, retired=Time),
+    *_optional(flags=Integer, off_grid=Time, retired=Time, outlooks=LargeBinary),
 )
 scored_farms = _by_farm("scored_farms", *_required(newest=Time, period_seconds=Integer), *_optional(previous_day=Time))
 outcomes = _by_farm("outcomes", _key("period_start", Time), *_required(revision=Integer, observed_mw=Double))

@@ -69,7 +69,7 @@ def resubmit(kafka: Kafka, letters: Iterable[DeadLetter]) -> tuple[int, int]:
     sender, seen, skipped = Sender(kafka, min(record_limits(kafka, topics.inputs).values())), set(), 0
     for letter in letters:
         topic, identity = letter.headers.get("topic", ""), hashlib.sha256(letter.value or b"").digest()
-        is_input = topic in (*topics.inputs, topics.rerouted)
+        is_input = topic in topics.all_inputs
         if not is_input or not letter.value or "truncated" in letter.headers or identity in seen:
             skipped += 1
             continue

@@ -37,7 +37,7 @@ DEAD_LETTER_ROOM = {"max.message.bytes": "1048588"}  # Only for a new topic: let
 
 
 def wanted_config(topics: Topics, name: str) -> Config:
-    if name in (*topics.inputs, topics.rerouted):
+    if name in topics.all_inputs:
         return INPUT_CONFIG
     return DEAD_LETTER_CONFIG if name == topics.dead_letters else OUTPUT_CONFIG
 
@@ -52,7 +52,7 @@ def _result(reply: "Future[Any]", right: str, topic: str) -> Any:
 def look_up(kafka: Kafka) -> tuple[Described, list[str]]:
     """Those of our topics that exist, and those that this user may not ask about. Asking never creates one."""
     topics = Topics.of(kafka.settings)
-    names = TopicCollection([*topics, topics.rerouted])
+    names = TopicCollection(list(topics.every))
     replies = kafka.admin.describe_topics(names, include_authorized_operations=True, request_timeout=kafka.timeout)
     found, hidden = {}, []
     for name in names.topic_names:
@@ -125,7 +125,7 @@ def create_topics(kafka: Kafka) -> list[str]:
     topics, found = Topics.of(kafka.settings), existing_topics(kafka)
     count, replicas = common_count(found) or kafka.settings.partitions, kafka.settings.replication_factor or -1
     new = []
-    for name in (*topics, topics.rerouted):
+    for name in topics.every:
         if name not in found:
             config = wanted_config(topics, name) | (DEAD_LETTER_ROOM if name == topics.dead_letters else {})
             new.append(NewTopic(name, count, replicas, config=config))
@@ -133,7 +133,7 @@ def create_topics(kafka: Kafka) -> list[str]:
     for name, reply in (kafka.admin.create_topics(new, request_timeout=kafka.timeout) if new else {}).items():
         if not (error := reply.exception()):
             created.append(name)
-        elif code_of(error) != KafkaError.TOPIC_ALREADY_EXISTS and name != topics.rerouted:  # That one is optional.
+        elif code_of(error) != KafkaError.TOPIC_ALREADY_EXISTS and name not in topics.optional:
             raise on_topic(error, "Create", name)
     await_partitions(kafka, {*topics, *created}, count)
     return created

@@ -29,10 +29,10 @@ def forecasts(farm: FarmSeries, rules: Rules) -> Iterator[tuple[Ints, Floats, di
     """Origins, capacities and each model's forecasts, a piece at a time, for all that can reach the test period."""
     learner, size = Learner(), max(CHUNK_NUMBERS // (len(rules.models) * rules.steps * len(rules.levels)), 1)
     first = int(farm.period.searchsorted(rules.test_from - rules.steps))
-    learner.advance(rules, farm.inputs.rows(slice(first)), 0)
+    learner.advance(rules, farm.inputs.rows(slice(first)), farm.outlooks, 0)
     for start in range(first, len(farm.period), size):
         inputs = farm.inputs.rows(slice(start, start + size))
-        yield inputs.period, *learner.advance(rules, inputs, len(inputs.period))
+        yield inputs.period, *learner.advance(rules, inputs, farm.outlooks, len(inputs.period))
 
 
 def score(farm: FarmSeries, rules: Rules, origin: Ints, capacity: Floats, issued: dict[str, Issued]) -> pl.DataFrame:

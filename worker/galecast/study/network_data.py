@@ -25,7 +25,7 @@ MAX_INFLATION = 1.3
 
 def _as_learned(period: Ints, power: Floats, inflation: float = 1.0) -> Series:
     """As the live learner would give it to a model."""
-    inputs = feed.Inputs(period, power, power, np.full(len(power), np.nan))
+    inputs = feed.Inputs.plain(period, power)
     size, power, usable, _, _ = feed.assess(feed.start(), inputs, int(PERIODS_PER_DAY))
     return Series(period[usable], power[usable], size[usable] * inflation, PERIODS_PER_DAY)
 

@@ -3,7 +3,6 @@
 The exception is a record whose sender set its timestamp: only a clock can tell that it is from the future.
 """
 
-import math
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable
@@ -13,22 +12,33 @@ from typing import TypeVar, cast
 
 import msgspec
 
-from galecast.farm.capacity import LEARN
-from galecast.farm.events import Action, Event, Events, Reading, Refusal
+from galecast.farm.events import Event, Events, Refusal
 from galecast.settings import Settings
+from galecast.wire import input_events
 from galecast.wire.dialects import UNREADABLE, key_text, plain_fields
-from galecast.wire.messages import CONTROL, MAX_RECORD_BYTES, Balancing, Forecast, Metering, Observation, Rerouted
+from galecast.wire.messages import (
+    CONTROL,
+    MAX_OUTLOOK_BYTES,
+    MAX_RECORD_BYTES,
+    Balancing,
+    Forecast,
+    Input,
+    Metering,
+    Observation,
+    Outlook,
+    Rerouted,
+)
 from galecast.wire.records import Record, key_hash
 from galecast.wire.topics import Topics
 
 Output = TypeVar("Output", Forecast, Observation)
-Input = TypeVar("Input", Metering, Balancing, Rerouted)
+Parsed = TypeVar("Parsed", Metering, Balancing, Outlook, Rerouted)
 
 
 class Misplaced(Refusal):
     """A good record whose key is wrapped in JSON, so that its hash has put it on another farm's partition."""
 
-    def __init__(self, message: Metering | Balancing, home: int) -> None:
+    def __init__(self, message: Input, home: int) -> None:
         super().__init__(
             "wrong_partition",
             f"The key is wrapped in JSON, which puts this farm on another partition than its own, {home}. Send plain "
@@ -37,21 +47,7 @@ class Misplaced(Refusal):
         self.message, self.home = message, home
 
     def rerouted(self) -> bytes:
-        message = self.message
-        wrapped = Rerouted(metering=message) if isinstance(message, Metering) else Rerouted(balancing=message)
-        return msgspec.json.encode(wrapped)
-
-
-class OffGrid(Refusal):
-    """A reading within a period. Its farm's readings that do start a period may be just as short."""
-
-    def __init__(self, message: Metering, period_seconds: int) -> None:
-        super().__init__(
-            "off_grid",
-            f"{message.period_start.isoformat()} is not the start of a {period_seconds // 60}-minute period. If "
-            "readings are finer than that, give each its interval_minutes. Else check GALECAST_PERIOD_MINUTES.",
-        )
-        self.farm_id, self.start = message.farm_id, message.period_start
+        return msgspec.json.encode({type(self.message).__name__.lower(): self.message})
 
 
 def _value(record: Record) -> bytes:
@@ -75,12 +71,12 @@ def parse_output(decoder: "msgspec.json.Decoder[Output]", record: Record, partit
     return message
 
 
-def _parse_input(decoder: "msgspec.json.Decoder[Input]", value: bytes) -> Input:
+def _parse_input(decoder: "msgspec.json.Decoder[Parsed]", value: bytes) -> Parsed:
     try:
         try:
             return decoder.decode(value)
         except UNREADABLE:
-            return cast(Input, msgspec.convert(plain_fields(value), decoder.type))
+            return cast(Parsed, msgspec.convert(plain_fields(value), decoder.type))
     except UNREADABLE as error:
         raise _unreadable(error) from None
 
@@ -105,19 +101,6 @@ def _home(farm_id: str, key: bytes | None, partition: int, partitions: int, may_
     return home
 
 
-def period_of(start: datetime, period_seconds: int) -> int:
-    period, rest = divmod(start.timestamp(), period_seconds)
-    if period < 0:
-        raise Refusal("invalid", f"{start.isoformat()} is before 1970. Send the period's real start.")
-    if rest:
-        raise Refusal(
-            "off_grid",
-            f"{start.isoformat()} is not the start of a {period_seconds // 60}-minute period. "
-            "Send the period's start, or check GALECAST_PERIOD_MINUTES.",
-        )
-    return int(period)
-
-
 def in_future(start: datetime, tolerance: int) -> Refusal:
     return Refusal(
         "in_future",
@@ -130,22 +113,22 @@ class InputDecoder:
     def __init__(self, settings: Settings, was_in_future: Callable[[Record], bool] = lambda _: False) -> None:
         """`was_in_future` is for reading history: whether the live worker refused a record by its clock."""
         self._topics, self._was_in_future = Topics.of(settings), was_in_future
-        self._seconds = settings.period_seconds
+        self._seconds, self._steps = settings.period_seconds, settings.steps
         self._reading_tolerance = settings.reading_future_minutes * 60
         self._action_tolerance = settings.action_future_days * 86_400
         self._metering = msgspec.json.Decoder(Metering)
         self._balancing = msgspec.json.Decoder(Balancing)
+        self._outlook = msgspec.json.Decoder(Outlook)
         self._rerouted = msgspec.json.Decoder(Rerouted)
 
     def __call__(self, record: Record, partitions: int) -> tuple[str, Event]:
         """The record's farm and event, or a Refusal."""
-        if (size := len(record.value or b"") + len(record.key or b"")) > MAX_RECORD_BYTES:
-            raise Refusal(
-                "oversized", f"{size} bytes is over the limit of {MAX_RECORD_BYTES}. Send one reading a record."
-            )
+        limit = MAX_RECORD_BYTES if record.topic in self._topics.inputs else MAX_OUTLOOK_BYTES
+        if (size := len(record.value or b"") + len(record.key or b"")) > limit:
+            raise Refusal("oversized", f"{size} bytes is over the limit of {limit}. Send one reading or run a record.")
         message = self._message(record)
         home = _home(message.farm_id, record.key, record.partition, partitions, True)
-        event = self._reading(message, record) if isinstance(message, Metering) else self._action(message, record)
+        event = self._event(message, record)
         if home != record.partition:
             raise Misplaced(message, home)
         return message.farm_id, event
@@ -162,38 +145,27 @@ class InputDecoder:
                 events[farm_id].append(event)
         return events, refused
 
-    def _message(self, record: Record) -> Metering | Balancing:
+    def _message(self, record: Record) -> Input:
         if record.topic == self._topics.metering:
             return _parse_input(self._metering, _value(record))
         if record.topic == self._topics.balancing:
             return _parse_input(self._balancing, _value(record))
+        if record.topic == self._topics.outlooks:
+            return _parse_input(self._outlook, _value(record))
         wrapped = _parse_input(self._rerouted, _value(record))
-        if message := wrapped.metering or wrapped.balancing:
+        if message := wrapped.metering or wrapped.balancing or wrapped.outlook:
             return message
-        raise Refusal("invalid", f"{record.topic} is Galecast's own. Send this to the metering or balancing topic.")
+        raise Refusal("invalid", f"{record.topic} is Galecast's own. Send this to an input topic.")
 
-    def _reading(self, message: Metering, record: Record) -> Reading:
-        if message.period_start.timestamp() % self._seconds:
+    def _event(self, message: Input, record: Record) -> Event:
+        if isinstance(message, Metering):
             self._check_clock(message.period_start, record, self._reading_tolerance)
-            raise OffGrid(message, self._seconds)
-        period = self._period(message.period_start, record, self._reading_tolerance)
-        capacity = math.nan if message.capacity_mw is None else message.capacity_mw
-        if message.learn_capacity:
-            if message.capacity_mw is not None:
-                raise Refusal("invalid", "learn_capacity and capacity_mw contradict each other. Send one of them.")
-            capacity = LEARN
-        available = math.nan if message.available_mw is None else message.available_mw
-        return Reading(period, message.revision, record.timestamp, message.power_mw, capacity, record, available)
-
-    def _action(self, message: Balancing, record: Record) -> Action:
-        period = self._period(message.period_start, record, self._action_tolerance)
-        what = message.side, message.action_id, message.volume_mwh
-        return Action(period, message.revision, record.timestamp, *what, record, message.derived)
-
-    def _period(self, start: datetime, record: Record, tolerance: int) -> int:
-        period = period_of(start, self._seconds)
-        self._check_clock(start, record, tolerance)
-        return period
+            return input_events.reading(message, record, self._seconds)
+        if isinstance(message, Balancing):
+            self._check_clock(message.period_start, record, self._action_tolerance)
+            return input_events.action(message, record, self._seconds)
+        self._check_clock(message.available_at, record, self._action_tolerance)
+        return input_events.outlook_run(message, record, self._seconds, self._steps)
 
     def _check_clock(self, start: datetime, record: Record, tolerance: int) -> None:
         seconds, arrival = start.timestamp(), record.timestamp / 1000

@@ -12,7 +12,8 @@ import numpy as np
 from galecast.farm.events import Refusal
 from galecast.scoring.forecasts import FarmBatch, IssuedForecasts, Outcome, Singles
 from galecast.settings import Settings
-from galecast.wire.decode import in_future, parse_output, period_of
+from galecast.wire.decode import in_future, parse_output
+from galecast.wire.input_events import period_of
 from galecast.wire.json_scanner import scan_steps
 from galecast.wire.messages import CONTROL, Forecast, Observation
 from galecast.wire.records import Record

@@ -26,11 +26,17 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 def plain_fields(value: bytes) -> Any:
     """The record's JSON, unwrapped, with each field that can be in its plain type. The rest is left as it came."""
     fields = _unwrap(value)
-    if isinstance(fields, dict):
-        for name, to_plain in _CONVERTERS.items():
-            if name in fields:
-                fields[name] = to_plain(fields[name])
+    _convert(fields, _CONVERTERS)
+    points = fields.get("points") if isinstance(fields, dict) else None
+    for point in points if isinstance(points, list) else ():
+        _convert(point, _CONVERTERS | {"time": _time})
     return fields
+
+
+def _convert(fields: Any, converters: dict[str, Callable[[Any], Any]]) -> None:
+    for name, to_plain in converters.items() if isinstance(fields, dict) else ():
+        if name in fields:
+            fields[name] = to_plain(fields[name])
 
 
 def key_text(key: bytes) -> str:
@@ -82,6 +88,14 @@ def _whole(value: Any) -> Any:
     return int(value) if exact else value
 
 
+def _count(value: Any) -> Any:
+    return _whole(_number(value))
+
+
+def _numbers(value: Any) -> Any:
+    return list(map(_number, value)) if isinstance(value, list) else value
+
+
 def _revision(value: Any) -> Any:
     return 0 if value is None else _whole(_number(value))
 
@@ -105,7 +119,7 @@ def _time(value: Any) -> Any:
     value = _number(value)
     if type(value) in (int, float):
         if not MIN_EPOCH_MS <= value < MAX_EPOCH_MS:
-            raise Refusal("invalid", "A period_start that is a number must be in milliseconds since 1970.")
+            raise Refusal("invalid", "A time that is a number must be in milliseconds since 1970.")
         return _EPOCH + timedelta(milliseconds=value)
     if isinstance(value, str) and (match := _TIME_WITH_ZONE.fullmatch(value)):
         with contextlib.suppress(ValueError):
@@ -115,6 +129,11 @@ def _time(value: Any) -> Any:
 
 _CONVERTERS: dict[str, Callable[[Any], Any]] = {
     "period_start": _time,
+    "available_at": _time,
+    "wind_speed_ms": _number,
+    "wind_direction_deg": _number,
+    "interval_minutes": _count,
+    "parts_mw": _numbers,
     "power_mw": _number,
     "capacity_mw": _number,
     "available_mw": _number,

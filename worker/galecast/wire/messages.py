@@ -10,6 +10,8 @@ MAX_RECORD_BYTES = 65_536
 MAX_ID_LENGTH = 200
 CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")  # Not allowed in an id or a name.
 MAX_MW = 1e9
+MAX_OUTLOOK_BYTES, MAX_POINTS = 524_288, 5000
+MAX_SPEED = 1000.0  # Far above any wind, so that an outlook in another unit is still taken.
 MAX_REVISION = 2**31 - 1
 
 FarmId = Annotated[
@@ -34,6 +36,10 @@ class Metering(Struct, omit_defaults=True, gc=False):
     revision: Revision = 0
     capacity_mw: Capacity | None = None
     available_mw: Available | None = None
+    parts_mw: (
+        Annotated[list[Amount | None], Meta(max_length=1440, description="The period's finer readings.")] | None
+    ) = None
+    interval_minutes: Annotated[int, Meta(ge=1, le=1440, description="If this is one finer reading.")] | None = None
     learn_capacity: Annotated[bool, Meta(description="Forget the declared capacity, and use the learned one.")] = False
 
 
@@ -51,11 +57,34 @@ class Balancing(Struct, omit_defaults=True, gc=False):
     )
 
 
+class Point(Struct, omit_defaults=True, gc=False):
+    """It has a time or a period_start, and a wind speed or a power. The direction is where the wind comes from."""
+
+    time: Annotated[datetime, Meta(tz=True)] | None = None
+    period_start: Annotated[datetime, Meta(tz=True, description="The value is the mean until the next.")] | None = None
+    wind_speed_ms: Annotated[float, Meta(ge=0, le=MAX_SPEED)] | None = None
+    wind_direction_deg: Annotated[float, Meta(ge=-360, le=360)] | None = None
+    power_mw: Amount | None = None
+
+
+class Outlook(Struct, gc=False):
+    """One run of a weather model, or a vendor's power forecast. Its points are all of one kind."""
+
+    farm_id: FarmId
+    source: Annotated[str, Meta(min_length=1, max_length=MAX_ID_LENGTH)]
+    available_at: Annotated[datetime, Meta(tz=True, description="When you could first have had it, not when it began.")]
+    points: Annotated[list[Point], Meta(min_length=1, max_length=MAX_POINTS)]
+
+
+Input = Metering | Balancing | Outlook
+
+
 class Rerouted(Struct, omit_defaults=True, gc=False):
     """An input on its way from one worker to another. Internal."""
 
     metering: Metering | None = None
     balancing: Balancing | None = None
+    outlook: Outlook | None = None
 
 
 class Step(Struct, gc=False):

@@ -9,11 +9,12 @@ from typing import Any
 import msgspec
 
 from galecast.wire.dead_letters import REASONS
-from galecast.wire.messages import Balancing, Forecast, Metering, Observation
+from galecast.wire.messages import Balancing, Forecast, Metering, Observation, Outlook
 
 CHANNELS = {
     "metering": (Metering, "receive"),
     "balancing": (Balancing, "receive"),
+    "outlooks": (Outlook, "receive"),
     "forecasts": (Forecast, "send"),
     "forecasts.shadow": (Forecast, "send"),
     "observations": (Observation, "send"),

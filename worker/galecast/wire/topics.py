@@ -1,13 +1,15 @@
 """The topics' names."""
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 from galecast.errors import GalecastError
 from galecast.settings import Settings
 
 
-class Topics(NamedTuple):
-    """Those that must exist."""
+@dataclass(frozen=True)
+class Topics:
+    """Iterating gives those that must exist."""
 
     metering: str
     balancing: str
@@ -15,28 +17,49 @@ class Topics(NamedTuple):
     shadow: str
     observations: str
     dead_letters: str
+    outlooks: str
+    rerouted: str  # Where the worker passes on input that a wrapped key has put on the wrong partition.
 
     @classmethod
     def of(cls, settings: Settings) -> "Topics":
-        names = "metering", "balancing", "forecasts", "forecasts.shadow", "observations", "dead-letters"
-        usual = cls(*(f"{settings.topic_prefix}.{name}" for name in names))
-        topics = usual._replace(
-            metering=settings.metering_topic or usual.metering, balancing=settings.balancing_topic or usual.balancing
+        prefix = settings.topic_prefix
+        topics = cls(
+            settings.metering_topic or f"{prefix}.metering",
+            settings.balancing_topic or f"{prefix}.balancing",
+            forecasts=f"{prefix}.forecasts",
+            shadow=f"{prefix}.forecasts.shadow",
+            observations=f"{prefix}.observations",
+            dead_letters=f"{prefix}.dead-letters",
+            outlooks=settings.outlooks_topic or f"{prefix}.outlooks",
+            rerouted=f"{prefix}.rerouted",
         )
-        if len({*topics, topics.rerouted}) <= len(topics):
+        if len(set(topics.every)) < len(topics.every):
             raise GalecastError(
-                "two of the topics have one name. Give GALECAST_METERING_TOPIC and GALECAST_BALANCING_TOPIC their own."
+                "two of the topics have one name. Give GALECAST_METERING_TOPIC, GALECAST_BALANCING_TOPIC and "
+                "GALECAST_OUTLOOKS_TOPIC their own."
             )
         return topics
 
+    def __iter__(self) -> Iterator[str]:
+        return iter((self.metering, self.balancing, *self.scored, self.dead_letters))
+
     @property
-    def rerouted(self) -> str:
-        """Where the worker passes on input that a wrapped key has put on the wrong partition. It need not exist."""
-        return self.forecasts.removesuffix("forecasts") + "rerouted"
+    def optional(self) -> tuple[str, ...]:
+        """A user who may not create topics can do without these."""
+        return self.outlooks, self.rerouted
+
+    @property
+    def every(self) -> tuple[str, ...]:
+        return *self, *self.optional
+
+    @property
+    def all_inputs(self) -> tuple[str, ...]:
+        """In the order that breaks a tie between timestamps."""
+        return self.balancing, self.outlooks, self.metering, self.rerouted
 
     @property
     def inputs(self) -> tuple[str, ...]:
-        """In the order that breaks a tie between timestamps."""
+        """Those that must exist."""
         return self.balancing, self.metering
 
     @property

@@ -15,7 +15,7 @@ from galecast.ingest.options import ReadOptions, Unrecognised
 from galecast.ingest.table import Table, bare_name
 
 SUMS = ("columns", "files", "sheets")  # What --sum takes, beside a column's name.
-READING_FIELDS = ("revision", "capacity_mw", "available_mw")
+READING_FIELDS = ("revision", "capacity_mw", "available_mw", "parts_mw", "interval_minutes")
 ACTION_FIELDS = ("revision", "side", "action_id", "derived")
 MIN_DISTINCT_TIMES = 0.9  # As a share of the rows, in a file with one column a farm.
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import polars as pl
 
 from galecast.errors import GalecastError
-from galecast.ingest import checks, contents
+from galecast.ingest import checks, contents, parts
 from galecast.ingest.contents import shown
 from galecast.ingest.exports import spacing
 from galecast.ingest.exports.layout import Layout
@@ -53,7 +53,7 @@ def readings(
     converted = (VALUE / unit.replace_strict(PER_MEGA, return_dtype=pl.Float64) * per_hour).round(9)
     power = VALUE if set(layout.units.values()) == {"MW"} else pl.when(unit == "MW").then(VALUE).otherwise(converted)
     start = pl.col("at") - seconds * (options.stamp == "end")
-    fields = {name: pl.col(name) for name in layout.fields}
+    fields = {name: pl.col(name) for name in layout.fields if name in contents.READINGS}
     found = contents.readings(rows, pl.col("farm_id"), start, 0 - power if options.flip_sign else power, **fields)
     lengths = rows["seconds"].unique().sort().to_list() or [period]
     summary = f"{' and '.join(f'{length / 60:g}' for length in lengths)}-minute {'counter' if is_counter else 'rows'}"
@@ -149,5 +149,5 @@ def _averaged(readings: pl.DataFrame, period: int) -> tuple[pl.DataFrame, int]:
             (contents.deliverable() * weight).mean().round(9)
         ),
     )
-    kept = periods.filter(pl.col("seconds") > period / 2).select(contents.READINGS.names())
-    return kept, len(periods) - len(kept)
+    kept = periods.filter(pl.col("seconds") > period / 2).join(parts.from_rows(latest, period), parts.KEY, "left")
+    return kept.select(contents.READINGS.names()), len(periods) - len(kept)

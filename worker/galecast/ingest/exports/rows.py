@@ -3,7 +3,7 @@
 import polars as pl
 
 from galecast.errors import GalecastError
-from galecast.ingest import cells, contents, times
+from galecast.ingest import cells, contents, parts, times
 from galecast.ingest.contents import PART_MARK, Contents
 from galecast.ingest.exports import clock as clocks
 from galecast.ingest.exports import headers, periods
@@ -22,7 +22,7 @@ def read(table: Table, layout: Layout, options: ReadOptions, period_seconds: int
     if layout.slots:
         rows = _by_day(table, layout, series, options)
     elif layout.shape == "one row a reading":
-        rows = _by_row(table, layout, series, options)
+        rows = _by_row(table, layout, series, options, period_seconds)
     else:
         rows = _by_column(table, layout, series, options)
         named = {name + _column_name(header, layout) for name in named for header in layout.units}
@@ -70,13 +70,18 @@ def _select(
     return frame.select(LINE, farm_id=series, at=when[0], seconds=when[1], unit=pl.lit(unit, UNITS), **more)
 
 
-def _by_row(table: Table, layout: Layout, series: pl.Expr, options: ReadOptions) -> pl.DataFrame:
+def _by_row(table: Table, layout: Layout, series: pl.Expr, options: ReadOptions, period_seconds: int) -> pl.DataFrame:
     [(header, unit)] = layout.units.items()
     when = clocks.read(table, layout.clock, series, options)
     more = {"value": cells.amounts(table, "value", header, options.decimal, large=_is_small(unit))}
     for name, column in layout.fields.items():
         if name == "revision":
             more[name] = cells.whole_numbers(table, name, column)
+        elif name == "parts_mw":
+            more[name] = table.add(name, parts.from_cells(table, column))
+        elif name == "interval_minutes":
+            minutes = cells.whole_numbers(table, name, column)
+            when = when[0], pl.when(minutes > 0).then(60 * minutes).otherwise(period_seconds)
         else:
             more[name] = _optional_megawatts(table, name, column, options)
     return _select(table.frame, series, when, unit, **more)

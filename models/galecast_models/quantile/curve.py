@@ -1,0 +1,174 @@
+"""From one source's outlook to a farm's power. It is learned online, so any height, grid point or bias will do.
+
+    power / capacity = heights(position + turns . effects)
+
+`position` is the log of the wind speed, or a power outlook's share of capacity, and `heights` joins its knots with
+straight lines. The effects are the direction, the time of day, and how the run before and the periods either side
+differ. An extended Kalman filter learns both from the outlook for each period that has just been observed.
+"""
+
+import math
+
+import numpy as np
+
+from galecast_models.base import DIRECTION, EARLIER, MARGIN, VALUE, Floats, Ints, Record, clip, floats_in
+from galecast_models.compiler import inline, kernel
+from galecast_models.quantile import kalman
+
+KNOTS, SLOWEST, FASTEST, MOST_POWER = 24, 1.0, 40.0, 1.15
+LOG_RANGE = math.log(FASTEST / SLOWEST)
+HARMONICS = 3
+Effects = np.dtype(
+    [
+        ("constant", "f8"),
+        ("earlier_run", "f8"),
+        ("before", "f8"),
+        ("after", "f8"),
+        ("day", "f8", 4),
+        ("direction", "f8", 2 * HARMONICS),
+    ],
+    align=True,
+)
+EFFECTS = floats_in(Effects)
+WEIGHTS = KNOTS + EFFECTS
+Curve = np.dtype(
+    [
+        ("seen_at", "f8"),  # The last period that the source spoke of.
+        ("cases", "f8"),
+        ("squared_error", "f8"),  # A moving average.
+        ("weights", "f8", WEIGHTS),  # The heights, then the turns.
+        ("covariance", "f8", (WEIGHTS, WEIGHTS)),
+    ],
+    align=True,
+)
+
+NOISE_PER_HOUR = 0.15  # Far above one error's variance, since errors last for hours.
+DRIFT_DAYS = 3000.0  # In this time, the weights may wander by as much as their prior.
+ERROR_DAYS, START_ERROR = 10.0, 0.05
+FORGOTTEN_DAYS = 90  # A source that has been silent for this long starts afresh.
+USUAL_MIDPOINT, STEEPNESS, RATED = 7.5, 4.0, 0.95  # Of the curve that a speed outlook starts from.
+HEIGHT_SPREAD, HEIGHT_SMOOTHNESS = 0.12, 0.12
+TURN_SPREADS = (0.06, 0.3, 0.3, 0.3, *[0.015] * 4, *[0.015] * 2 * HARMONICS)
+
+
+def _prior(is_power: bool) -> Floats:
+    position, state = np.linspace(0, 1, KNOTS), np.zeros(floats_in(Curve))
+    curve, speed = state.view(Curve)[0], SLOWEST * np.exp(LOG_RANGE * position)
+    generic = RATED / (1 + (USUAL_MIDPOINT / speed) ** STEEPNESS)
+    curve["weights"][:KNOTS] = np.minimum(MOST_POWER * position, 1) if is_power else generic
+    apart = np.subtract.outer(position, position) / HEIGHT_SMOOTHNESS
+    curve["covariance"][:KNOTS, :KNOTS] = HEIGHT_SPREAD**2 * np.exp(-(apart**2) / 2)
+    curve["covariance"][KNOTS:, KNOTS:] = np.diag(np.square(TURN_SPREADS))
+    curve["squared_error"] = START_ERROR
+    return state
+
+
+PRIORS = {is_power: _prior(is_power) for is_power in (False, True)}
+
+
+def seen_at(state: Floats) -> int:
+    return int(state.view(Curve)[0]["seen_at"])
+
+
+@inline
+def _position(value: float, is_power: bool, capacity: float) -> float:
+    if is_power:
+        return clip(value / capacity / MOST_POWER, 0, 1)
+    return math.log(clip(value, SLOWEST, FASTEST) / SLOWEST) / LOG_RANGE
+
+
+@inline
+def _set_harmonics(angle: float, out: Floats) -> None:
+    sine, cosine = math.sin(angle), math.cos(angle)
+    out[0], out[1] = sine, cosine
+    for i in range(2, len(out), 2):
+        out[i] = out[i - 2] * cosine + out[i - 1] * sine
+        out[i + 1] = out[i - 1] * cosine - out[i - 2] * sine
+
+
+@inline
+def _difference(other: float, position: float) -> float:
+    return 0.0 if math.isnan(other) else other - position
+
+
+@inline
+def _describe(
+    effects: Record, positions: Floats, at: int, earlier: float, direction: float, time_of_day: float
+) -> None:
+    position = positions[at]
+    effects.constant = 1.0
+    effects.earlier_run = _difference(earlier, position)
+    effects.before = _difference(positions[max(at - 1, 0)], position)
+    effects.after = _difference(positions[min(at + 1, len(positions) - 1)], position)
+    _set_harmonics(2 * math.pi * time_of_day, effects.day)
+    if math.isnan(direction):
+        effects.direction[:] = 0.0
+    else:
+        _set_harmonics(direction, effects.direction)
+
+
+@inline
+def _read_off(weights: Floats, position: float, effects: Floats) -> tuple[float, int, float]:
+    """The curve's value, the knot below, and how far the position lies toward the next."""
+    for i in range(EFFECTS):
+        position += weights[KNOTS + i] * effects[i]
+    place = clip(position, 0, 1) * (KNOTS - 1)
+    knot = min(int(place), KNOTS - 2)
+    beyond = place - knot
+    return weights[knot] + beyond * (weights[knot + 1] - weights[knot]), knot, beyond
+
+
+@inline
+def _learn(
+    curve: Record, prior: Record, position: float, effects: Floats, x: float, per_day: float, work: Floats
+) -> None:
+    value, knot, beyond = _read_off(curve.weights, position, effects)
+    slope = (curve.weights[knot + 1] - curve.weights[knot]) * (KNOTS - 1)
+    gradient = work[0]
+    gradient[:KNOTS] = 0.0
+    gradient[knot], gradient[knot + 1] = 1 - beyond, beyond
+    for i in range(EFFECTS):
+        gradient[KNOTS + i] = max(slope, 0.0) * effects[i]
+    kalman.update(curve.weights, curve.covariance, gradient, x - value, NOISE_PER_HOUR * per_day / 24, work[1])
+    drift = 1 / (DRIFT_DAYS * per_day)
+    for i in range(WEIGHTS):
+        for j in range(WEIGHTS):
+            curve.covariance[i, j] += drift * (prior.covariance[i, j] - curve.covariance[i, j])
+    curve.cases += 1
+    rate = max(1 / (ERROR_DAYS * per_day), 1 / (curve.cases + per_day))
+    curve.squared_error += rate * ((x - value) ** 2 - curve.squared_error)
+
+
+@kernel
+def run(
+    state: Floats, prior_state: Floats, is_power: bool, readings: tuple[Ints, Floats, Floats, float], outlook: Floats
+) -> tuple[Floats, Floats]:
+    """Learn these readings. Returns the share of capacity that each origin's outlook means, and the squared error then.
+
+    `outlook` is an Outlook's `points`, and the first result has the same rows and columns.
+    """
+    period, power, capacity, per_day = readings
+    curve, prior = state.view(Curve)[0], prior_state.view(Curve)[0]
+    rows, columns, _ = outlook.shape
+    expected, errors = np.full((rows, columns), np.nan), np.empty(rows)
+    positions, effects, work = np.empty(columns), np.empty((columns, EFFECTS)), np.empty((2, WEIGHTS))
+    for row in range(rows):
+        points, size = outlook[row], capacity[row]
+        for at in range(columns):
+            positions[at] = math.nan if math.isnan(points[at, VALUE]) else _position(points[at, VALUE], is_power, size)
+        for at in range(columns):
+            if math.isnan(positions[at]):
+                continue
+            if period[row] - curve.seen_at > FORGOTTEN_DAYS * per_day:
+                state[:] = prior_state
+            curve.seen_at = period[row]
+            earlier = math.nan if math.isnan(points[at, EARLIER]) else _position(points[at, EARLIER], is_power, size)
+            time_of_day = (period[row] + at - MARGIN) % per_day / per_day
+            _describe(effects[at].view(Effects)[0], positions, at, earlier, points[at, DIRECTION], time_of_day)
+        if not math.isnan(positions[MARGIN]):
+            _learn(curve, prior, positions[MARGIN], effects[MARGIN], clip(power[row] / size, 0, 1), per_day, work)
+        for at in range(columns):
+            if not math.isnan(positions[at]):
+                expected[row, at] = clip(_read_off(curve.weights, positions[at], effects[at])[0], 0, 1)
+        errors[row] = curve.squared_error
+    return expected, errors

@@ -1,0 +1,129 @@
+"""Outlooks and finer readings in files; and `fetch`, against a local server that behaves as Open-Meteo documents."""
+
+import json
+import threading
+import time
+from datetime import UTC, datetime, timedelta
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+from urllib.parse import parse_qsl, urlparse
+
+import polars as pl
+import pytest
+
+from galecast.errors import GalecastError
+from galecast.ingest import reader
+from galecast.ingest.options import ReadOptions
+from galecast.jobs.send import messages
+from galecast.wire.messages import Metering, Outlook
+from tests.data import at
+from tests.ingest.test_exports import table
+from tests.site import galecast
+
+KEY = "hunter2"
+
+
+def sent(text, **options):
+    Path("a.csv").write_text(text)
+    return list(messages(reader.read([Path("a.csv")], ReadOptions(**options), 1800)))
+
+
+def test_finer_readings_are_sent_as_parts_and_summed_place_by_place():
+    def row(i):
+        return f"T{i % 2},2024-01-01T00:{i // 2}0Z,{'' if i == 9 else i}"
+
+    found = sent(table("Turbine,start,MW", row, 12), sum="Turbine", farm_id="F")
+    assert [(each.power_mw, each.parts_mw) for each in found] == [(5, [1, 5, 9]), (17, [13, None, 21])]
+    Path("b.jsonl").write_text(
+        json.dumps({"farm_id": "F", "period_start": at(0), "power_mw": 2, "parts_mw": [1, None, 3]})
+    )
+    assert reader.read([Path("b.jsonl")], ReadOptions(), 1800).readings["parts_mw"].to_list() == [[1, None, 3]]
+
+
+def test_a_file_may_mix_sources_of_speed_and_of_power():
+    header = "farm_id,source,available_at,time,period_start,wind_speed_ms,wind_direction_deg,power_mw\n"
+    speed, power = sent(header + f"F,model,{at(0)},{at(2)},,9.1,250,\nF,vendor,{at(1)},,{at(2)},,,88\n")
+    assert (speed.points[0].wind_speed_ms, speed.points[0].wind_direction_deg, speed.points[0].period_start) == (
+        9.1,
+        250,
+        None,
+    )
+    assert (power.source, power.points[0].power_mw, power.points[0].time) == ("vendor", 88, None)
+    with pytest.raises(GalecastError, match="as outlooks do"):
+        sent(f"farm_id,available_at,period_start,power_mw\nF,{at(0)},{at(2)},88\n")
+
+
+def test_a_long_history_of_outlooks_is_sent_a_little_ahead_of_its_readings():
+    Path("metering.csv").write_text(table("farm_id,period_start,power_mw", lambda i: f"F,{at(i)},{i % 7}", 9600))
+    header = "farm_id,source,available_at,time,wind_speed_ms"
+    Path("outlooks.csv").write_text(table(header, lambda i: f"F,m,{at(24 * i)},{at(24 * i + 1)},5", 400))
+    newest, leads = datetime.fromisoformat(at(0)), []
+    for message in messages(reader.read([Path()], ReadOptions(), 1800)):
+        if isinstance(message, Metering):
+            newest = message.period_start
+        else:
+            leads.append(message.available_at - newest)
+    assert len(leads) == 400 and timedelta(0) <= min(leads) and max(leads) <= timedelta(31)
+
+
+class OpenMeteo(BaseHTTPRequestHandler):
+    def do_GET(self):
+        query = dict(parse_qsl(urlparse(self.path).query))
+        self.server.queries.append(query)
+        refused = query.get("run", "").endswith("T06:00")
+        self.send_response(400 if refused else 200)
+        self.end_headers()
+        began = datetime.fromisoformat(query.get("run", f"{datetime.now(UTC):%F}")).replace(tzinfo=UTC)
+        speed, direction = query["hourly"].split(",")
+        places = [
+            {
+                "hourly_units": {"time": "unixtime", speed: "m/s" if query["wind_speed_unit"] == "ms" else "km/h"},
+                "hourly": {
+                    "time": [int(began.timestamp()) + 3600 * hour for hour in range(48)],
+                    speed: [None, *[float(latitude) / 10] * 47],
+                    direction: [250] * 48,
+                },
+            }
+            for latitude in query["latitude"].split(",")
+        ]
+        error = {"error": True, "reason": f"No such run: {self.path}"}
+        self.wfile.write(json.dumps(error if refused else places if len(places) > 1 else places[0]).encode())
+
+    def log_message(self, *arguments):
+        pass
+
+
+@pytest.fixture
+def weather():
+    with ThreadingHTTPServer(("127.0.0.1", 0), OpenMeteo) as server:
+        url, server.queries = f"http://127.0.0.1:{server.server_port}", []
+        names = {"URL": url, "RUNS_URL": url, "API_KEY": KEY}
+        server.env = {f"GALECAST_OPEN_METEO_{name}": value for name, value in names.items()}
+        threading.Thread(target=server.serve_forever, args=[0.02]).start()
+        yield server
+        server.shutdown()
+
+
+def test_past_runs_are_available_hours_after_they_began_and_are_fetched_once(weather):
+    Path("places.csv").write_text("farm_id,latitude,longitude\nB,57,-2\nA,53,1.5\n")
+    command = "fetch", "--coordinates", "places.csv", "--from", "2025-03-01", "--to", "2025-03-01", "--out", "out"
+    done = galecast(*command, env=weather.env | {"GALECAST_LOG_LEVEL": "DEBUG"})
+    assert "run of 2025-03-01 06:00Z is left out" in done.stderr and "non-commercial" in done.stdout
+    assert KEY not in done.stderr and {query["apikey"] for query in weather.queries} == {KEY}
+    runs = list(messages(reader.read([Path("out")], ReadOptions(), 1800)))
+    assert all(isinstance(run, Outlook) and len(run.points) == 47 for run in runs)
+    expected = [(time, farm, speed) for time in ("01 08", "01 20", "02 02") for farm, speed in (("A", 5.3), ("B", 5.7))]
+    assert [(f"{run.available_at:%d %H}", run.farm_id, run.points[0].wind_speed_ms) for run in runs] == expected
+    weather.queries.clear()
+    galecast(*command, env=weather.env)
+    assert [query["run"] for query in weather.queries] == ["2025-03-01T06:00"]
+
+
+def test_the_newest_outlook_is_available_from_when_it_was_fetched(weather, site):
+    Path("places.csv").write_text("farm_id,lat,lon\nA,53,1.5\n")
+    started, yesterday = time.time(), f"{datetime.now(UTC) - timedelta(1):%F}"
+    site.cli("fetch", "--coordinates", "places.csv", "--from", yesterday, "--topics", env=weather.env)
+    times = pl.Series([run["available_at"] for run in site.read(site.topics.outlooks)]).str.to_datetime(time_zone="UTC")
+    assert started <= times.max().timestamp() <= time.time() + 1 and len(times) > 2
+    site.run()
+    assert not site.dead_letters()

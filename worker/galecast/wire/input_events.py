@@ -1,0 +1,95 @@
+"""Input messages to a farm's events. Their types are right, so what is checked is how their fields fit together."""
+
+import math
+from datetime import datetime
+
+import numpy as np
+
+from galecast.farm.capacity import LEARN
+from galecast.farm.events import Action, OutlookRun, Piece, Reading, Refusal
+from galecast.farm.outlooks import Points, first_origin, on_grid
+from galecast.farm.parts import facts_of
+from galecast.wire.messages import CONTROL, Balancing, Metering, Outlook
+from galecast.wire.records import Record
+
+
+class OffGrid(Refusal):
+    """A reading within a period. Its farm's readings that do start a period may be just as short."""
+
+    def __init__(self, message: Metering, period_seconds: int) -> None:
+        super().__init__(
+            "off_grid",
+            f"{message.period_start.isoformat()} is not the start of a {period_seconds // 60}-minute period. If "
+            "readings are finer than that, give each its interval_minutes. Else check GALECAST_PERIOD_MINUTES.",
+        )
+        self.farm_id, self.start = message.farm_id, message.period_start
+
+
+def period_of(start: datetime, period_seconds: int) -> int:
+    period, rest = divmod(start.timestamp(), period_seconds)
+    if period < 0:
+        raise Refusal("invalid", f"{start.isoformat()} is before 1970. Send the period's real start.")
+    if rest:
+        raise Refusal(
+            "off_grid",
+            f"{start.isoformat()} is not the start of a {period_seconds // 60}-minute period. "
+            "Send the period's start, or check GALECAST_PERIOD_MINUTES.",
+        )
+    return int(period)
+
+
+def _or_nan(value: float | None) -> float:
+    return math.nan if value is None else value
+
+
+def reading(message: Metering, record: Record, period_seconds: int) -> Reading:
+    seconds = 60 * message.interval_minutes if message.interval_minutes else period_seconds
+    if period_seconds % seconds:
+        raise Refusal(
+            "invalid", f"interval_minutes must divide the period of {period_seconds // 60}. Check the two settings."
+        )
+    if not message.interval_minutes and message.period_start.timestamp() % seconds:
+        raise OffGrid(message, seconds)
+    if message.learn_capacity and message.capacity_mw is not None:
+        raise Refusal("invalid", "learn_capacity and capacity_mw contradict each other. Send one of them.")
+    count = period_seconds // seconds
+    if count > 1 and message.parts_mw:
+        raise Refusal("invalid", "parts_mw is for a whole period's reading. Send it without interval_minutes.")
+    period, place = divmod(period_of(message.period_start, seconds), count)
+    capacity = LEARN if message.learn_capacity else _or_nan(message.capacity_mw)
+    piece = Piece(place, count) if count > 1 else None
+    more = _or_nan(message.available_mw), facts_of(message.parts_mw or ()), piece
+    return Reading(period, message.revision, record.timestamp, message.power_mw, capacity, record, *more)
+
+
+def action(message: Balancing, record: Record, period_seconds: int) -> Action:
+    period, what = (
+        period_of(message.period_start, period_seconds),
+        (message.side, message.action_id, message.volume_mwh),
+    )
+    return Action(period, message.revision, record.timestamp, *what, record, message.derived)
+
+
+def outlook_run(message: Outlook, record: Record, period_seconds: int, steps: int) -> OutlookRun:
+    points = message.points
+    are_starts, is_power = points[0].time is None, points[0].wind_speed_ms is None
+    times = [point.period_start if are_starts else point.time for point in points]
+    values = [point.power_mw if is_power else point.wind_speed_ms for point in points]
+    if None in times or None in values:
+        raise Refusal(
+            "invalid",
+            "Give every point a time, or every point a period_start; and every point a wind_speed_ms, or every point "
+            "a power_mw. Leave out those that have no value.",
+        )
+    if CONTROL.search(message.source):
+        raise Refusal("invalid", "source holds a control character. Remove it.")
+    if (available_at := math.ceil(message.available_at.timestamp())) <= 0:
+        raise Refusal(
+            "invalid", "available_at is before 1970. Send the time at which you could first have had the run."
+        )
+    seconds = np.array([round(time.timestamp()) for time in times if time])
+    directions = np.array([point.wind_direction_deg for point in points], float)
+    run = on_grid(available_at, Points(seconds, np.array(values, float), directions, are_starts), period_seconds, steps)
+    return OutlookRun(
+        first_origin(available_at, period_seconds), record.timestamp, message.source, is_power, run, record
+    )
