@@ -13,6 +13,7 @@ FLOORS = [
     {"ingest"},
     {"store", "stream"},
     {"wire"},
+    {"fleet"},
     {"farm", "scoring"},
     {"settings"},
     {"errors"},
@@ -24,6 +25,7 @@ FORBIDDEN = {
     "stream": DATABASE,
     "wire": DATABASE | KAFKA,
     "farm": DATABASE | KAFKA | {"time", "os", "pathlib"},
+    "fleet": DATABASE | KAFKA | {"time", "os", "pathlib"},
     "scoring": DATABASE | KAFKA | {"time", "os", "pathlib"},
 }
 

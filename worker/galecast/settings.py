@@ -4,6 +4,7 @@ import difflib
 import json
 import logging
 import os
+from pathlib import Path
 from typing import Annotated, Literal
 
 from dotenv import dotenv_values
@@ -53,6 +54,10 @@ class Settings(BaseSettings):
     max_outlooks_per_farm: int = Field(20_000, ge=1)
     score_retention_days: int = Field(400, ge=0, le=100_000)
 
+    fleet_wait_seconds: float = Field(60, ge=0, le=86_400)
+    fleets: Path | None = None
+    portfolios: Path | None = None
+
     metrics_host: str = "127.0.0.1"
     metrics_port: int | None = Field(None, ge=0, le=65_535)
     stale_minutes: int = Field(120, ge=1)
@@ -69,6 +74,11 @@ class Settings(BaseSettings):
             return value
         return json.loads(value) if value.lstrip().startswith("[") else value.replace(",", " ").split()
 
+    @field_validator("fleets", "portfolios", mode="before")
+    @classmethod
+    def _empty_is_none(cls, value: object) -> object:
+        return value or None
+
     @field_validator("log_level", mode="before")
     @classmethod
     def _upper(cls, value: str) -> str:
@@ -80,6 +90,8 @@ class Settings(BaseSettings):
         for name in sorted(({value} if isinstance(value, str) else set(value)) - set(COMPARED_BY_DEFAULT)):
             from galecast_models.registry import MODELS  # Slow to import, and most commands have no need of it.
 
+            if name == "fleet":
+                raise ValueError("fleet is not one of the worker's models; run `galecast fleet` beside it")
             if name not in MODELS:
                 raise ValueError(f"there is no model {name!r}; choose from {', '.join(MODELS)}")
         return value

@@ -228,8 +228,7 @@ def _learn(
     learned: Record, h: int, x: Floats, s: Floats, quantiles: Floats, outcome: float, drift: float, gain: Floats
 ) -> None:
     refine.learn(learned, h, x, s, quantiles, outcome, gain)
-    for i in range(len(x)):
-        learned.covariance[i, i] += drift * max(SPREADS[i] ** 2 - learned.covariance[i, i], 0.0)
+    refine.drift(learned, SPREADS, drift)
 
 
 @kernel

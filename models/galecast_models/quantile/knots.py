@@ -55,3 +55,11 @@ def write(quantiles: Floats, below: Ints, beyond: Floats, out: Floats) -> None:
         out[level] = quantiles[k] + beyond[level] * (quantiles[k + 1] - quantiles[k])
     out[P_ZERO] = cdf(_normal_score(quantiles, EPSILON))
     out[P_FULL] = cdf(-_normal_score(quantiles, 1 - EPSILON))
+
+
+@kernel
+def write_all(quantiles: Floats, z: Floats, out: Floats) -> None:
+    below, beyond = place_levels(z)
+    for row in range(len(quantiles)):
+        for h in range(quantiles.shape[1]):
+            write(quantiles[row, h], below, beyond, out[row, h])

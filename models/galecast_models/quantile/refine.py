@@ -60,11 +60,16 @@ def unstretch(u: float) -> float:
 
 
 @inline
+def unit_of(quantiles: Floats) -> float:
+    return float(max((quantiles[HIGH] - quantiles[LOW]) / 2, LEAST_UNIT))
+
+
+@inline
 def begin(quantiles: Floats) -> tuple[float, float]:
     """Stretch the knots' sorted quantiles in place. Returns their median and their unit."""
     for k in range(KNOTS):
         quantiles[k] = stretch(quantiles[k])
-    return quantiles[MIDDLE], max((quantiles[HIGH] - quantiles[LOW]) / 2, LEAST_UNIT)
+    return quantiles[MIDDLE], unit_of(quantiles)
 
 
 @inline
@@ -75,7 +80,7 @@ def usual_unit(h: int) -> float:
 @inline
 def apply(learned: Record, h: int, regressors: Floats, scales: Floats, quantiles: Floats) -> tuple[float, float]:
     """Refine stretched quantiles in place. Returns their new centre and unit."""
-    median, unit = quantiles[MIDDLE], max((quantiles[HIGH] - quantiles[LOW]) / 2, LEAST_UNIT)
+    median, unit = quantiles[MIDDLE], unit_of(quantiles)
     shift = 0.0
     for i in range(len(regressors)):
         shift += learned.location[i] * regressors[i]
@@ -124,3 +129,10 @@ def learn(
         learned.tilt[k] += push * SHAPE_RATES[k] * level
     for i in range(len(scales)):
         learned.scale[i] += SCALE_RATE * widen * scales[i]
+
+
+@inline
+def drift(learned: Record, spreads: Floats, rate: float) -> None:
+    """Let the location's weights go on moving: their variances return toward the prior's."""
+    for i in range(len(learned.location)):
+        learned.covariance[i, i] += rate * max(spreads[i] ** 2 - learned.covariance[i, i], 0.0)

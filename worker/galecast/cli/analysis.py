@@ -11,12 +11,18 @@ from galecast.errors import GalecastError
 from galecast.ingest.options import ReadOptions
 
 if TYPE_CHECKING:
+    from galecast.fleet.membership import Membership
     from galecast.settings import Settings
     from galecast.study.series import FarmSeries
 
-Models = Annotated[list[str] | None, typer.Option("--model", help="A model's name, or all. Repeatable.")]
+Models = Annotated[
+    list[str] | None, typer.Option("--model", help="A model's name; fleet; or all, which leaves out fleet. Repeatable.")
+]
 TestFrom = Annotated[str | None, typer.Option(help="Data before this date is for training.")]
 Steps = Annotated[int | None, typer.Option(help="Periods ahead, in place of GALECAST_STEPS.")]
+Portfolios = Annotated[
+    Path | None, typer.Option(help="For --model fleet: a table of portfolio_id and farm_id, in place of the setting.")
+]
 
 replays = typer.Typer(help="List and delete replays.", no_args_is_help=True, rich_markup_mode=None)
 log = logging.getLogger(__name__)
@@ -25,14 +31,26 @@ log = logging.getLogger(__name__)
 def _expand(models: list[str]) -> list[str]:
     from galecast_models.registry import MODELS
 
-    return list(MODELS) if "all" in models else list(dict.fromkeys(models))
+    return list(dict.fromkeys(name for model in models for name in (MODELS if model == "all" else [model])))
 
 
 def _with_baseline(settings: "Settings", models: list[str]) -> "Settings":
+    from galecast.fleet.events import BASE_MODEL
+    from galecast.fleet.events import MODEL as FLEET
     from galecast.settings import changed
     from galecast_models.registry import BASELINE
 
+    models = [BASE_MODEL if name == FLEET else name for name in models]  # `fleet` is no model of one farm.
     return changed(settings, model=models[0], shadow_models=(*models[1:], BASELINE))
+
+
+def _membership(settings: "Settings", models: list[str], portfolios: Path | None) -> "Membership | None":
+    """None unless the model `fleet` is wanted."""
+    if "fleet" in models:
+        return common.membership(settings)
+    if portfolios:
+        raise GalecastError("only the model fleet forecasts portfolios. Add --model fleet.")
+    return None
 
 
 def _farms(
@@ -146,19 +164,22 @@ def backtest(
     steps: Steps = None,
     farms: common.Farms = None,
     out: Annotated[Path, typer.Option(help="The folder for forecasts.parquet and scores.csv.")] = Path("backtest"),
+    portfolios: Portfolios = None,
 ) -> None:
     """Backtest from files, with no server. Without --model: every model at --steps 1, else GALECAST_MODEL."""
     from galecast.cli.bars import bars
     from galecast.farm.rules import Rules
+    from galecast.fleet.membership import Membership
     from galecast.report.spreadsheet import write_csv
     from galecast.study import backtest as job
 
-    settings = common.settings(steps=steps)
-    written = _expand(models or ["all" if settings.steps == 1 else settings.model])
+    settings = common.settings(steps=steps, portfolios=portfolios)
+    written = _expand(models or ["fleet" if portfolios else "all" if settings.steps == 1 else settings.model])
+    membership = _membership(settings, written, portfolios) or Membership()
     rules = Rules.of(_with_baseline(settings, written), common.moment(test_from, "--test-from"))
     series, _ = _farms(paths, reading, settings, farms)
     with bars() as bar:
-        found = job.backtest(series, rules, written, out, bar)
+        found = job.backtest(series, rules, written, membership, out, bar)
     write_csv(found, out / "scores.csv")
     common.print_scores(f"Backtest, in {out}", found)
 

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     import polars as pl
     from sqlalchemy import Engine
 
+    from galecast.fleet.membership import Membership
     from galecast.settings import Settings
     from galecast.stream.kafka import Kafka
 
@@ -90,6 +91,13 @@ def servers(chosen: "Settings", migrated: bool = True) -> tuple["Kafka", "Engine
 
     kafka, engine = Kafka(chosen), connect(chosen, migrated)
     return kafka.check(), engine
+
+
+def membership(chosen: "Settings") -> "Membership":
+    from galecast.fleet.membership import Membership
+    from galecast.ingest.membership import read_groups
+
+    return Membership(read_groups(chosen.fleets, "fleet_id"), read_groups(chosen.portfolios, "portfolio_id"))
 
 
 def moment(text: str | None, option: str) -> datetime | None:

@@ -2,12 +2,13 @@
 
 from functools import cache
 
-AWAITING_ACTIONS, FROZEN, IMPLAUSIBLE, CAPACITY_MISMATCH = 1, 2, 4, 8
+AWAITING_ACTIONS, FROZEN, IMPLAUSIBLE, CAPACITY_MISMATCH, MEMBER_MISSING = 1, 2, 4, 8, 16
 NAMES = {
     AWAITING_ACTIONS: "awaiting_actions",
     FROZEN: "frozen",
     IMPLAUSIBLE: "implausible",
     CAPACITY_MISMATCH: "capacity_mismatch",
+    MEMBER_MISSING: "member_missing",
 }
 BROKEN_FEED = FROZEN, IMPLAUSIBLE, CAPACITY_MISMATCH  # These need an operator; late actions are routine.
 

@@ -13,7 +13,10 @@ import pyarrow.parquet as pq
 from galecast.errors import GalecastError
 from galecast.farm.learner import Issued, Learner, NumericalFailure
 from galecast.farm.rules import Rules
+from galecast.fleet.events import MODEL as FLEET
+from galecast.fleet.membership import Membership
 from galecast.jobs.progress import Bar
+from galecast.study import fleet_backtest
 from galecast.study.series import FarmSeries, on_all_cores
 from galecast_models.base import MASSES, Floats, Ints
 from galecast_models.registry import BASELINE
@@ -38,16 +41,16 @@ def forecasts(farm: FarmSeries, rules: Rules) -> Iterator[tuple[Ints, Floats, di
 def score(farm: FarmSeries, rules: Rules, origin: Ints, capacity: Floats, issued: dict[str, Issued]) -> pl.DataFrame:
     """One row for each model, step and target that has an outcome in the test period."""
     frames, levels = [], np.array(rules.levels)
-    for step in range(1, rules.steps + 1):
-        at = farm.period.searchsorted(origin + step).clip(max=len(farm.period) - 1)
-        known = (farm.period[at] == origin + step) & (origin + step >= rules.test_from) & (capacity > 0)
-        outcomes = farm.corrected[at[known]]
-        for model, each in issued.items():
-            values = each.values[known, step - 1]
-            crps, crps_mw, _ = evaluate(values, levels, outcomes, capacity[known])
-            error = medians(values, levels) - outcomes
-            scores = pl.DataFrame({"period": origin[known] + step, "crps": crps, "crps_mw": crps_mw, "error": error})
-            frames.append(scores.with_columns(farm_id=pl.lit(farm.farm_id), model=pl.lit(model), step=pl.lit(step)))
+    step = np.tile(np.arange(1, rules.steps + 1, dtype=np.int32), len(origin))
+    target, capacity = np.repeat(origin, rules.steps) + step, np.repeat(capacity, rules.steps)
+    known = np.isin(target, farm.period) & (target >= rules.test_from) & (capacity > 0)
+    outcomes = farm.corrected[farm.period.searchsorted(target[known])]
+    for model, each in issued.items():
+        values = each.values.reshape(len(step), -1)[known]
+        crps, crps_mw, _ = evaluate(values, levels, outcomes, capacity[known])
+        columns = {"crps": crps, "crps_mw": crps_mw, "error": medians(values, levels) - outcomes}
+        scores = pl.DataFrame({"period": target[known], "step": step[known], **columns})
+        frames.append(scores.with_columns(farm_id=pl.lit(farm.farm_id), model=pl.lit(model)))
     return pl.concat(frames)
 
 
@@ -66,37 +69,47 @@ def _table(farm_id: str, model: str, rules: Rules, origin: Ints, values: Floats)
     return pa.table({**columns, **{f"q{level:g}": quantiles[i] for i, level in enumerate(rules.levels)}})
 
 
-def backtest(farms: Sequence[FarmSeries], rules: Rules, written: Sequence[str], out: Path, bar: Bar) -> pl.DataFrame:
+def backtest(
+    farms: Sequence[FarmSeries], rules: Rules, written: Sequence[str], membership: Membership, out: Path, bar: Bar
+) -> pl.DataFrame:
     """Write the `written` models' forecasts to out/forecasts.parquet. Returns mean scores by farm, model and step."""
     for farm in farms:
         if farm.period[-1] < rules.test_from:
             log.warning("Skipping %s: it has no readings in the test period.", farm.farm_id)
         elif farm.period[-1] - farm.period[0] < rules.training_periods:
             log.warning("%s has too little history to finish training: all its forecasts are warming up.", farm.farm_id)
+    every_farm, portfolios = farms, fleet_backtest.portfolio_series(farms, membership) if FLEET in written else []
     if not (farms := [farm for farm in farms if farm.period[-1] >= rules.test_from]):
         raise GalecastError("no farm has readings to forecast in the test period. Check the data and --test-from.")
     out.mkdir(parents=True, exist_ok=True)
     unfinished, lock = out / ".forecasts.part", threading.Lock()
     schema = _table("", "", rules, np.zeros(0, np.int64), np.zeros(0)).schema
 
+    def record(farm: FarmSeries, origin: Ints, capacity: Floats, issued: dict[str, Issued]) -> pl.DataFrame:
+        for model in (model for model in written if model in issued):
+            table = _table(farm.farm_id, model, rules, origin, issued[model].values)
+            with lock:
+                writer.write_table(table)
+        scores = score(farm, rules, origin, capacity, issued)
+        scores = scores.with_columns(mae_mw=pl.col("error").abs(), bias_mw=pl.col("error"))
+        return scores.group_by("farm_id", "model", "step").agg(pl.sum(*MEANS), n=pl.len())
+
     def work(farm: FarmSeries) -> list[pl.DataFrame]:
         totals = []
         try:
-            for origin, capacity, issued in forecasts(farm, rules):
-                for table in (_table(farm.farm_id, model, rules, origin, issued[model].values) for model in written):
-                    with lock:
-                        writer.write_table(table)
-                scores = score(farm, rules, origin, capacity, issued)
-                scores = scores.with_columns(mae_mw=pl.col("error").abs(), bias_mw=pl.col("error"))
-                totals.append(scores.group_by("farm_id", "model", "step").agg(pl.sum(*MEANS), n=pl.len()))
+            for piece in forecasts(farm, rules):
+                totals.append(record(farm, *piece))
         except NumericalFailure as error:
             log.error("Stopping %s: %s.", farm.farm_id, error)
         return totals
 
-    with pq.ParquetWriter(
-        unfinished, schema, use_dictionary=schema.names[:4], write_statistics=schema.names[:4]
-    ) as writer:
+    options = {"use_dictionary": schema.names[:4], "write_statistics": schema.names[:4]}
+    with pq.ParquetWriter(unfinished, schema, **options) as writer:
         totals = [part for parts in on_all_cores(work, farms, "Forecasting farms", bar) for part in parts]
+        series = {each.farm_id: each for each in (*every_farm, *portfolios)}
+        for name, each in fleet_backtest.forecasts(every_farm, rules, membership, bar) if FLEET in written else ():
+            issued = {each.model: Issued(each.values, each.warming_up, each.flags)}
+            totals.append(record(series[name], each.origin, each.capacity, issued))
     unfinished.replace(out / "forecasts.parquet")
     sums = pl.concat(totals).group_by("farm_id", "model", "step").agg(pl.sum("n", *MEANS))
     means = sums.with_columns(pl.col(MEANS) / pl.col("n"), skill=_skill("crps"), skill_mw=_skill("crps_mw"))

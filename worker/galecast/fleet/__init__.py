@@ -1,0 +1,1 @@
+"""Farms that learn from each other, and portfolios. No I/O and no clock."""

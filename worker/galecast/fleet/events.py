@@ -1,0 +1,118 @@
+"""What goes into a fleet and what comes out."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtri
+
+from galecast.farm.events import Forecasts, Observations
+from galecast_models.base import MASSES, Floats, Ints
+from galecast_models.levels import LEVELS
+from galecast_models.quantile.knots import KNOT_Z, KNOTS
+
+MODEL, BASE_MODEL = "fleet", "online-quantile"
+Singles = NDArray[np.float32]
+
+
+class Observed(msgspec.Struct, array_like=True, tag="o", gc=False):
+    farm_id: str
+    period: int
+    metered: float
+    corrected: float
+
+
+class Based(msgspec.Struct, array_like=True, tag="f", gc=False):
+    """A farm's own forecast."""
+
+    farm_id: str
+    period: int  # Its origin.
+    revision: int
+    issued_at: int
+    capacity: float
+    warming_up: bool
+    flags: int
+    quantiles: bytes  # Little-endian singles: MW, by step and knot.
+
+
+Report = Observed | Based
+
+
+def at_knots(values: Floats | Singles, levels: tuple[float, ...]) -> Singles:
+    """Published values' quantiles at the knots: on straight lines in the normal score, which go on past the ends."""
+    quantiles = values[..., :-MASSES].astype("<f4")
+    if levels == LEVELS:
+        return quantiles
+    if len(levels) == 1:
+        return np.repeat(quantiles, KNOTS, axis=-1)
+    z = ndtri(levels)
+    below = (z.searchsorted(KNOT_Z) - 1).clip(0, len(z) - 2)
+    beyond = (KNOT_Z - z[below]) / (z[below + 1] - z[below])
+    return np.asarray(quantiles[..., below] * (1 - beyond) + quantiles[..., below + 1] * beyond, "<f4")
+
+
+def reports_of(
+    farm_id: str, observations: Iterable[Observations], forecasts: Iterable[Forecasts], levels: tuple[float, ...]
+) -> list[Report]:
+    """A farm's output, as its fleet would have read it from the topics."""
+    reports: list[Report] = []
+    for each in observations:
+        rows = zip(each.period.tolist(), each.metered.tolist(), each.corrected.tolist(), strict=True)
+        reports += [Observed(farm_id, *row) for row in rows]
+    for model, *columns, values in forecasts:
+        if model == BASE_MODEL:
+            quantiles = map(np.ndarray.tobytes, at_knots(values, levels))
+            reports += map(Based, [farm_id] * len(values), *(column.tolist() for column in columns), quantiles)
+    return reports
+
+
+class Issue(NamedTuple):
+    """Forecasts from one origin, with a row for each farm or portfolio."""
+
+    model: str
+    origin: int
+    ids: list[str]
+    revision: Ints
+    issued_at: Ints
+    capacity: Floats
+    warming_up: NDArray[np.bool_]
+    flags: Ints
+    values: Floats
+
+
+class Outcome(NamedTuple):
+    """A portfolio's."""
+
+    portfolio_id: str
+    period: int
+    revision: int
+    metered: float
+    corrected: float
+    capacity: float
+
+
+class FleetOutput(NamedTuple):
+    issues: list[Issue]
+    outcomes: list[Outcome]
+
+    def forecasts(self) -> Iterable[tuple[str, Forecasts]]:
+        """By id and model, each in order."""
+        for model in dict.fromkeys(issue.model for issue in self.issues):
+            issues = [issue for issue in self.issues if issue.model == model]
+            origin = np.repeat([issue.origin for issue in issues], [len(issue.ids) for issue in issues])
+            columns = [origin, *map(np.concatenate, zip(*(issue[3:] for issue in issues), strict=True))]
+            for name, rows in _rows_by_name(name for issue in issues for name in issue.ids):
+                yield name, Forecasts(model, *(column[rows] for column in columns))
+
+    def observations(self) -> Iterable[tuple[str, Observations]]:
+        for name, rows in _rows_by_name(outcome.portfolio_id for outcome in self.outcomes):
+            yield name, Observations(*map(np.array, zip(*(self.outcomes[row][1:] for row in rows), strict=True)))
+
+
+def _rows_by_name(names: Iterable[str]) -> Iterable[tuple[str, list[int]]]:
+    found: dict[str, list[int]] = {}
+    for row, name in enumerate(names):
+        found.setdefault(name, []).append(row)
+    return found.items()

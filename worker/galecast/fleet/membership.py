@@ -1,0 +1,53 @@
+"""Which farms are in which fleet, and in which portfolios."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+from galecast.errors import GalecastError
+
+EVERY_FARM = "all"  # The fleet, if none is declared.
+MAX_FARMS = 2000  # In a fleet. Its state is stored as one value, of about 0.2 MB a farm.
+
+Groups = dict[str, tuple[str, ...]]  # Each one's farms, sorted.
+
+
+@dataclass
+class Membership:
+    fleets: Groups = field(default_factory=dict)
+    portfolios: Groups = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._fleet_of: dict[str, str] = {}
+        for fleet_id, farms in self.fleets.items():
+            if len(farms) > MAX_FARMS:
+                raise GalecastError(f"the fleet {fleet_id!r} has over {MAX_FARMS:,} farms. Split it by region.")
+            for farm_id in farms:
+                if self._fleet_of.setdefault(farm_id, fleet_id) != fleet_id:
+                    raise GalecastError(
+                        f"the farm {farm_id!r} is in two fleets. Keep one of its rows in GALECAST_FLEETS."
+                    )
+        for portfolio_id, farms in self.portfolios.items():
+            if len(homes := set(map(self.fleet_of, farms))) > 1 or None in homes:
+                raise GalecastError(
+                    f"the members of the portfolio {portfolio_id!r} are not all in one fleet. Put them in one, in "
+                    "GALECAST_FLEETS."
+                )
+        self.refuse_clashes([*self._fleet_of, *(farm_id for farms in self.portfolios.values() for farm_id in farms)])
+
+    def fleet_of(self, farm_id: str) -> str | None:
+        """None for a farm that the declared fleets leave out."""
+        return self._fleet_of.get(farm_id) if self.fleets else EVERY_FARM
+
+    def portfolios_of(self, fleet_id: str) -> Groups:
+        return {name: farms for name, farms in self.portfolios.items() if self.fleet_of(farms[0]) == fleet_id}
+
+    def refuse_clashes(self, farm_ids: Collection[str]) -> None:
+        if clashes := sorted(self.portfolios.keys() & set(farm_ids)):
+            raise GalecastError(f"{clashes[0]!r} is the id of both a portfolio and a farm. Rename the portfolio.")
+
+    def unknown_members(self, farm_ids: Collection[str]) -> str | None:
+        """A message, if a portfolio names a farm that is not among these."""
+        for portfolio_id, farms in self.portfolios.items():
+            if unknown := sorted(set(farms) - set(farm_ids)):
+                return f"the portfolio {portfolio_id!r} names {unknown[0]!r}, which has no readings. Check that id."
+        return None

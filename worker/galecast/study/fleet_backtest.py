@@ -1,0 +1,81 @@
+"""The model `fleet` in a backtest: every farm's own forecasts, a span of periods at a time, through the live fleet."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from galecast.errors import GalecastError
+from galecast.farm.events import Forecasts, Observations
+from galecast.farm.feed import Inputs
+from galecast.farm.learner import Learner
+from galecast.farm.rules import Rules
+from galecast.fleet.events import BASE_MODEL, FleetOutput, Report, reports_of
+from galecast.fleet.fleet import Fleet
+from galecast.fleet.membership import MAX_FARMS, Membership
+from galecast.jobs.progress import Bar
+from galecast.study.series import FarmSeries
+
+SPAN_NUMBERS = 6_000_000
+
+log = logging.getLogger(__name__)
+
+
+def portfolio_series(farms: Sequence[FarmSeries], membership: Membership) -> list[FarmSeries]:
+    """What each portfolio is scored against: its members' sum, where all have a reading."""
+    by_id, found = {farm.farm_id: farm for farm in farms}, []
+    membership.refuse_clashes(by_id)
+    if unknown := membership.unknown_members(by_id):
+        raise GalecastError(unknown)
+    for portfolio_id, names in membership.portfolios.items():
+        periods, counts = np.unique(np.concatenate([by_id[name].period for name in names]), return_counts=True)
+        whole = periods[counts == len(names)]
+        power = np.sum([by_id[name].corrected[by_id[name].period.searchsorted(whole)] for name in names], axis=0)
+        found.append(FarmSeries.of(portfolio_id, Inputs.plain(whole, power)))
+    return found
+
+
+def forecasts(
+    farms: Sequence[FarmSeries], rules: Rules, membership: Membership, bar: Bar
+) -> Iterator[tuple[str, Forecasts]]:
+    fleets = defaultdict(list)
+    for farm in farms:
+        fleets[membership.fleet_of(farm.farm_id)].append(farm)
+    if left_out := [farm.farm_id for farm in fleets.pop(None, [])]:
+        log.warning(
+            "These farms are in no fleet of GALECAST_FLEETS, and get no fleet forecast: %s.", ", ".join(left_out)
+        )
+    for fleet_id, members in fleets.items():
+        if len(members) > MAX_FARMS:
+            raise GalecastError(f"a fleet may have {MAX_FARMS:,} farms. Split them by region, with GALECAST_FLEETS.")
+        fleet = Fleet.new(rules)
+        fleet.set_portfolios(membership.portfolios_of(fleet_id or ""))
+        yield from _through(fleet, members, bar)
+
+
+def _through(fleet: Fleet, farms: list[FarmSeries], bar: Bar) -> Iterator[tuple[str, Forecasts]]:
+    rules, learners = replace(fleet.rules, models=(BASE_MODEL,)), [Learner() for _ in farms]
+    periods = np.unique(np.concatenate([farm.period for farm in farms]))
+    size = max(SPAN_NUMBERS // (len(farms) * rules.steps * len(rules.levels)), 1)
+    for at in range(0, len(periods), size):
+        span, rounds = periods[at : at + size], defaultdict(list)
+        for farm, learner in zip(farms, learners, strict=True):
+            inputs = farm.inputs.rows(slice(*farm.period.searchsorted([span[0], span[-1] + 1])))
+            for report in _reports(farm, learner, rules, inputs) if len(inputs.period) else ():
+                rounds[report.period].append(report)
+        output = FleetOutput([], [])
+        for period in sorted(rounds):
+            fleet.apply(period, rounds[period], output)
+        if span[-1] + rules.steps >= rules.test_from:
+            yield from output.forecasts()
+        bar("Forecasting the fleet", at + len(span), len(periods))
+
+
+def _reports(farm: FarmSeries, learner: Learner, rules: Rules, inputs: Inputs) -> list[Report]:
+    capacity, issued = learner.advance(rules, inputs, farm.outlooks, len(inputs.period))
+    zero, (values, warming_up, flags) = np.zeros_like(inputs.period), issued[BASE_MODEL]
+    observations = Observations(inputs.period, zero, inputs.metered, inputs.corrected, capacity)
+    own = Forecasts(BASE_MODEL, inputs.period, zero, zero, capacity, warming_up, flags, values)
+    return reports_of(farm.farm_id, [observations], [own], rules.levels)
