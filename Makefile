@@ -8,10 +8,14 @@ export OPENBLAS_NUM_THREADS := 1
 demo: .venv/demo.stamp ## KEEP=1 leaves it running; DATA=folder streams your own data
 	@$(BIN)/galecast demo $(if $(KEEP),--keep) $(if $(DATA),--data "$(DATA)")
 
-test: lint
-	$(BIN)/python -m compileall -q worker models migrations # The tests start hundreds of processes.
-	$(BIN)/python -m galecast.services.warm
+test: .venv/dev.stamp
+	@$(MAKE) --no-print-directory -j 2 compile-worker compile-fleet lint
 	$(BIN)/pytest -n 2 --dist worksteal -m "not long"
+
+# Ahead of the tests, which start hundreds of processes.
+compile-%: .venv/dev.stamp
+	$(BIN)/python -m compileall -q worker models migrations
+	$(BIN)/python -m galecast.services.warm $*
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .
@@ -19,7 +23,7 @@ lint: .venv/dev.stamp
 	$(BIN)/mypy
 
 faults: .venv/dev.stamp ## SEED=n changes the input and the moments
-	FAULTS=long $(BIN)/pytest -n 2 --dist worksteal -v tests/faults tests/servers tests/test_messages.py
+	FAULTS=long $(BIN)/pytest -n 2 --dist worksteal -v tests/faults tests/servers tests/integration tests/test_messages.py
 
 installs: .venv/dev.stamp ## The demo, from a wheel and from this repository's git URL
 	$(BIN)/pytest -n 2 -v tests/project/test_commands.py -k installed_demo
@@ -29,6 +33,7 @@ bench: .venv/dev.stamp .venv-peers/stamp ## Linux only. PARTS="throughput codecs
 	$(BIN)/python -m tests.benchmarks.study $(if $(DATA),"$(DATA)")
 	$(BIN)/python -m tests.benchmarks.reading
 	$(BIN)/python -m tests.benchmarks.flood
+	$(BIN)/python -m tests.benchmarks.fleet
 	$(BIN)/python -m tests.benchmarks.stream $(PEERS)/python $(PARTS)
 
 quality: .venv/dev.stamp .venv/quality.stamp ## DATA=the GB offshore folder, UNITS=the GB units folder, with the other sets beside it

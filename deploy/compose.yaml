@@ -70,6 +70,10 @@ services:
     <<: *service
     command: [score]
 
+  fleet:
+    <<: *service
+    command: [fleet]
+
   prometheus:
     image: prom/prometheus:v3.5.0
     restart: unless-stopped

@@ -17,11 +17,13 @@ from confluent_kafka import Consumer, Producer, TopicPartition
 from confluent_kafka.admin import NewTopic
 from psycopg.rows import namedtuple_row
 
+from galecast.cli.common import membership
 from galecast.jobs.init import initialise
 from galecast.jobs.lag import has_unpublished, lags
 from galecast.local.demo import environment
 from galecast.local.process import free_ports
 from galecast.local.stack import unstarted_stack
+from galecast.services.fleet_service import FleetService
 from galecast.services.forecaster import Forecaster
 from galecast.services.loop import Loop
 from galecast.services.scorer import Scorer
@@ -142,6 +144,10 @@ class Site:
 
     def score(self):
         Loop(self.kafka, self.engine, Scorer(self.settings, self.engine)).run(exit_at_end=True)
+
+    def fleet(self):
+        service = FleetService(self.settings, self.engine, membership(self.settings))
+        Loop(self.kafka, self.engine, service).run(exit_at_end=True)
 
     def process(self, messages):
         self.send(messages)

@@ -7,3 +7,5 @@ scrape_configs:
     dns_sd_configs: [{names: [worker], type: A, port: 9464}]
   - job_name: galecast-scorer
     dns_sd_configs: [{names: [scorer], type: A, port: 9465}]
+  - job_name: galecast-fleet
+    dns_sd_configs: [{names: [fleet], type: A, port: 9466}]

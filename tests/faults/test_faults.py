@@ -60,6 +60,7 @@ def test_at_least_once_repeats_are_identical(new_site):
     trial.verify(repeats_allowed=True)
 
 
+@pytest.mark.long
 def test_sigterm_finishes_the_batch_and_exits_zero(new_site):
     trial = Trial(new_site)
     trial.feed()
@@ -70,6 +71,7 @@ def test_sigterm_finishes_the_batch_and_exits_zero(new_site):
     trial.verify()
 
 
+@pytest.mark.long
 def test_scaling_from_one_to_three_to_two(new_site):
     trial = Trial(new_site, periods=250)
     workers = [trial.start("run")]
@@ -101,6 +103,7 @@ def freeze_and_wake(trial, where, defect=""):
 
 
 @pytest.mark.parametrize("where", ["processed", *GAPS[:-1]] if LONG else ["processed"])
+@pytest.mark.long
 def test_a_frozen_worker_wakes_after_losing_its_partitions(new_site, where):
     frozen = freeze_and_wake(Trial(new_site), where)
     assert frozen.log().count("Working on partitions [0, 1, 2]") >= 2
@@ -134,8 +137,7 @@ def test_partitions_that_are_lost_while_idle_are_dropped_from_memory(new_site):
 
 @pytest.mark.parametrize(
     ("server", "outage"),
-    [("postgres", "restart"), ("kafka", "restart")]
-    + LONG * [(s, o) for s in ("postgres", "kafka") for o in ("down", "frozen")],
+    [(s, o) for s in ("postgres", "kafka") for o in ("restart", "down", "frozen")] if LONG else [("kafka", "restart")],
 )
 def test_the_services_ride_out_an_outage(new_site, stack, server, outage):
     trial, server = Trial(new_site, periods=200, batch_size=10), getattr(stack, server)
@@ -164,6 +166,7 @@ def test_the_services_ride_out_an_outage(new_site, stack, server, outage):
     trial.verify()
 
 
+@pytest.mark.long
 def test_the_harness_catches_lost_records_without_the_stored_batch(new_site):
     trial = Trial(new_site)
     trial.feed()

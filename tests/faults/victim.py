@@ -9,6 +9,7 @@ import time
 
 from galecast import cli
 from galecast.services import assignment
+from galecast.services.fleet_service import FleetService
 from galecast.services.forecaster import Forecaster
 from galecast.services.scorer import Scorer
 from galecast.store import leases
@@ -61,7 +62,7 @@ if __name__ == "__main__":
     if os.environ.get("DEFECT") == "no_outbox":
         leases._encode = lambda outgoing: None
     kafka.Producer = WatchedProducer
-    for service in (Forecaster, Scorer):
+    for service in (Forecaster, Scorer, FleetService):
         around(service, "process", after="processed")
         around(service, "save", after="in_database_transaction")
     around(assignment.Assignment, "_publish", before="database_committed")

@@ -106,6 +106,7 @@ def test_rebuild_before_the_worker_has_run_needs_no_dead_letters(new_site):
     assert len(site.read(site.topics.forecasts)) == 2 and not site.dead_letters()
 
 
+@pytest.mark.long
 def test_rebuild_and_reset_beside_a_running_worker(new_site):
     site, clean = new_site(steps=1, partitions=1), new_site(steps=1)
     site.spawn("run")

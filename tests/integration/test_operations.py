@@ -35,6 +35,7 @@ def outputs(site):
     return sorted((f["farm_id"], f["origin"], f["revision"], json.dumps(f["steps"])) for f in found)
 
 
+@pytest.mark.long
 def test_unequal_partition_counts_are_refused_naming_both(new_site):
     site = new_site(init=False)
     administer(site.kafka.admin.create_topics([NewTopic(site.topics.metering, 5), NewTopic(site.topics.balancing, 8)]))
@@ -215,6 +216,7 @@ def test_kafkas_own_console_tools_work_with_our_topics(site):
     assert found == {farm: key_hash(farm.encode()) % 3 for farm in farms}
 
 
+@pytest.mark.long
 def test_sasl(site):
     login = {"BOOTSTRAP_SERVERS": site.stack.kafka.sasl_address, "SECURITY_PROTOCOL": "SASL_PLAINTEXT"}
     login |= {"SASL_MECHANISM": "PLAIN", "SASL_USERNAME": SASL_USER, "SASL_PASSWORD": SASL_PASSWORD}

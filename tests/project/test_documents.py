@@ -113,7 +113,7 @@ def test_links_between_pages_lead_somewhere():
 
 def test_compose_is_closed_to_other_hosts_and_has_no_default_password():
     services = yaml.safe_load(TEXTS[DEPLOY / "compose.yaml"])["services"]
-    assert set(services) == {"kafka", "postgres", "migrate", "worker", "scorer", "prometheus", "grafana"}
+    assert set(services) == {"kafka", "postgres", "migrate", "worker", "scorer", "fleet", "prometheus", "grafana"}
     for service in services.values():
         assert all(port.startswith("127.0.0.1:") for port in service.get("ports", []))
         assert all(

@@ -80,6 +80,7 @@ def test_the_documented_grants_are_enough_and_a_lost_one_shows_in_the_probes_unt
     assert "cannot cure" in worker.log() and not re.search("Traceback|hunter2", worker.log())
 
 
+@pytest.mark.long
 def test_a_restore_under_an_idle_worker_is_the_documented_stop(new_site, tmp_path):
     site, steady = new_site(steps=1), new_site(steps=1)
     worker = site.spawn("run")

@@ -18,6 +18,7 @@ def metering_log(site):
     return segment
 
 
+@pytest.mark.long
 def test_a_lost_tail_is_noticed_and_no_record_after_it_is_skipped(new_site, stack):
     """One restart serves all: new records that pass the old offset, that do not, and a worker that stays up."""
     passed, short, by_sender, running = sites = [new_site(init=False, partitions=1, steps=1) for _ in range(4)]

@@ -93,6 +93,7 @@ def test_read_and_write_on_topics_that_exist_are_enough(new_site):
     assert not any(problem.fatal for problem in warnings) and "lacks DescribeConfigs" in warnings[0].text
 
 
+@pytest.mark.long
 def test_each_refusal_names_the_resource_and_the_right(new_site):
     user = Limited(new_site)
     site, topics = user.site, user.site.topics

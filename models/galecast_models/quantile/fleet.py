@@ -6,6 +6,8 @@ result, and the spread around it. All that is learned starts at zero, so useless
 """
 
 import math
+import zlib
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +38,7 @@ Inputs = np.dtype(
 Track = np.dtype(
     [
         ("period", "f8"),  # Of its newest reading that could be believed.
+        ("phase", "f8"),  # Farms are solved in different periods, so that no round has to solve them all.
         ("level", "f8"),
         ("expected", "f8"),  # For the period after.
         ("means", "f8", len(MEAN_RATES)),
@@ -94,11 +97,13 @@ class Arrays(NamedTuple):
     pending: Floats  # [ring, step]: a Pending.
 
 
-def start(farms: int, steps: int) -> Arrays:
+def start(names: Sequence[str], steps: int) -> Arrays:
+    farms, tracks = len(names), np.zeros((len(names), floats_in(Track)))
+    tracks.view(Track)["phase"][:, 0] = [zlib.crc32(name.encode()) for name in names]
     by_step = np.zeros((farms, steps, floats_in(Step)))
     by_step.view(Step)["refinement"]["covariance"] = np.diag(SPREADS**2)
     return Arrays(
-        np.zeros((farms, floats_in(Track))),
+        tracks,
         np.full((farms, NEIGHBOURS), -1),
         np.zeros((farms, SLOTS, 2)),
         np.zeros((farms, WIDTH, WIDTH)),
@@ -218,7 +223,7 @@ def _solve(squares: Floats, by_step: Floats, width: int, decay: float) -> None:
     for h in range(len(by_step)):
         if (h + 1) & h == 0:
             lower = np.tril(squares[:width, :width])
-            inverse = np.linalg.inv(lower + np.tril(lower, -1).T + RIDGE * (1.5 * h + 1) * np.eye(width))
+            inverse[:] = np.linalg.inv(lower + np.tril(lower, -1).T + RIDGE * (1.5 * h + 1) * np.eye(width))
         step = by_step[h].view(Step)[0]
         step.products[:] *= decay
         step.weights[:width] = (inverse * step.products[:width]).sum(axis=1)
@@ -271,7 +276,7 @@ def run(
         width, is_new = (FIRST_NEIGHBOUR + (neighbours[farm] >= 0).sum()) * INPUTS, origin.period != period
         if is_new:
             _learn(by_step, all_origins[farm], all_pending[farm], period, power[i], per_day, work)
-            if (period + farm) % solve_every == 0:
+            if (period + tracks[farm].view(Track)[0].phase) % solve_every == 0:
                 _solve(squares, by_step, width, 0.5 ** (SOLVE_DAYS / HALF_LIFE_DAYS))
             origin.roughness = _gather(tracks, mean, neighbours[farm], usual_gaps[farm], farm, per_day, origin.inputs)
         origin.period, origin.capacity = period, capacity[i]

@@ -15,7 +15,16 @@ EXTRAS = {"matplotlib": "report", "jinja2": "report"}
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
-    *(local.demo, local.local, services.init, services.run, services.score, inputs.ingest, inputs.fetch),
+    *(
+        local.demo,
+        local.local,
+        services.init,
+        services.run,
+        services.score,
+        services.fleet,
+        inputs.ingest,
+        inputs.fetch,
+    ),
     *(services.tail, analysis.scores, analysis.replay, analysis.backtest, analysis.study, analysis.report),
     *(
         operations.status,

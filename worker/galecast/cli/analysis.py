@@ -100,6 +100,7 @@ def replay(
         Literal["arrival", "hindsight"], typer.Option(help="hindsight knows each action before its reading.")
     ] = "arrival",
     steps: Steps = None,
+    portfolios: Portfolios = None,
 ) -> None:
     """Backtest from the input topics, leaving the live run untouched."""
     from galecast.cli.bars import bars
@@ -111,9 +112,10 @@ def replay(
     )
     if options.test_from and options.to and options.to <= options.test_from:
         raise GalecastError("--to must be after --test-from.")
-    settings = common.settings(steps=steps)
-    kafka, engine = common.servers(_with_baseline(settings, _expand(models or list(settings.models))))
-    job = Replay(kafka, engine, run, options)
+    settings = common.settings(steps=steps, portfolios=portfolios)
+    chosen = _expand(models or [*settings.models, *(["fleet"] if portfolios else [])])
+    kafka, engine = common.servers(_with_baseline(settings, chosen))
+    job = Replay(kafka, engine, run, options, _membership(settings, chosen, portfolios))
     with bars() as bar:
         job.run(bar)
     for reason, count in sorted((+job.refused).items()):

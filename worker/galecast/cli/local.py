@@ -16,6 +16,7 @@ from galecast.errors import GalecastError
 if TYPE_CHECKING:
     from sqlalchemy import Engine
 
+FLEET_WAIT_SECONDS = 4
 LONG_HISTORY = 200_000  # Readings. Beyond this the demo forecasts one step, unless GALECAST_STEPS is set.
 
 
@@ -76,6 +77,10 @@ def demo(
         settings = changed(settings, steps=1)
     if not data and "shadow_models" not in load_settings().model_fields_set:
         settings = changed(settings, shadow_models=("history-only", *settings.shadow_models))
+    # The services run in another folder, so these paths must be whole.
+    files = {name: path.resolve() for name in ("fleets", "portfolios") if (path := getattr(settings, name))}
+    files = files if data else {"fleets": "", "portfolios": parts.write_portfolio(out)}
+    settings = changed(settings, fleet_wait_seconds=FLEET_WAIT_SECONDS * (5 if data else 1), **files)
     fleet = parts.SimulatedFleet(settings, held_back_days=14 if keep else 0)
     print("Starting Kafka and PostgreSQL on loopback.", flush=True)
     with _until_stopped(), stack.local_stack() as servers:
@@ -97,7 +102,11 @@ def demo(
             scores = queries.mean_scores(engine, "live")
             if len(scores):
                 _print_forecast(engine, scores["farm_id"][0] if data else parts.CURTAILED)
-            common.print_scores(f"Scores{'' if data else ', on simulated data'}", scores)
+            of_farms = scores if data else scores.filter(scores["farm_id"] != parts.PORTFOLIO[0])
+            common.print_scores(f"Scores{'' if data else ', on simulated data'}", of_farms)
+            if not data:
+                name, members = parts.PORTFOLIO
+                common.print_scores(f"The portfolio {name}: {', '.join(members)}", scores.filter(farm_id=name))
             _print_flags(engine)
             reasons = [letter.headers["reason"] for letter in dead_letters.read(kafka)]
             print(f"\nDead letters: {len(reasons):,}", *sorted(set(reasons)))

@@ -171,7 +171,8 @@ def recover(accept_loss: AcceptLoss = False) -> None:
     """Go on after a database restore, or after Kafka has lost records."""
     from galecast.jobs import recover as recover_job
 
-    for line in recover_job.recover(*common.servers(common.settings()), accept_loss):
+    settings = common.settings()
+    for line in recover_job.recover(*common.servers(settings), accept_loss, common.membership(settings)):
         print(line)
     print("The database and Kafka agree. Start the services.")
 

@@ -1,4 +1,4 @@
-"""Setting up, running the two services, and following their output."""
+"""Setting up, running the services, and following their output."""
 
 import logging
 import signal
@@ -44,8 +44,9 @@ def _serve(name: str, exit_at_end: bool) -> None:
 
     from galecast.services import health, warm
     from galecast.services.checks import check_start
+    from galecast.services.fleet_service import FleetService
     from galecast.services.forecaster import Forecaster
-    from galecast.services.loop import Loop
+    from galecast.services.loop import Loop, Service
     from galecast.services.scorer import Scorer
 
     settings = common.settings(service=True)
@@ -53,12 +54,16 @@ def _serve(name: str, exit_at_end: bool) -> None:
     _, warnings = check_start(kafka, engine, name)
     for problem in warnings:
         log.warning("%s", problem.text)
-    loop = Loop(kafka, engine, Forecaster(settings, engine) if name == "run" else Scorer(settings, engine), stopping)
-    health.serve(settings, name, loop.health)
-    if name == "run":
-        warm.forecaster(settings.models)
+    service: Service
+    if name == "fleet":
+        service, compile_kernels = FleetService(settings, engine, common.membership(settings)), warm.fleet
+    elif name == "score":
+        service, compile_kernels = Scorer(settings, engine), warm.scorer
     else:
-        warm.scorer()
+        service, compile_kernels = Forecaster(settings, engine), lambda: warm.forecaster(settings.models)
+    loop = Loop(kafka, engine, service, stopping)
+    health.serve(settings, name, loop.health)
+    compile_kernels()
     loop.run(exit_at_end)
 
 
@@ -72,10 +77,16 @@ def score(exit_at_end: ExitAtEnd = False) -> None:
     _serve("score", exit_at_end)
 
 
+def fleet(exit_at_end: ExitAtEnd = False) -> None:
+    """Run the optional fleet service: forecasts that learn from other farms, and portfolios."""
+    _serve("fleet", exit_at_end)
+
+
 def tail(
     farms: common.Farms = None,
     from_start: Annotated[bool, typer.Option("--from-start", help="Begin with the oldest forecast.")] = False,
     shadow: Annotated[bool, typer.Option("--shadow", help="Follow the shadow models instead.")] = False,
+    of_fleet: Annotated[bool, typer.Option("--fleet", help="Follow the fleet's forecasts instead.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print whole messages.")] = False,
     count: Annotated[int | None, typer.Option(min=1, help="Stop after this many.")] = None,
 ) -> None:
@@ -87,7 +98,8 @@ def tail(
     from galecast.wire.topics import Topics
 
     kafka = Kafka(settings := common.settings()).check()
-    topic = Topics.of(settings).shadow if shadow else Topics.of(settings).forecasts
+    topics = Topics.of(settings)
+    topic = topics.fleet_forecasts if of_fleet else topics.shadow if shadow else topics.forecasts
     records = follow(
         kafka, topic, from_start, lambda: print(f"Following {topic}. Ctrl-C stops.", file=sys.stderr, flush=True)
     )

@@ -50,7 +50,7 @@ class _StoredModel(msgspec.Struct):
     aided: dict[str, tuple[list[int], bytes]] = {}  # Each array's shape and numbers.
 
 
-class _Learned(msgspec.Struct):
+class StoredLearner(msgspec.Struct):
     period_seconds: int
     end: int
     feed: bytes = msgspec.field(name="capacity")
@@ -67,15 +67,15 @@ class _Recent(msgspec.Struct):
     gatherer: Gatherer = msgspec.field(default_factory=Gatherer)
 
 
-def _seal(value: object) -> bytes:
+def seal(value: object) -> bytes:
     body = msgspec.msgpack.encode(value)
     return bytes([FORMAT]) + zlib.crc32(body, FORMAT).to_bytes(4) + body
 
 
-def _open(farm_id: str, data: bytes | None, kind: type[T]) -> T:
+def unseal(farm_id: str, data: bytes | None, kind: type[T]) -> T:
     if not data:
         raise CorruptCheckpoint("its checkpoint is corrupt")
-    version, checksum, body = data[0], data[1:5], data[5:]
+    version, checksum, body = data[0], data[1:5], memoryview(data)[5:]
     if zlib.crc32(body, version).to_bytes(4) != checksum:
         raise CorruptCheckpoint("its checkpoint is corrupt")
     _refuse_newer(farm_id, "checkpoint", version, FORMAT)
@@ -105,26 +105,28 @@ def _stored_model(model: FarmModel) -> _StoredModel:
     return _StoredModel(model.version, *training, len(by_step), _pack(shared), _pack(by_step), aided)
 
 
+def stored_learner(learner: Learner, rules: Rules, end: int) -> StoredLearner:
+    return StoredLearner(
+        period_seconds=rules.period_seconds,
+        end=end,
+        feed=_pack(learner.feed),
+        period=learner.period.astype("<i8").tobytes(),
+        power=_pack(learner.power),
+        members={name: _stored_model(member) for name, member in learner.members.items()},
+    )
+
+
 def dump(farm: Farm) -> Parts:
     """The parts that changed since the farm was loaded or last dumped."""
     learned = actions = None
     if farm.base_changed:
-        base = farm.base
-        stored = _Learned(
-            period_seconds=farm.rules.period_seconds,
-            end=farm.base_end,
-            feed=_pack(base.feed),
-            period=base.period.astype("<i8").tobytes(),
-            power=_pack(base.power),
-            members={name: _stored_model(member) for name, member in base.members.items()},
-        )
-        learned = _seal(stored)
+        learned = seal(stored_learner(farm.base, farm.rules, farm.base_end))
     if farm.actions_changed:
-        actions = _seal(farm.actions)
-    outlooks = _seal(sorted(farm.outlooks.runs.items())) if farm.outlooks_changed else None
+        actions = seal(farm.actions)
+    outlooks = seal(sorted(farm.outlooks.runs.items())) if farm.outlooks_changed else None
     farm.base_changed = farm.actions_changed = farm.outlooks_changed = False
     recent = _Recent(_pack(farm.log), farm.forecast_revision, log.COLUMNS, farm.lateness, farm.gatherer)
-    return Parts(_seal(recent), learned, actions, outlooks)
+    return Parts(seal(recent), learned, actions, outlooks)
 
 
 def _rows(recent: _Recent) -> Floats:
@@ -133,12 +135,11 @@ def _rows(recent: _Recent) -> Floats:
 
 def load_recent(farm_id: str, parts: Parts) -> tuple[Floats, int, Lateness]:
     """The farm's log, its forecast's revision, and how late its actions come."""
-    recent = _open(farm_id, parts.recent, _Recent)
+    recent = unseal(farm_id, parts.recent, _Recent)
     return _rows(recent), recent.forecast_revision, recent.lateness
 
 
-def load(farm_id: str, rules: Rules, parts: Parts) -> Farm:
-    learned = _open(farm_id, parts.learned, _Learned)
+def restore_learner(farm_id: str, rules: Rules, learned: StoredLearner) -> Learner:
     if learned.period_seconds != rules.period_seconds:
         raise GalecastError(
             f"farm {farm_id!r} was learned on {learned.period_seconds // 60}-minute periods. Set "
@@ -153,9 +154,14 @@ def load(farm_id: str, rules: Rules, parts: Parts) -> Farm:
         aided = {key: _unpack(numbers).reshape(shape) for key, (shape, numbers) in m.aided.items()}
         members[name] = FarmModel(state, m.version, m.since, m.retry_at, m.fitted, m.outgrown_at, aided)
     period = np.frombuffer(learned.period, "<i8").astype(np.int64)
-    base = Learner(feed.restore(_unpack(learned.feed)), period, _unpack(learned.power), members)
-    recent, actions = _open(farm_id, parts.recent, _Recent), _open(farm_id, parts.actions, Actions)
-    runs = {} if parts.outlooks is None else dict(_open(farm_id, parts.outlooks, list[tuple[Source, list[Run]]]))
+    return Learner(feed.restore(_unpack(learned.feed)), period, _unpack(learned.power), members)
+
+
+def load(farm_id: str, rules: Rules, parts: Parts) -> Farm:
+    learned = unseal(farm_id, parts.learned, StoredLearner)
+    base = restore_learner(farm_id, rules, learned)
+    recent, actions = unseal(farm_id, parts.recent, _Recent), unseal(farm_id, parts.actions, Actions)
+    runs = {} if parts.outlooks is None else dict(unseal(farm_id, parts.outlooks, list[tuple[Source, list[Run]]]))
     kept = _rows(recent), actions, recent.forecast_revision, recent.lateness, recent.gatherer, Outlooks(runs)
     farm = Farm(farm_id, rules, base, learned.end, *kept)
     farm.base_changed = farm.actions_changed = farm.outlooks_changed = False

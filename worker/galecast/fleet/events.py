@@ -14,6 +14,7 @@ from galecast_models.levels import LEVELS
 from galecast_models.quantile.knots import KNOT_Z, KNOTS
 
 MODEL, BASE_MODEL = "fleet", "online-quantile"
+STEP_BYTES = 4 * KNOTS
 Singles = NDArray[np.float32]
 
 
@@ -35,6 +36,11 @@ class Based(msgspec.Struct, array_like=True, tag="f", gc=False):
     warming_up: bool
     flags: int
     quantiles: bytes  # Little-endian singles: MW, by step and knot.
+
+    def quantiles_for(self, steps: int) -> bytes:
+        """It may be from before GALECAST_STEPS was changed. The last step then stands for any further ones."""
+        lacking = steps - len(self.quantiles) // STEP_BYTES
+        return self.quantiles[: steps * STEP_BYTES] + self.quantiles[-STEP_BYTES:] * lacking
 
 
 Report = Observed | Based

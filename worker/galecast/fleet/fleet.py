@@ -37,7 +37,7 @@ class Fleet:
 
     @classmethod
     def new(cls, rules: Rules) -> "Fleet":
-        return cls(rules, model.start(0, rules.steps))
+        return cls(rules, model.start([], rules.steps))
 
     def __post_init__(self) -> None:
         self._rows = {name: row for row, name in enumerate(self.ids)}
@@ -50,7 +50,7 @@ class Fleet:
             if before.get(name) != members:
                 self.portfolios[name] = Portfolio(name, members)
                 self._join([name])
-                for array, fresh in zip(self.arrays, model.start(1, self.rules.steps), strict=True):
+                for array, fresh in zip(self.arrays, model.start([name], self.rules.steps), strict=True):
                     array[self._rows[name]] = fresh[0]
         self.portfolios = {name: self.portfolios[name] for name in sorted(wanted)}
         self._index_portfolios()
@@ -68,7 +68,7 @@ class Fleet:
         if new := [name for name in names if name not in self._rows]:
             self._rows |= {name: len(self.ids) + i for i, name in enumerate(new)}
             self.ids += new
-            more = model.start(len(new), self.rules.steps)
+            more = model.start(new, self.rules.steps)
             self.arrays = model.Arrays._make(map(np.concatenate, zip(self.arrays, more, strict=True)))
             self.levels = np.concatenate((self.levels, np.full((len(new), HISTORY_PERIODS), np.nan)))
             self._index_portfolios()
@@ -100,6 +100,17 @@ class Fleet:
                 outcomes = (portfolio.observe(report) for portfolio in self._holders.get(report.farm_id, ()))
                 output.outcomes.extend(filter(None, outcomes))
 
+    def reliance(self) -> list[tuple[str, str, float]]:
+        """Each farm or portfolio, a neighbour, and that one's share."""
+        return [
+            (name, self.ids[neighbour], share)
+            for row, name in enumerate(self.ids)
+            for neighbour, share in zip(
+                self.arrays.neighbours[row], model.reliance(self.arrays, row).tolist(), strict=True
+            )
+            if share > 0
+        ]
+
     def _begin(self, period: int) -> None:
         skipped = np.arange(max(self.newest + 1, period - HISTORY_PERIODS + 1), period + 1)
         self.levels[:, skipped % HISTORY_PERIODS] = np.nan
@@ -117,7 +128,8 @@ class Fleet:
         revision, issued_at, warming_up, flags = facts.T
         capacity = np.array([each.capacity for each in forecasts])
         power = np.array([self.observed.get(name, np.nan) if period == self.newest else np.nan for name in ids])
-        quantiles = np.frombuffer(b"".join(each.quantiles for each in forecasts), "<f4").reshape(len(ids), -1, KNOTS)
+        steps = b"".join(each.quantiles_for(self.rules.steps) for each in forecasts)
+        quantiles = np.frombuffer(steps, "<f4").reshape(len(ids), -1, KNOTS)
         usable = (flags & MISLEADING == 0) & (capacity > 0) & ~np.isnan(power)
         values, medians = self._refine(ids, power, capacity, quantiles, usable, np.full(quantiles.shape[:2], np.nan))
         for row, name in enumerate(ids) if self._holders else ():

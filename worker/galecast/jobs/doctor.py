@@ -8,7 +8,7 @@ from galecast.errors import GalecastError, Problem
 from galecast.services.checks import RECOVER, lost_records, published_beyond
 from galecast.services.failures import SERVER_ERRORS, diagnose
 from galecast.services.layout import verify_layout
-from galecast.services.roles import SERVICES, Role
+from galecast.services.roles import SCORER, WORKER, Role, services_in_use
 from galecast.settings import Settings
 from galecast.store import leases
 from galecast.store.checks import grant_problems, server_problems, write_problems
@@ -28,6 +28,7 @@ class _Examination:
         self._engine: Engine | None = None
         self._kafka: Kafka | None = None
         self._layout: Layout | None = None
+        self._services: tuple[str, ...] = WORKER, SCORER
 
     def database(self) -> Iterator[Problem]:
         engine = connect(self._settings, migrated=False)
@@ -44,7 +45,7 @@ class _Examination:
 
     def rights(self) -> Iterator[Problem]:
         if self._kafka:
-            roles = [Role.of(service, self._settings, self._layout) for service in SERVICES]
+            roles = [Role.of(service, self._settings, self._layout) for service in self._services]
             use = Use({t for role in roles for t in role.reads}, {t for role in roles for t in role.writes})
             yield from rights_problems(self._kafka, use)
             yield from group_problems(self._kafka, [role.group for role in roles])
@@ -52,6 +53,8 @@ class _Examination:
     def layout(self) -> Iterator[Problem]:
         if self._kafka and self._engine:
             self._layout = verify_layout(self._engine, self._kafka, with_group=True)
+            with self._engine.connect() as connection:
+                self._services = services_in_use(connection, self._settings)
             if (rerouted := Topics.of(self._settings).rerouted) not in self._layout.topic_ids:
                 yield Problem(
                     f"{rerouted} is not in use, so a record whose key is in JSON quotes may become a dead letter. If "
@@ -70,7 +73,7 @@ class _Examination:
     def offsets(self) -> Iterator[Problem]:
         if not (self._kafka and self._engine and self._layout):
             return
-        for role in (Role.of(service, self._settings, self._layout) for service in SERVICES):
+        for role in (Role.of(service, self._settings, self._layout) for service in self._services):
             # Kafka's first, since a service that is running keeps the database ahead of them.
             lanes = role.lanes(range(self._layout.partitions))
             committed, starts = self._kafka.group_offsets(role.group, lanes), self._kafka.starts(lanes)

@@ -6,7 +6,7 @@ from sqlalchemy import Connection, Engine
 
 from galecast.errors import GalecastError, refuse_fatal
 from galecast.services.layout import record_layout, topic_ids, verify_settings
-from galecast.services.roles import SERVICES, Role
+from galecast.services.roles import Role, services_in_use
 from galecast.store import deployment, layouts, leases
 from galecast.store.checks import server_problems, write_problems
 from galecast.store.migrate import migrate
@@ -58,7 +58,7 @@ def _change_group(kafka: Kafka, connection: Connection) -> None:
     if not stored or stored.group_prefix == settings.group_prefix:
         return
     layout = layouts.history(connection, settings.topic_prefix)[-1]
-    for role in (Role.of(service, settings, layout) for service in SERVICES):
+    for role in (Role.of(service, settings, layout) for service in services_in_use(connection, settings)):
         offsets: LaneOffsets = {}
         for partition in range(layout.partitions):
             seized = leases.seize(connection, role.key, partition)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, func, select
 
-from galecast.services.roles import SERVICES, Role
+from galecast.services.roles import Role, services_in_use
 from galecast.store import layouts, leases, tables
 from galecast.stream.kafka import Kafka, LaneOffsets
 
@@ -23,7 +23,7 @@ class Lag(NamedTuple):
 def lags(kafka: Kafka, connection: Connection) -> dict[str, Lag]:
     """By service."""
     layout, found = layouts.history(connection, kafka.settings.topic_prefix)[-1], {}
-    for service in SERVICES:
+    for service in services_in_use(connection, kafka.settings):
         role = Role.of(service, kafka.settings, layout)
         lanes, stored = role.lanes(range(layout.partitions)), leases.stored_offsets(connection, role.key)
         # The readable ends last, so that a record that arrives between the two is not taken to be held up.

@@ -6,11 +6,13 @@ from collections.abc import Iterator
 from sqlalchemy import Connection, Engine
 
 from galecast.errors import GalecastError
+from galecast.fleet.membership import Membership
 from galecast.jobs.history import history_decoder
 from galecast.services.checks import lost_records
+from galecast.services.fleet_service import FleetService
 from galecast.services.forecaster import Forecaster
 from galecast.services.layout import record_layout, topic_ids, verify_layout, verify_settings
-from galecast.services.roles import SERVICES, WORKER, Role
+from galecast.services.roles import FLEET, WORKER, Role, services_in_use
 from galecast.store import deployment, farms, layouts, leases
 from galecast.store.layouts import Layout
 from galecast.store.leases import Position
@@ -20,39 +22,48 @@ from galecast.stream.topics import all_topics, common_count
 from galecast.wire.topics import Topics
 
 
-def recover(kafka: Kafka, engine: Engine, accept_loss: bool) -> Iterator[str]:
+def recover(kafka: Kafka, engine: Engine, accept_loss: bool, membership: Membership | None = None) -> Iterator[str]:
     """Make the stored offsets usable again, saying what was done."""
     with engine.begin() as connection:
         verify_settings(connection, kafka.settings, with_group=True)
         replaced = _adopt_topics(kafka, connection)
         losses = [f"{topic} is a new topic, so the old one's records are gone" for topic in sorted(replaced)]
         layout = layouts.history(connection, kafka.settings.topic_prefix)[-1]
-        too_far: LaneOffsets = {}
-        for service in SERVICES:
+        too_far: dict[str, LaneOffsets] = {}
+        for service in services_in_use(connection, kafka.settings):
             role = Role.of(service, kafka.settings, layout)
             reasons, ahead = _skip_lost(kafka, connection, role, layout, replaced)
             losses += reasons
-            if service == WORKER:
-                too_far = ahead
-                if reasons or replaced.intersection(role.reads):
-                    deployment.change(connection, history_lost=True)
-                    farms.forget_rebuilds(connection)
+            too_far[role.group] = {} if role.may_repeat_input else ahead
+            if service == WORKER and (reasons or replaced.intersection(role.reads)):
+                deployment.change(connection, history_lost=True)
+                farms.forget_rebuilds(connection)
         if losses and not accept_loss:
             raise GalecastError(
                 f"{'; '.join(losses)}. To go on from the records that remain, run `galecast recover --accept-loss`. "
                 "Then send any lost input again."
             )
         # Before the database commits: if this fails, the loss is still there to be found by the next attempt.
-        kafka.set_group_offsets(Role.of(WORKER, kafka.settings, layout).group, too_far)
+        for group, offsets in too_far.items():
+            kafka.set_group_offsets(group, offsets)
     yield from losses
-    yield from _catch_up(kafka, engine, verify_layout(engine, kafka, with_group=True))
+    layout = verify_layout(engine, kafka, with_group=True)
+    yield from _catch_up(kafka, engine, layout, Forecaster(kafka.settings, engine, history_decoder(kafka)))
+    # The backup may be from before the fleet first ran, so Kafka is asked, and not the database.
+    fleet = Role.of(FLEET, kafka.settings, layout)
+    if set(fleet.writes) <= layout.topic_ids.keys() and _has_published(kafka, fleet, layout):
+        yield from _catch_up(kafka, engine, layout, FleetService(kafka.settings, engine, membership or Membership()))
+
+
+def _has_published(kafka: Kafka, role: Role, layout: Layout) -> bool:
+    return any(offset > 0 for offset in kafka.group_offsets(role.group, role.lanes(range(layout.partitions))).values())
 
 
 def _adopt_topics(kafka: Kafka, connection: Connection) -> set[str]:
     """Record the topics that were made again or are newly named in the settings, and return their names."""
     prefix, found = kafka.settings.topic_prefix, all_topics(kafka)
     eras, topics = layouts.history(connection, prefix), Topics.of(kafka.settings)
-    in_use = {*topics, *eras[-1].inputs(topics)}
+    in_use = {*topics, *eras[-1].optional(topics)}
     ids = {topic: topic_id for topic, topic_id in topic_ids(kafka, found).items() if topic in in_use}
     replaced = {topic for topic in ids if ids[topic] != eras[-1].topic_ids.get(topic)}
     for era in eras if replaced else ():
@@ -99,33 +110,34 @@ def _resume_at(kafka: Kafka, lane: Lane, position: Position) -> int:
     return kafka.first_after(lane, last.timestamp)
 
 
-def _catch_up(kafka: Kafka, engine: Engine, layout: Layout) -> Iterator[str]:
+def _catch_up(kafka: Kafka, engine: Engine, layout: Layout, service: Forecaster | FleetService) -> Iterator[str]:
     """Learn again, publishing nothing, the input whose outputs Kafka already has."""
-    role, forecaster = (
-        Role.of(WORKER, kafka.settings, layout),
-        Forecaster(kafka.settings, engine, history_decoder(kafka)),
-    )
+    role = Role.of(service.name, kafka.settings, layout)
     lanes = role.lanes(range(layout.partitions))
     committed, first = kafka.group_offsets(role.group, lanes), kafka.starts(lanes)
     with engine.connect() as connection:
         stored = leases.stored_offsets(connection, role.key)
     for partition in range(layout.partitions):
-        starts = {topic: stored[partition].get(topic, first[topic, partition]) for topic in role.reads}
+        starts = {topic: stored.get(partition, {}).get(topic, first[topic, partition]) for topic in role.reads}
         ends = {topic: max(committed[topic, partition], at) for topic, at in starts.items()}
         if ends == starts:
             continue
         owner = f"{role.group}-{uuid.uuid4().hex[:12]}"
         lease, _ = leases.claim(engine, role.key, owner, [partition], kafka.timeout)
-        if lease.positions[partition].offsets != stored[partition]:
-            raise GalecastError("a worker is running. Stop the services, and run `galecast recover` again.")
-        forecaster.reset(layout, [partition])
+        if lease.positions[partition].offsets != stored.get(partition, {}):
+            raise GalecastError("a service is running. Stop the services, and run `galecast recover` again.")
+        service.reset(layout, [partition])
         for records, offsets in read_range(kafka, partition, starts, ends):
             for record in records:
-                forecaster.add(record)
-            forecaster.process()
+                service.add(record)
+            service.process()
             with engine.begin() as connection:
                 lease.advance(connection, {partition: lease.positions[partition].after(records, offsets)}, {})
-                forecaster.save(connection)
+                service.save(connection)
+        while isinstance(service, FleetService) and service.finish_released(partition):
+            service.process()
+            with engine.begin() as connection:
+                service.save(connection)
         with engine.begin() as connection:
             lease.advance(connection, {partition: lease.positions[partition].after([], ends)}, {})
         yield f"partition {partition}: caught up by {sum(ends.values()) - sum(starts.values())} offsets"

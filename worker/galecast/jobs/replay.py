@@ -1,5 +1,6 @@
 """`galecast replay`: a backtest from the input topics, through the live code, under a run name of its own."""
 
+import logging
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
@@ -14,17 +15,23 @@ from sqlalchemy.dialects.postgresql import insert
 from galecast.errors import GalecastError
 from galecast.farm.events import Events, Forecasts
 from galecast.farm.rules import Rules
+from galecast.fleet.events import reports_of
+from galecast.fleet.membership import Membership
 from galecast.jobs import history
 from galecast.jobs.history import Hindsight, Segment
 from galecast.jobs.progress import Bar, silent
 from galecast.scoring.forecasts import FarmBatch, IssuedForecasts, Outcome
+from galecast.services.fleet_keeper import FleetKeeper
 from galecast.services.loaded_farms import FarmOutput, LoadedFarms
 from galecast.services.score_keeper import ScoreKeeper
+from galecast.store import fleets as fleet_store
 from galecast.store.tables import LIVE, metadata, replays
 from galecast.stream.kafka import Kafka
 from galecast.stream.merge import read_range
 from galecast.wire.messages import CONTROL, MAX_ID_LENGTH
 from galecast.wire.topics import Topics
+
+log = logging.getLogger(__name__)
 
 Position = dict[str, Any]
 
@@ -38,11 +45,15 @@ class Options:
 
 
 class Replay:
-    def __init__(self, kafka: Kafka, engine: Engine, run: str, options: Options) -> None:
+    def __init__(
+        self, kafka: Kafka, engine: Engine, run: str, options: Options, membership: Membership | None = None
+    ) -> None:
+        """With a membership, the model `fleet` runs too."""
         if run == LIVE or not 0 < len(run) <= MAX_ID_LENGTH or CONTROL.search(run):
             raise GalecastError(f"a replay cannot be named {run!r}. Choose another --run, in plain text.")
         self._kafka, self._engine, self._run, self._options = kafka, engine, run, options
         self._rules, self._decode = Rules.of(kafka.settings, options.test_from), history.history_decoder(kafka)
+        self._membership, self._fleets = membership, dict[str, FleetKeeper]()
         self.refused = Counter[str]()
 
     def run(self, bar: Bar = silent) -> None:
@@ -53,20 +64,60 @@ class Replay:
         keeper = ScoreKeeper(self._engine, self._kafka.settings, self._run, retention_days=0)
         source = self._in_hindsight if self._options.order == "hindsight" else self._as_arrived
         mine = update(replays).where(replays.c.run == self._run)
-        for events, reached in source(segments, position, bar):
-            changes = keeper.prepare(self._to_score(farms.apply(events)))
+
+        def commit(outputs: dict[str, FarmOutput], reached: Position, *savers: LoadedFarms | FleetKeeper) -> Position:
+            changes = keeper.prepare(self._to_score(outputs))
             with self._engine.begin() as connection:
                 if not connection.execute(mine.where(replays.c.position == position).values(position=reached)).rowcount:
                     raise GalecastError(f"another process is running or has deleted the replay {self._run!r}.")
-                farms.save(connection)
+                for saver in savers:
+                    saver.save(connection)
                 changes.write(connection)
-            position = reached
+            return reached
+
+        for events, reached in source(segments, position, bar):
+            outputs = farms.apply(events)
+            position = commit(outputs, reached, farms, *self._hold_for_fleets(outputs))
+        # The farms were replayed one partition after another, so only now is every period whole.
+        with self._engine.connect() as connection:
+            fleet_ids = fleet_store.names(connection, self._run)
+        for fleet in map(self._fleet, fleet_ids):
+            fleet.wait.release_all()
+            if unknown := self._membership and self._membership.unknown_members(
+                [farm_id for name in fleet_ids for farm_id in self._fleet(name).wait.observed]
+            ):
+                log.warning("Its forecasts are flagged member_missing: %s", unknown)
+            while fleet.is_behind:
+                outputs = fleet.advance(2 * self._kafka.settings.batch_size)
+                position = commit(outputs, position | {"fleet": position.get("fleet", 0) + 1}, fleet)
         with self._engine.begin() as connection:
             connection.execute(mine.values(finished_at=func.now()))
+
+    def _fleet(self, fleet_id: str) -> FleetKeeper:
+        if fleet_id not in self._fleets:
+            key = fleet_store.Key(self._run, fleet_id)
+            self._fleets[fleet_id] = FleetKeeper(self._engine, self._rules, key, self._membership or Membership())
+        return self._fleets[fleet_id]
+
+    def _hold_for_fleets(self, outputs: dict[str, FarmOutput]) -> list[FleetKeeper]:
+        if not self._membership:
+            return []
+        self._membership.refuse_clashes(outputs)
+        touched = {}
+        for farm_id, output in outputs.items():
+            if fleet_id := self._membership.fleet_of(farm_id):
+                touched[fleet_id] = fleet = self._fleet(fleet_id)
+                forecasts = (messages.forecasts for messages in output.forecasts)
+                fleet.add(reports_of(farm_id, output.observations, forecasts, self._rules.levels), 0, 0)
+        for fleet in touched.values():
+            fleet.advance(0)
+            fleet.is_behind = True
+        return list(touched.values())
 
     def _open(self) -> tuple[list[Segment], Position, bool]:
         """Start the replay, or find where it stopped. Its end offsets are fixed when it first starts."""
         wanted = {**asdict(self._rules), **asdict(self._options), "topic_prefix": self._kafka.settings.topic_prefix}
+        wanted["fleet"] = self._membership and asdict(self._membership)
         options = msgspec.json.decode(msgspec.json.encode(wanted))
         segments = msgspec.to_builtins(history.segments(self._engine, self._kafka))
         with self._engine.begin() as connection:

@@ -1,4 +1,4 @@
-"""What `galecast demo` streams, and the two services that it runs."""
+"""What `galecast demo` streams, and the services that it runs."""
 
 import math
 import os
@@ -18,12 +18,15 @@ from galecast.jobs.lag import has_unpublished, lags
 from galecast.jobs.progress import Bar
 from galecast.jobs.send import send
 from galecast.local.simulate import simulated_power, simulated_speeds
+from galecast.services.roles import SERVICES
 from galecast.settings import PREFIX, Settings
+from galecast.store.fleets import has_waiting
 from galecast.stream.kafka import Kafka, Sender
 from galecast.wire.messages import Balancing, Input, Metering, Outlook, Point
 from galecast.wire.topics import Topics
 
 FARMS = {"SIM-BRAE": 48.0, "SIM-FIRTH": 400.0, "SIM-MOOR": 130.0, "SIM-SANDS": 220.0}
+PORTFOLIO = "SIM-BOOK", ("SIM-BRAE", "SIM-MOOR", "SIM-SANDS")
 UNDECLARED = "SIM-SANDS"
 HISTORY_DAYS, SPARE_DAYS = 45, 30
 CURTAILED, STICKING = "SIM-MOOR", "SIM-FIRTH"
@@ -109,14 +112,25 @@ class Services:
                 if process.poll() is not None:
                     raise GalecastError(f"`galecast {name}` stopped. See {self._folder / name}.log.")
             with engine.connect() as connection:
-                # In this order, since the scorer's lag is final only once the worker has published everything.
+                # In this order, since each one's lag is final only once those before it have published everything.
                 working = lags(kafka, connection)["run"].total or has_unpublished(kafka, connection)
+                working = working or "fleet" not in (behind := lags(kafka, connection)) or behind["fleet"].total
+                working = working or has_unpublished(kafka, connection) or has_waiting(connection)
                 lag = {name: behind.total for name, behind in lags(kafka, connection).items()}
             bar("Forecasting", total - lag["run"], total)
             unscored = math.ceil(lag["score"] / (len(kafka.settings.models) + 1))  # In readings.
             bar("Scoring", max(total - lag["run"] - unscored, 0), total)
             # Kafka shows a committed transaction to readers a moment after it tells the producer.
             settled = 0 if working or lag["score"] else settled + 1
+
+
+def write_portfolio(folder: Path) -> Path:
+    name, members = PORTFOLIO
+    folder.mkdir(parents=True, exist_ok=True)
+    (path := folder.resolve() / "portfolios.csv").write_text(
+        "portfolio_id,farm_id\n" + "".join(f"{name},{farm}\n" for farm in members)
+    )
+    return path
 
 
 def environment(settings: Settings, servers: dict[str, str]) -> dict[str, str]:
@@ -132,11 +146,11 @@ def environment(settings: Settings, servers: dict[str, str]) -> dict[str, str]:
 
 @contextmanager
 def services(folder: Path) -> Iterator[Services]:
-    """The worker and the scorer, as processes of their own, set up by the .env in `folder` and by nothing else."""
+    """The services, as processes of their own, set up by the .env in `folder` and by nothing else."""
     clean = {name: value for name, value in os.environ.items() if not name.upper().startswith(PREFIX)}
     with ExitStack() as cleanup:
         processes = {}
-        for name in ("run", "score"):
+        for name in SERVICES:
             log = cleanup.enter_context((folder / f"{name}.log").open("wb"))
             command = [sys.executable, "-P", "-m", "galecast", name]
             processes[name] = cleanup.enter_context(

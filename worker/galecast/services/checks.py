@@ -25,6 +25,8 @@ def check_start(kafka: Kafka, engine: Engine, service: str) -> tuple[Layout, lis
     refuse_fatal(rights_problems(kafka, Role.of(service, kafka.settings, None).use))
     layout = verify_layout(engine, kafka, with_group=True)
     role = Role.of(service, kafka.settings, layout)
+    if unknown := [topic for topic in role.writes if topic not in layout.topic_ids]:
+        raise GalecastError(f"the topic {unknown[0]} is not set up. Run `galecast init`, as a user who may create it.")
     return layout, warnings + refuse_fatal([*rights_problems(kafka, role.use), *config_problems(kafka)])
 
 

@@ -14,6 +14,7 @@ from galecast.farm.rules import Rules
 from galecast.services import metrics
 from galecast.services.assignment import Outbox
 from galecast.services.loaded_farms import FarmOutput, LoadedFarms
+from galecast.services.loop import Service
 from galecast.services.roles import WORKER
 from galecast.settings import Settings
 from galecast.store import farms as store
@@ -39,7 +40,7 @@ def batch_size(settings: Settings) -> int:
     return max(min(settings.batch_size, BATCH_NUMBERS // numbers), 1)
 
 
-class Forecaster:
+class Forecaster(Service):
     name = WORKER
 
     def __init__(self, settings: Settings, engine: Engine, decode: InputDecoder | None = None) -> None:

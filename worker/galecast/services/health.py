@@ -11,7 +11,7 @@ from galecast.errors import Failure, GalecastError
 from galecast.services import metrics
 from galecast.settings import Settings
 
-DEFAULT_PORTS = {"run": 9464, "score": 9465}
+DEFAULT_PORTS = {"run": 9464, "score": 9465, "fleet": 9466}
 STALLED_SECONDS = 300  # Longer than any one step of the loop may wait for a server.
 
 log = logging.getLogger(__name__)

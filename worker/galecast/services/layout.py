@@ -16,7 +16,9 @@ from galecast.wire.topics import Topics
 def topic_ids(kafka: Kafka, found: Described) -> dict[str, str]:
     """Of the topics that can be used. One that is deleted and made again has a new id."""
     topics = Topics.of(kafka.settings)
-    needs = {topics.outlooks: [AclOperation.READ], topics.rerouted: [AclOperation.READ, AclOperation.WRITE]}
+    needs = dict.fromkeys(topics.optional, (AclOperation.READ, AclOperation.WRITE)) | {
+        topics.outlooks: (AclOperation.READ,)
+    }
     return {
         name: str(topic.topic_id)
         for name, topic in found.items()
@@ -61,7 +63,7 @@ def verify_layout(engine: Engine, kafka: Kafka, with_group: bool = False) -> Lay
         found = all_topics(kafka)
         layout = layouts.history(connection, kafka.settings.topic_prefix)[-1]
     topics = Topics.of(kafka.settings)
-    for name in {*topics, *layout.inputs(topics)}:
+    for name in {*topics, *layout.optional(topics)}:
         if name not in found:
             raise missing(name)
         if name not in layout.topic_ids:

@@ -1,4 +1,4 @@
-"""The consume, checkpoint, publish loop that both services run.
+"""The consume, checkpoint, publish loop that every service runs.
 
 The database is the record of what has been consumed. Any failure of a server ends the membership and starts another
 from the database, on fresh connections. So there is one recovery path, and it is the one that every start takes.
@@ -25,9 +25,9 @@ from galecast.services.roles import WORKER, Role
 from galecast.store import deployment
 from galecast.store.layouts import Layout
 from galecast.stream.failures import KAFKA_ERRORS
-from galecast.stream.kafka import Kafka, raise_error
+from galecast.stream.kafka import Kafka, Sender, raise_error
 from galecast.stream.merge import poll
-from galecast.wire.records import Record
+from galecast.wire.records import Outgoing, Record
 
 IDLE_SECONDS = 0.2
 IDLE_CHECK_SECONDS = 5.0
@@ -52,12 +52,20 @@ class Service(Protocol):
     def save(self, connection: Connection) -> None:
         """Write the last batch's effects."""
 
+    def needs_reminder(self) -> bool:
+        return False
+
+    def reminders(self, is_ending: bool) -> list[Outgoing]:
+        """Records to send to its own input, now that there is nothing else to read."""
+        return []
+
 
 class Loop:
     def __init__(self, kafka: Kafka, engine: Engine, service: Service, stopping: threading.Event | None = None) -> None:
         self.kafka, self.engine, self.service = kafka, engine, service
         self.health, self.stopping = Health(), stopping or threading.Event()
         self._held: Assignment | None = None
+        self._sender: Sender | None = None
         self._owner = ""  # Our name in the database, and our transactional id.
         self._owned: list[int] | None = None
         self._has_started = self._broker_was_away = False
@@ -86,6 +94,7 @@ class Loop:
         # After a failover, an old connection may lead to a server that will never take a write again.
         self.engine.dispose()
         self.kafka.disconnect()
+        self._sender = None
 
     def _membership(self, exit_at_end: bool) -> None:
         # Also shows that both servers answer, before joining makes the whole group rebalance.
@@ -104,13 +113,26 @@ class Loop:
                 self._fetch(consumer, wait=0 if busy else IDLE_SECONDS)
                 if self._held:
                     busy = self._turn(self._held)
-                    if exit_at_end and not busy and self._at_end(self._held):
+                    if not busy and self._is_done(self._held, exit_at_end):
                         return
         finally:
             with contextlib.suppress(*KAFKA_ERRORS):
                 self._released(consumer, [])
             with contextlib.suppress(*KAFKA_ERRORS):
                 consumer.close()
+
+    def _is_done(self, held: Assignment, exit_at_end: bool) -> bool:
+        """Whether to exit, now that a turn has had nothing to do."""
+        if not (exit_at_end or self.service.needs_reminder()) or not self._at_end(held):
+            return False
+        if not (reminders := self.service.reminders(is_ending=exit_at_end)):
+            return exit_at_end
+        self._sender = self._sender or Sender(self.kafka)
+        for reminder in reminders:
+            for value in reminder.values:
+                self._sender.send(reminder.topic, reminder.key, value, reminder.partition or 0)
+        self._sender.flush()
+        return False
 
     def _note_connection_error(self, _: KafkaError) -> None:
         self._broker_was_away = True

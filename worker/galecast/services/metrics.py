@@ -19,6 +19,7 @@ BLOCKED = Gauge("galecast_blocked", "1 while the service waits for an operator t
 FARMS = Gauge("galecast_farms", "Farms on this worker's partitions.")
 STALE_FARMS = Gauge("galecast_stale_farms", "Farms on this worker's partitions whose newest reading is too old.")
 FLAGGED_FARMS = Gauge("galecast_flagged_farms", "Farms whose newest forecast has this flag.", ["flag"])
+SILENT_FARMS = Gauge("galecast_fleet_silent_farms", "Farms that their fleet has stopped waiting for.")
 CHECKPOINT_SECONDS = Histogram("galecast_checkpoint_seconds", "Time in a batch's database transaction.")
 PUBLISH_SECONDS = Histogram("galecast_publish_seconds", "Time in a batch's Kafka transaction.")
 

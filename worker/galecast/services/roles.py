@@ -2,14 +2,24 @@
 
 from typing import NamedTuple
 
+from sqlalchemy import Connection
+
+from galecast.fleet.events import BASE_MODEL
 from galecast.settings import Settings
+from galecast.store import leases
 from galecast.store.layouts import Layout
 from galecast.store.leases import Key
 from galecast.stream.checks import Use
 from galecast.stream.kafka import Lane
 from galecast.wire.topics import Topics
 
-WORKER, SCORER = SERVICES = "run", "score"
+WORKER, SCORER, FLEET = SERVICES = "run", "score", "fleet"
+
+
+def services_in_use(connection: Connection, settings: Settings) -> tuple[str, ...]:
+    """The fleet is optional, and counts once it has run."""
+    has_fleet = any(leases.stored_offsets(connection, Key(settings.topic_prefix, FLEET)).values())
+    return SERVICES if has_fleet else (WORKER, SCORER)
 
 
 class Role(NamedTuple):
@@ -24,7 +34,12 @@ class Role(NamedTuple):
         topics, key = Topics.of(settings), Key(settings.topic_prefix, service)
         group = f"{settings.group_prefix}-{settings.topic_prefix}-{service}"
         if service == SCORER:
-            return cls(key, group, topics.scored, (topics.dead_letters,), may_repeat_input=True)
+            fleet = [topics.fleet_forecasts] if layout and topics.fleet_forecasts in layout.topic_ids else []
+            return cls(key, group, (*topics.scored, *fleet), (topics.dead_letters,), may_repeat_input=True)
+        if service == FLEET:
+            base = topics.forecasts if settings.model == BASE_MODEL else topics.shadow
+            writes = topics.fleet_forecasts, topics.fleet_input, topics.observations, topics.shadow, topics.dead_letters
+            return cls(key, group, (topics.observations, base, topics.fleet_input), writes, may_repeat_input=False)
         reads = layout.inputs(topics) if layout else topics.inputs
         rerouted = [topic for topic in reads if topic == topics.rerouted]
         return cls(key, group, reads, (*topics.scored, topics.dead_letters, *rerouted), may_repeat_input=False)

@@ -6,6 +6,7 @@ from sqlalchemy import Connection, Engine
 
 from galecast.services.assignment import Outbox
 from galecast.services.forecaster import batch_size
+from galecast.services.loop import Service
 from galecast.services.roles import SCORER
 from galecast.services.score_keeper import ScoreKeeper
 from galecast.settings import Settings
@@ -17,7 +18,7 @@ from galecast.wire.records import Record
 from galecast.wire.topics import Topics
 
 
-class Scorer:
+class Scorer(Service):
     name = SCORER
 
     def __init__(self, settings: Settings, engine: Engine) -> None:

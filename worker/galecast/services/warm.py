@@ -1,20 +1,25 @@
 """Compiles the kernels, or loads them from their cache, so that the first real batch does not wait for that."""
 
+import sys
 from dataclasses import replace
 
 import numpy as np
 
 from galecast.farm.events import Forecasts, OutlookRun, Reading
 from galecast.farm.farm import Farm
+from galecast.farm.flags import FROZEN
 from galecast.farm.outlooks import Run
 from galecast.farm.parts import facts_of
 from galecast.farm.rules import Rules
+from galecast.fleet.events import Based, FleetOutput, Observed
+from galecast.fleet.fleet import Fleet
 from galecast.scoring.farm_scores import FarmScores
 from galecast.scoring.forecasts import Outcome
 from galecast.settings import Settings
 from galecast.wire.decode_outputs import decode_outputs
 from galecast.wire.forecast_messages import ForecastMessages
 from galecast.wire.records import Record
+from galecast_models.quantile.knots import KNOTS
 from galecast_models.registry import BASELINE, MODELS
 
 _SETTINGS = Settings.model_construct(steps=2, levels=(0.1, 0.9), training_days=2.0)
@@ -47,6 +52,18 @@ def scorer() -> None:
     scores.day_totals(BASELINE, forecasts.levels)
 
 
+def fleet() -> None:
+    scorer()  # For reading forecasts.
+    new, output = Fleet.new(_RULES), FleetOutput([], [])
+    new.set_portfolios({"P": ("F",)})
+    for period, flags in enumerate((0, FROZEN), 1):
+        own = Based("F", period, 0, 0, 10.0, False, flags, np.ones(KNOTS, "<f4").tobytes())
+        new.apply(period, [Observed("F", period, 1.0, 1.0), own], output)
+
+
 if __name__ == "__main__":
-    forecaster(tuple(MODELS))
-    scorer()
+    wanted = sys.argv[1:] or ["worker", "fleet"]
+    if "worker" in wanted:
+        forecaster(tuple(MODELS))
+    if "fleet" in wanted:
+        fleet()

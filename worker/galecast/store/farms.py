@@ -158,6 +158,10 @@ def standings(connection: Connection, rules: Rules, partition: int, partitions: 
     }
 
 
+def names(connection: Connection) -> list[str]:
+    return list(connection.scalars(select(checkpoints.c.farm_id).where(checkpoints.c.run == LIVE)))
+
+
 def retire(connection: Connection, farm_id: str) -> bool:
     statement = update(checkpoints).where(checkpoints.c.run == LIVE, checkpoints.c.farm_id == farm_id)
     as_of = func.coalesce(checkpoints.c.newest, func.to_timestamp(0))

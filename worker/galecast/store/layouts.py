@@ -24,6 +24,10 @@ class Layout(NamedTuple):
         """The worker's, in the order that breaks a tie between timestamps."""
         return tuple(topic for topic in topics.all_inputs if topic in self.topic_ids or topic not in topics.optional)
 
+    def optional(self, topics: Topics) -> tuple[str, ...]:
+        """Those that are in use."""
+        return tuple(topic for topic in topics.optional if topic in self.topic_ids)
+
     def start(self, topic: str, partition: int) -> int:
         offsets = self.starts.get(topic, [])
         return offsets[partition] if partition < len(offsets) else 0

@@ -16,6 +16,7 @@ PUBLIC_VIEWS = (
     "latest_forecasts",
     "farm_state",
     "farm_attention",
+    "neighbours",
 )
 
 log = logging.getLogger(__name__)

@@ -97,3 +97,20 @@ day_scores = _by_farm(
     _key("model", Name),
     *_required(counts=ARRAY(Integer), sums=ARRAY(Double), levels=ARRAY(Double), below=ARRAY(REAL)),
 )
+
+
+def _by_fleet(name: str, *columns: Column[Any]) -> Table:
+    return Table(name, metadata, _key("run", Name), _key("fleet_id", Name), *columns)
+
+
+fleets = _by_fleet("fleets", *_required(progress=LargeBinary), *_optional(base=LargeBinary))
+fleet_reports = _by_fleet(
+    "fleet_reports",
+    _key("is_applied", Boolean),
+    _key("period", BigInteger),
+    _key("serial", BigInteger),
+    *_required(size=Integer, reports=LargeBinary),
+)
+fleet_neighbours = _by_fleet(
+    "fleet_neighbours", _key("farm_id", Name), _key("neighbour_id", Name), *_required(share=Double)
+)

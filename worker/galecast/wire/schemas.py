@@ -17,6 +17,7 @@ CHANNELS = {
     "outlooks": (Outlook, "receive"),
     "forecasts": (Forecast, "send"),
     "forecasts.shadow": (Forecast, "send"),
+    "forecasts.fleet": (Forecast, "send"),
     "observations": (Observation, "send"),
     "dead-letters": (None, "send"),
 }

@@ -19,6 +19,8 @@ class Topics:
     dead_letters: str
     outlooks: str
     rerouted: str  # Where the worker passes on input that a wrapped key has put on the wrong partition.
+    fleet_forecasts: str
+    fleet_input: str  # Between the fleet service's two stages.
 
     @classmethod
     def of(cls, settings: Settings) -> "Topics":
@@ -32,6 +34,8 @@ class Topics:
             dead_letters=f"{prefix}.dead-letters",
             outlooks=settings.outlooks_topic or f"{prefix}.outlooks",
             rerouted=f"{prefix}.rerouted",
+            fleet_forecasts=f"{prefix}.forecasts.fleet",
+            fleet_input=f"{prefix}.fleet-input",
         )
         if len(set(topics.every)) < len(topics.every):
             raise GalecastError(
@@ -46,7 +50,7 @@ class Topics:
     @property
     def optional(self) -> tuple[str, ...]:
         """A user who may not create topics can do without these."""
-        return self.outlooks, self.rerouted
+        return self.outlooks, self.rerouted, self.fleet_forecasts, self.fleet_input
 
     @property
     def every(self) -> tuple[str, ...]:

@@ -1,0 +1,64 @@
+"""A burst of readings through the worker and then the fleet service, for a fleet of 100 farms and one of 1,000."""
+
+import re
+import statistics
+import time
+from contextlib import closing
+from pathlib import Path
+
+from galecast.local.simulate import simulated_power
+from tests.benchmarks.common import show
+from tests.benchmarks.flood import PARTITIONS, subscriber
+from tests.data import reading
+from tests.site import Site, servers
+
+HISTORY, ROUNDS = 260, 9  # Long enough for every farm to have chosen its neighbours.
+
+
+def arrival(consumer, count):
+    while count:
+        count -= len(consumer.consume(count, 0.01))
+    return time.perf_counter()
+
+
+def trial(stack, farms):
+    """The medians of the worker's and the fleet's seconds, and the fleet's peak memory in MB."""
+    with closing(Site(stack, partitions=PARTITIONS, fleet_wait_seconds=3600, shadow_models=("persistence",))) as site:
+        site.env = {name: value for name, value in site.env.items() if not name.endswith("_MS")}
+        power = [simulated_power(HISTORY + ROUNDS, 100, seed).tolist() for seed in range(farms)]
+
+        def burst(index):
+            return [reading(f"F{farm}", index, power[farm][index]) for farm in range(farms)]
+
+        site.send(message for index in range(HISTORY) for message in burst(index))
+        site.run()
+        site.fleet()
+        site.env |= {"GALECAST_SHADOW_MODELS": "bayes-nu,persistence", "GALECAST_FLEET_WAIT_SECONDS": "20"}
+        _, service, seconds = site.spawn("run"), site.spawn("fleet"), []
+        everywhere, topics = range(PARTITIONS), site.topics
+        with (
+            subscriber(site, topics.forecasts, everywhere) as own,
+            subscriber(site, topics.fleet_forecasts, everywhere) as ours,
+        ):
+            for index in range(HISTORY, HISTORY + ROUNDS):
+                started = time.perf_counter()
+                site.send(burst(index))
+                middle = arrival(own, farms)
+                seconds.append((middle - started, arrival(ours, farms) - middle))
+                time.sleep(1)
+        peak = int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{service.pid}/status").read_text())[1]) / 1024
+        worker, fleet = zip(*seconds[2:], strict=True)  # The first rounds include loading.
+        return statistics.median(worker), statistics.median(fleet), peak
+
+
+if __name__ == "__main__":
+    with servers() as running:
+        (_, small, _), (worker, large, peak) = trial(running, 100), trial(running, 1000)
+    show(
+        "A round of 1,000 farms, against 100",
+        f"{large:.2f} s, {peak:.0f} MB",
+        f"{small:.2f} s",
+        f"{large / small:.1f}",
+        "12",
+    )
+    show("The same, against the worker's burst", f"{large:.2f} s", f"{worker:.2f} s", f"{large / worker:.1f}", "2")

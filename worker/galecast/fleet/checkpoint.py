@@ -1,0 +1,72 @@
+"""A fleet as stored bytes, sealed as a farm's checkpoint is."""
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from galecast.farm.checkpoint import StoredLearner, restore_learner, seal, stored_learner, unseal
+from galecast.farm.rules import Rules
+from galecast.fleet.fleet import Fleet
+from galecast.fleet.portfolio import Member, Portfolio, Sums
+from galecast_models.quantile import fleet as model
+
+
+class _Array(msgspec.Struct, array_like=True):
+    kind: str
+    shape: list[int]
+    data: memoryview
+
+    @classmethod
+    def of(cls, array: NDArray[np.generic]) -> "_Array":
+        return cls(array.dtype.str, list(array.shape), np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+
+    def copy_into(self, array: NDArray[np.generic]) -> None:
+        """As much as fits, so that a change of GALECAST_STEPS keeps what the steps have learned."""
+        both = tuple(slice(min(sizes)) for sizes in zip(self.shape, array.shape, strict=True))
+        array[both] = np.frombuffer(self.data, self.kind).reshape(self.shape)[both]
+
+
+class _Portfolio(msgspec.Struct):
+    members: tuple[str, ...]
+    learner: StoredLearner
+    periods: dict[int, Sums]
+    capacity: float
+
+
+class _Fleet(msgspec.Struct):
+    ids: list[str]
+    arrays: list[_Array]
+    levels: _Array
+    portfolios: dict[str, _Portfolio]
+    members: dict[str, tuple[int, float, float, list[float]]]
+    observed: dict[str, float]
+    newest: int
+    rounds: int
+
+
+def dump(fleet: Fleet) -> bytes:
+    portfolios = {
+        name: _Portfolio(each.members, stored_learner(each.learner, fleet.rules, 0), each.periods, each.capacity)
+        for name, each in fleet.portfolios.items()
+    }
+    members = {name: (m.period, m.power, m.capacity, m.medians.tolist()) for name, m in fleet.members.items()}
+    arrays, rest = [_Array.of(array) for array in fleet.arrays], (fleet.observed, fleet.newest, fleet.rounds)
+    return seal(_Fleet(fleet.ids, arrays, _Array.of(fleet.levels), portfolios, members, *rest))
+
+
+def load(fleet_id: str, rules: Rules, data: bytes) -> Fleet:
+    stored = unseal(fleet_id, data, _Fleet)
+    arrays, levels = model.start(stored.ids, rules.steps), np.empty(stored.levels.shape)
+    for kept, array in zip((*stored.arrays, stored.levels), (*arrays, levels), strict=True):
+        kept.copy_into(array)
+    if stored.arrays[-1].shape[1] != rules.steps:
+        arrays.origins[:] = 0.0  # Their places in the ring have changed.
+    portfolios = {
+        name: Portfolio(name, each.members, restore_learner(name, rules, each.learner), each.periods, each.capacity)
+        for name, each in stored.portfolios.items()
+    }
+    members = {
+        name: Member(period, power, capacity, np.pad(medians, (0, rules.steps), "edge")[: rules.steps])
+        for name, (period, power, capacity, medians) in stored.members.items()
+    }
+    return Fleet(rules, arrays, stored.ids, levels, portfolios, members, stored.observed, stored.newest, stored.rounds)

@@ -1,0 +1,151 @@
+"""`galecast fleet`: the worker's forecasts and observations to fleet forecasts and portfolios.
+
+It has two stages. Whoever holds a farm's partition passes its reports on through a topic that is keyed by fleet, and
+whoever holds the fleet's partition of that forecasts.
+"""
+
+import logging
+import math
+import time
+from collections import defaultdict
+
+import msgspec
+from sqlalchemy import Connection, Engine
+
+from galecast.errors import GalecastError
+from galecast.farm.events import Refusal
+from galecast.farm.rules import Rules
+from galecast.fleet.events import BASE_MODEL, MODEL, Based, Report
+from galecast.fleet.membership import Membership
+from galecast.services import metrics
+from galecast.services.assignment import Outbox
+from galecast.services.fleet_keeper import FleetKeeper
+from galecast.services.forecaster import batch_size
+from galecast.services.loaded_farms import FarmOutput
+from galecast.services.loop import Service
+from galecast.services.roles import FLEET
+from galecast.settings import Settings
+from galecast.store import farms as farm_store
+from galecast.store import fleets as store
+from galecast.store.layouts import Layout
+from galecast.store.tables import LIVE
+from galecast.wire.dead_letters import dead_letter
+from galecast.wire.fleet_reports import Envelope, envelopes, open_envelope, report_of
+from galecast.wire.records import Outgoing, Record, key_hash
+from galecast.wire.render import render_observations
+from galecast.wire.topics import Topics
+
+log = logging.getLogger(__name__)
+
+
+class FleetService(Service):
+    name = FLEET
+
+    def __init__(self, settings: Settings, engine: Engine, membership: Membership) -> None:
+        if BASE_MODEL not in settings.models:
+            raise GalecastError(
+                f"the fleet builds on {BASE_MODEL}. Add it to GALECAST_SHADOW_MODELS, for the worker too."
+            )
+        with engine.connect() as connection:
+            farm_ids = farm_store.names(connection)
+        membership.refuse_clashes(farm_ids)
+        if unknown := membership.unknown_members(farm_ids):
+            log.warning("Until it has, its forecasts are flagged member_missing: %s", unknown)
+        self._settings, self._engine, self._membership = settings, engine, membership
+        self._topics, self._rules = Topics.of(settings), Rules.of(settings)
+        self._wait_ms = 1000 * settings.fleet_wait_seconds
+        self.batch_size = 2 * batch_size(settings)  # Each reading makes two reports.
+        self.reset(None, [])
+        metrics.SILENT_FARMS.set_function(lambda: sum(len(each.wait.silent) for each in list(self._keepers.values())))
+
+    def reset(self, layout: Layout | None, assigned: list[int]) -> None:
+        self._partitions = layout.partitions if layout else 0
+        self._keepers: dict[str, FleetKeeper] = {}
+        self._due_at: dict[str, float] = {}  # When each fleet next needs a tick. Absent while one is on its way.
+        self._forwarded: dict[tuple[int, str], list[Report]] = defaultdict(list)
+        self._touched: dict[str, int] = {}  # This batch's fleets, with the partition that their records came on.
+        self._outgoing: Outbox = defaultdict(list)
+        if assigned:
+            with self._engine.connect() as connection:
+                self._due_at = {name: 0.0 for name in store.names(connection, LIVE) if self._home(name) in assigned}
+
+    def _home(self, key: str) -> int:
+        return key_hash(key.encode()) % self._partitions
+
+    def add(self, record: Record) -> int:
+        if record.topic != self._topics.fleet_input:
+            self._forward(record)
+            return 1
+        try:
+            fleet_id, envelope = open_envelope(record)
+            if self._home(fleet_id) != record.partition:
+                raise Refusal("wrong_partition", "It was passed on before the topics were given more partitions.")
+        except Refusal as refusal:
+            self._outgoing[record.partition].append(dead_letter(self._topics, record, refusal))
+            return 1
+        if fleet_id not in self._keepers:
+            self._keepers[fleet_id] = FleetKeeper(
+                self._engine, self._rules, store.Key(LIVE, fleet_id), self._membership
+            )
+        keeper, self._touched[fleet_id] = self._keepers[fleet_id], record.partition
+        if envelope.kind == "reports":
+            keeper.add(envelope.reports, record.timestamp, self._wait_ms)
+        elif envelope.kind == "tick":
+            keeper.wait.move_clock(record.timestamp)
+        else:
+            keeper.wait.release_all()
+        return max(len(envelope.reports), 1)
+
+    def _forward(self, record: Record) -> None:
+        is_observation = record.topic == self._topics.observations
+        if not (report := report_of(record, is_observation, self._rules.period_seconds, self._rules.steps)):
+            return
+        if report.farm_id in self._membership.portfolios:  # Its observations are our own.
+            self._membership.refuse_clashes([report.farm_id] if isinstance(report, Based) else [])
+        elif fleet_id := self._membership.fleet_of(report.farm_id):
+            self._forwarded[record.partition, fleet_id].append(report)
+
+    def process(self) -> Outbox:
+        outgoing, self._outgoing = self._outgoing, defaultdict(list)
+        for (source, fleet_id), reports in self._forwarded.items():
+            passed_on = Outgoing(self._topics.fleet_input, fleet_id.encode(), list(envelopes(reports)))
+            outgoing[source].append(passed_on._replace(partition=self._home(fleet_id)))
+        self._forwarded.clear()
+        for fleet_id, source in self._touched.items():
+            keeper = self._keepers[fleet_id]
+            runs_out_at = keeper.wait.release(self._wait_ms, 1000 * self._rules.period_seconds)
+            for name, output in keeper.advance(2 * self.batch_size).items():
+                outgoing[source] += self._messages(name, output)
+            self._due_at[fleet_id] = 0.0 if keeper.is_behind else runs_out_at
+        return outgoing
+
+    def _messages(self, name: str, output: FarmOutput) -> list[Outgoing]:
+        key, home, topics, groups = name.encode(), self._home(name), self._topics, []
+        for observations in output.observations:
+            values = render_observations(name, observations, self._rules.period_seconds)
+            groups.append(Outgoing(topics.observations, key, values, partition=home))
+        for messages in output.forecasts:
+            topic = topics.fleet_forecasts if messages.forecasts.model == MODEL else topics.shadow
+            groups.append(Outgoing(topic, key, messages, partition=home, packed=messages.pack()))
+        return groups
+
+    def save(self, connection: Connection) -> None:
+        for fleet_id in self._touched:
+            self._keepers[fleet_id].save(connection)
+        self._touched = {}
+
+    def needs_reminder(self) -> bool:
+        return min(self._due_at.values(), default=math.inf) <= 1000 * time.time()
+
+    def reminders(self, is_ending: bool) -> list[Outgoing]:
+        """A batch needs a record, so a fleet that waits on nothing but time is sent one."""
+        now, value = 1000 * time.time(), msgspec.msgpack.encode(Envelope("end" if is_ending else "tick"))
+        due = [name for name, at in self._due_at.items() if at <= now or (is_ending and at < math.inf)]
+        for name in due:
+            del self._due_at[name]
+        return [Outgoing(self._topics.fleet_input, name.encode(), [value], partition=self._home(name)) for name in due]
+
+    def finish_released(self, partition: int) -> bool:
+        """For `recover`: make the next batch carry on with the fleets that are behind. Says whether any are."""
+        self._touched = {name: partition for name, keeper in self._keepers.items() if keeper.is_behind}
+        return bool(self._touched)

@@ -1,0 +1,99 @@
+"""Fleets' checkpoints, and their reports: those that wait for their period's turn, and those applied since the base."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from sqlalchemy import ColumnElement, Connection, Table, delete, func, select
+from sqlalchemy.dialects.postgresql import insert as upsert
+
+from galecast.store.database import cursor
+from galecast.store.tables import LIVE, fleet_neighbours, fleet_reports, fleets
+
+MOST_PERIODS = 5000  # That one batch looks at.
+
+
+class Key(NamedTuple):
+    run: str
+    fleet_id: str
+
+    def rows(self, table: Table) -> ColumnElement[bool]:
+        return (table.c.run == self.run) & (table.c.fleet_id == self.fleet_id)
+
+
+class Reports(NamedTuple):
+    """Of one period."""
+
+    is_applied: bool
+    period: int
+    serial: int  # Rises with each row of a fleet.
+    size: int  # How many.
+    reports: bytes
+
+
+def names(connection: Connection, run: str) -> list[str]:
+    return list(connection.scalars(select(fleets.c.fleet_id).where(fleets.c.run == run)))
+
+
+def has_waiting(connection: Connection) -> bool:
+    live = select(fleet_reports.c.period).where(fleet_reports.c.run == LIVE, ~fleet_reports.c.is_applied)
+    return connection.scalar(live.limit(1)) is not None
+
+
+def load(connection: Connection, key: Key) -> tuple[bytes, bytes | None] | None:
+    """Its progress and its base."""
+    query = "SELECT progress, base FROM galecast.fleets WHERE run = %s AND fleet_id = %s"
+    return cursor(connection).execute(query, key).fetchone()
+
+
+def applied(connection: Connection, key: Key) -> Iterator[tuple[int, bytes]]:
+    query = """
+        SELECT period, reports FROM galecast.fleet_reports
+        WHERE run = %s AND fleet_id = %s AND is_applied ORDER BY serial
+    """
+    return iter(cursor(connection).execute(query, key))
+
+
+def waiting_counts(connection: Connection, key: Key, until: int) -> dict[int, int]:
+    """For the oldest periods."""
+    table = fleet_reports.c
+    query = select(table.period, func.sum(table.size)).where(
+        key.rows(fleet_reports), ~table.is_applied, table.period <= until
+    )
+    rows = connection.execute(query.group_by(table.period).order_by(table.period).limit(MOST_PERIODS))
+    return {period: int(count) for period, count in rows}
+
+
+def waiting(connection: Connection, key: Key, until: int) -> Iterator[tuple[int, bytes]]:
+    query = """
+        SELECT period, reports FROM galecast.fleet_reports
+        WHERE run = %s AND fleet_id = %s AND NOT is_applied AND period <= %s ORDER BY period, serial
+    """
+    return iter(cursor(connection).execute(query, (*key, until)))
+
+
+def drop_waiting(connection: Connection, key: Key, until: int) -> None:
+    table = fleet_reports.c
+    connection.execute(delete(fleet_reports).where(key.rows(fleet_reports), ~table.is_applied, table.period <= until))
+
+
+def add_reports(connection: Connection, key: Key, rows: list[Reports]) -> None:
+    if rows:
+        with cursor(connection).copy("COPY galecast.fleet_reports FROM STDIN (FORMAT BINARY)") as stream:
+            stream.set_types(["text", "text", "bool", "bigint", "bigint", "integer", "bytea"])
+            for row in rows:
+                stream.write_row((*key, *row))
+
+
+def save_progress(connection: Connection, key: Key, progress: bytes) -> None:
+    new = upsert(fleets).values(**key._asdict(), progress=progress)
+    connection.execute(new.on_conflict_do_update(fleets.primary_key, set_={"progress": progress}))
+
+
+def save_base(connection: Connection, key: Key, base: bytes, neighbours: list[tuple[str, str, float]]) -> None:
+    """It has learned every report that was applied, so those go."""
+    cursor(connection).execute("UPDATE galecast.fleets SET base = %b WHERE run = %s AND fleet_id = %s", (base, *key))
+    connection.execute(delete(fleet_reports).where(key.rows(fleet_reports), fleet_reports.c.is_applied))
+    connection.execute(delete(fleet_neighbours).where(key.rows(fleet_neighbours)))
+    with cursor(connection).copy("COPY galecast.fleet_neighbours FROM STDIN") as stream:
+        for row in neighbours:
+            stream.write_row((*key, *row))

@@ -1,0 +1,73 @@
+"""The worker's output as reports for a fleet, and the records that carry those to the replica that has the fleet."""
+
+from collections.abc import Iterator
+from typing import Literal
+
+import msgspec
+import numpy as np
+
+from galecast.farm import flags
+from galecast.farm.events import Refusal
+from galecast.fleet.events import BASE_MODEL, Based, Observed, Report, at_knots
+from galecast.wire.decode import parse_output
+from galecast.wire.decode_outputs import read_forecast
+from galecast.wire.input_events import period_of
+from galecast.wire.messages import Observation
+from galecast.wire.records import Record
+
+RECORD_BYTES, REPORT_FRAME_BYTES = 100_000, 100
+_OBSERVATION = msgspec.json.Decoder(Observation)
+_OUR_MODEL = msgspec.json.encode(BASE_MODEL)
+
+
+class Envelope(msgspec.Struct, array_like=True):
+    """A tick says that time has passed with nothing to read, and an end that no more will come."""
+
+    kind: Literal["reports", "tick", "end"]
+    reports: list[Report] = []
+
+
+_ENVELOPE = msgspec.msgpack.Decoder(Envelope)
+
+
+def report_of(record: Record, is_observation: bool, period_seconds: int, steps: int) -> Report | None:
+    """None for what a fleet has no use for. What cannot be read is left for the scorer to refuse."""
+    record = record._replace(partition=0)  # It may be from before the topics were given more partitions.
+    try:
+        if is_observation:
+            seen = parse_output(_OBSERVATION, record, 1)
+            return Observed(
+                seen.farm_id, period_of(seen.period_start, period_seconds), seen.metered_mw, seen.corrected_mw
+            )
+        if _OUR_MODEL not in (record.value or b""):
+            return None
+        forecast, numbers, values = read_forecast(record, 1, steps)
+        origin = period_of(forecast.origin, period_seconds)
+    except Refusal:
+        return None
+    # One from a period that had not begun would pin the whole fleet's origin.
+    is_early = origin * period_seconds * 1000 > record.timestamp
+    if forecast.model != BASE_MODEL or is_early or numbers != tuple(range(1, len(numbers) + 1)):
+        return None
+    if not np.isfinite(quantiles := at_knots(values, forecast.levels)).all():
+        return None
+    doubts = sum(bit for bit, name in flags.NAMES.items() if name in forecast.flags)
+    facts = forecast.revision, round(forecast.issued_at.timestamp() * 1000), forecast.capacity_mw, forecast.warming_up
+    return Based(forecast.farm_id, origin, *facts, doubts, quantiles.tobytes())
+
+
+def envelopes(reports: list[Report]) -> Iterator[bytes]:
+    start, size = 0, 0
+    for end, report in enumerate(reports, 1):
+        size += REPORT_FRAME_BYTES + (len(report.quantiles) if isinstance(report, Based) else 0)
+        if size > RECORD_BYTES or end == len(reports):
+            yield msgspec.msgpack.encode(Envelope("reports", reports[start:end]))
+            start, size = end, 0
+
+
+def open_envelope(record: Record) -> tuple[str, Envelope]:
+    """Its fleet, and what it holds."""
+    try:
+        return (record.key or b"").decode(), _ENVELOPE.decode(record.value or b"")
+    except (msgspec.DecodeError, UnicodeError):
+        raise Refusal("invalid", f"{record.topic} is Galecast's own. Send nothing to it.") from None
