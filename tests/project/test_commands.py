@@ -1,6 +1,7 @@
 """Wrong settings, absent servers, the local stack and the installed package."""
 
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -112,7 +113,14 @@ def git_url(_):
     return f"git+{ROOT.as_uri()}"
 
 
-@pytest.mark.parametrize("source", [built_wheel, pytest.param(git_url, marks=pytest.mark.long)])
+def test_the_demo_shows_late_actions_a_flagged_farm_outlooks_and_a_portfolio():
+    said = galecast("demo").stdout
+    for expected in ("SIM-MOOR +awaiting_actions", "SIM-FIRTH +frozen", "history-only", r"SIM-BOOK: [^N]* fleet "):
+        assert re.search(expected, said), said
+
+
+@pytest.mark.long  # A new installation compiles every kernel again.
+@pytest.mark.parametrize("source", [built_wheel, git_url])
 def test_the_installed_demo_runs_beside_a_users_own_models_and_worker(tmp_path, source):
     """Only the dependencies are borrowed from this environment."""
     subprocess.run([sys.executable, "-m", "venv", "--without-pip", tmp_path / "env"], check=True)
