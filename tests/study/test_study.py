@@ -17,6 +17,8 @@ from galecast_models.registry import MODELS
 from tests.data import FIRST, REAL, RULES, needs_real_data
 from tests.site import galecast
 
+STUDIED = set(MODELS) - {"history-only"}  # Without other inputs, it is online-quantile.
+
 DAYS, START = 140, FIRST - 70 * 48
 ONE_STEP = replace(RULES, steps=1)
 
@@ -51,9 +53,9 @@ def test_the_whole_study(folder, tmp_path):
     for farm, reason in (("Zeros", "zero"), ("Missing", "missing"), ("Short", "too little history")):
         assert reason in reasons[farm] and f"Skipping {farm}: {reasons[farm]}" in done.stderr
     scores, summary = tables["scores"], tables["summary"].filter(year="all", farms="all")
-    assert set(scores["farm_id"]) == {"'=1+1", "<b>Two</b>", "Three"} and set(scores["model"]) == set(MODELS)
+    assert set(scores["farm_id"]) == {"'=1+1", "<b>Two</b>", "Three"} and set(scores["model"]) == STUDIED
     assert summary.filter(model="nr")["skill_pct"][0] == pytest.approx(scores.filter(model="nr")["skill_pct"].mean())
-    assert tables["ranks"].group_by("model").agg(pl.sum("cases"))["cases"].to_list() == [3] * len(MODELS)
+    assert tables["ranks"].group_by("model").agg(pl.sum("cases"))["cases"].to_list() == [3] * len(STUDIED)
     gains = tables["comparisons"].filter(against="persistence")
     assert (gains["low_95"] < gains["skill_gain_points"]).all() and (
         gains["skill_gain_points"] < gains["high_95"]
