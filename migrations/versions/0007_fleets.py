@@ -8,8 +8,12 @@ down_revision = "0006"
 
 CHANGES = """
 CREATE TABLE galecast.fleets (
-    run text COLLATE "C", fleet_id text COLLATE "C", progress bytea NOT NULL, base bytea,
+    run text COLLATE "C", fleet_id text COLLATE "C", progress bytea NOT NULL,
     PRIMARY KEY (run, fleet_id)
+);
+CREATE TABLE galecast.fleet_bases (
+    run text COLLATE "C", fleet_id text COLLATE "C", number integer, piece bytea NOT NULL,
+    PRIMARY KEY (run, fleet_id, number)
 );
 CREATE TABLE galecast.fleet_reports (
     run text COLLATE "C", fleet_id text COLLATE "C", is_applied boolean, period bigint, serial bigint,
@@ -17,7 +21,7 @@ CREATE TABLE galecast.fleet_reports (
     PRIMARY KEY (run, fleet_id, is_applied, period, serial)
 );
 -- Floats do not compress, and trying takes longer than writing them.
-ALTER TABLE galecast.fleets ALTER base SET STORAGE EXTERNAL;
+ALTER TABLE galecast.fleet_bases ALTER piece SET STORAGE EXTERNAL;
 ALTER TABLE galecast.fleet_reports ALTER reports SET STORAGE EXTERNAL;
 CREATE TABLE galecast.fleet_neighbours (
     run text COLLATE "C", fleet_id text COLLATE "C", farm_id text COLLATE "C", neighbour_id text COLLATE "C",
@@ -42,7 +46,7 @@ def upgrade() -> None:
     connection.exec_driver_sql(CHANGES)
     for column, text in COLUMN_COMMENTS.items():
         connection.exec_driver_sql(f"COMMENT ON COLUMN galecast.neighbours.{column} IS $${text}$$")
-    for table in ("fleets", "fleet_reports", "fleet_neighbours"):
+    for table in ("fleets", "fleet_bases", "fleet_reports", "fleet_neighbours"):
         connection.exec_driver_sql(f"COMMENT ON TABLE galecast.{table} IS 'Internal: query the views.'")
         for found in sa.inspect(connection).get_columns(table, "galecast"):
             connection.exec_driver_sql(f"COMMENT ON COLUMN galecast.{table}.{found['name']} IS 'Internal.'")

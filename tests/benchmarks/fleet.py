@@ -1,9 +1,10 @@
 """A burst of readings through the worker and then the fleet service, for a fleet of 100 farms and one of 1,000."""
 
 import re
+import signal
 import statistics
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 from galecast.local.simulate import simulated_power
@@ -21,6 +22,10 @@ def arrival(consumer, count):
     return time.perf_counter()
 
 
+def peak_mb(process):
+    return int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())[1]) / 1024
+
+
 def trial(stack, farms):
     """The medians of the worker's and the fleet's seconds, and the fleet's peak memory in MB."""
     with closing(Site(stack, partitions=PARTITIONS, fleet_wait_seconds=3600, shadow_models=("persistence",))) as site:
@@ -32,7 +37,12 @@ def trial(stack, farms):
 
         site.send(message for index in range(HISTORY) for message in burst(index))
         site.run()
-        site.fleet()
+        loading = site.spawn("fleet", "--exit-at-end")
+        while loading.poll() is None:
+            with suppress(OSError, TypeError):  # It has just ended.
+                loading_peak = peak_mb(loading)
+            time.sleep(0.1)
+        assert loading.returncode == 0, loading.log()
         site.env |= {"GALECAST_SHADOW_MODELS": "bayes-nu,persistence", "GALECAST_FLEET_WAIT_SECONDS": "20"}
         _, service, seconds = site.spawn("run"), site.spawn("fleet"), []
         everywhere, topics = range(PARTITIONS), site.topics
@@ -41,12 +51,14 @@ def trial(stack, farms):
             subscriber(site, topics.fleet_forecasts, everywhere) as ours,
         ):
             for index in range(HISTORY, HISTORY + ROUNDS):
+                service.send_signal(signal.SIGSTOP)  # So that each is timed alone, and on its whole share of the work.
                 started = time.perf_counter()
                 site.send(burst(index))
                 middle = arrival(own, farms)
+                service.send_signal(signal.SIGCONT)
                 seconds.append((middle - started, arrival(ours, farms) - middle))
                 time.sleep(1)
-        peak = int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{service.pid}/status").read_text())[1]) / 1024
+        peak = max(loading_peak, peak_mb(service))
         worker, fleet = zip(*seconds[2:], strict=True)  # The first rounds include loading.
         return statistics.median(worker), statistics.median(fleet), peak
 

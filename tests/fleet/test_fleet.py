@@ -65,10 +65,12 @@ def test_a_farm_finds_its_upwind_neighbour_and_useless_ones_cost_little():
     assert gain("a", run(["a"])[1]) > -1
 
 
+@pytest.mark.long
 def test_in_a_large_fleet_too():
     names = ["down", *(f"{letter}{'x' * count}" for letter in "abcdefghij" for count in range(4)), "up"]
     fleet, forecasts, _ = run(names)
     assert gain("down", forecasts, since=800) > 20 and len(fleet.reliance()) <= 30 * len(names)
+    np.testing.assert_equal(checkpoint.load("F", OWN, checkpoint.dump(fleet)).arrays, fleet.arrays)
 
 
 def test_no_forecast_sees_a_later_period():
@@ -143,10 +145,12 @@ def test_a_change_of_members_starts_the_portfolio_afresh_and_keeps_the_farms():
 
 def test_a_checkpoint_carries_on_exactly_and_opens_with_other_steps():
     fleet, _, _ = run("abc", range(300), with_book("a", "b"))
-    stored = checkpoint.dump(fleet)
-    restored, unbroken = (run("abc", range(300, 400), each)[1] for each in (checkpoint.load("F", OWN, stored), fleet))
+    stored = list(checkpoint.dump(fleet))
+    restored, unbroken = (
+        run("abc", range(300, 400), each)[1] for each in (checkpoint.load("F", OWN, iter(stored)), fleet)
+    )
     np.testing.assert_equal(restored, unbroken)
-    longer = checkpoint.load("F", replace(OWN, steps=3), stored)
+    longer = checkpoint.load("F", replace(OWN, steps=3), iter(stored))
     assert longer.reliance() and run("abc", range(300, 310), longer)[1]["book"].values.shape[:2] == (10, 3)
 
 

@@ -1,4 +1,6 @@
-"""A fleet as stored bytes, sealed as a farm's checkpoint is."""
+"""A fleet as stored bytes, sealed as a farm's checkpoint is. It is in pieces, since a large one is 0.2 GB or more."""
+
+from collections.abc import Iterator
 
 import msgspec
 import numpy as np
@@ -7,8 +9,11 @@ from numpy.typing import NDArray
 from galecast.farm.checkpoint import StoredLearner, restore_learner, seal, stored_learner, unseal
 from galecast.farm.rules import Rules
 from galecast.fleet.fleet import Fleet
+from galecast.fleet.neighbours import HISTORY_PERIODS
 from galecast.fleet.portfolio import Member, Portfolio, Sums
 from galecast_models.quantile import fleet as model
+
+FARMS_IN_A_PIECE = 25  # This is part of the format.
 
 
 class _Array(msgspec.Struct, array_like=True):
@@ -35,8 +40,7 @@ class _Portfolio(msgspec.Struct):
 
 class _Fleet(msgspec.Struct):
     ids: list[str]
-    arrays: list[_Array]
-    levels: _Array
+    steps: int
     portfolios: dict[str, _Portfolio]
     members: dict[str, tuple[int, float, float, list[float]]]
     observed: dict[str, float]
@@ -44,22 +48,26 @@ class _Fleet(msgspec.Struct):
     rounds: int
 
 
-def dump(fleet: Fleet) -> bytes:
+def dump(fleet: Fleet) -> Iterator[bytes]:
     portfolios = {
         name: _Portfolio(each.members, stored_learner(each.learner, fleet.rules, 0), each.periods, each.capacity)
         for name, each in fleet.portfolios.items()
     }
     members = {name: (m.period, m.power, m.capacity, m.medians.tolist()) for name, m in fleet.members.items()}
-    arrays, rest = [_Array.of(array) for array in fleet.arrays], (fleet.observed, fleet.newest, fleet.rounds)
-    return seal(_Fleet(fleet.ids, arrays, _Array.of(fleet.levels), portfolios, members, *rest))
+    yield seal(_Fleet(fleet.ids, fleet.rules.steps, portfolios, members, fleet.observed, fleet.newest, fleet.rounds))
+    for at in range(0, len(fleet.ids), FARMS_IN_A_PIECE):
+        yield seal([_Array.of(array[at : at + FARMS_IN_A_PIECE]) for array in (*fleet.arrays, fleet.levels)])
 
 
-def load(fleet_id: str, rules: Rules, data: bytes) -> Fleet:
-    stored = unseal(fleet_id, data, _Fleet)
-    arrays, levels = model.start(stored.ids, rules.steps), np.empty(stored.levels.shape)
-    for kept, array in zip((*stored.arrays, stored.levels), (*arrays, levels), strict=True):
-        kept.copy_into(array)
-    if stored.arrays[-1].shape[1] != rules.steps:
+def load(fleet_id: str, rules: Rules, pieces: Iterator[bytes]) -> Fleet:
+    if (first := next(pieces, None)) is None:
+        return Fleet.new(rules)
+    stored = unseal(fleet_id, first, _Fleet)
+    arrays, levels = model.start(stored.ids, rules.steps), np.empty((len(stored.ids), HISTORY_PERIODS))
+    for at in range(0, len(stored.ids), FARMS_IN_A_PIECE):
+        for kept, array in zip(unseal(fleet_id, next(pieces, None), list[_Array]), (*arrays, levels), strict=True):
+            kept.copy_into(array[at:])
+    if stored.steps != rules.steps:
         arrays.origins[:] = 0.0  # Their places in the ring have changed.
     portfolios = {
         name: Portfolio(name, each.members, restore_learner(name, rules, each.learner), each.periods, each.capacity)

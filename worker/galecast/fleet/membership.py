@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from galecast.errors import GalecastError
 
 EVERY_FARM = "all"  # The fleet, if none is declared.
-MAX_FARMS = 2000  # In a fleet. Its state is stored as one value, of about 0.2 MB a farm.
+MAX_FARMS = 2000  # In a fleet. One process holds it, at about 0.25 MB a farm, and compares every pair of farms.
 
 Groups = dict[str, tuple[str, ...]]  # Each one's farms, sorted.
 

@@ -7,7 +7,7 @@ is stored as a base now and then, with the reports that it has learned since.
 import logging
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import msgspec
 from sqlalchemy import Connection, Engine
@@ -44,9 +44,9 @@ class FleetKeeper:
         self._portfolios = membership.portfolios_of(key.fleet_id)
         self._progress, self._fleet, self._needs_base = _Progress(), Fleet.new(rules), False
         with engine.connect() as connection:
-            if stored := store.load(connection, key):
-                self._progress = unseal(key.fleet_id, stored[0], _Progress)
-                self._restore(stored[1], store.applied(connection, key))
+            if stored := store.progress(connection, key):
+                self._progress = unseal(key.fleet_id, stored, _Progress)
+                self._restore(store.base(connection, key), store.applied(connection, key))
         self._needs_base |= self._fleet.set_portfolios(self._portfolios)
         self.wait = self._progress.wait
         self.wait.expect(membership.fleets.get(key.fleet_id, ()))
@@ -55,9 +55,9 @@ class FleetKeeper:
         self._rows: list[store.Reports] = []
         self._taken_until: int | None = None
 
-    def _restore(self, base: bytes | None, applied: Iterable[tuple[int, bytes]]) -> None:
+    def _restore(self, base: Iterator[bytes], applied: Iterable[tuple[int, bytes]]) -> None:
         try:
-            self._fleet = checkpoint.load(self._key.fleet_id, self._rules, base) if base else self._fleet
+            self._fleet = checkpoint.load(self._key.fleet_id, self._rules, base)
             for period, reports in applied:
                 self._fleet.apply(period, REPORTS.decode(reports), FleetOutput([], []))
         except FAILURES as error:

@@ -1,13 +1,14 @@
 """Fleets' checkpoints, and their reports: those that wait for their period's turn, and those applied since the base."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import count
 from typing import NamedTuple
 
 from sqlalchemy import ColumnElement, Connection, Table, delete, func, select
 from sqlalchemy.dialects.postgresql import insert as upsert
 
 from galecast.store.database import cursor
-from galecast.store.tables import LIVE, fleet_neighbours, fleet_reports, fleets
+from galecast.store.tables import LIVE, fleet_bases, fleet_neighbours, fleet_reports, fleets
 
 MOST_PERIODS = 5000  # That one batch looks at.
 
@@ -39,10 +40,17 @@ def has_waiting(connection: Connection) -> bool:
     return connection.scalar(live.limit(1)) is not None
 
 
-def load(connection: Connection, key: Key) -> tuple[bytes, bytes | None] | None:
-    """Its progress and its base."""
-    query = "SELECT progress, base FROM galecast.fleets WHERE run = %s AND fleet_id = %s"
-    return cursor(connection).execute(query, key).fetchone()
+def progress(connection: Connection, key: Key) -> bytes | None:
+    return connection.scalar(select(fleets.c.progress).where(key.rows(fleets)))
+
+
+def base(connection: Connection, key: Key) -> Iterator[bytes]:
+    """A query for each piece, so that only one is in memory."""
+    query = "SELECT piece FROM galecast.fleet_bases WHERE run = %s AND fleet_id = %s AND number = %s"
+    for number in count():
+        if not (row := cursor(connection).execute(query, (*key, number)).fetchone()):
+            return
+        yield row[0]
 
 
 def applied(connection: Connection, key: Key) -> Iterator[tuple[int, bytes]]:
@@ -60,7 +68,7 @@ def waiting_counts(connection: Connection, key: Key, until: int) -> dict[int, in
         key.rows(fleet_reports), ~table.is_applied, table.period <= until
     )
     rows = connection.execute(query.group_by(table.period).order_by(table.period).limit(MOST_PERIODS))
-    return {period: int(count) for period, count in rows}
+    return {period: int(size) for period, size in rows}
 
 
 def waiting(connection: Connection, key: Key, until: int) -> Iterator[tuple[int, bytes]]:
@@ -89,9 +97,13 @@ def save_progress(connection: Connection, key: Key, progress: bytes) -> None:
     connection.execute(new.on_conflict_do_update(fleets.primary_key, set_={"progress": progress}))
 
 
-def save_base(connection: Connection, key: Key, base: bytes, neighbours: list[tuple[str, str, float]]) -> None:
+def save_base(
+    connection: Connection, key: Key, pieces: Iterable[bytes], neighbours: list[tuple[str, str, float]]
+) -> None:
     """It has learned every report that was applied, so those go."""
-    cursor(connection).execute("UPDATE galecast.fleets SET base = %b WHERE run = %s AND fleet_id = %s", (base, *key))
+    connection.execute(delete(fleet_bases).where(key.rows(fleet_bases)))
+    for numbered in enumerate(pieces):
+        cursor(connection).execute("INSERT INTO galecast.fleet_bases VALUES (%s, %s, %s, %b)", (*key, *numbered))
     connection.execute(delete(fleet_reports).where(key.rows(fleet_reports), fleet_reports.c.is_applied))
     connection.execute(delete(fleet_neighbours).where(key.rows(fleet_neighbours)))
     with cursor(connection).copy("COPY galecast.fleet_neighbours FROM STDIN") as stream:
