@@ -41,7 +41,8 @@ def has_waiting(connection: Connection) -> bool:
 
 
 def progress(connection: Connection, key: Key) -> bytes | None:
-    return connection.scalar(select(fleets.c.progress).where(key.rows(fleets)))
+    stored: bytes | None = connection.scalar(select(fleets.c.progress).where(key.rows(fleets)))
+    return stored
 
 
 def base(connection: Connection, key: Key) -> Iterator[bytes]:
