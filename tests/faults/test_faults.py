@@ -137,7 +137,9 @@ def test_partitions_that_are_lost_while_idle_are_dropped_from_memory(new_site):
 
 @pytest.mark.parametrize(
     ("server", "outage"),
-    [(s, o) for s in ("postgres", "kafka") for o in ("restart", "down", "frozen")] if LONG else [("kafka", "restart")],
+    [(s, o) for s in ("postgres", "kafka") for o in ("restart", "down", "frozen")]
+    if LONG
+    else [("postgres", "restart")],
 )
 def test_the_services_ride_out_an_outage(new_site, stack, server, outage):
     trial, server = Trial(new_site, periods=200, batch_size=10), getattr(stack, server)

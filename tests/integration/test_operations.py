@@ -73,6 +73,7 @@ def test_moving_to_more_partitions_keeps_state_and_history(new_site, grown_by_ha
     assert site.state() == steady.state()
 
 
+@pytest.mark.long
 def test_going_on_from_a_restored_backup(new_site, tmp_path):
     site, steady, messages = new_site(steps=2), new_site(steps=2), untidy(4, 200)
     tools = installation() / "bin"

@@ -115,7 +115,12 @@ def git_url(_):
 
 def test_the_demo_shows_late_actions_a_flagged_farm_outlooks_and_a_portfolio():
     said = galecast("demo").stdout
-    for expected in ("SIM-MOOR +awaiting_actions", "SIM-FIRTH +frozen", "history-only", r"SIM-BOOK: (.*\n){3} +1 +fleet "):
+    for expected in (
+        "SIM-MOOR +awaiting_actions",
+        "SIM-FIRTH +frozen",
+        "history-only",
+        r"SIM-BOOK: (.*\n){3} +1 +fleet ",
+    ):
         assert re.search(expected, said), said
 
 
