@@ -20,6 +20,7 @@ def assignment(service):
     return [int(number) for number in re.findall(r"\d+", found[-1])] if found else None
 
 
+@pytest.mark.long
 def test_kills_at_random_moments(new_site):
     kills, rng = 60 if LONG else 3, random.Random(SEED)
     trial = Trial(new_site, periods=25 * kills + 100)
@@ -137,10 +138,9 @@ def test_partitions_that_are_lost_while_idle_are_dropped_from_memory(new_site):
 
 @pytest.mark.parametrize(
     ("server", "outage"),
-    [(s, o) for s in ("postgres", "kafka") for o in ("restart", "down", "frozen")]
-    if LONG
-    else [("postgres", "restart")],
+    [(s, o) for s in ("postgres", "kafka") for o in ("restart", "down", "frozen")],
 )
+@pytest.mark.long
 def test_the_services_ride_out_an_outage(new_site, stack, server, outage):
     trial, server = Trial(new_site, periods=200, batch_size=10), getattr(stack, server)
     services = [trial.start(name) for name in ("run", "score")]
@@ -178,6 +178,7 @@ def test_the_harness_catches_lost_records_without_the_stored_batch(new_site):
         trial.verify()
 
 
+@pytest.mark.long
 def test_the_harness_catches_a_stale_write_without_fencing(new_site):
     with pytest.raises(AssertionError, match=r"published past the database's checkpoint|differs|repeated"):
         freeze_and_wake(Trial(new_site), "processed", "no_fencing")

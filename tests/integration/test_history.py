@@ -79,6 +79,7 @@ def test_a_replay_obeys_its_options_and_leaves_live_untouched(new_site):
     assert live() == before
 
 
+@pytest.mark.long
 def test_rebuild_takes_in_later_history_and_settlement_runs(new_site):
     site, clean = new_site(steps=1), new_site(steps=1)
     runs = [reading("F0", 10, power, revision=revision) for power, revision in ((31.0, 1), (30.0, 2), (31.0, 1))]

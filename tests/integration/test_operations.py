@@ -50,6 +50,7 @@ def test_unequal_partition_counts_are_refused_naming_both(new_site):
 
 
 @pytest.mark.parametrize("grown_by_hand", [False, True])
+@pytest.mark.long
 def test_moving_to_more_partitions_keeps_state_and_history(new_site, grown_by_hand):
     site, steady, messages = new_site(steps=2), new_site(steps=2), untidy(6, 200)
     site.send(messages[:700])
@@ -94,6 +95,7 @@ def test_going_on_from_a_restored_backup(new_site, tmp_path):
 
 
 @pytest.mark.parametrize("loss", ["retention", "recreated"])
+@pytest.mark.long
 def test_lost_input_is_a_clear_stop_with_a_way_on(new_site, loss):
     site = new_site(partitions=1)
     site.process(fleet(1, 5))

@@ -79,6 +79,7 @@ class Limited:
         wait_until(lambda: not self._held(right))
 
 
+@pytest.mark.long
 def test_read_and_write_on_topics_that_exist_are_enough(new_site):
     site = Limited(new_site, max_message_bytes=100_000).site
     produce(site, [(site.topics.metering, random.Random(0).randbytes(300_000), "F0", {}), *quoted(site, fleet(9, 1))])
