@@ -35,6 +35,7 @@ def test_an_interrupted_replay_resumes_and_stops_at_its_first_end_offsets(new_si
     assert site.rows("scores", "cut") == site.rows("scores", "whole") and site.state("cut") == site.state("whole")
 
 
+@pytest.mark.long
 def test_a_replay_obeys_its_options_and_leaves_live_untouched(new_site):
     site = new_site(steps=2)
     site.process(fleet(2, 300))

@@ -126,6 +126,7 @@ def test_expired_group_offsets_do_not_repeat_the_last_batch(site):
 
 
 @pytest.mark.parametrize("fault", ["corrupt", "numerical"])
+@pytest.mark.long
 def test_one_failed_farm_is_reported_and_does_not_stop_the_others(new_site, monkeypatch, fault):
     site, steady = new_site(partitions=1, steps=1), new_site(steps=1)
     site.process(fleet(3, 200))

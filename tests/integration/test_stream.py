@@ -169,6 +169,7 @@ def test_a_misplaced_record_is_reported_and_can_be_resubmitted(site):
     assert {o["farm_id"]: o["corrected_mw"] for o in site.read(site.topics.observations)} == dict.fromkeys(farms, 20.0)
 
 
+@pytest.mark.long
 def test_a_backlog_is_merged_by_arrival_time_even_when_lanes_are_paused(new_site, monkeypatch):
     monkeypatch.setattr("galecast.stream.merge.BUFFER_BYTES", 0)
     monkeypatch.setattr("galecast.stream.merge.MIN_LANE_BYTES", 8000)
@@ -181,6 +182,7 @@ def test_a_backlog_is_merged_by_arrival_time_even_when_lanes_are_paused(new_site
     assert [round(o["corrected_mw"] - o["metered_mw"]) for o in observations[:401]] == [2, 0] * 200 + [2]
 
 
+@pytest.mark.long
 def test_a_partition_without_a_leader_is_not_taken_to_be_at_its_end(site, monkeypatch):
     """`make faults` meets this for real, now and then, when a frozen broker wakes."""
     site.send([*fleet(1, 20), action("F0", 5, -1.0)])
@@ -200,6 +202,7 @@ def test_a_partition_without_a_leader_is_not_taken_to_be_at_its_end(site, monkey
     assert REGISTRY.get_sample_value("galecast_retries_total") == retries + 1
 
 
+@pytest.mark.long
 def test_a_broker_that_dies_while_partitions_are_assigned_is_waited_for(new_site, monkeypatch):
     site = new_site(timeout_seconds=2)
     site.send(fleet(1, 3))

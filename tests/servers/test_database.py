@@ -135,6 +135,7 @@ def test_one_that_is_in_use_goes_on_until_a_name_does_not_fit_and_can_then_be_mo
     assert spare.sql("SELECT DISTINCT farm_id FROM galecast.farm_state ORDER BY 1") == [("Môr",), ("Żarnowiec",)]
 
 
+@pytest.mark.long
 def test_a_second_group_prefix_is_refused_until_the_database_is_moved_to_it(site):
     site.process(fleet(3, 5))
     site.configure(group_prefix="other")
@@ -162,6 +163,7 @@ def test_a_second_topic_prefix_is_refused_and_nothing_is_made_for_it(site):
     site.configure(topic_prefix=site.name)
 
 
+@pytest.mark.long
 def test_a_scorer_with_a_shorter_window_still_follows_every_revision(new_site):
     site, steady = new_site(steps=2, revision_window=4), new_site(steps=2)
     for messages in (fleet(1, 100), [action("F0", 20, -5.0)]):

@@ -113,6 +113,7 @@ def test_a_reading_from_the_future_with_a_timestamp_to_match_is_refused_then_and
     assert site.rows("scores", "r") == site.rows("scores")
 
 
+@pytest.mark.long
 def test_rebuild_stops_when_history_is_gone_unless_told_to_accept_that(new_site):
     site = new_site(steps=1, partitions=1)
     site.process([reading("F0", 0, 5.0, capacity_mw=130.0), *fleet(1, 199, start=1)])
@@ -181,6 +182,7 @@ def test_forecasts_too_large_for_their_topic_name_the_setting_and_wait_under_one
     assert len(site.read(site.topics.forecasts)) == 3
 
 
+@pytest.mark.long
 def test_every_dialect_is_taken_from_a_real_topic(new_site):
     plain, written = new_site(steps=1), new_site(steps=1)
     for form, site in enumerate((plain, written)):
@@ -199,6 +201,7 @@ def quoted(site, messages):
     return [(site.topics.metering, m, keys[int(m["farm_id"][1:]) % 3] % m["farm_id"].encode(), {}) for m in messages]
 
 
+@pytest.mark.long
 def test_keys_in_json_quotes_reach_their_farms_on_any_partition(new_site):
     site, plain = new_site(steps=2, batch_size=50), new_site(steps=2)
     actions = [action(f"F{farm}", 7, -3.0) for farm in range(9)]
@@ -217,6 +220,7 @@ def test_keys_in_json_quotes_reach_their_farms_on_any_partition(new_site):
     assert site.state() == plain.state()
 
 
+@pytest.mark.long
 def test_doctor_lists_every_problem_and_changes_nothing(new_site):
     site = new_site(init=False)
     site.create_topic(site.topics.metering, cleanup_policy="compact")
