@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PEERS := .venv-peers/bin
+QUIX := .venv-quix/bin
 export OPENBLAS_NUM_THREADS := 1
 
 .PHONY: demo test lint faults installs bench quality schemas network constraints
@@ -28,13 +29,13 @@ faults: .venv/dev.stamp ## SEED=n changes the input and the moments
 installs: .venv/dev.stamp ## The demo, from a wheel and from this repository's git URL
 	$(BIN)/pytest -n 2 -v tests/project/test_commands.py -k installed_demo
 
-bench: .venv/dev.stamp .venv-peers/stamp ## Linux only. PARTS="throughput codecs latency scale history" chooses among the stream's
+bench: .venv/dev.stamp .venv-peers/stamp .venv-quix/stamp ## Linux only. PARTS="throughput codecs latency scale history" chooses among the stream's
 	NUMBA_CACHE_DIR=.venv-peers/numba $(PEERS)/python -m tests.benchmarks.models
 	$(BIN)/python -m tests.benchmarks.study $(if $(DATA),"$(DATA)")
 	$(BIN)/python -m tests.benchmarks.reading
 	$(BIN)/python -m tests.benchmarks.flood
 	$(BIN)/python -m tests.benchmarks.fleet
-	$(BIN)/python -m tests.benchmarks.stream $(PEERS)/python $(PARTS)
+	$(BIN)/python -m tests.benchmarks.stream $(QUIX)/python $(PARTS)
 
 quality: .venv/dev.stamp .venv/quality.stamp ## DATA=the GB offshore folder, UNITS=the GB units folder, with the other sets beside it
 	$(BIN)/python -m tests.benchmarks.quality "$(DATA)" "$(UNITS)"
@@ -43,8 +44,9 @@ quality: .venv/dev.stamp .venv/quality.stamp ## DATA=the GB offshore folder, UNI
 schemas: .venv/dev.stamp
 	$(BIN)/python -m galecast.wire.schemas docs/schemas
 
-network: .venv-peers/stamp ## DATA=folder. Fits online-quantile's network again
-	NUMBA_CACHE_DIR=.venv-peers/numba $(PEERS)/python -m galecast.study.network_data "$(DATA)"
+network: .venv-peers/stamp ## DATA=folder. Fits online-quantile's network again, and then the fleet's, which builds on it
+	NUMBA_CACHE_DIR=.venv-peers/numba $(PEERS)/python -m galecast.study.network_data own "$(DATA)"
+	NUMBA_CACHE_DIR=.venv-peers/numba $(PEERS)/python -m galecast.study.network_data fleet "$(DATA)"
 
 constraints: .venv/dev.stamp ## Pins what is installed now
 	$(BIN)/pip freeze --exclude-editable > constraints.txt
@@ -58,5 +60,11 @@ constraints: .venv/dev.stamp ## Pins what is installed now
 # Apart, since the peers pin other versions of our dependencies, and ondil is under the GPL.
 .venv-peers/stamp: pyproject.toml
 	$(PYTHON) -m venv .venv-peers
-	$(PEERS)/pip install --quiet --editable . river==0.27.0 ondil==0.4.8 quixstreams==3.28.1 jax==0.10.2 optax==0.2.9
+	$(PEERS)/pip install --quiet --editable . river==0.27.0 ondil==0.4.8 jax==0.10.2 optax==0.2.9
+	touch $@
+
+# Alone, since it needs an older confluent-kafka than ours.
+.venv-quix/stamp:
+	$(PYTHON) -m venv .venv-quix
+	$(QUIX)/pip install --quiet quixstreams==3.28.1
 	touch $@

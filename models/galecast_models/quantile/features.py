@@ -83,7 +83,7 @@ def room_at(x: float) -> float:
 
 
 @inline
-def _squash(value: float) -> float:
+def squash(value: float) -> float:
     return math.copysign(math.log(1 + abs(value)), value)
 
 
@@ -123,13 +123,13 @@ def _describe_past(memory: Record, x: float, capacity: float, inputs: Record) ->
         inputs.roughness[i] = math.log(memory.roughness[i] + LEAST_ROUGHNESS) + 2.3
     for i in range(len(MEAN_RATES)):
         mean = min(memory.means[i] / capacity, 1.0)
-        inputs.above_means[i] = _squash(5 * (x - mean) / room)
+        inputs.above_means[i] = squash(5 * (x - mean) / room)
     for i in range(len(CEILING_RATES)):
         ceiling = clip(memory.ceilings[i] / capacity, x, 1)
         inputs.below_ceilings[i] = _log_distance(ceiling - x + LEAST_DISTANCE)
         inputs.ceilings[i] = 4 * ceiling - 3
     plateau = min(memory.plateau / capacity, 1.0)
-    inputs.below_plateau = 0.5 * _squash(100 * (plateau - x)) - 1
+    inputs.below_plateau = 0.5 * squash(100 * (plateau - x)) - 1
     inputs.plateau = 4 * plateau - 3
     inputs.share_of_plateau = 4 * x / max(plateau, x, 0.01) - 2
 
@@ -146,7 +146,7 @@ def observe(memory: Record, series: Series, row: int, network_inputs: Floats, re
     room, last_change = room_at(x), 0.0
     for lag in range(1, MAX_LAGS + 1):
         older = clip(power[row - lag] / capacity, 0, 1) if has_lags(period, row, lag) else newer
-        inputs.changes[lag - 1] = _squash(10 * (newer - older) / room)
+        inputs.changes[lag - 1] = squash(10 * (newer - older) / room)
         if lag == 1:
             last_change = newer - older
         newer = older

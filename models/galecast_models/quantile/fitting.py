@@ -1,7 +1,8 @@
 """Fits the network, on the pinball loss. It needs jax and optax, which `make network` installs."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -47,20 +48,31 @@ def examples(series: Series) -> Examples:
     return Examples(inputs, np.array(x)[:, None], outcomes)
 
 
+def through(weights: Any, values: Any) -> Any:
+    return values @ weights[:-1] + weights[-1]
+
+
+def activated(values: Any) -> Any:
+    return (values + jnp.sqrt(values**2 + network.SOFTNESS)) / 2
+
+
+def pinball(quantiles: Any, outcomes: Any) -> Any:
+    """The loss of quantiles by example, step and knot."""
+    outcome = jnp.nan_to_num(outcomes)[..., None]
+    losses = jnp.maximum(KNOT_LEVELS * (outcome - quantiles), (KNOT_LEVELS - 1) * (outcome - quantiles))
+    beyond_bound = ((outcome <= AT_BOUND) & (quantiles < 0)) | ((outcome >= 1 - AT_BOUND) & (quantiles > 1))
+    by_step = (jnp.where(beyond_bound, 0, losses) @ KNOT_WIDTH) * jnp.isfinite(outcomes)
+    return 100 * (by_step @ STEP_WEIGHT).mean()
+
+
 def _loss(layers: Layers, batch: Examples) -> Any:
-    values, x = batch.inputs, batch.x
-    for weights in layers[:-1]:
-        values = values @ weights[:-1] + weights[-1]
-        values = (values + jnp.sqrt(values**2 + network.SOFTNESS)) / 2
-    outputs = (values @ layers[-1][:-1] + layers[-1][-1]).reshape(-1, network.HEADS, network.OUTPUTS)
+    first, second, head = layers
+    summary, x = activated(through(second, activated(through(first, batch.inputs)))), batch.x
+    outputs = through(head, summary).reshape(-1, network.HEADS, network.OUTPUTS)
     shift, log_spreads = outputs[..., 0], outputs[..., 1:]
     typical = network.TYPICAL_CHANGE * jnp.sqrt((x + ROOM_AT_BOUND) * (1 + ROOM_AT_BOUND - x) * STEPS)
     quantiles = (x + typical * shift)[..., None] + (typical[..., None] * jnp.exp(log_spreads)) @ BASIS
-    outcome = jnp.nan_to_num(batch.outcomes)[..., None]
-    pinball = jnp.maximum(KNOT_LEVELS * (outcome - quantiles), (KNOT_LEVELS - 1) * (outcome - quantiles))
-    beyond_bound = ((outcome <= AT_BOUND) & (quantiles < 0)) | ((outcome >= 1 - AT_BOUND) & (quantiles > 1))
-    by_step = (jnp.where(beyond_bound, 0, pinball) @ KNOT_WIDTH) * jnp.isfinite(batch.outcomes)
-    return 100 * (by_step @ STEP_WEIGHT).mean()
+    return pinball(quantiles, batch.outcomes)
 
 
 def _start(rng: np.random.Generator) -> Layers:
@@ -70,23 +82,27 @@ def _start(rng: np.random.Generator) -> Layers:
 
 
 def fit(farms: Iterable[Series], rng: np.random.Generator) -> Layers:
-    columns = [np.concatenate(parts).astype("f4") for parts in zip(*map(examples, farms), strict=True)]
-    layers = _start(rng)
-    batches = EPOCHS * len(columns[0]) // BATCH
+    columns = Examples._make(np.concatenate(parts).astype("f4") for parts in zip(*map(examples, farms), strict=True))
+    return descend(_loss, _start(rng), columns, EPOCHS, rng)
+
+
+def descend(loss: Callable[..., Any], layers: Layers, columns: Any, epochs: int, rng: np.random.Generator) -> Layers:
+    """`columns` is a named tuple of arrays with a row for each example. `loss` takes the layers and some such rows."""
+    batches = epochs * len(columns[0]) // BATCH
     schedule = optax.cosine_onecycle_schedule(batches, PEAK_RATE, WARM_UP_SHARE)
     optimiser = optax.adamw(schedule, weight_decay=WEIGHT_DECAY)
 
-    def step(layers: Layers, state: Any, batch: Examples) -> tuple[Layers, Any]:
-        changes, state = optimiser.update(jax.grad(_loss)(layers, batch), state, layers)
+    def step(layers: Layers, state: Any, batch: Any) -> tuple[Layers, Any]:
+        changes, state = optimiser.update(jax.grad(loss)(layers, batch), state, layers)
         return optax.apply_updates(layers, changes), state
 
     state, compiled_step = optimiser.init(layers), jax.jit(step)
     for _ in range(batches):
         rows = rng.integers(len(columns[0]), size=BATCH)
-        layers, state = compiled_step(layers, state, Examples(*(column[rows] for column in columns)))
+        layers, state = compiled_step(layers, state, columns._make(column[rows] for column in columns))
     return layers
 
 
-def save(layers: Layers) -> None:
+def save(layers: Layers, path: Path) -> None:
     text = json.dumps([np.array(weights, float).round(4).tolist() for weights in layers], separators=(",", ":"))
-    network.WEIGHTS_FILE.write_text(text.replace("],", "],\n") + "\n")
+    path.write_text(text.replace("],", "],\n") + "\n")

@@ -35,21 +35,27 @@ OUTPUTS = len(Outputs._fields)
 
 
 @inline
-def _layer(weights: Floats, inputs: Floats, out: Floats) -> None:
+def layer(weights: Floats, inputs: Floats, out: Floats) -> None:
     for j in range(len(out)):
         out[j] = weights[-1, j]
     for i in range(len(inputs)):
         for j in range(len(out)):
             out[j] += inputs[i] * weights[i, j]
-    for j in range(len(out)):
-        out[j] = (out[j] + math.sqrt(out[j] * out[j] + SOFTNESS)) / 2
+
+
+@inline
+def activate(values: Floats) -> None:
+    for j in range(len(values)):
+        values[j] = (values[j] + math.sqrt(values[j] * values[j] + SOFTNESS)) / 2
 
 
 @inline
 def summarise(inputs: Floats, hidden: Floats, summary: Floats) -> None:
     """Run the layers that all steps share. `hidden` is scratch."""
-    _layer(FIRST_LAYER, inputs, hidden)
-    _layer(SECOND_LAYER, hidden, summary)
+    layer(FIRST_LAYER, inputs, hidden)
+    activate(hidden)
+    layer(SECOND_LAYER, hidden, summary)
+    activate(summary)
 
 
 @inline

@@ -21,6 +21,7 @@ from galecast_models.quantile.knots import KNOT_LEVELS, KNOT_WIDTH, KNOT_Z, KNOT
 SOFTENING = 0.01  # Keeps the stretch finite at the bounds.
 EDGE = math.sqrt(1 + SOFTENING) - math.sqrt(SOFTENING)
 EDGE_SLOPE = 0.5 / math.sqrt(1 + SOFTENING) + 0.5 / math.sqrt(SOFTENING)
+AT_ZERO, AT_FULL = (math.sqrt(x + SOFTENING) - math.sqrt(1 + SOFTENING - x) for x in (EPSILON, 1 - EPSILON))
 LOW, MIDDLE, HIGH = (int(np.abs(KNOT_LEVELS - level).argmin()) for level in (0.15, 0.5, 0.85))
 LEAST_UNIT, USUAL_UNIT = 0.005, 0.07  # The second is at step 1, on the stretched scale.
 
@@ -105,15 +106,20 @@ def finish(quantiles: Floats) -> None:
 
 
 @inline
+def share_a_bound(a: float, b: float) -> bool:
+    """Whether two stretched values are both at zero, or both at capacity. A quantile that is so has no error."""
+    return max(a, b) <= AT_ZERO or min(a, b) >= AT_FULL
+
+
+@inline
 def learn(
     learned: Record, h: int, regressors: Floats, scales: Floats, quantiles: Floats, outcome: float, gain: Floats
 ) -> None:
-    """Take one outcome, as a share of capacity. `quantiles` is as for `apply`, and is spoilt. `gain` is scratch."""
+    """Take one outcome, as a share of capacity. `quantiles` is as for `apply`, and is refined. `gain` is scratch."""
     centre, unit = apply(learned, h, regressors, scales, quantiles)
     learned.cases += 1
     target, level = stretch(outcome), clip(centre, -EDGE, EDGE)
-    zero, full = stretch(EPSILON), stretch(1 - EPSILON)
-    if not (max(target, centre) <= zero or min(target, centre) >= full):
+    if not share_a_bound(target, centre):
         # Errors at later steps overlap, so each says less.
         noise = NOISE_PER_STEP * (h + 1) * max(abs(target - centre), LEAST_ERROR * unit)
         kalman.update(learned.location, learned.covariance, regressors, target - centre, noise, gain)
@@ -121,8 +127,8 @@ def learn(
     weight *= 1 + EARLY_BOOST / (1 + learned.cases / EARLY_CASES)
     widen = 0.0
     for k in range(KNOTS):
-        if max(target, quantiles[k]) <= zero or min(target, quantiles[k]) >= full:
-            continue  # Both are at the same bound, so the quantile is right.
+        if share_a_bound(target, quantiles[k]):
+            continue
         push = weight * (KNOT_LEVELS[k] - (target < quantiles[k]))
         widen += KNOT_WIDTH[k] * push * KNOT_Z[k]
         learned.shape[k] += push * SHAPE_RATES[k]

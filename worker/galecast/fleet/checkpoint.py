@@ -6,12 +6,12 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from galecast.farm.checkpoint import StoredLearner, restore_learner, seal, stored_learner, unseal
+from galecast.farm.checkpoint import CorruptCheckpoint, StoredLearner, restore_learner, seal, stored_learner, unseal
 from galecast.farm.rules import Rules
 from galecast.fleet.fleet import Fleet
 from galecast.fleet.neighbours import HISTORY_PERIODS
 from galecast.fleet.portfolio import Member, Portfolio, Sums
-from galecast_models.quantile import fleet as model
+from galecast_models.quantile.fleet import state
 
 FARMS_IN_A_PIECE = 25  # This is part of the format.
 
@@ -46,6 +46,7 @@ class _Fleet(msgspec.Struct):
     observed: dict[str, float]
     newest: int
     rounds: int
+    version: int = 1  # Of the arrays.
 
 
 def dump(fleet: Fleet) -> Iterator[bytes]:
@@ -54,7 +55,8 @@ def dump(fleet: Fleet) -> Iterator[bytes]:
         for name, each in fleet.portfolios.items()
     }
     members = {name: (m.period, m.power, m.capacity, m.medians.tolist()) for name, m in fleet.members.items()}
-    yield seal(_Fleet(fleet.ids, fleet.rules.steps, portfolios, members, fleet.observed, fleet.newest, fleet.rounds))
+    clock = fleet.newest, fleet.rounds
+    yield seal(_Fleet(fleet.ids, fleet.rules.steps, portfolios, members, fleet.observed, *clock, state.VERSION))
     for at in range(0, len(fleet.ids), FARMS_IN_A_PIECE):
         yield seal([_Array.of(array[at : at + FARMS_IN_A_PIECE]) for array in (*fleet.arrays, fleet.levels)])
 
@@ -63,7 +65,9 @@ def load(fleet_id: str, rules: Rules, pieces: Iterator[bytes]) -> Fleet:
     if (first := next(pieces, None)) is None:
         return Fleet.new(rules)
     stored = unseal(fleet_id, first, _Fleet)
-    arrays, levels = model.start(stored.ids, rules.steps), np.empty((len(stored.ids), HISTORY_PERIODS))
+    if stored.version != state.VERSION:
+        raise CorruptCheckpoint(f"its model has version {stored.version}, and this release's has {state.VERSION}")
+    arrays, levels = state.start(stored.ids, rules.steps), np.empty((len(stored.ids), HISTORY_PERIODS))
     for at in range(0, len(stored.ids), FARMS_IN_A_PIECE):
         for kept, array in zip(unseal(fleet_id, next(pieces, None), list[_Array]), (*arrays, levels), strict=True):
             kept.copy_into(array[at:])

@@ -13,8 +13,8 @@ from galecast.fleet.events import BASE_MODEL, MODEL, Based, FleetOutput, Issue, 
 from galecast.fleet.neighbours import CHOOSE_EVERY, HISTORY_PERIODS
 from galecast.fleet.portfolio import Member, Portfolio
 from galecast_models.base import MASSES, Floats, Ints
-from galecast_models.quantile import fleet as model
 from galecast_models.quantile import knots
+from galecast_models.quantile.fleet import model, ridge, state
 from galecast_models.quantile.knots import KNOTS
 from galecast_models.quantile.refine import MIDDLE
 from galecast_models.registry import BASELINE
@@ -26,7 +26,7 @@ _NO_STATE = np.zeros(0), np.zeros((0, 0))
 @dataclass
 class Fleet:
     rules: Rules
-    arrays: model.Arrays
+    arrays: state.Arrays
     ids: list[str] = field(default_factory=list)  # Of each row of the arrays.
     levels: Floats = field(default_factory=lambda: np.zeros((0, HISTORY_PERIODS)))  # A ring, by period.
     portfolios: dict[str, Portfolio] = field(default_factory=dict)
@@ -37,7 +37,7 @@ class Fleet:
 
     @classmethod
     def new(cls, rules: Rules) -> "Fleet":
-        return cls(rules, model.start([], rules.steps))
+        return cls(rules, state.start([], rules.steps))
 
     def __post_init__(self) -> None:
         self._rows = {name: row for row, name in enumerate(self.ids)}
@@ -50,7 +50,7 @@ class Fleet:
             if before.get(name) != members:
                 self.portfolios[name] = Portfolio(name, members)
                 self._join([name])
-                for array, fresh in zip(self.arrays, model.start([name], self.rules.steps), strict=True):
+                for array, fresh in zip(self.arrays, state.start([name], self.rules.steps), strict=True):
                     array[self._rows[name]] = fresh[0]
         self.portfolios = {name: self.portfolios[name] for name in sorted(wanted)}
         self._index_portfolios()
@@ -68,8 +68,8 @@ class Fleet:
         if new := [name for name in names if name not in self._rows]:
             self._rows |= {name: len(self.ids) + i for i, name in enumerate(new)}
             self.ids += new
-            more = model.start(new, self.rules.steps)
-            self.arrays = model.Arrays._make(map(np.concatenate, zip(self.arrays, more, strict=True)))
+            more = state.start(new, self.rules.steps)
+            self.arrays = state.Arrays._make(map(np.concatenate, zip(self.arrays, more, strict=True)))
             self.levels = np.concatenate((self.levels, np.full((len(new), HISTORY_PERIODS), np.nan)))
             self._index_portfolios()
             neighbours.fill(self.arrays, self._is_farm)
@@ -106,7 +106,7 @@ class Fleet:
             (name, self.ids[neighbour], share)
             for row, name in enumerate(self.ids)
             for neighbour, share in zip(
-                self.arrays.neighbours[row], model.reliance(self.arrays, row).tolist(), strict=True
+                self.arrays.neighbours[row], state.reliance(self.arrays, row).tolist(), strict=True
             )
             if share > 0
         ]
@@ -149,8 +149,8 @@ class Fleet:
             knots.write_all(shares, rules.z, values)
         if usable.any():
             rows, size, tracks = rows[usable], capacity[usable], self.arrays.tracks
-            model.follow(tracks, rows, period, power[usable] / size, shares[usable, 0, MIDDLE])
-            named = tracks.view(model.Track)[:, 0]
+            ridge.follow(tracks, rows, period, power[usable] / size, shares[usable, :, MIDDLE].copy())
+            named = tracks.view(state.Track)[:, 0]
             self.levels[rows, period % HISTORY_PERIODS] = named["level"][rows]
             current = tracks[(named["period"] == period) & self._is_farm]
             mean, refined = current.sum(axis=0) / max(len(current), 1), values[usable]

@@ -4,24 +4,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from galecast_models.base import Floats
-from galecast_models.quantile import fleet as model
-from galecast_models.quantile.fleet import NEIGHBOURS
+from galecast_models.quantile.fleet.state import NEIGHBOURS, Arrays, set_neighbour
 
 HISTORY_PERIODS, CHANGE_HOURS, CHOOSE_EVERY = 1000, 2, 250
 # A swap forgets what was learned of a neighbour, so it needs a clear case. A young farm has little to forget.
 MARGIN, SWAPS = 0.1, 3
 
 
-def fill(arrays: model.Arrays, is_farm: NDArray[np.bool_]) -> None:
+def fill(arrays: Arrays, is_farm: NDArray[np.bool_]) -> None:
     """In a fleet that is small enough, every other farm is a neighbour."""
     if (farms := np.flatnonzero(is_farm).tolist()) and len(farms) <= NEIGHBOURS + 1:
         for row, own in enumerate(arrays.neighbours.tolist()):
             absent = (farm for farm in farms if farm != row and farm not in own)
             for place, farm in zip((place for place, held in enumerate(own) if held < 0), absent, strict=False):
-                model.set_neighbour(arrays, row, place, farm)
+                set_neighbour(arrays, row, place, farm)
 
 
-def choose(arrays: model.Arrays, is_farm: NDArray[np.bool_], levels: Floats, periods_per_day: int) -> None:
+def choose(arrays: Arrays, is_farm: NDArray[np.bool_], levels: Floats, periods_per_day: int) -> None:
     """`levels` has each one's recent periods in order, with NaN where it has none."""
     lag = max(CHANGE_HOURS * periods_per_day // 24, 1)
     changes = np.nan_to_num(levels[:, lag:] - levels[:, :-lag]).astype(np.float32)
@@ -39,4 +38,4 @@ def choose(arrays: model.Arrays, is_farm: NDArray[np.bool_], levels: Floats, per
                 swaps += 1
                 if swaps > SWAPS or alike[farm] < alike[own[place]] + MARGIN:
                     break
-            model.set_neighbour(arrays, row, place, farm)
+            set_neighbour(arrays, row, place, farm)

@@ -10,7 +10,7 @@ import numpy as np
 from galecast.errors import GalecastError
 from galecast.farm.events import Forecasts, Observations
 from galecast.farm.feed import Inputs
-from galecast.farm.learner import Learner
+from galecast.farm.learner import Learner, NumericalFailure
 from galecast.farm.rules import Rules
 from galecast.fleet.events import BASE_MODEL, FleetOutput, Report, reports_of
 from galecast.fleet.fleet import Fleet
@@ -56,21 +56,35 @@ def forecasts(
 
 
 def _through(fleet: Fleet, farms: list[FarmSeries], bar: Bar) -> Iterator[tuple[str, Forecasts]]:
-    rules, learners = replace(fleet.rules, models=(BASE_MODEL,)), [Learner() for _ in farms]
+    first, last = min(farm.period[0] for farm in farms), max(farm.period[-1] for farm in farms)
+    for rounds in spans(farms, fleet.rules):
+        output = FleetOutput([], [])
+        for period, reports in rounds.items():
+            try:
+                fleet.apply(period, reports, output)
+            except NumericalFailure as error:
+                start = fleet.rules.start_of(period).isoformat()
+                raise GalecastError(
+                    f"at {start}, {error}. Check that period's readings, or leave the farm out."
+                ) from None
+        if max(rounds) + fleet.rules.steps >= fleet.rules.test_from:
+            yield from output.forecasts()
+        bar("Forecasting the fleet", int(max(rounds) - first + 1), int(last - first + 1))
+
+
+def spans(farms: Sequence[FarmSeries], rules: Rules) -> Iterator[dict[int, list[Report]]]:
+    """The farms' own reports by period, in order, as many periods at a time as memory allows."""
+    rules, learners = replace(rules, models=(BASE_MODEL,)), [Learner() for _ in farms]
     periods = np.unique(np.concatenate([farm.period for farm in farms]))
     size = max(SPAN_NUMBERS // (len(farms) * rules.steps * len(rules.levels)), 1)
     for at in range(0, len(periods), size):
-        span, rounds = periods[at : at + size], defaultdict(list)
+        span = periods[at : at + size]
+        rounds: dict[int, list[Report]] = {period: [] for period in span.tolist()}
         for farm, learner in zip(farms, learners, strict=True):
             inputs = farm.inputs.rows(slice(*farm.period.searchsorted([span[0], span[-1] + 1])))
             for report in _reports(farm, learner, rules, inputs) if len(inputs.period) else ():
                 rounds[report.period].append(report)
-        output = FleetOutput([], [])
-        for period in sorted(rounds):
-            fleet.apply(period, rounds[period], output)
-        if span[-1] + rules.steps >= rules.test_from:
-            yield from output.forecasts()
-        bar("Forecasting the fleet", at + len(span), len(periods))
+        yield rounds
 
 
 def _reports(farm: FarmSeries, learner: Learner, rules: Rules, inputs: Inputs) -> list[Report]:

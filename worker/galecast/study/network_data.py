@@ -1,4 +1,4 @@
-"""Prepares a data folder for the network's fit, and runs that: `make network DATA=folder`.
+"""Prepares a data folder for the networks' fits, and runs one: `make network DATA=folder` runs both, in turn.
 
 Only data before --until is used, so that every later year is a fair test.
 """
@@ -11,16 +11,24 @@ from pathlib import Path
 import numpy as np
 
 from galecast.farm import feed
+from galecast.farm.rules import Rules
+from galecast.fleet.events import FleetOutput
+from galecast.fleet.fleet import Fleet
 from galecast.ingest.options import ReadOptions
 from galecast.ingest.reader import read
 from galecast.settings import Settings
+from galecast.study import fleet_backtest
 from galecast.study.series import FarmSeries, farm_series
 from galecast_models.base import Floats, Ints, Series
-from galecast_models.quantile import fitting
+from galecast_models.quantile import fitting, network
+from galecast_models.quantile.fleet import fitting as fleet_fitting
+from galecast_models.quantile.fleet import network as fleet_network
+from galecast_models.quantile.fleet.examples import Example, example
 
 PERIOD_SECONDS, PERIODS_PER_DAY = 1800, 48.0
 MIN_READINGS = 5000
 MAX_INFLATION = 1.3
+SMALL_FLEET, SHARE_OF_ORIGINS = 8, 0.7
 
 
 def _as_learned(period: Ints, power: Floats, inflation: float = 1.0) -> Series:
@@ -30,27 +38,57 @@ def _as_learned(period: Ints, power: Floats, inflation: float = 1.0) -> Series:
     return Series(period[usable], power[usable], size[usable] * inflation, PERIODS_PER_DAY)
 
 
-def _variants(farm: FarmSeries, until: float, rng: np.random.Generator) -> Iterator[Series]:
-    """The farm as it is; with a nameplate that it never reaches; and by the hour, which is rougher, as onshore is."""
-    period, power = farm.period[farm.period < until], farm.corrected[farm.period < until]
-    if (power > 0).sum() >= MIN_READINGS:
-        pairs = np.flatnonzero((np.diff(period) == 1) & (period[:-1] % 2 == 0))
-        yield _as_learned(period, power)
-        yield _as_learned(period, power, rng.uniform(1, MAX_INFLATION))
-        yield _as_learned(period[pairs] // 2, (power[pairs] + power[pairs + 1]) / 2)
+def _hourly(period: Ints, power: Floats) -> tuple[Ints, Floats]:
+    """Changes are then rougher, as they are onshore."""
+    pairs = np.flatnonzero((np.diff(period) == 1) & (period[:-1] % 2 == 0))
+    return period[pairs] // 2, (power[pairs] + power[pairs + 1]) / 2
+
+
+def _fit_own(farms: list[tuple[Ints, Floats]], rng: np.random.Generator) -> None:
+    """On each farm as it is; with a nameplate that it never reaches; and by the hour."""
+    series = []
+    for farm in farms:
+        series += [_as_learned(*farm), _as_learned(*farm, rng.uniform(1, MAX_INFLATION)), _as_learned(*_hourly(*farm))]
+    fitting.save(fitting.fit(series, rng), network.WEIGHTS_FILE)
+
+
+def _fleet_examples(farms: list[tuple[Ints, Floats]], rng: np.random.Generator) -> Iterator[Example]:
+    """From the live fleet's own run. The network has no effect on what it is shown."""
+    rules = Rules.of(Settings.model_construct(steps=network.HEADS))
+    series = {str(i): FarmSeries.of(str(i), feed.Inputs.plain(*farm)) for i, farm in enumerate(farms)}
+    power = {
+        name: dict(zip(farm.period.tolist(), farm.corrected.tolist(), strict=True)) for name, farm in series.items()
+    }
+    fleet = Fleet.new(rules)
+    for rounds in fleet_backtest.spans(list(series.values()), rules):
+        for period, reports in rounds.items():
+            fleet.apply(period, reports, FleetOutput([], []))
+            for row in np.flatnonzero(rng.random(len(fleet.ids)) < SHARE_OF_ORIGINS).tolist():
+                outcomes = [power[fleet.ids[row]].get(period + step, np.nan) for step in fitting.STEPS.tolist()]
+                yield from filter(None, [example(fleet.arrays, row, period, np.array(outcomes))])
+
+
+def _fit_fleet(farms: list[tuple[Ints, Floats]], rng: np.random.Generator) -> None:
+    """On the whole fleet; the same by the hour; and cut into small fleets at random."""
+    small = np.array_split(rng.permutation(len(farms)), max(len(farms) // SMALL_FLEET, 1))
+    fleets = [farms, [_hourly(*farm) for farm in farms], *([farms[i] for i in chosen] for chosen in small)]
+    examples = (each for fleet in fleets for each in _fleet_examples(fleet, rng))
+    fitting.save(fleet_fitting.fit(examples, rng), fleet_network.WEIGHTS_FILE)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("network", choices=("own", "fleet"))
     parser.add_argument("data", type=Path)
     parser.add_argument("--until", default="2021-01-01")
     arguments = parser.parse_args()
     until = datetime.fromisoformat(arguments.until).replace(tzinfo=UTC).timestamp() // PERIOD_SECONDS
-    farms, _ = farm_series(read([arguments.data], ReadOptions(), PERIOD_SECONDS), Settings())
-    rng = np.random.default_rng(0)
-    series = [variant for farm in farms for variant in _variants(farm, until, rng)]
-    fitting.save(fitting.fit(series, rng))
-    print(f"Fitted to {sum(len(each.period) for each in series):,} examples.")
+    series, _ = farm_series(read([arguments.data], ReadOptions(), PERIOD_SECONDS), Settings())
+    early = ((farm.period[farm.period < until], farm.corrected[farm.period < until]) for farm in series)
+    farms = [(period, power) for period, power in early if (power > 0).sum() >= MIN_READINGS]
+    fit = _fit_own if arguments.network == "own" else _fit_fleet
+    fit(farms, np.random.default_rng(0))
+    print(f"Fitted to {len(farms)} farms.")
 
 
 if __name__ == "__main__":

@@ -1,0 +1,142 @@
+"""The model `fleet`, a period at a time.
+
+The ridge and the network each advise on a farm's own forecast, and `refine` learns how far to trust them. That trust
+starts at zero, so useless neighbours change next to nothing.
+"""
+
+import math
+
+import numpy as np
+
+from galecast_models.base import Floats, Ints, Record, clip
+from galecast_models.compiler import inline, kernel
+from galecast_models.quantile import knots, refine
+from galecast_models.quantile.fleet import network, ridge
+from galecast_models.quantile.fleet.state import (
+    FIRST_NEIGHBOUR,
+    INPUTS,
+    NEIGHBOURS,
+    REGRESSORS,
+    SCALES,
+    SPREADS,
+    Origin,
+    Pending,
+    PlainArrays,
+    Regressors,
+    Scales,
+    Step,
+    Track,
+)
+from galecast_models.quantile.knots import KNOT_Z, KNOTS
+from galecast_models.quantile.refine import MIDDLE, stretch
+
+DRIFT_DAYS = 3000.0
+# Past a bound, quantiles go on at this share of the distance from it to the nearest one inside, for each normal score.
+BEYOND_BOUND, LEAST_DISTANCE = 0.2, 0.005
+
+
+@inline
+def _unclip(quantiles: Floats) -> None:
+    """Published quantiles stop at the bounds. Carry them on, so that a shift does not lift a whole mass as one."""
+    low, high = 0, KNOTS - 1
+    while low < KNOTS - 1 and quantiles[low] <= 0:
+        low += 1
+    while high > 0 and quantiles[high] >= 1:
+        high -= 1
+    for k in range(low - 1):
+        quantiles[k] = BEYOND_BOUND * max(quantiles[low], LEAST_DISTANCE) * (KNOT_Z[k] - KNOT_Z[low - 1])
+    for k in range(high + 2, KNOTS):
+        quantiles[k] = 1 + BEYOND_BOUND * max(1 - quantiles[high], LEAST_DISTANCE) * (KNOT_Z[k] - KNOT_Z[high + 1])
+
+
+@inline
+def _describe(pending: Record, origin: Record, h: int, quantiles: Floats, regressors: Floats, scales: Floats) -> float:
+    """Fill the three arrays for `refine`. Returns the unit."""
+    x, s = regressors.view(Regressors)[0], scales.view(Scales)[0]
+    unit, median, shift = refine.unit_of(pending.quantiles), pending.quantiles[MIDDLE], pending.shift
+    quantiles[:] = pending.quantiles
+    x.network, x.shift = pending.network_shift * unit, shift * unit
+    x.usual_shift = shift * (math.sqrt(unit * refine.usual_unit(h)) - unit)
+    x.large_shift, x.shift_by_level = x.shift * (abs(shift) - 0.4), x.shift * median
+    x.members = 0.0 if math.isnan(pending.members) else stretch(pending.members) - median
+    x.unit = unit
+    s.network, s.roughness = 6 * pending.network_scale, 2 * origin.roughness
+    s.shift, s.shift_by_level = 3 * abs(shift) - 0.7, 3 * shift * median
+    return unit
+
+
+@inline
+def _learn(
+    by_step: Floats, origins: Floats, pending: Floats, period: int, power: float, per_day: float, work: Floats
+) -> None:
+    steps = len(by_step)
+    quantiles, regressors, scales = work[0], work[1, :REGRESSORS], work[2, :SCALES]
+    for h in range(steps):
+        ring = (period - h - 1) % steps
+        origin, step = origins[ring].view(Origin)[0], by_step[h].view(Step)[0]
+        if origin.period != period - h - 1:
+            continue
+        kept, outcome = pending[ring, h].view(Pending)[0], clip(power / origin.capacity, 0, 1)
+        unit = _describe(kept, origin, h, quantiles, regressors, scales)
+        ridge.add_error(step.products, origin.inputs, (stretch(outcome) - quantiles[MIDDLE]) / unit, origin.weight)
+        refine.learn(step.refinement, h, regressors, scales, quantiles, outcome, work[3])
+        refine.drift(step.refinement, SPREADS, 1 / (DRIFT_DAYS * per_day))
+
+
+@inline
+def _keep(by_step: Floats, inputs: Floats, forecast: Floats, members: Floats, pending: Floats) -> float:
+    """Hold a farm's own forecast, with the ridge's shifts. Returns its mean unit against the usual one."""
+    weight = 0.0
+    for h in range(len(pending)):
+        kept = pending[h].view(Pending)[0]
+        kept.quantiles[:] = forecast[h]
+        _unclip(kept.quantiles)
+        weight += refine.begin(kept.quantiles)[1] / refine.usual_unit(h) / len(pending)
+        kept.shift = np.dot(by_step[h].view(Step)[0].weights, inputs)
+        kept.members = members[h]
+    return weight
+
+
+@kernel
+def run(
+    state: PlainArrays,
+    mean: Floats,
+    period: int,
+    per_day: float,
+    given: tuple[Ints, Floats, Floats, Floats, Floats],
+    z: Floats,
+    out: Floats,
+) -> None:
+    """Learn from some farms' readings, and refine their forecasts, once `ridge.follow` has seen the whole round.
+
+    `mean` is the fleet's Track. `given` is the farms' rows, power and capacity; their quantiles at the knots, as shares
+    of capacity; and for each step, a portfolio's members' median. A farm's second call for a period only forecasts.
+    """
+    tracks, neighbours, pairs, squares, all_steps, origins, all_pending = state
+    farms, power, capacity, forecasts, members = given
+    work, steps, solve_every = np.empty((4, KNOTS)), out.shape[1], max(int(ridge.SOLVE_DAYS * per_day), 1)
+    quantiles, regressors, scales = work[0], work[1, :REGRESSORS], work[2, :SCALES]
+    own, around = np.empty(network.OWN_INPUTS), np.empty((NEIGHBOURS, network.NEIGHBOUR_INPUTS))
+    below, beyond = knots.place_levels(z)
+    for i, farm in enumerate(farms):
+        by_step, pending = all_steps[farm], all_pending[farm, period % steps]
+        origin = origins[farm, period % steps].view(Origin)[0]
+        width, is_new = (FIRST_NEIGHBOUR + (neighbours[farm] >= 0).sum()) * INPUTS, origin.period != period
+        if is_new:
+            _learn(by_step, origins[farm], all_pending[farm], period, power[i], per_day, work)
+            if (period + tracks[farm].view(Track)[0].phase) % solve_every == 0:
+                ridge.solve(squares[farm], by_step, width)
+            origin.roughness = ridge.gather(tracks, mean, neighbours[farm], pairs[farm], farm, per_day, origin.inputs)
+        origin.period, origin.capacity = period, capacity[i]
+        weight = _keep(by_step, origin.inputs, forecasts[i], members[i], pending)
+        if is_new:
+            origin.weight = min(weight, ridge.MAX_WEIGHT)
+            ridge.add_inputs(squares[farm], origin.inputs, width, origin.weight)
+        learned = pairs[farm], by_step, origin.inputs, pending
+        count = network.describe(tracks, farm, neighbours[farm], learned, own, around)
+        network.advise(own, around[:count], pending)
+        for h in range(steps):
+            _describe(pending[h].view(Pending)[0], origin, h, quantiles, regressors, scales)
+            refine.apply(by_step[h].view(Step)[0].refinement, h, regressors, scales, quantiles)
+            refine.finish(quantiles)
+            knots.write(quantiles, below, beyond, out[i, h])
