@@ -12,11 +12,13 @@ from galecast.errors import GalecastError
 from galecast.farm.farm import Farm
 from galecast.farm.flags import FROZEN, MEMBER_MISSING
 from galecast.fleet import checkpoint
-from galecast.fleet.events import Based, FleetOutput, Observed, reports_of
+from galecast.fleet.events import BaseForecast, FleetOutput, Observed, reports_of
 from galecast.fleet.fleet import Fleet
 from galecast.fleet.membership import Membership
 from galecast.fleet.wait import Wait
 from galecast.local.simulate import simulated_power
+from galecast_models.base import floats_in
+from galecast_models.quantile.fleet import network, ridge, state
 from galecast_models.scoring import evaluate
 from tests.data import FIRST, RULES, readings
 
@@ -60,9 +62,37 @@ def gain(name, forecasts, since=500):
 
 def test_a_farm_finds_its_upwind_neighbour_and_useless_ones_cost_little():
     fleet, forecasts, _ = run(["a", "b", "down", "up"])
-    assert gain("down", forecasts) > 30 and min(gain(name, forecasts) for name in "ab") > -1
+    assert gain("down", forecasts) > 30 and min(gain(name, forecasts) for name in "ab") > -0.3
     assert max((row for row in fleet.reliance() if row[0] == "down"), key=lambda row: row[2])[1] == "up"
-    assert gain("a", run(["a"])[1]) > -1
+    assert gain("a", run(["a"])[1]) > -0.3
+
+
+def test_the_ridge_equals_a_batch_fit():
+    rng, width, steps = np.random.default_rng(0), 3 * state.INPUTS, 5
+    x, weights = np.zeros((200, state.WIDTH)), rng.uniform(0.2, 1.5, 200)
+    x[:, :width], errors = rng.normal(size=(200, width)), rng.uniform(-2, 2, (200, steps))
+    arrays = state.start(["a"], steps)
+    learned = arrays.by_step[0].view(state.Step)[:, 0]
+    for inputs, weight in zip(x, weights, strict=True):
+        ridge.add_inputs(arrays.squares[0], inputs, width, weight)
+    learned["products"] = (errors * weights[:, None]).T @ x
+    ridge.solve(arrays.squares[0], arrays.by_step[0], width)
+    root = np.sqrt(weights * 0.5 ** (ridge.SOLVE_DAYS / ridge.HALF_LIFE_DAYS))
+    for h, shared_from in enumerate((0, 1, 1, 3, 3)):
+        penalty = np.sqrt(ridge.RIDGE * (1 + ridge.RIDGE_GROWTH * shared_from)) * np.eye(state.WIDTH)
+        target = np.concatenate([root * errors[:, h], np.zeros(state.WIDTH)])
+        assert learned["weights"][h] == pytest.approx(
+            np.linalg.lstsq(np.vstack([root[:, None] * x, penalty]), target)[0]
+        )
+
+
+def test_the_networks_advice_does_not_depend_on_the_neighbours_order():
+    rng = np.random.default_rng(0)
+    own, around = rng.normal(0, 0.5, network.OWN_INPUTS), rng.normal(0, 0.5, (7, network.NEIGHBOUR_INPUTS))
+    given, shuffled, fewer = np.zeros((3, 14, floats_in(state.Pending)))
+    for rows, out in ((around, given), (rng.permutation(around), shuffled), (around[:3], fewer)):
+        network.advise(own, rows, out)
+    assert given == pytest.approx(shuffled) and given != pytest.approx(fewer)
 
 
 @pytest.mark.long
@@ -88,7 +118,7 @@ def test_a_flagged_farm_misleads_nobody_and_keeps_its_own_forecast():
     def frozen(name, index, pair):
         if absent(name, index, pair):
             return pair
-        return [Observed(name, FIRST + index, 3.0, 3.0), Based(*astuple(pair[1])[:6], FROZEN, pair[1].quantiles)]
+        return [Observed(name, FIRST + index, 3.0, 3.0), BaseForecast(*astuple(pair[1])[:6], FROZEN, pair[1].quantiles)]
 
     without, flagged = (run(["down", "up"], range(450), change=how)[1] for how in (absent, frozen))
     assert (without["down"].values == flagged["down"].values).all() and (flagged["up"].flags[400:] == FROZEN).all()
@@ -103,7 +133,7 @@ def test_a_late_farm_and_a_revision_each_get_a_forecast():
     _, late, _ = run(["up"], [400, 401], fleet)
     assert late["up"].origin.tolist() == [FIRST + 400, FIRST + 401]
     based = reports("down")[401][1]
-    revised = Based(based.farm_id, based.period, 1, *astuple(based)[3:])
+    revised = BaseForecast(based.farm_id, based.period, 1, *astuple(based)[3:])
     assert run(["down"], [401], fleet, lambda *_: [revised])[1]["down"].revision.tolist() == [1]
 
 

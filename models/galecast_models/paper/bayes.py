@@ -7,9 +7,9 @@ import numpy as np
 
 from galecast_models.base import Arrays, Floats, Model, Record, Series, State, clip, named, row_in
 from galecast_models.compiler import inline, kernel
+from galecast_models.linalg import cholesky, dot, solve
 from galecast_models.paper import ar, ar_fit
 from galecast_models.paper.ar import MIN_VARIANCE, Autoregression
-from galecast_models.paper.linalg import cholesky, dot, solve
 from galecast_models.paper.logit import NU_MAX, NU_MIN, jacobian_slope, slope
 
 DECAY = 0.995

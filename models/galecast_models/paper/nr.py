@@ -2,9 +2,9 @@
 
 from galecast_models.base import Arrays, Floats, Model, Record, clip, named, row_in
 from galecast_models.compiler import inline, kernel
+from galecast_models.linalg import cholesky, solve
 from galecast_models.paper import ar, static
 from galecast_models.paper.ar import MIN_VARIANCE, Autoregression
-from galecast_models.paper.linalg import cholesky, solve
 from galecast_models.paper.logit import NU_MAX, NU_MIN, jacobian_slope, slope
 
 FORGETTING = 0.9995

@@ -2,9 +2,9 @@
 
 from galecast_models.base import EPSILON, Arrays, Floats, Model, Record, Series, State, clip, named, row_in
 from galecast_models.compiler import inline, kernel
+from galecast_models.linalg import cholesky, solve
 from galecast_models.paper import ar, ar_fit
 from galecast_models.paper.ar import MIN_VARIANCE, Autoregression
-from galecast_models.paper.linalg import cholesky, solve
 from galecast_models.paper.logit import inverse
 
 FORGETTING = 0.9999

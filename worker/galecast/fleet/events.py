@@ -25,7 +25,7 @@ class Observed(msgspec.Struct, array_like=True, tag="o", gc=False):
     corrected: float
 
 
-class Based(msgspec.Struct, array_like=True, tag="f", gc=False):
+class BaseForecast(msgspec.Struct, array_like=True, tag="f", gc=False):
     """A farm's own forecast."""
 
     farm_id: str
@@ -43,7 +43,7 @@ class Based(msgspec.Struct, array_like=True, tag="f", gc=False):
         return self.quantiles[: steps * STEP_BYTES] + self.quantiles[-STEP_BYTES:] * lacking
 
 
-Report = Observed | Based
+Report = Observed | BaseForecast
 
 
 def at_knots(values: Floats | Singles, levels: tuple[float, ...]) -> Singles:
@@ -70,7 +70,7 @@ def reports_of(
     for model, *columns, values in forecasts:
         if model == BASE_MODEL:
             quantiles = map(np.ndarray.tobytes, at_knots(values, levels))
-            reports += map(Based, [farm_id] * len(values), *(column.tolist() for column in columns), quantiles)
+            reports += map(BaseForecast, [farm_id] * len(values), *(column.tolist() for column in columns), quantiles)
     return reports
 
 

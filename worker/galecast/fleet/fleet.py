@@ -9,7 +9,17 @@ from galecast.farm.flags import AWAITING_ACTIONS, FROZEN, IMPLAUSIBLE, MEMBER_MI
 from galecast.farm.learner import NumericalFailure, to_megawatts
 from galecast.farm.rules import Rules
 from galecast.fleet import neighbours
-from galecast.fleet.events import BASE_MODEL, MODEL, Based, FleetOutput, Issue, Observed, Report, Singles, at_knots
+from galecast.fleet.events import (
+    BASE_MODEL,
+    MODEL,
+    BaseForecast,
+    FleetOutput,
+    Issue,
+    Observed,
+    Report,
+    Singles,
+    at_knots,
+)
 from galecast.fleet.neighbours import CHOOSE_EVERY, HISTORY_PERIODS
 from galecast.fleet.portfolio import Member, Portfolio
 from galecast_models.base import MASSES, Floats, Ints
@@ -77,7 +87,7 @@ class Fleet:
 
     def apply(self, period: int, reports: Sequence[Report], output: FleetOutput) -> None:
         """One period's reports, in the order that each farm made them. A period may come again, with late ones."""
-        turns: list[dict[str, Based]] = [{}]
+        turns: list[dict[str, BaseForecast]] = [{}]
         first_observed: dict[str, float] = {}
         for report in reports:
             if isinstance(report, Observed):
@@ -121,7 +131,7 @@ class Fleet:
         for portfolio in self.portfolios.values():
             portfolio.forget_before(period - self.rules.window)
 
-    def _forecast(self, period: int, forecasts: list[Based]) -> Issue:
+    def _forecast(self, period: int, forecasts: list[BaseForecast]) -> Issue:
         """A farm that is flagged, or is behind the rest, gets its own forecast back, and teaches nothing."""
         ids = [each.farm_id for each in forecasts]
         facts = np.array([(each.revision, each.issued_at, each.warming_up, each.flags) for each in forecasts])
@@ -161,7 +171,7 @@ class Fleet:
             raise NumericalFailure(MODEL)
         return values, at_knots(values, rules.levels)[..., MIDDLE].astype(float)
 
-    def _forecast_portfolios(self, period: int, forecasts: list[Based], output: FleetOutput) -> None:
+    def _forecast_portfolios(self, period: int, forecasts: list[BaseForecast], output: FleetOutput) -> None:
         results = {name: each.forecast(self.rules, period, self.members) for name, each in self.portfolios.items()}
         if not (found := {name: result for name, result in results.items() if result}):
             return

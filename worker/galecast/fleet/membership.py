@@ -27,6 +27,8 @@ class Membership:
                         f"the farm {farm_id!r} is in two fleets. Keep one of its rows in GALECAST_FLEETS."
                     )
         for portfolio_id, farms in self.portfolios.items():
+            if not farms:
+                raise GalecastError(f"the portfolio {portfolio_id!r} has no members. Name its farms, or leave it out.")
             if len(homes := set(map(self.fleet_of, farms))) > 1 or None in homes:
                 raise GalecastError(
                     f"the members of the portfolio {portfolio_id!r} are not all in one fleet. Put them in one, in "

@@ -45,11 +45,9 @@ class Portfolio:
     def observe(self, observed: Observed) -> Outcome | None:
         """There is an outcome only once every member has one."""
         sums = self.periods.setdefault(observed.period, Sums())
-        before, sums.members[observed.farm_id] = (
-            sums.members.get(observed.farm_id),
-            (observed.metered, observed.corrected),
-        )
-        if len(sums.members) < len(self.members) or before == sums.members[observed.farm_id]:
+        before, now = sums.members.get(observed.farm_id), (observed.metered, observed.corrected)
+        sums.members[observed.farm_id] = now
+        if len(sums.members) < len(self.members) or before == now:
             return None
         sums.revision += 1
         metered, corrected = (round(math.fsum(column), 9) for column in zip(*sums.members.values(), strict=True))

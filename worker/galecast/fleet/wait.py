@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 import msgspec
 
-from galecast.fleet.events import Based, Report
+from galecast.fleet.events import BaseForecast, Report
 
 # Between two reports the clock moves by at most this share of the wait. A longer gap may be our own downtime, and if
 # it is not, a tick says so.
@@ -38,7 +38,7 @@ class Wait(msgspec.Struct):
     def hear(self, reports: Iterable[Report], timestamp: int, wait_ms: float) -> None:
         self.move_clock(timestamp, LONGEST_STEP * wait_ms)
         for report in reports:
-            farm_id, newest = report.farm_id, self.forecast if isinstance(report, Based) else self.observed
+            farm_id, newest = report.farm_id, self.forecast if isinstance(report, BaseForecast) else self.observed
             if farm_id not in newest and newest is self.forecast:
                 self.joined_at = self.clock
             if report.period > newest.get(farm_id, 0):  # A revision is no sign that the farm has moved on.

@@ -15,7 +15,7 @@ from sqlalchemy import Connection, Engine
 from galecast.errors import GalecastError
 from galecast.farm.events import Refusal
 from galecast.farm.rules import Rules
-from galecast.fleet.events import BASE_MODEL, MODEL, Based, Report
+from galecast.fleet.events import BASE_MODEL, MODEL, BaseForecast, Report
 from galecast.fleet.membership import Membership
 from galecast.services import metrics
 from galecast.services.assignment import Outbox
@@ -101,7 +101,7 @@ class FleetService(Service):
         if not (report := report_of(record, is_observation, self._rules.period_seconds, self._rules.steps)):
             return
         if report.farm_id in self._membership.portfolios:  # Its observations are our own.
-            self._membership.refuse_clashes([report.farm_id] if isinstance(report, Based) else [])
+            self._membership.refuse_clashes([report.farm_id] if isinstance(report, BaseForecast) else [])
         elif fleet_id := self._membership.fleet_of(report.farm_id):
             self._forwarded[record.partition, fleet_id].append(report)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from galecast.farm import flags
 from galecast.farm.events import Refusal
-from galecast.fleet.events import BASE_MODEL, Based, Observed, Report, at_knots
+from galecast.fleet.events import BASE_MODEL, BaseForecast, Observed, Report, at_knots
 from galecast.wire.decode import parse_output
 from galecast.wire.decode_outputs import read_forecast
 from galecast.wire.input_events import period_of
@@ -53,13 +53,13 @@ def report_of(record: Record, is_observation: bool, period_seconds: int, steps: 
         return None
     doubts = sum(bit for bit, name in flags.NAMES.items() if name in forecast.flags)
     facts = forecast.revision, round(forecast.issued_at.timestamp() * 1000), forecast.capacity_mw, forecast.warming_up
-    return Based(forecast.farm_id, origin, *facts, doubts, quantiles.tobytes())
+    return BaseForecast(forecast.farm_id, origin, *facts, doubts, quantiles.tobytes())
 
 
 def envelopes(reports: list[Report]) -> Iterator[bytes]:
     start, size = 0, 0
     for end, report in enumerate(reports, 1):
-        size += REPORT_FRAME_BYTES + (len(report.quantiles) if isinstance(report, Based) else 0)
+        size += REPORT_FRAME_BYTES + (len(report.quantiles) if isinstance(report, BaseForecast) else 0)
         if size > RECORD_BYTES or end == len(reports):
             yield msgspec.msgpack.encode(Envelope("reports", reports[start:end]))
             start, size = end, 0

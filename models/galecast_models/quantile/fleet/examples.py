@@ -27,7 +27,7 @@ def example(arrays: Arrays, farm: int, period: int, outcomes_mw: NDArray[np.floa
     if origin["period"] != period:
         return None
     own, around = np.empty(network.OWN_INPUTS), np.zeros((NEIGHBOURS, network.NEIGHBOUR_INPUTS))
-    learned = arrays.pairs[farm], arrays.by_step[farm], origin["inputs"], pending
+    learned = arrays.pairs[farm], arrays.by_step[farm], arrays.origins[farm, ring], pending
     present = np.arange(NEIGHBOURS) < network.describe(
         arrays.tracks, farm, arrays.neighbours[farm], learned, own, around
     )

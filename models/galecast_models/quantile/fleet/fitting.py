@@ -15,7 +15,7 @@ from galecast_models.quantile.knots import KNOT_Z
 from galecast_models.quantile.network import HEADS
 from galecast_models.quantile.refine import EDGE, EDGE_SLOPE, HIGH, LEAST_UNIT, LOW, MIDDLE, SOFTENING
 
-EPOCHS = 8
+EPOCHS = 12
 # Each layer's inputs and outputs, and the spread of its random start.
 LAYERS = (
     (network.OWN_INPUTS, POOLED + 1, 0.1),

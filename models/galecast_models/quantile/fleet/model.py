@@ -22,6 +22,7 @@ from galecast_models.quantile.fleet.state import (
     Origin,
     Pending,
     PlainArrays,
+    Recent,
     Regressors,
     Scales,
     Step,
@@ -56,6 +57,7 @@ def _describe(pending: Record, origin: Record, h: int, quantiles: Floats, regres
     unit, median, shift = refine.unit_of(pending.quantiles), pending.quantiles[MIDDLE], pending.shift
     quantiles[:] = pending.quantiles
     x.network, x.shift = pending.network_shift * unit, shift * unit
+    x.recent_shift = origin.recent_shift * unit
     x.usual_shift = shift * (math.sqrt(unit * refine.usual_unit(h)) - unit)
     x.large_shift, x.shift_by_level = x.shift * (abs(shift) - 0.4), x.shift * median
     x.members = 0.0 if math.isnan(pending.members) else stretch(pending.members) - median
@@ -66,9 +68,9 @@ def _describe(pending: Record, origin: Record, h: int, quantiles: Floats, regres
 
 
 @inline
-def _learn(
-    by_step: Floats, origins: Floats, pending: Floats, period: int, power: float, per_day: float, work: Floats
-) -> None:
+def _learn(state: PlainArrays, farm: int, period: int, power: float, per_day: float, work: Floats) -> None:
+    _, _, _, _, recent, all_steps, all_origins, all_pending = state
+    by_step, origins, pending = all_steps[farm], all_origins[farm], all_pending[farm]
     steps = len(by_step)
     quantiles, regressors, scales = work[0], work[1, :REGRESSORS], work[2, :SCALES]
     for h in range(steps):
@@ -78,7 +80,10 @@ def _learn(
             continue
         kept, outcome = pending[ring, h].view(Pending)[0], clip(power / origin.capacity, 0, 1)
         unit = _describe(kept, origin, h, quantiles, regressors, scales)
-        ridge.add_error(step.products, origin.inputs, (stretch(outcome) - quantiles[MIDDLE]) / unit, origin.weight)
+        error = (stretch(outcome) - quantiles[MIDDLE]) / unit
+        ridge.add_error(step.products, origin.inputs, error, origin.weight)
+        if h == 0:
+            ridge.add_recent(recent[farm].view(Recent)[0], origin.inputs, error - kept.shift, origin.weight, per_day)
         refine.learn(step.refinement, h, regressors, scales, quantiles, outcome, work[3])
         refine.drift(step.refinement, SPREADS, 1 / (DRIFT_DAYS * per_day))
 
@@ -112,7 +117,7 @@ def run(
     `mean` is the fleet's Track. `given` is the farms' rows, power and capacity; their quantiles at the knots, as shares
     of capacity; and for each step, a portfolio's members' median. A farm's second call for a period only forecasts.
     """
-    tracks, neighbours, pairs, squares, all_steps, origins, all_pending = state
+    tracks, neighbours, pairs, squares, recent, all_steps, origins, all_pending = state
     farms, power, capacity, forecasts, members = given
     work, steps, solve_every = np.empty((4, KNOTS)), out.shape[1], max(int(ridge.SOLVE_DAYS * per_day), 1)
     quantiles, regressors, scales = work[0], work[1, :REGRESSORS], work[2, :SCALES]
@@ -123,16 +128,17 @@ def run(
         origin = origins[farm, period % steps].view(Origin)[0]
         width, is_new = (FIRST_NEIGHBOUR + (neighbours[farm] >= 0).sum()) * INPUTS, origin.period != period
         if is_new:
-            _learn(by_step, origins[farm], all_pending[farm], period, power[i], per_day, work)
+            _learn(state, farm, period, power[i], per_day, work)
             if (period + tracks[farm].view(Track)[0].phase) % solve_every == 0:
                 ridge.solve(squares[farm], by_step, width)
             origin.roughness = ridge.gather(tracks, mean, neighbours[farm], pairs[farm], farm, per_day, origin.inputs)
+            origin.recent_shift = ridge.recent_shift(recent[farm].view(Recent)[0], origin.inputs, width)
         origin.period, origin.capacity = period, capacity[i]
         weight = _keep(by_step, origin.inputs, forecasts[i], members[i], pending)
         if is_new:
             origin.weight = min(weight, ridge.MAX_WEIGHT)
             ridge.add_inputs(squares[farm], origin.inputs, width, origin.weight)
-        learned = pairs[farm], by_step, origin.inputs, pending
+        learned = pairs[farm], by_step, origins[farm, period % steps], pending
         count = network.describe(tracks, farm, neighbours[farm], learned, own, around)
         network.advise(own, around[:count], pending)
         for h in range(steps):

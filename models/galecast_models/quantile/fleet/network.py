@@ -21,6 +21,7 @@ from galecast_models.quantile.fleet.state import (
     NEIGHBOURS,
     OWN,
     SOON,
+    Origin,
     Pair,
     Pending,
     Step,
@@ -29,7 +30,7 @@ from galecast_models.quantile.fleet.state import (
 from galecast_models.quantile.network import HEADS, activate, layer
 from galecast_models.quantile.refine import HIGH, LOW, MIDDLE
 
-POOLED, HIDDEN, SUMMARY = 16, 32, 24  # The layers' widths. The first has one more output, for how much to heed.
+POOLED, HIDDEN, SUMMARY = 20, 48, 32  # The layers' widths. The first has one more output, for how much to heed.
 LEAST_HEED = 0.5  # Added to the pool's divisor, so that neighbours who all matter little give little.
 SHIFT, GAIN, SCALE = range(3)  # A step's outputs. The gain is on the ridge's shift, and the scale is a logarithm.
 OUTPUTS, MAX_OUTPUT = 3, 2.0
@@ -43,6 +44,7 @@ Own = np.dtype(
         ("level_squared", "f8"),
         ("roughness", "f8"),
         ("surprise_before", "f8"),
+        ("recent_shift", "f8"),
         ("shifts", "f8", 2),
         ("units", "f8", 2),
         ("skews", "f8", 2),
@@ -72,7 +74,8 @@ CONTEXT_LAYER, NEIGHBOUR_LAYER, FIRST_LAYER, SECOND_LAYER, HEAD_LAYER = map(
 
 
 @inline
-def _describe_own(track: Record, inputs: Floats, pending: Floats, own: Record) -> None:
+def _describe_own(track: Record, origin: Record, pending: Floats, own: Record) -> None:
+    inputs, own.recent_shift = origin.inputs, 3 * origin.recent_shift
     own.inputs[:] = inputs[OWN * INPUTS : (OWN + 1) * INPUTS]
     own.mean_inputs[:] = inputs[MEAN * INPUTS : (MEAN + 1) * INPUTS]
     own.level, own.level_squared = track.level, track.level**2
@@ -96,12 +99,14 @@ def describe(
 ) -> int:
     """Fill `own`, and one of `rows` for each neighbour that has a reading now. Returns how many have.
 
-    `learned` is the farm's pairs and steps, and the newest origin's inputs and pending steps. The bare factors bring
+    `learned` is the farm's pairs and steps, and the newest origin with its pending steps. The bare factors bring
     each input to about 0 ± 1.
     """
-    pairs, by_step, inputs, pending = learned
+    pairs, by_step, stored_origin, pending = learned
+    origin = stored_origin.view(Origin)[0]
+    inputs = origin.inputs
     track, count = tracks[farm].view(Track)[0], 0
-    _describe_own(track, inputs, pending, own.view(Own)[0])
+    _describe_own(track, origin, pending, own.view(Own)[0])
     first, soon = by_step[0].view(Step)[0], by_step[min(SOON, len(by_step) - 1)].view(Step)[0]
     for place in range(NEIGHBOURS):
         pair, at = pairs[FIRST_NEIGHBOUR + place].view(Pair)[0], (FIRST_NEIGHBOUR + place) * INPUTS

@@ -1,12 +1,14 @@
 """Each neighbour gives a few inputs, and a ridge regression on them predicts the error of a farm's own forecast.
 
-The error is in that forecast's unit. All steps share one matrix of sums, which is solved now and then.
+The error is in that forecast's unit. All steps share one matrix of sums, which is solved now and then. Who leads whom
+turns with the wind, so what the ridge has lately missed is also regressed on each input alone, with a short memory.
 """
 
 import math
 
 import numpy as np
 
+from galecast_models import linalg
 from galecast_models.base import Floats, Ints, Record, clip
 from galecast_models.compiler import inline, kernel
 from galecast_models.quantile.features import squash
@@ -29,6 +31,7 @@ GAP_DAYS, ROUGHNESS_RATE = 20.0, 0.3
 HALF_LIFE_DAYS, SOLVE_DAYS = 500.0, 3.0
 RIDGE = 60.0  # At step 1.
 RIDGE_GROWTH = 1.5  # For each further step, as a share of that.
+RECENT_DAYS, RECENT_RIDGE = 2.0, 0.05
 MAX_ERROR, MAX_WEIGHT = 2.0, 1.5  # In units; and a case's weight is its unit against the usual one.
 
 # The bare factors below are not tuned: they bring each input to about 0 ± 1. Changing one needs a new network.
@@ -113,6 +116,23 @@ def add_error(products: Floats, inputs: Floats, error: float, weight: float) -> 
         products[i] += weighted * inputs[i]
 
 
+@inline
+def add_recent(recent: Record, inputs: Floats, missed: float, weight: float, per_day: float) -> None:
+    rate, weighted = min(1 / (RECENT_DAYS * per_day), 1.0), weight * clip(missed, -MAX_ERROR, MAX_ERROR)
+    products, squares = recent.products, recent.squares
+    for i in range(len(inputs)):
+        products[i] += rate * (weighted * inputs[i] - products[i])
+        squares[i] += rate * (inputs[i] ** 2 - squares[i])
+
+
+@inline
+def recent_shift(recent: Record, inputs: Floats, width: int) -> float:
+    total, products, squares = 0.0, recent.products, recent.squares
+    for i in range(width):
+        total += inputs[i] * products[i] / (squares[i] + RECENT_RIDGE)
+    return squash(2 * total / math.sqrt(width))
+
+
 @kernel
 def solve(squares: Floats, by_step: Floats, width: int) -> None:
     """Steps 1, 2 to 3, 4 to 7 and so on each share a ridge, and so a factorisation."""
@@ -128,18 +148,4 @@ def solve(squares: Floats, by_step: Floats, width: int) -> None:
             lower = np.linalg.cholesky(matrix + RIDGE * (1 + RIDGE_GROWTH * h) * np.eye(width))  # type: ignore[assignment]
         step = by_step[h].view(Step)[0]
         step.products[:] *= decay
-        _substitute(lower, step.products, step.weights)
-
-
-@inline
-def _substitute(lower: Floats, given: Floats, x: Floats) -> None:
-    """Solve lower lower' x = given."""
-    for a in range(len(lower)):
-        rest = given[a]
-        for b in range(a):
-            rest -= lower[a, b] * x[b]
-        x[a] = rest / lower[a, a]
-    for a in range(len(lower) - 1, -1, -1):
-        x[a] /= lower[a, a]
-        for b in range(a):
-            x[b] -= lower[a, b] * x[a]
+        linalg.solve(lower, width, step.products, step.weights)

@@ -53,7 +53,8 @@ Regressors = np.dtype(
     [
         ("network", "f8"),  # The network's shift, times the forecast's unit.
         ("shift", "f8"),  # The ridge's.
-        ("usual_shift", "f8"),  # Times the usual unit.
+        ("recent_shift", "f8"),
+        ("usual_shift", "f8"),  # The ridge's, times the usual unit.
         ("large_shift", "f8"),
         ("shift_by_level", "f8"),
         ("members", "f8"),  # For a portfolio: the sum of its members' medians, less its own.
@@ -75,9 +76,15 @@ Step = np.dtype(
     ],
     align=True,
 )
+# Quick moving averages of each input times the ridge's error at step 1, and of its square.
+Recent = np.dtype([("products", "f8", WIDTH), ("squares", "f8", WIDTH)], align=True)
 # An origin, and each of its steps, kept until the outcomes have come.
 Origin = np.dtype(
-    [("period", "f8"), ("capacity", "f8"), ("weight", "f8"), ("roughness", "f8"), ("inputs", "f8", WIDTH)], align=True
+    [
+        *((name, "f8") for name in ("period", "capacity", "weight", "roughness", "recent_shift")),
+        ("inputs", "f8", WIDTH),
+    ],
+    align=True,
 )
 Pending = np.dtype(
     [
@@ -98,13 +105,14 @@ class Arrays(NamedTuple):
     neighbours: Ints  # Rows of these arrays, with no gaps, and then -1.
     pairs: Floats  # [slot]: a Pair.
     squares: Floats  # Sums of input times input: the lower triangle, row after row.
+    recent: Floats  # A Recent.
     by_step: Floats  # [step]: a Step.
     origins: Floats  # [ring]: an Origin.
     pending: Floats  # [ring, step]: a Pending.
 
 
 # As they enter a kernel: Numba is slow to type a named tuple.
-PlainArrays = tuple[Floats, Ints, Floats, Floats, Floats, Floats, Floats]
+PlainArrays = tuple[Floats, Ints, Floats, Floats, Floats, Floats, Floats, Floats]
 _ROW, _COLUMN = np.tril_indices(WIDTH)  # Of each of `squares`.
 
 
@@ -118,6 +126,7 @@ def start(names: Sequence[str], steps: int) -> Arrays:
         np.full((farms, NEIGHBOURS), -1),
         np.zeros((farms, SLOTS, floats_in(Pair))),
         np.zeros((farms, len(_ROW))),
+        np.zeros((farms, floats_in(Recent))),
         by_step,
         np.zeros((farms, steps, floats_in(Origin))),
         np.zeros((farms, steps, steps, floats_in(Pending))),
@@ -134,7 +143,8 @@ def set_neighbour(arrays: Arrays, farm: int, place: int, neighbour: int) -> None
     inputs = slice(slot * INPUTS, (slot + 1) * INPUTS)
     arrays.neighbours[farm, place] = neighbour
     arrays.pairs[farm, slot] = arrays.squares[farm, _SQUARES_OF_SLOT[slot]] = 0.0
-    steps = arrays.by_step[farm].view(Step)
+    steps, recent = arrays.by_step[farm].view(Step), arrays.recent[farm].view(Recent)
+    recent["products"][..., inputs] = recent["squares"][..., inputs] = 0.0
     steps["products"][..., inputs] = steps["weights"][..., inputs] = 0.0
     arrays.origins[farm].view(Origin)["inputs"][..., inputs] = 0.0
 
