@@ -14,7 +14,16 @@ from tests.site import wait_until
 LONG = os.environ.get("FAULTS") == "long"
 SEED = int(os.environ.get("SEED", "0"))
 OPTIONS = {"steps": 2, "batch_size": 60, "timeout_seconds": 3}
-RELATIONS = ("checkpoints", "farm_state", "latest_forecasts", "scores", "daily_scores", "rolling_crps", "reliability")
+RELATIONS = (
+    "checkpoints",
+    "observations",
+    "farm_state",
+    "latest_forecasts",
+    "scores",
+    "daily_scores",
+    "rolling_crps",
+    "reliability",
+)
 
 
 def _without(fields, message):

@@ -68,6 +68,40 @@ def test_the_right_revision_is_scored_against_the_latest_outcome_in_any_order(ne
     assert site.sql("SELECT n, crps FROM galecast.daily_scores") == [(2, pytest.approx(0.06))]
 
 
+def test_each_score_has_its_quantiles_and_time_however_its_row_is_stored(new_site):
+    """Steps of one period that were issued a month apart, or revised, need the wider form."""
+    site = new_site(partitions=1)
+
+    def two_steps(origin, issued_at, revision=0):
+        message = forecast(origin, [1.37, 2.5, 7.1], revision)
+        return message | {"issued_at": issued_at, "steps": [*message["steps"], message["steps"][0] | {"step": 2}]}
+
+    issues = {0: "2024-01-01T00:30:00.123Z", 1: "2024-01-01T01:00:59.999Z", 2: "2024-03-01T00:00:00.001Z"}
+    publish(site, *(two_steps(*issue) for issue in issues.items()), outcome(2, 3.0), outcome(3, 3.0))
+    query = """SELECT issued_at, on_time, revision, p10_mw, median_mw, p90_mw FROM galecast.scores
+               ORDER BY period_start, step"""
+    expected = [(datetime.fromisoformat(issues[origin]), origin < 2, 0, 1.37, 2.5, 7.1) for origin in (1, 0, 2, 1)]
+    assert site.sql(query) == expected
+    publish(site, two_steps(0, issues[0], 70_000), outcome(3, 4.0, 1) | {"metered_mw": 0.5})
+    expected[1] = (*expected[1][:2], 70_000, *expected[1][3:])
+    assert site.sql(query) == expected
+    query = "SELECT metered_mw, corrected_mw, capacity_mw, revision FROM galecast.observations ORDER BY period_start"
+    assert site.sql(query) == [(3, 3, 100, 0), (0.5, 4, 100, 1)]
+
+
+def test_a_quantile_beyond_the_published_levels_is_null(site):
+    publish(site, forecast(0, [1.0, 2.0, 6.0]) | {"levels": [0.25, 0.4, 0.8]}, outcome(1, 2.0))
+    assert site.sql("SELECT p10_mw, median_mw, p90_mw FROM galecast.scores") == [(None, 3, None)]
+
+
+def test_skill_appears_when_the_baseline_comes_in_a_later_batch(site):
+    publish(site, point(10.0, 2), outcome(3, 12.0))
+    publish(site, point(4.0, 2, model="persistence"))
+    for view in ("daily_scores", "rolling_crps"):
+        query = f"SELECT DISTINCT skill, skill_mw FROM galecast.{view} WHERE model = 'm'"
+        assert site.sql(query) == [pytest.approx((0.75, 0.75))]
+
+
 def test_clipping_zero_capacity_and_unpaired_periods(site):
     publish(
         site,
@@ -214,7 +248,15 @@ def test_analysts_can_read_the_views_and_nothing_else(site):
     site.process(fleet(1, 5))
     with psycopg.connect(site.url, autocommit=True) as connection:
         connection.execute("SET ROLE galecast_analyst")
-        for view in ("scores", "daily_scores", "rolling_crps", "reliability", "latest_forecasts", "farm_state"):
+        for view in (
+            "scores",
+            "daily_scores",
+            "rolling_crps",
+            "reliability",
+            "latest_forecasts",
+            "farm_state",
+            "observations",
+        ):
             assert connection.execute(f"SELECT * FROM galecast.{view}").fetchall()
         for statement in (
             "DELETE FROM galecast.period_scores",

@@ -12,7 +12,7 @@ from tests.release import PACKAGE, RELEASE, release_environment
 from tests.site import ROOT
 
 VIEWS = ("scores", "daily_scores", "rolling_crps", "reliability", "latest_forecasts", "farm_state", "farm_attention")
-NEWER = ("flags", "skill_mw", "mae_mw", "bias_mw")
+NEWER = ("flags", "skill_mw", "mae_mw", "bias_mw", "p10_mw", "median_mw", "p90_mw")
 MODELS = ("online-quantile", "persistence", "rls", "nr", "bayes-nu")
 
 
@@ -63,16 +63,19 @@ def test_this_build_takes_over_from_a_killed_release(new_site):
     assert view_columns(site) >= columns
     assert contents(site, columns) == stored
     assert site.sql("SELECT * FROM public.a_users_own")
+    assert site.sql("SELECT DISTINCT p10_mw, median_mw, p90_mw FROM galecast.scores") == [(None, None, None)]
+    query = "SELECT DISTINCT metered_mw, capacity_mw, corrected_mw IS NULL FROM galecast.observations"
+    assert site.sql(query) == [(None, None, False)]
 
     site.cli("replay", "--run", "interrupted")
-    assert site.rows("scores", "interrupted") == site.rows("scores", "finished")
+    assert site.rows("scores", "interrupted", NEWER) == site.rows("scores", "finished", NEWER)
     assert site.state("interrupted") == site.state("finished")
 
     trial.feed()
     site.run()
     since = [f for f in site.read(site.topics.forecasts) if (f["farm_id"], f["origin"], f["revision"]) not in published]
     assert len(since) > 600 and not any(forecast["warming_up"] for forecast in since)
-    trial.verify(relations=set(RELATIONS) - {"checkpoints"}, newer=NEWER)
+    trial.verify(relations=set(RELATIONS) - {"checkpoints", "observations"}, newer=NEWER)
 
 
 def facts(package, env):

@@ -15,12 +15,12 @@ from galecast_models.scoring import crps, pit_range, quantile_at, share_below
 
 DAY = 86_400
 Flags = NDArray[np.bool_]
+Revisions = NDArray[np.int32]
 
 # These two are stored as arrays of their fields, in this order. The views step_scores and step_totals name them again.
 # One forecast step against its outcome: all NaN where there is none, and `crps` NaN at zero capacity.
-_SCORE_NAMES = "crps", "crps_mw", "baseline_crps", "pit_low", "pit_high", "revision", "on_time"
-_LATER_SCORE_NAMES = "baseline_crps_mw", "median_mw"  # Rows from earlier releases end before these.
-Score = np.dtype([(name, "f4") for name in _SCORE_NAMES + _LATER_SCORE_NAMES], align=True)
+SCORE_NAMES = "crps", "crps_mw", "pit_low", "pit_high", "p10_mw", "median_mw", "p90_mw"
+Score = np.dtype([(name, "f4") for name in SCORE_NAMES], align=True)
 # A day's sums for one step. `paired` and `baseline` are over the periods that the model and the baseline both have.
 _TOTALS_NAMES = "crps", "crps_mw", "paired_crps", "baseline_crps"
 _LATER_TOTALS_NAMES = "paired_crps_mw", "baseline_crps_mw", "medians", "absolute_error_mw", "error_mw"
@@ -28,11 +28,33 @@ Totals = np.dtype([(name, "f8") for name in _TOTALS_NAMES + _LATER_TOTALS_NAMES]
 SCORE_FIELDS, TOTALS_FIELDS = len(Score.names or ()), len(Totals.names or ())
 
 
-class ModelScores(NamedTuple):
-    """One model's scores, with a row for each of the farm's outcomes."""
+class Scored(NamedTuple):
+    """Some periods of one model."""
 
     scores: Singles  # [row, step] is a Score.
     issued_at: Ints  # [row, step]
+    revision: Revisions  # [row, step]
+
+    @classmethod
+    def empty(cls, rows: int, steps: int) -> "Scored":
+        scores = np.full((rows, steps, SCORE_FIELDS), np.nan, np.float32)
+        return cls(scores, np.zeros((rows, steps), np.int64), np.zeros((rows, steps), np.int32))
+
+    def rows(self, rows: Ints | Flags) -> "Scored":
+        return Scored(self.scores[rows], self.issued_at[rows], self.revision[rows])
+
+    def put(self, rows: Ints | slice, other: "Scored") -> None:
+        """`other` may have fewer steps."""
+        steps = other.scores.shape[1]
+        self.scores[rows, :steps] = other.scores
+        self.issued_at[rows, :steps] = other.issued_at
+        self.revision[rows, :steps] = other.revision
+
+
+class ModelScores(NamedTuple):
+    """One model's scores, with a row for each of the farm's outcomes."""
+
+    scored: Scored
     stored: Flags
     changed: Flags
 
@@ -46,15 +68,15 @@ class DayTotals(NamedTuple):
 
 # The kernels take plain tuples, which Numba types far more quickly than named ones.
 _ForecastArrays = tuple[Floats, Ints, Ints, Ints, Ints, Floats, Singles]
-_ScoreArrays = tuple[Singles, Ints, Flags, Flags]
+_ScoreArrays = tuple[Singles, Ints, Revisions, Flags]
 
 
 @inline
-def _replaces(held: Record, revision: int, on_time: bool) -> bool:
-    """The last revision issued on time, else the first. Where no score is held, comparing with its NaN is false."""
-    if held.on_time == 1:
-        return on_time and not revision < held.revision
-    return on_time or not revision > held.revision
+def _replaces(revision: int, on_time: bool, held_revision: int, held_on_time: bool) -> bool:
+    """The last revision issued on time, else the first."""
+    if held_on_time:
+        return on_time and revision >= held_revision
+    return on_time or revision <= held_revision
 
 
 @inline
@@ -66,6 +88,8 @@ def _score(score: Record, forecast: Floats, levels: Floats, outcome: float, capa
     score.crps_mw = crps(forecast, levels, outcome, -math.inf, math.inf)
     score.pit_low, score.pit_high = pit_range(forecast, levels, outcome, capacity)
     score.median_mw = quantile_at(forecast, levels, 0.5)
+    score.p10_mw = quantile_at(forecast, levels, 0.1) if levels[0] <= 0.1 else math.nan
+    score.p90_mw = quantile_at(forecast, levels, 0.9) if levels[-1] >= 0.9 else math.nan
 
 
 @kernel
@@ -74,7 +98,7 @@ def _score_forecasts(
 ) -> int:
     levels, steps, origin, revision, issued_at, capacity, values = forecasts
     period, observed, wanted = outcomes
-    numbers, scores_issued_at, _, changed = into
+    numbers, held_issued_at, held_revision, changed = into
     scores, forecast, count = numbers.view(Score), np.empty(values.shape[2]), 0
     for i in range(len(origin)):
         row = int(np.searchsorted(period, origin[i]))
@@ -84,39 +108,25 @@ def _score_forecasts(
                 row += 1
             if row == len(period) or period[row] != target or not wanted[row]:
                 continue
-            score, on_time = scores[row, h, 0], issued_at[i] < (target + 1) * period_ms
-            if not _replaces(score, revision[i], on_time):
+            score, end = scores[row, h, 0], (target + 1) * period_ms
+            held = held_revision[row, h], held_issued_at[row, h] < end
+            if not (math.isnan(score.crps_mw) or _replaces(revision[i], issued_at[i] < end, held[0], held[1])):
                 continue
             for k in range(len(forecast)):
                 forecast[k] = values[i, s, k]
             _score(score, forecast, levels, observed[row], capacity[i])
-            score.revision = revision[i]
-            score.on_time = on_time
-            scores_issued_at[row, h] = issued_at[i]
+            held_revision[row, h], held_issued_at[row, h] = revision[i], issued_at[i]
             changed[row] = True
             count += 1
     return count
 
 
 @kernel
-def _pair(numbers: Singles, changed: Flags, baseline_numbers: Singles, baseline_changed: Flags) -> None:
-    scores, baseline = numbers.view(Score), baseline_numbers.view(Score)
-    for row in range(len(scores)):
-        if changed[row] or baseline_changed[row]:
-            for h in range(min(scores.shape[1], baseline.shape[1])):
-                score = scores[row, h, 0]
-                if not math.isnan(score.crps):
-                    score.baseline_crps = baseline[row, h, 0].crps
-                    score.baseline_crps_mw = baseline[row, h, 0].crps_mw
-                    changed[row] = True
-
-
-@kernel
 def _add_up(
-    numbers: Singles, observed: Floats, day_of_row: Ints, levels: Singles, days: int
+    numbers: Singles, baseline_numbers: Singles, observed: Floats, day_of_row: Ints, levels: Singles, days: int
 ) -> tuple[NDArray[np.int32], Floats, Singles]:
     """Rows whose day is negative are left out."""
-    scores, steps = numbers.view(Score), numbers.shape[1]
+    scores, baselines, steps = numbers.view(Score), baseline_numbers.view(Score), numbers.shape[1]
     counts = np.zeros((days, steps), np.int32)
     sums = np.zeros((days, steps, TOTALS_FIELDS))
     below = np.zeros((days, steps, len(levels)), np.float32)
@@ -131,13 +141,16 @@ def _add_up(
             counts[day, h] += 1
             totals.crps += score.crps
             totals.crps_mw += score.crps_mw
-            if not math.isnan(score.baseline_crps):
-                totals.paired_crps += score.crps
-                totals.baseline_crps += score.baseline_crps
-            if not math.isnan(score.baseline_crps_mw):
-                totals.paired_crps_mw += score.crps_mw
-                totals.baseline_crps_mw += score.baseline_crps_mw
-            if not math.isnan(score.median_mw):
+            has_median = not math.isnan(score.median_mw)  # Release 415ffa7 stored none.
+            if h < baselines.shape[1]:
+                baseline = baselines[row, h, 0]
+                if not math.isnan(baseline.crps):
+                    totals.paired_crps += score.crps
+                    totals.baseline_crps += baseline.crps
+                if has_median and not math.isnan(baseline.crps_mw):
+                    totals.paired_crps_mw += score.crps_mw
+                    totals.baseline_crps_mw += baseline.crps_mw
+            if has_median:
                 totals.medians += 1
                 totals.absolute_error_mw += abs(score.median_mw - observed[row])
                 totals.error_mw += score.median_mw - observed[row]
@@ -154,10 +167,9 @@ class FarmScores:
         for outcome in arrived:
             if outcome.period not in known or outcome.revision >= known[outcome.period].revision:
                 known[outcome.period] = outcome
-        outcomes = sorted(known.values())
+        self.outcomes = outcomes = sorted(known.values())
         self.period_seconds = period_seconds
         self.period = np.array([outcome.period for outcome in outcomes], np.int64)
-        self.revision = np.array([outcome.revision for outcome in outcomes], np.int32)
         self.observed = np.array([outcome.mw for outcome in outcomes], float)
         self.stored = np.array([outcome.period in stored for outcome in outcomes], bool)
         self.changed = np.array([outcome != stored.get(outcome.period) for outcome in outcomes], bool)
@@ -166,24 +178,18 @@ class FarmScores:
     def _of_model(self, model: str, steps: int) -> ModelScores:
         """With room for at least this many steps."""
         old, rows = self.models.get(model), len(self.period)
-        if old and old.scores.shape[1] >= steps:
+        if old and old.scored.scores.shape[1] >= steps:
             return old
-        new = self.models[model] = ModelScores(
-            scores=np.full((rows, steps, SCORE_FIELDS), np.nan, np.float32),
-            issued_at=np.zeros((rows, steps), np.int64),
-            stored=old.stored if old else np.zeros(rows, bool),
-            changed=old.changed if old else np.zeros(rows, bool),
-        )
+        wider = Scored.empty(rows, steps)
         if old:
-            new.scores[:, : old.scores.shape[1]] = old.scores
-            new.issued_at[:, : old.scores.shape[1]] = old.issued_at
-        return new
+            wider.put(slice(None), old.scored)
+        stored, changed = (old.stored, old.changed) if old else np.zeros((2, rows), bool)
+        self.models[model] = ModelScores(wider, stored, changed)
+        return self.models[model]
 
-    def restore(self, model: str, period: Ints, scores: Singles, issued_at: Ints) -> None:
-        steps, rows = scores.shape[1], self.period.searchsorted(period)
-        held = self._of_model(model, steps)
-        held.scores[rows, :steps, : scores.shape[2]] = scores
-        held.issued_at[rows, :steps] = issued_at
+    def restore(self, model: str, period: Ints, scored: Scored) -> None:
+        held, rows = self._of_model(model, scored.scores.shape[1]), self.period.searchsorted(period)
+        held.scored.put(rows, scored)
         held.stored[rows] = True
 
     def score(self, forecasts: IssuedForecasts, is_new: bool) -> int:
@@ -191,18 +197,18 @@ class FarmScores:
         held = self._of_model(forecasts.model, int(forecasts.steps[-1]))
         wanted = np.ones(len(self.period), bool) if is_new else self.changed
         outcomes = self.period, self.observed, wanted
-        return _score_forecasts(forecasts[1:], outcomes, self.period_seconds * 1000, held[:])
-
-    def pair_with_baseline(self) -> None:
-        if baseline := self.models.get(BASELINE):
-            for held in self.models.values():
-                _pair(held.scores, held.changed, baseline.scores, baseline.changed)
+        return _score_forecasts(forecasts[1:], outcomes, self.period_seconds * 1000, (*held.scored, held.changed))
 
     def day_totals(self, model: str, levels: Floats) -> DayTotals:
         """The days that changed, added up afresh, so that their totals do not depend on the order of arrival."""
         held, day = self.models[model], self.period * self.period_seconds // DAY
-        touched = np.array(sorted(set(day[held.changed].tolist())), np.int64)
+        baseline = self.models.get(BASELINE)
+        changed = held.changed | (held.stored & baseline.changed) if baseline else held.changed
+        touched = np.array(sorted(set(day[changed].tolist())), np.int64)
         day_of_row = touched.searchsorted(day)
-        day_of_row[touched.take(day_of_row, mode="clip") != day] = -1
-        sums = _add_up(held.scores, self.observed, day_of_row, levels.astype(np.float32), len(touched))
-        return DayTotals(touched, *sums)
+        day_of_row[np.append(touched, -1)[day_of_row] != day] = -1
+        against = baseline.scored if baseline else Scored.empty(len(day), 0)
+        numbers = held.scored.scores, against.scores
+        return DayTotals(
+            touched, *_add_up(*numbers, self.observed, day_of_row, levels.astype(np.float32), len(touched))
+        )

@@ -19,7 +19,9 @@ Singles = NDArray[np.float32]
 class Outcome(NamedTuple):
     period: int
     revision: int
-    mw: float
+    mw: float  # Corrected.
+    metered_mw: float | None = None  # These two are None in what release 415ffa7 stored.
+    capacity_mw: float | None = None
 
 
 class IssuedForecasts(NamedTuple):

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 
 from confluent_kafka import Consumer, KafkaError, KafkaException
 from sqlalchemy import Connection, Engine
@@ -40,6 +41,7 @@ class Assignment:
             self._publish({p: unpublished[p] for p in behind}, {p: stored[p] for p in behind})
         self.lease.mark_published(engine, list(unpublished))
         self.merge = Merge(consumer, self._offsets)
+        self._committing: Future[None] | None = None
 
     def _check_offsets(self, committed: LaneOffsets) -> None:
         offsets = {(topic, p): at for p, topics in self._offsets.items() for topic, at in topics.items()}
@@ -59,8 +61,25 @@ class Assignment:
         """The offsets of the partitions that the merge has got further on since the last commit."""
         return {p: offsets for p, offsets in self.merge.offsets().items() if offsets != self._offsets[p]}
 
-    def commit(self, batch: Batch, outgoing: Outbox, save: Callable[[Connection], None]) -> None:
-        moved, started = self.moved(), time.perf_counter()
+    def commit(self, batch: Batch, outgoing: Outbox, save: Callable[[Connection], None], in_background: bool) -> None:
+        """One that is in the background is not certain until `finish_commit`, which must come before the next."""
+        if not in_background:
+            return self._commit(self.moved(), batch, outgoing, save)
+        pool = ThreadPoolExecutor(1)
+        self._committing = pool.submit(self._commit, self.moved(), batch, outgoing, save)
+        pool.shutdown(wait=False)
+
+    def finish_commit(self) -> bool:
+        """Wait for the commit that is in the background, and raise its error. Says whether there was one."""
+        committing, self._committing = self._committing, None
+        if committing:
+            committing.result()
+        return committing is not None
+
+    def _commit(
+        self, moved: dict[int, Offsets], batch: Batch, outgoing: Outbox, save: Callable[[Connection], None]
+    ) -> None:
+        started = time.perf_counter()
         positions = {p: self.lease.positions[p].after(batch.get(p, []), offsets) for p, offsets in moved.items()}
         with self._engine.begin() as connection:
             # First, so that a worker that has lost its partitions writes nothing.

@@ -76,6 +76,11 @@ class FleetKeeper:
         for report in reports:
             self._arrived[report.period].append(report)
 
+    def release_all(self) -> None:
+        """For when no more reports will come."""
+        self.wait.release_all()
+        self.is_behind = self._progress.waiting > 0
+
     def advance(self, budget: int) -> dict[str, FarmOutput]:
         """Apply the oldest released periods, about `budget` reports of them. Writes nothing; call `save` next."""
         due, output = self._take_due(budget), FleetOutput([], [])

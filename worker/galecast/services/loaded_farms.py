@@ -40,8 +40,8 @@ def not_yet_learned(events: list[Event], rebuilt: store.Rebuilt | None) -> list[
 
 
 class LoadedFarms:
-    def __init__(self, engine: Engine, rules: Rules, run: str) -> None:
-        self._engine, self.rules, self._run = engine, rules, run
+    def __init__(self, engine: Engine, rules: Rules, run: str, threads: int = THREADS) -> None:
+        self._engine, self.rules, self._run, self._threads = engine, rules, run, threads
         self.farms: dict[str, Farm] = {}
         self._rebuilt: dict[str, store.Rebuilt | None] = {}
         self._rows: list[store.Row] = []
@@ -62,9 +62,9 @@ class LoadedFarms:
             except FAILURES as error:
                 return self._fail(farm_id, events[farm_id], error)
 
-        if sum(map(len, events.values())) < EVENTS_FOR_THREADS * len(events):
+        if self._threads == 1 or sum(map(len, events.values())) < EVENTS_FOR_THREADS * len(events):
             return {farm_id: apply_one(farm_id) for farm_id in events}
-        with ThreadPoolExecutor(THREADS) as pool:
+        with ThreadPoolExecutor(self._threads) as pool:
             return dict(zip(events, pool.map(apply_one, events), strict=True))
 
     def save(self, connection: Connection) -> None:

@@ -39,6 +39,8 @@ log = logging.getLogger(__name__)
 class Service(Protocol):
     name: str
     batch_size: int
+    # Whether `add` may take the next batch while another thread runs `save`. It pays where saving is mostly waiting.
+    reads_while_saving: bool = False
 
     def reset(self, layout: Layout | None, assigned: list[int]) -> None:
         """Forget everything held in memory."""
@@ -53,6 +55,7 @@ class Service(Protocol):
         """Write the last batch's effects."""
 
     def needs_reminder(self) -> bool:
+        """Asked first, since `reminders` must wait for the broker to say that nothing is left to read."""
         return False
 
     def reminders(self, is_ending: bool) -> list[Outgoing]:
@@ -158,9 +161,13 @@ class Loop:
         merge, batch = held.merge, {}
         if merge.has_records:
             batch = merge.take(self.kafka.ends(merge.lanes), self.service.batch_size, self.service.add)
+        if held.finish_commit():  # Before `process`, which may read what the last batch wrote.
+            self._mend()
         if held.moved():
-            held.commit(batch, self.service.process(), self.service.save)
-        if batch:
+            held.commit(
+                batch, self.service.process(), self.service.save, self.service.reads_while_saving and bool(batch)
+            )
+        if batch and not self.service.reads_while_saving:
             self._mend()
         if time.monotonic() > self._next_check:
             self._next_check = time.monotonic() + IDLE_CHECK_SECONDS
@@ -169,6 +176,8 @@ class Loop:
 
     def _look_around(self, held: Assignment) -> None:
         """What even an idle service must notice: a restore, a server that has gone, and records that it cannot see."""
+        if held.finish_commit():
+            self._mend()
         held.lease.check(self.engine)
         # Records behind a producer's open transaction are lag too, though they cannot be read yet.
         metrics.set_lag(held.merge.lag(self.kafka.ends(held.merge.lanes, committed=False)))
@@ -203,9 +212,12 @@ class Loop:
         log.info("Working on partitions %s.", partitions)
 
     def _released(self, consumer: Consumer, _: list[TopicPartition]) -> None:
-        """Revoked or lost alike: every batch was committed before this poll, so there is nothing to save."""
+        """Revoked or lost alike: at most one commit is under way, and what that leaves undone is read again."""
         held, self._held = self._held, None
         self.health.assigned = False
+        if held:
+            with contextlib.suppress(*SERVER_ERRORS):  # Whoever is next starts from the database.
+                held.finish_commit()
         self.service.reset(None, [])
         metrics.LAG.clear()
         if held:

@@ -1,7 +1,7 @@
 """Takes a batch of forecasts and outcomes into a run's score tables. It keeps nothing in memory between batches."""
 
 import numpy as np
-from sqlalchemy import Connection, Engine
+from sqlalchemy import Connection
 
 from galecast.scoring.farm_scores import DAY, FarmScores
 from galecast.scoring.forecasts import FarmBatch
@@ -17,31 +17,29 @@ NO_OUTCOME = Newest(0, None)
 
 
 class ScoreKeeper:
-    def __init__(self, engine: Engine, settings: Settings, run: str, retention_days: int) -> None:
-        self._engine, self._run = engine, run
+    def __init__(self, settings: Settings, run: str, retention_days: int) -> None:
+        self._run = run
         self._retention = retention_days * DAY
         self._seconds = settings.period_seconds
         self._levels = np.array(settings.levels)
         self._window = settings.revision_window
 
-    def prepare(self, batch: dict[str, FarmBatch]) -> ScoreChanges:
+    def prepare(self, connection: Connection, batch: dict[str, FarmBatch]) -> ScoreChanges:
         """Work out what the batch does to the tables, writing nothing."""
-        with self._engine.connect() as connection:
-            window = self._revision_window(connection)
-            newest = store.newest_outcomes(connection, self._run, list(batch))
-            for farm_id, arrived in batch.items():
-                # A day that has expired is final: adding it up again from what is left would spoil its total.
-                floor = self._kept_from(newest.get(farm_id, NO_OUTCOME))
-                arrived.outcomes = [each for each in arrived.outcomes if each.period * self._seconds >= floor]
-            farms = self._load(connection, batch)
-            revised = self._changed_spans(farms)
-            waiting = store.read_forecasts(connection, self._run, revised)
-            scored = sum(farms[farm_id].score(forecasts, is_new=False) for farm_id, forecasts in waiting)
+        window = self._revision_window(connection)
+        newest = store.newest_outcomes(connection, self._run, list(batch))
+        for farm_id, arrived in batch.items():
+            # A day that has expired is final: adding it up again from what is left would spoil its total.
+            floor = self._kept_from(newest.get(farm_id, NO_OUTCOME))
+            arrived.outcomes = [each for each in arrived.outcomes if each.period * self._seconds >= floor]
+        farms = self._load(connection, batch)
+        revised = self._changed_spans(farms)
+        waiting = store.read_forecasts(connection, self._run, revised)
+        scored = sum(farms[farm_id].score(forecasts, is_new=False) for farm_id, forecasts in waiting)
 
         changes = ScoreChanges(self._run, self._seconds, self._levels)
         for farm_id, scores in farms.items():
             scored += sum(scores.score(forecasts, is_new=True) for forecasts in batch[farm_id].forecasts)
-            scores.pair_with_baseline()
             changes.add_scores(farm_id, scores)
             before = newest.get(farm_id, NO_OUTCOME)
             now = self._newest_after(before, scores)
@@ -89,7 +87,7 @@ class ScoreKeeper:
         outcomes = store.read_outcomes(connection, self._run, days, self._seconds)
         farms = {farm_id: FarmScores(outcomes[farm_id], batch[farm_id].outcomes, self._seconds) for farm_id in days}
         for stored in store.read_scores(connection, self._run, days, self._seconds):
-            farms[stored.farm_id].restore(stored.model, stored.period, stored.scores, stored.issued_at)
+            farms[stored.farm_id].restore(stored.model, stored.period, stored.scored)
         return farms
 
     def _changed_spans(self, farms: dict[str, FarmScores]) -> store.Spans:

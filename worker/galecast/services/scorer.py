@@ -13,32 +13,34 @@ from galecast.settings import Settings
 from galecast.store.layouts import Layout
 from galecast.store.tables import LIVE
 from galecast.wire.dead_letters import dead_letter
-from galecast.wire.decode_outputs import decode_outputs
+from galecast.wire.decode_outputs import OutputDecoder
 from galecast.wire.records import Record
 from galecast.wire.topics import Topics
 
 
 class Scorer(Service):
     name = SCORER
+    reads_while_saving = True
 
     def __init__(self, settings: Settings, engine: Engine) -> None:
-        self._settings, self._topics = settings, Topics.of(settings)
-        self._keeper = ScoreKeeper(engine, settings, LIVE, settings.score_retention_days)
+        self._settings, self._engine, self._topics = settings, engine, Topics.of(settings)
+        self._keeper = ScoreKeeper(settings, LIVE, settings.score_retention_days)
         self.batch_size = batch_size(settings) * (len(settings.models) + 1)
         self.reset(None, [])
 
     def reset(self, layout: Layout | None, assigned: list[int]) -> None:
         self._partitions = layout.partitions if layout else 0
-        self._records: list[Record] = []
+        self._decoder = OutputDecoder(self._settings, self._partitions)
 
     def add(self, record: Record) -> int:
-        self._records.append(record)
+        self._decoder.add(record)
         return 1
 
     def process(self) -> Outbox:
-        farms, refused = decode_outputs(self._settings, self._records, self._partitions)
-        self._records = []
-        self._changes = self._keeper.prepare(farms)
+        farms, refused = self._decoder.finish()
+        self._decoder = OutputDecoder(self._settings, self._partitions)
+        with self._engine.connect() as connection:
+            self._changes = self._keeper.prepare(connection, farms)
         letters: Outbox = defaultdict(list)
         for record, refusal in refused:
             letters[record.partition].append(dead_letter(self._topics, record, refusal))

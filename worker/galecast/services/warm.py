@@ -11,12 +11,12 @@ from galecast.farm.flags import FROZEN
 from galecast.farm.outlooks import Run
 from galecast.farm.parts import facts_of
 from galecast.farm.rules import Rules
-from galecast.fleet.events import Based, FleetOutput, Observed
+from galecast.fleet.events import BaseForecast, FleetOutput, Observed
 from galecast.fleet.fleet import Fleet
 from galecast.scoring.farm_scores import FarmScores
 from galecast.scoring.forecasts import Outcome
 from galecast.settings import Settings
-from galecast.wire.decode_outputs import decode_outputs
+from galecast.wire.decode_outputs import OutputDecoder
 from galecast.wire.forecast_messages import ForecastMessages
 from galecast.wire.records import Record
 from galecast_models.quantile.knots import KNOTS
@@ -44,11 +44,12 @@ def scorer() -> None:
     text = _messages(
         Forecasts(BASELINE, zero, zero, zero, np.ones(1), np.ones(1, bool), zero, np.zeros((1, 2, 4)))
     ).newest()
-    farms, _ = decode_outputs(_SETTINGS, [Record(0, "", 0, 0, b"F", text)], 1)
+    decoder = OutputDecoder(_SETTINGS, 1)
+    decoder.add(Record(0, "", 0, 0, b"F", text))
+    farms, _ = decoder.finish()
     [forecasts] = farms["F"].forecasts
     scores = FarmScores({}, [Outcome(1, 0, 1.0)], _RULES.period_seconds)
     scores.score(forecasts, is_new=True)
-    scores.pair_with_baseline()
     scores.day_totals(BASELINE, forecasts.levels)
 
 
@@ -57,7 +58,7 @@ def fleet() -> None:
     new, output = Fleet.new(_RULES), FleetOutput([], [])
     new.set_portfolios({"P": ("F",)})
     for period, flags in enumerate((0, FROZEN), 1):
-        own = Based("F", period, 0, 0, 10.0, False, flags, np.ones(KNOTS, "<f4").tobytes())
+        own = BaseForecast("F", period, 0, 0, 10.0, False, flags, np.ones(KNOTS, "<f4").tobytes())
         new.apply(period, [Observed("F", period, 1.0, 1.0), own], output)
 
 

@@ -1,7 +1,7 @@
 """PostgreSQL's binary COPY and array formats, to and from numpy.
 
 A reading makes some 300 numbers of scores, and the driver needs a Python object for each. With its own COPY and
-arrays in place of these, the scorer loses 51% of its rate (`make bench PARTS=codecs`).
+arrays in place of these, the scorer loses much of its rate (`make bench PARTS=codecs`).
 """
 
 import struct
@@ -42,8 +42,9 @@ def encode_rows(count: int, *columns: Column) -> bytes:
     return data.tobytes()
 
 
-def copy(connection: Connection, table: str, encoded_rows: list[bytes]) -> None:
-    with cursor(connection).copy(f"COPY galecast.{table} FROM STDIN (FORMAT BINARY)") as stream:
+def copy(connection: Connection, target: str, encoded_rows: list[bytes]) -> None:
+    """`target` is a table and its columns."""
+    with cursor(connection).copy(f"COPY galecast.{target} FROM STDIN (FORMAT BINARY)") as stream:
         stream.write(b"".join([_FILE_HEADER, *encoded_rows, _FILE_TRAILER]))
 
 

@@ -17,6 +17,7 @@ PUBLIC_VIEWS = (
     "farm_state",
     "farm_attention",
     "neighbours",
+    "observations",
 )
 
 log = logging.getLogger(__name__)

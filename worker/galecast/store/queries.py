@@ -1,11 +1,14 @@
 """What the commands and the report ask of the scores."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import polars as pl
 from sqlalchemy import Engine, text
 
-from galecast.errors import GalecastError
+from galecast.errors import refuse_unknown
+from galecast.fleet.events import BASE_MODEL
+from galecast.fleet.events import MODEL as FLEET
+from galecast.store import replays
 from galecast.store.tables import LIVE
 
 # Each measure's heading, and the factor that it is shown at.
@@ -30,9 +33,22 @@ def frame(engine: Engine, query: str, **parameters: Any) -> pl.DataFrame:
         return pl.DataFrame([tuple(row) for row in result], list(result.keys()), orient="row", infer_schema_length=None)
 
 
-def check_run(engine: Engine, run: str) -> None:
-    if run != LIVE and frame(engine, "SELECT 1 AS found FROM galecast.replays WHERE run = :run", run=run).is_empty():
-        raise GalecastError(f"there is no replay named {run!r}. See `galecast replays list`.")
+def farm_ids(engine: Engine, run: str) -> set[str]:
+    """Portfolios too."""
+    query = """
+        SELECT farm_id FROM galecast.checkpoints WHERE run = :run
+        UNION SELECT farm_id FROM galecast.scored_farms WHERE run = :run
+    """
+    with engine.connect() as connection:
+        return set(connection.scalars(text(query), {"run": run}))
+
+
+def check_run(engine: Engine, run: str, farms: list[str] | None) -> None:
+    """A run that has no farms yet cannot tell a wrong id from a right one."""
+    if run != LIVE and not replays.find(engine, run):
+        raise replays.missing(run)
+    if farms and (known := farm_ids(engine, run)):
+        refuse_unknown("farm", farms, known, f"The run {run!r} has seen no such id.")
 
 
 def mean_scores(engine: Engine, run: str, farms: list[str] | None = None, window: int | None = None) -> pl.DataFrame:
@@ -55,20 +71,37 @@ def mean_scores(engine: Engine, run: str, farms: list[str] | None = None, window
     return frame(engine, rolling if window else whole, run=run, farms=farms or None, window=window)
 
 
-def calibration(engine: Engine, run: str, steps: list[int], farms: list[str] | None = None) -> pl.DataFrame:
+class FarmStates(NamedTuple):
+    farm_id: str
+    newest: str | None
+    states: list[str]
+
+
+def farm_states(engine: Engine, stale_minutes: int) -> list[FarmStates]:
+    """For `status`: the live farms, longest silent first."""
     query = """
-        SELECT model, step, level, sum(below[step][i]::float8) / sum(counts[step]) AS observed_share
-        FROM galecast.day_scores, unnest(CAST(:steps AS integer[])) AS step,
-             unnest(levels) WITH ORDINALITY AS l (level, i)
-        WHERE run = :run AND (CAST(:farms AS text[]) IS NULL OR farm_id = ANY(:farms)) AND counts[step] > 0
-        GROUP BY 1, 2, 3 ORDER BY 1, 2, 3
+        SELECT farm_id, to_char(newest, 'YYYY-MM-DD HH24:MI') AS newest,
+               ARRAY(SELECT reason FROM galecast.feed_attention a WHERE a.run = c.run AND a.farm_id = c.farm_id
+                     AND reason <> 'stale')
+               || CASE WHEN fault IS NOT NULL THEN ARRAY['failed'] END
+               || CASE WHEN retired >= coalesce(newest, 'epoch') THEN ARRAY['retired']
+                       WHEN newest IS NULL OR newest < now() - make_interval(mins => :minutes) THEN ARRAY['stale'] END
+               || CASE WHEN (models::jsonb -> 0 ->> 'warming_up')::boolean THEN ARRAY['warming up'] END AS states
+        FROM galecast.checkpoints c WHERE run = 'live' ORDER BY c.newest NULLS FIRST, farm_id
     """
-    return frame(engine, query, run=run, steps=steps, farms=farms or None)
+    return [FarmStates(*row) for row in frame(engine, query, minutes=stale_minutes).iter_rows()]
 
 
 def latest_forecast(engine: Engine, run: str, farm_id: str) -> pl.DataFrame:
     query = "SELECT * FROM galecast.latest_forecasts WHERE run = :run AND farm_id = :farm ORDER BY step"
     return frame(engine, query, run=run, farm=farm_id)
+
+
+def without_portfolios(scores: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The farms' scores, and the portfolios'. Only a portfolio has `fleet` without the model that that builds on."""
+    model = pl.col("model").cast(pl.String)
+    is_portfolio = ((model == FLEET).any() & ~(model == BASE_MODEL).any()).over("farm_id")
+    return scores.filter(~is_portfolio), scores.filter(is_portfolio)
 
 
 def by_model(scores: pl.DataFrame) -> pl.DataFrame:

@@ -5,16 +5,25 @@ Times are in seconds since 1970.
 
 from collections import defaultdict
 from datetime import UTC, datetime
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
 from sqlalchemy import Connection
 
-from galecast.scoring.farm_scores import DAY, FarmScores
+from galecast.scoring.farm_scores import DAY, FarmScores, Flags, Score, Scored
 from galecast.scoring.forecasts import IssuedForecasts, dump_block
 from galecast.store import binary_copy
 from galecast.store.database import cursor
 from galecast.store.scores import Newest
-from galecast_models.base import Floats
+from galecast_models.base import Floats, Ints
+
+# What rows are copied into.
+OUTCOMES = "outcomes (run, farm_id, period_start, revision, observed_mw, metered_mw, capacity_mw)"
+_SCORES = "period_scores (run, farm_id, model, period_start, period_seconds, observed_mw, numbers"
+USUAL_SCORES = f"{_SCORES}, issued_from, issued_after)"
+OTHER_SCORES = f"{_SCORES}, issued_ms, revisions)"
+DAY_TOTALS = "day_scores (run, farm_id, model, day_start, counts, sums, levels, below)"
 
 # Each finds its rows range by range. OFFSET 0 keeps that an index scan, whatever the statistics say.
 DELETE_OUTCOMES = """
@@ -70,7 +79,7 @@ class ScoreChanges:
     def __init__(self, run: str, period_seconds: int, levels: Floats) -> None:
         self._run, self._seconds, self._levels = run, period_seconds, levels
         self._deletions: dict[str, list[_Range]] = defaultdict(list)  # By statement.
-        self._rows: dict[str, list[bytes]] = defaultdict(list)  # By table.
+        self._rows: dict[str, list[bytes]] = defaultdict(list)  # By target.
         self._forecasts: list[tuple[str, str, datetime, datetime, bytes]] = []
         self._newest: dict[str, Newest] = {}
 
@@ -81,28 +90,44 @@ class ScoreChanges:
     def add_scores(self, farm_id: str, farm: FarmScores) -> None:
         starts = farm.period * self._seconds
         if len(rows := farm.changed.nonzero()[0]):
-            for start in starts[farm.changed & farm.stored].tolist():
-                self._deletions[DELETE_OUTCOMES].append(_Range(farm_id, start, start + self._seconds))
+            self._replace(DELETE_OUTCOMES, farm_id, starts[farm.changed & farm.stored])
+            _, revision, *megawatts = np.array([farm.outcomes[row] for row in rows.tolist()], float).T
             times = binary_copy.timestamps(starts[rows])
-            self._add("outcomes", len(rows), farm_id, times, farm.revision[rows], farm.observed[rows])
+            self._add(OUTCOMES, len(rows), farm_id, times, revision.astype(np.int32), *megawatts)
         for model, held in farm.models.items():
-            if not len(rows := held.changed.nonzero()[0]):
-                continue
-            for start in starts[held.changed & held.stored].tolist():
-                self._deletions[DELETE_SCORES].append(_Range(farm_id, start, start + self._seconds, model))
-            columns = binary_copy.timestamps(starts[rows]), farm.observed[rows], held.scores[rows], held.issued_at[rows]
-            self._add("period_scores", len(rows), farm_id, model, *columns)
+            if len(rows := held.changed.nonzero()[0]):
+                self._replace(DELETE_SCORES, farm_id, starts[held.changed & held.stored], model)
+                self._add_periods(farm_id, model, starts[rows], farm.observed[rows], held.scored.rows(rows))
             self._add_day_totals(farm_id, model, farm, stored_days=set((starts[held.stored] // DAY).tolist()))
+
+    def _replace(self, statement: str, farm_id: str, starts: Ints, model: str | None = None) -> None:
+        for start in starts.tolist():
+            self._deletions[statement].append(_Range(farm_id, start, start + self._seconds, model))
+
+    def _add_periods(self, farm_id: str, model: str, starts: Ints, observed: Floats, scored: Scored) -> None:
+        """Most rows need no revisions, and half the room for their times. That pays for the three quantiles."""
+        is_scored = ~np.isnan(scored.scores.view(Score)["crps_mw"][..., 0])
+        first = scored.issued_at.min(axis=1, where=is_scored, initial=np.iinfo(np.int64).max)
+        after = (scored.issued_at - first[:, None]) * is_scored
+        is_usual = ~((after > np.iinfo(np.int32).max) | (scored.revision != 0)).any(axis=1)
+        shared = binary_copy.timestamps(starts), np.full(len(starts), self._seconds, np.int32), observed, scored.scores
+        self._add_chosen(USUAL_SCORES, is_usual, (farm_id, model), *shared, first, after.astype(np.int32))
+        self._add_chosen(OTHER_SCORES, ~is_usual, (farm_id, model), *shared, scored.issued_at, scored.revision)
+
+    def _add_chosen(self, target: str, chosen: Flags, names: tuple[str, str], *columns: NDArray[Any]) -> None:
+        if count := int(np.count_nonzero(chosen)):
+            self._add(target, count, *names, *(column[chosen] for column in columns))
 
     def _add_day_totals(self, farm_id: str, model: str, farm: FarmScores, stored_days: set[int]) -> None:
         totals = farm.day_totals(model, self._levels)
         for day in stored_days.intersection(totals.day.tolist()):
             self._deletions[DELETE_DAY_TOTALS].append(_Range(farm_id, day * DAY, (day + 1) * DAY, model))
         columns = binary_copy.timestamps(totals.day * DAY), totals.counts, totals.sums, self._levels[None], totals.below
-        self._add("day_scores", len(totals.day), farm_id, model, *columns)
+        if len(totals.day):
+            self._add(DAY_TOTALS, len(totals.day), farm_id, model, *columns)
 
-    def _add(self, table: str, count: int, *columns: binary_copy.Column) -> None:
-        self._rows[table].append(binary_copy.encode_rows(count, self._run, *columns))
+    def _add(self, target: str, count: int, *columns: binary_copy.Column) -> None:
+        self._rows[target].append(binary_copy.encode_rows(count, self._run, *columns))
 
     def set_newest(self, farm_id: str, newest: Newest) -> None:
         self._newest[farm_id] = newest
@@ -121,8 +146,8 @@ class ScoreChanges:
             farms, starts, ends, models = map(list, zip(*ranges, strict=True))
             parameters = {"run": self._run, "farms": farms, "starts": starts, "ends": ends, "models": models}
             writer.execute(statement, parameters)
-        for table, rows in self._rows.items():
-            binary_copy.copy(connection, table, rows)
+        for target, rows in self._rows.items():
+            binary_copy.copy(connection, target, rows)
         if self._forecasts:
             with writer.copy("COPY galecast.forecast_blocks FROM STDIN (FORMAT BINARY)") as stream:
                 stream.set_types(["text", "text", "timestamptz", "timestamptz", "bytea"])

@@ -10,10 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from sqlalchemy import Connection
 
+from galecast.scoring.farm_scores import SCORE_FIELDS, SCORE_NAMES, Scored
 from galecast.scoring.forecasts import IssuedForecasts, Outcome, Singles, load_block
 from galecast.store.binary_copy import decode_arrays
 from galecast.store.database import cursor
 from galecast_models.base import Ints
+
+# The fields of a step in the column `marks`. Release 415ffa7 stored the first seven.
+MARKS = "crps", "crps_mw", "baseline", "pit_low", "pit_high", "revision", "on_time", "baseline_mw", "median_mw"
 
 
 class Span(NamedTuple):
@@ -33,8 +37,7 @@ class StoredScores(NamedTuple):
     farm_id: str
     model: str
     period: Ints
-    scores: Singles
-    issued_at: Ints
+    scored: Scored
 
 
 def for_each_span(connection: Connection, query: str, run: str, spans: Spans) -> list[Any]:
@@ -57,42 +60,56 @@ def read_outcomes(connection: Connection, run: str, spans: Spans, period_seconds
         SELECT farm, found.*
         FROM unnest(%(farms)b::text[], %(firsts)b::bigint[], %(lasts)b::bigint[]) AS span (farm, first, last),
         LATERAL (
-            SELECT date_part('epoch', period_start)::bigint, revision, observed_mw
+            SELECT date_part('epoch', period_start)::bigint, revision, observed_mw, metered_mw, capacity_mw
             FROM galecast.outcomes
             WHERE run = %(run)s AND farm_id = farm AND period_start BETWEEN to_timestamp(first) AND to_timestamp(last)
             OFFSET 0
         ) found
     """
     outcomes: dict[str, dict[int, Outcome]] = defaultdict(dict)
-    for farm_id, start, revision, observed in for_each_span(connection, query, run, spans):
+    for farm_id, start, *rest in for_each_span(connection, query, run, spans):
         period = start // period_seconds
-        outcomes[farm_id][period] = Outcome(period, revision, observed)
+        outcomes[farm_id][period] = Outcome(period, *rest)
     return outcomes
 
 
 def read_scores(connection: Connection, run: str, spans: Spans, period_seconds: int) -> Iterator[StoredScores]:
+    """Rows of one form are read together. Migration 0008 describes the three."""
     query = """
         SELECT farm, found.*
         FROM unnest(%(farms)b::text[], %(firsts)b::bigint[], %(lasts)b::bigint[]) AS span (farm, first, last),
         LATERAL (
-            SELECT model, cardinality(issued_ms) AS steps, array_length(marks, 2) AS fields,
+            SELECT model, coalesce(cardinality(issued_after), cardinality(issued_ms)) AS steps,
+                   array_length(marks, 2) AS fields,
                    string_agg(int8send(date_part('epoch', period_start)::bigint), ''),
-                   string_agg(array_send(marks), ''),
-                   string_agg(array_send(issued_ms), '')
+                   string_agg(array_send(coalesce(numbers, marks)), ''),
+                   string_agg(int8send(issued_from), ''),
+                   string_agg(coalesce(array_send(issued_after), array_send(issued_ms)), ''),
+                   string_agg(array_send(revisions), '')
             FROM galecast.period_scores
             WHERE run = %(run)s AND farm_id = farm AND period_start BETWEEN to_timestamp(first) AND to_timestamp(last)
-            GROUP BY model, steps, fields
+            GROUP BY model, steps, fields, revisions IS NULL
             OFFSET 0
         ) found
     """
-    for farm_id, model, steps, fields, starts, scores, issued_at in for_each_span(connection, query, run, spans):
-        yield StoredScores(
-            farm_id,
-            model,
-            np.frombuffer(starts, ">i8") // period_seconds,
-            decode_arrays(scores, "f4", (steps, fields)),
-            decode_arrays(issued_at, "i8", (steps,)),
-        )
+    for row in for_each_span(connection, query, run, spans):
+        farm_id, model, steps, marks_fields, starts, numbers, issued_from, issued, revisions = row
+        scores = decode_arrays(numbers, "f4", (steps, marks_fields or SCORE_FIELDS))
+        if issued_from:
+            issued_at = np.frombuffer(issued_from, ">i8")[:, None] + decode_arrays(issued, "i4", (steps,))
+            scored = Scored(scores, issued_at, np.zeros(issued_at.shape, np.int32))
+        elif revisions:
+            scored = Scored(scores, decode_arrays(issued, "i8", (steps,)), decode_arrays(revisions, "i4", (steps,)))
+        else:
+            scored = _from_marks(scores, decode_arrays(issued, "i8", (steps,)))
+        yield StoredScores(farm_id, model, np.frombuffer(starts, ">i8") // period_seconds, scored)
+
+
+def _from_marks(marks: Singles, issued_at: Ints) -> Scored:
+    named = dict(zip(MARKS, np.moveaxis(marks, -1, 0), strict=False))
+    absent = np.full(issued_at.shape, np.nan, np.float32)
+    scores = np.stack([named.get(name, absent) for name in SCORE_NAMES], axis=-1)
+    return Scored(scores, issued_at, np.nan_to_num(named["revision"]).astype(np.int32))
 
 
 def read_forecasts(connection: Connection, run: str, spans: Spans) -> Iterator[tuple[str, IssuedForecasts]]:

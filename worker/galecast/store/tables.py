@@ -78,7 +78,12 @@ checkpoints = _by_farm(
     *_optional(flags=Integer, off_grid=Time, retired=Time, outlooks=LargeBinary),
 )
 scored_farms = _by_farm("scored_farms", *_required(newest=Time, period_seconds=Integer), *_optional(previous_day=Time))
-outcomes = _by_farm("outcomes", _key("period_start", Time), *_required(revision=Integer, observed_mw=Double))
+outcomes = _by_farm(
+    "outcomes",
+    _key("period_start", Time),
+    *_required(revision=Integer, observed_mw=Double),
+    *_optional(metered_mw=Double, capacity_mw=Double),
+)
 forecast_blocks = Table(
     "forecast_blocks",
     metadata,
@@ -89,7 +94,9 @@ period_scores = _by_farm(
     "period_scores",
     _key("period_start", Time),
     _key("model", Name),
-    *_required(observed_mw=Double, marks=ARRAY(REAL), issued_ms=ARRAY(BigInteger)),
+    *_required(observed_mw=Double),
+    *_optional(marks=ARRAY(REAL), issued_ms=ARRAY(BigInteger), issued_from=BigInteger, period_seconds=Integer),
+    *_optional(numbers=ARRAY(REAL), issued_after=ARRAY(Integer), revisions=ARRAY(Integer)),
 )
 day_scores = _by_farm(
     "day_scores",

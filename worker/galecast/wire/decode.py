@@ -67,8 +67,13 @@ def parse_output(decoder: "msgspec.json.Decoder[Output]", record: Record, partit
         message = decoder.decode(_value(record))
     except UNREADABLE as error:
         raise _unreadable(error) from None
-    _home(message.farm_id, record.key, record.partition, partitions, may_be_wrapped=False)
+    check_place(message.farm_id, record, partitions)
     return message
+
+
+def check_place(farm_id: str, record: Record, partitions: int) -> None:
+    """Refuse an output that has the wrong key or partition."""
+    _home(farm_id, record.key, record.partition, partitions, False)
 
 
 def _parse_input(decoder: "msgspec.json.Decoder[Parsed]", value: bytes) -> Parsed:

@@ -63,11 +63,8 @@ def reading(message: Metering, record: Record, period_seconds: int) -> Reading:
 
 
 def action(message: Balancing, record: Record, period_seconds: int) -> Action:
-    period, what = (
-        period_of(message.period_start, period_seconds),
-        (message.side, message.action_id, message.volume_mwh),
-    )
-    return Action(period, message.revision, record.timestamp, *what, record, message.derived)
+    period, what = period_of(message.period_start, period_seconds), (message.side, message.action_id)
+    return Action(period, message.revision, record.timestamp, *what, message.volume_mwh, record, message.derived)
 
 
 def outlook_run(message: Outlook, record: Record, period_seconds: int, steps: int) -> OutlookRun:

@@ -1,10 +1,11 @@
 """Reads the steps of a forecast message into an array, if they are laid out exactly as `json_writer` writes them.
 
-A general decoder makes a Python object of each number. With msgspec alone, the scorer loses 48% of its rate
+A general decoder makes a Python object of each number. With msgspec alone, the scorer loses much of its rate
 (`make bench PARTS=codecs`).
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from galecast.scoring.forecasts import Singles
 from galecast.wire.json_writer import (
@@ -19,17 +20,20 @@ from galecast.wire.json_writer import (
     ZERO,
     Bytes,
 )
-from galecast_models.base import MASSES, P_FULL, P_ZERO
+from galecast_models.base import MASSES, P_FULL, P_ZERO, Ints
 from galecast_models.compiler import inline, kernel
 
 BRACE, BRACKET = b"}]"
 MAX_NUMBER_BYTES = 16  # A longer number may not survive as an integer over a power of ten.
 
 
-def scan_steps(text: bytes, at: int, steps: int, levels: int) -> Singles | None:
-    """Each step's quantiles and masses, from the first step's opening brace at `at` to the end of the message."""
-    values = np.empty((steps, levels + MASSES), np.float32)
-    return values if _scan(np.frombuffer(text, np.uint8), at, values) else None
+def scan_steps(texts: list[memoryview], steps: int, levels: int) -> tuple[Singles, NDArray[np.bool_]]:
+    """Each text's quantiles and masses by step, and whether it could be read.
+
+    A text runs from the first step's opening brace to the end of the message.
+    """
+    values, ends = np.empty((len(texts), steps, levels + MASSES), np.float32), np.cumsum(list(map(len, texts)))
+    return values, _scan_each(np.frombuffer(b"".join(texts), np.uint8), ends, values)
 
 
 @inline
@@ -66,9 +70,9 @@ def _number(text: Bytes, at: int) -> tuple[float, int]:
     return digits / scale, at if 0 < at - start <= MAX_NUMBER_BYTES else len(text) + 1
 
 
-@kernel
-def _scan(text: Bytes, at: int, out: Singles) -> bool:
-    levels = out.shape[1] - MASSES
+@inline
+def _scan(text: Bytes, out: Singles) -> bool:
+    at, levels = 0, out.shape[1] - MASSES
     for h in range(len(out)):
         step, at = _number(text, _expect(text, at, BEFORE_STEP))
         at = _expect(text, at, BEFORE_TIME) + TIME_BYTES
@@ -84,3 +88,11 @@ def _scan(text: Bytes, at: int, out: Singles) -> bool:
         if step != h + 1 or max(out[h, P_ZERO], out[h, P_FULL]) > 1:
             return False
     return _expect_byte(text, at, BRACE) == len(text)
+
+
+@kernel
+def _scan_each(texts: Bytes, ends: Ints, out: Singles) -> NDArray[np.bool_]:
+    was_read = np.empty(len(ends), np.bool_)
+    for i in range(len(ends)):
+        was_read[i] = _scan(texts[ends[i - 1] if i else 0 : ends[i]], out[i])
+    return was_read

@@ -1,7 +1,7 @@
 """Writes the steps of forecast messages as JSON.
 
 A forecast is some 300 numbers, and a general encoder needs a Python object for each. With msgspec in its place, the
-worker loses 42% of its rate (`make bench PARTS=codecs`).
+worker loses much of its rate (`make bench PARTS=codecs`).
 """
 
 from functools import lru_cache

@@ -15,9 +15,6 @@ class Record(NamedTuple):
     value: bytes | None
     stamped_by_sender: bool = False  # Whether the timestamp is the sender's, and not the broker's.
 
-    def with_value(self, value: bytes) -> "Record":
-        return Record(self.timestamp, self.topic, self.partition, self.offset, self.key, value, self.stamped_by_sender)
-
 
 class LastRead(NamedTuple):
     """Enough of the last record read from a partition to know it again."""

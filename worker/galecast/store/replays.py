@@ -1,0 +1,69 @@
+"""The list of replays, with each one's options and how far it has got."""
+
+from typing import Any, NamedTuple
+
+import msgspec
+from sqlalchemy import Connection, Engine, delete, func, select, update
+from sqlalchemy.dialects.postgresql import insert
+
+from galecast.errors import GalecastError
+from galecast.store.database import cursor
+from galecast.store.tables import metadata, replays
+
+
+class Stored(NamedTuple):
+    options: dict[str, Any]
+    segments: Any
+    position: dict[str, Any]  # How far each part of the work has got, by that part's name.
+    finished_at: object
+
+
+def missing(run: str) -> GalecastError:
+    return GalecastError(f"there is no replay named {run!r}. See `galecast replays list`.")
+
+
+def find(engine: Engine, run: str) -> Stored | None:
+    with engine.connect() as connection:
+        query = select(*(replays.c[name] for name in Stored._fields)).where(replays.c.run == run)
+        row = connection.execute(query).first()
+    return Stored(*row) if row else None
+
+
+def begin(engine: Engine, run: str, options: dict[str, Any], segments: Any) -> Stored:
+    """One that exists already is left as it is."""
+    new = insert(replays).values(run=run, options=options, segments=segments, position={})
+    with engine.begin() as connection:
+        connection.execute(new.on_conflict_do_nothing())
+    if not (found := find(engine, run)):
+        raise missing(run)
+    return found
+
+
+def hold(connection: Connection, run: str, part: str, reached: object) -> None:
+    """Begin a transaction on one part, which must be where we left it. Other parts can be written meanwhile."""
+    writer = cursor(connection)
+    writer.execute("SELECT pg_advisory_xact_lock(hashtext(%s), hashtext(%s))", (run, part))
+    # The key's lock keeps the replay from being deleted under us.
+    query = "SELECT position -> %s::text FROM galecast.replays WHERE run = %s FOR KEY SHARE"
+    if writer.execute(query, (part, run)).fetchone() != (reached,):
+        raise GalecastError(f"another process is running or has deleted the replay {run!r}.")
+
+
+def move(connection: Connection, run: str, part: str, reached: object) -> None:
+    """Last in its transaction, since the parts share this row."""
+    statement = "UPDATE galecast.replays SET position = position || %s::jsonb WHERE run = %s"
+    cursor(connection).execute(statement, (msgspec.json.encode({part: reached}).decode(), run))
+
+
+def finish(engine: Engine, run: str) -> None:
+    with engine.begin() as connection:
+        connection.execute(update(replays).where(replays.c.run == run).values(finished_at=func.now()))
+
+
+def remove(engine: Engine, run: str) -> None:
+    with engine.begin() as connection:
+        if not connection.execute(delete(replays).where(replays.c.run == run)).rowcount:
+            raise missing(run)
+        for table in metadata.tables.values():
+            if "run" in table.c:
+                connection.execute(delete(table).where(table.c.run == run))

@@ -1,0 +1,87 @@
+"""What only the report asks. `farms` of None is all of them."""
+
+import polars as pl
+from sqlalchemy import Engine
+
+from galecast.store.queries import frame
+
+_CHOSEN = "run = :run AND (CAST(:farms AS text[]) IS NULL OR farm_id = ANY(:farms))"
+
+
+def span(engine: Engine, run: str, farms: list[str] | None) -> pl.DataFrame:
+    """One row: the first and last days that have scores, and the length of a period."""
+    query = f"""
+        SELECT min(day_start) AS first, max(day_start) AS last,
+               (SELECT max(period_seconds) / 60 FROM galecast.scored_farms WHERE run = :run) AS minutes
+        FROM galecast.day_scores WHERE {_CHOSEN}
+    """
+    return frame(engine, query, run=run, farms=farms)
+
+
+def attention(engine: Engine, run: str, farms: list[str] | None) -> pl.DataFrame:
+    """With the flags that pass too, which the view leaves out."""
+    query = f"""
+        SELECT farm_id, reason, model, value FROM galecast.farm_attention WHERE {_CHOSEN}
+        UNION
+        SELECT farm_id, 'awaiting_actions', NULL, NULL FROM galecast.latest_forecasts
+        WHERE {_CHOSEN} AND step = 1 AND 'awaiting_actions' = ANY(flags)
+        ORDER BY 1, 2, 3
+    """
+    return frame(engine, query, run=run, farms=farms)
+
+
+def calibration(engine: Engine, run: str, steps: list[int], farms: list[str]) -> pl.DataFrame:
+    query = f"""
+        SELECT model, step, level, sum(below[step][i]::float8) / sum(counts[step]) AS observed_share
+        FROM galecast.day_scores, unnest(CAST(:steps AS integer[])) AS step,
+             unnest(levels) WITH ORDINALITY AS l (level, i)
+        WHERE {_CHOSEN} AND counts[step] > 0
+        GROUP BY 1, 2, 3 ORDER BY 1, 2, 3
+    """
+    return frame(engine, query, run=run, steps=steps, farms=farms)
+
+
+def cut_in_crps(engine: Engine, run: str, farms: list[str], steps: list[int], model: str, against: str) -> pl.DataFrame:
+    """By step, as a mean over farms. Only days on which both models have as many scores are compared."""
+    query = f"""
+        WITH totals AS NOT MATERIALIZED (
+            SELECT farm_id, model, day_start, step, n, crps FROM galecast.step_totals
+            WHERE {_CHOSEN} AND step = ANY(CAST(:steps AS bigint[])) AND model IN (:model, :against)
+        ), days AS (
+            SELECT farm_id, step, sum(crps) FILTER (WHERE model = :model) AS ours,
+                   sum(crps) FILTER (WHERE model = :against) AS theirs
+            FROM totals GROUP BY farm_id, step, day_start HAVING count(*) = 2 AND min(n) = max(n)
+        ), farms AS (
+            SELECT step, 1 - sum(ours) / nullif(sum(theirs), 0) AS cut FROM days GROUP BY farm_id, step
+        )
+        SELECT step, avg(cut) AS cut FROM farms GROUP BY step ORDER BY step
+    """
+    return frame(engine, query, run=run, farms=farms, steps=steps, model=model, against=against)
+
+
+def energy(engine: Engine, run: str, farms: list[str] | None, hours: float) -> pl.DataFrame:
+    """Over the observations that are still kept, and that have a metered value."""
+    query = f"""
+        SELECT farm_id, sum(metered_mw) * :hours AS metered_mwh, sum(corrected_mw) * :hours AS corrected_mwh
+        FROM galecast.observations WHERE {_CHOSEN} AND metered_mw IS NOT NULL
+        GROUP BY farm_id ORDER BY farm_id
+    """
+    return frame(engine, query, run=run, farms=farms, hours=hours)
+
+
+def recent(engine: Engine, run: str, farm_id: str, model: str, periods: int) -> pl.DataFrame:
+    """A row for each of the farm's last periods, with nulls in a gap: its outcome, and the step 1 forecast of it."""
+    query = """
+        SELECT t.period_start, o.metered_mw, o.corrected_mw, s.p10_mw, s.median_mw, s.p90_mw
+        FROM galecast.scored_farms f
+             CROSS JOIN generate_series(f.newest - :periods * f.period_seconds * interval '1 second', f.newest,
+                                        f.period_seconds * interval '1 second') AS t (period_start)
+             LEFT JOIN galecast.observations o USING (run, farm_id, period_start)
+             LEFT JOIN LATERAL (
+                 SELECT p10_mw, median_mw, p90_mw FROM galecast.scores
+                 WHERE run = f.run AND farm_id = f.farm_id AND period_start = t.period_start
+                   AND model = :model AND step = 1 OFFSET 0
+             ) s ON true
+        WHERE f.run = :run AND f.farm_id = :farm ORDER BY 1
+    """
+    return frame(engine, query, run=run, farm=farm_id, model=model, periods=periods)
