@@ -8,8 +8,11 @@ import polars as pl
 import pytest
 
 from galecast.errors import GalecastError
+from galecast.fleet.membership import Membership
 from galecast.jobs.recover import recover
+from galecast.jobs.replay import Options, Replay
 from galecast.local.postgres import installation
+from galecast.store import replays
 from tests.data import FIRST, fleet, reading
 from tests.site import wait_until
 
@@ -42,12 +45,30 @@ def test_a_bulk_load_a_replay_and_a_backtest_agree_and_are_scored(new_site, tmp_
 
     pl.DataFrame(messages).write_csv(tmp_path / "metering.csv")
     site.cli("backtest", tmp_path / "metering.csv", "--model", "fleet", "--out", tmp_path)
-    written = pl.read_parquet(tmp_path / "forecasts.parquet").drop("model")
+    written = pl.read_parquet(tmp_path / "forecasts.parquet").drop("model", "observed_mw")
     assert sorted(written.with_columns(pl.col("period_start").dt.strftime("%FT%TZ")).rows()) == quantiles(site)
 
     site.cli("replay", "--run", "r", "--model", "fleet")
     live, replayed = ([row for row in site.rows("scores", run) if '"fleet"' in row] for run in ("live", "r"))
     assert live == replayed
+
+
+def test_a_fleets_replay_resumes_by_name_after_its_farms_are_done(new_site, monkeypatch):
+    site, membership = new_site(steps=1, batch_size=40), Membership(portfolios={"book": ("F0", "F1")})
+    site.send(fleet(3, 130))
+    Replay(site.kafka, site.engine, "whole", Options(), membership).run()
+
+    def dying(connection, run, part, reached, move=replays.move):
+        if (part, reached) == ("fleet", 4):
+            raise KeyboardInterrupt
+        move(connection, run, part, reached)
+
+    monkeypatch.setattr(replays, "move", dying)
+    with pytest.raises(KeyboardInterrupt):
+        Replay(site.kafka, site.engine, "cut", Options(), membership).run()
+    assert 0 < len(site.rows("scores", "cut")) < len(site.rows("scores", "whole"))
+    assert "book" in site.cli("replay", "--run", "cut").stdout
+    assert site.rows("scores", "cut") == site.rows("scores", "whole")
 
 
 def test_a_late_farm_delays_the_others_by_the_wait_and_a_portfolio_says_so(new_site):

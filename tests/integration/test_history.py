@@ -19,7 +19,7 @@ class Interrupted(Exception):
 
 @pytest.mark.parametrize(("order", "label"), [("arrival", "Reading the topics"), ("hindsight", "Forecasting")])
 def test_an_interrupted_replay_resumes_and_stops_at_its_first_end_offsets(new_site, order, label):
-    site, options = new_site(steps=2, batch_size=60), Options(order=order)
+    site, options = new_site(steps=2, batch_size=5), Options(order=order)
     site.send(untidy(3, 150))
     Replay(site.kafka, site.engine, "whole", options).run()
 

@@ -1,16 +1,19 @@
 """`galecast replay`: a backtest from the input topics, through the live code, under a run name of its own."""
 
 import logging
+import threading
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from datetime import datetime
-from typing import Any
+from itertools import groupby
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
-from sqlalchemy import Engine, delete, func, select, update
-from sqlalchemy.dialects.postgresql import insert
+from sqlalchemy import Connection, Engine
 
 from galecast.errors import GalecastError
 from galecast.farm.events import Events, Forecasts
@@ -18,22 +21,30 @@ from galecast.farm.rules import Rules
 from galecast.fleet.events import reports_of
 from galecast.fleet.membership import Membership
 from galecast.jobs import history
+from galecast.jobs.cores import cores
 from galecast.jobs.history import Hindsight, Segment
 from galecast.jobs.progress import Bar, silent
 from galecast.scoring.forecasts import FarmBatch, IssuedForecasts, Outcome
 from galecast.services.fleet_keeper import FleetKeeper
 from galecast.services.loaded_farms import FarmOutput, LoadedFarms
 from galecast.services.score_keeper import ScoreKeeper
+from galecast.settings import Settings, changed
 from galecast.store import fleets as fleet_store
-from galecast.store.tables import LIVE, metadata, replays
+from galecast.store import replays
+from galecast.store.tables import LIVE
 from galecast.stream.kafka import Kafka
 from galecast.stream.merge import read_range
 from galecast.wire.messages import CONTROL, MAX_ID_LENGTH
+from galecast.wire.records import Offsets, Record
 from galecast.wire.topics import Topics
 
 log = logging.getLogger(__name__)
 
-Position = dict[str, Any]
+# Each partition has a thread, which spends about half its time waiting for PostgreSQL. The GIL leaves no room for more.
+THREADS_PER_CORE, MOST_THREADS = 1.5, 6
+# Each commit stores every farm's last two days of forecasts, so long ones are cheaper. They are worked out in pieces.
+BATCHES_IN_A_COMMIT, PIECE_EVENTS = 8, 2000
+HINDSIGHT_PART, FLEET_PART = "events", "fleet"  # In a position. The other parts are segments, by their numbers.
 
 
 @dataclass(frozen=True)
@@ -42,6 +53,32 @@ class Options:
     to: datetime | None = None
     farms: tuple[str, ...] = ()
     order: str = "arrival"
+
+
+class Begun(NamedTuple):
+    """What a replay was first started with."""
+
+    settings: Settings
+    options: Options
+    membership: Membership | None
+
+
+def as_begun(engine: Engine, settings: Settings, run: str) -> Begun | None:
+    if not (found := replays.find(engine, run)):
+        return None
+    stored, (model, *shadows) = found.options, found.options["models"]
+    settings = changed(
+        settings,
+        model=model,
+        shadow_models=shadows,
+        steps=stored["steps"],
+        levels=stored["levels"],
+        revision_window=stored["window"],
+        training_days=stored["training_days"],
+        max_actions_per_farm=stored["max_actions"],
+        max_outlooks_per_farm=stored.get("max_outlooks"),
+    )
+    return Begun(settings, msgspec.convert(stored, Options), msgspec.convert(stored.get("fleet"), Membership | None))
 
 
 class Replay:
@@ -54,44 +91,134 @@ class Replay:
         self._kafka, self._engine, self._run, self._options = kafka, engine, run, options
         self._rules, self._decode = Rules.of(kafka.settings, options.test_from), history.history_decoder(kafka)
         self._membership, self._fleets = membership, dict[str, FleetKeeper]()
+        self._keeper = ScoreKeeper(kafka.settings, run, retention_days=0)
+        self._position: dict[str, Any] = {}
+        self._remaining: dict[int, int] = {}  # Offsets to read, by segment.
+        self._lock, self._stopping = threading.Lock(), threading.Event()  # The lock is for the counts and the bar.
         self.refused = Counter[str]()
 
     def run(self, bar: Bar = silent) -> None:
-        segments, position, finished = self._open()
-        if finished:
+        stored = self._open()
+        if stored.finished_at:
             return
-        farms = LoadedFarms(self._engine, self._rules, self._run)
-        keeper = ScoreKeeper(self._engine, self._kafka.settings, self._run, retention_days=0)
-        source = self._in_hindsight if self._options.order == "hindsight" else self._as_arrived
-        mine = update(replays).where(replays.c.run == self._run)
+        topics, self._position = Topics.of(self._kafka.settings), stored.position
+        segments = [each.in_order(topics.all_inputs) for each in msgspec.convert(stored.segments, list[Segment])]
+        if self._options.order == "hindsight":
+            self._in_hindsight(segments, bar)
+        else:
+            self._as_arrived(segments, bar)
+        if self._membership:
+            self._run_fleets(self._membership)
+        replays.finish(self._engine, self._run)
 
-        def commit(outputs: dict[str, FarmOutput], reached: Position, *savers: LoadedFarms | FleetKeeper) -> Position:
-            changes = keeper.prepare(self._to_score(outputs))
-            with self._engine.begin() as connection:
-                if not connection.execute(mine.where(replays.c.position == position).values(position=reached)).rowcount:
-                    raise GalecastError(f"another process is running or has deleted the replay {self._run!r}.")
-                for saver in savers:
-                    saver.save(connection)
-                changes.write(connection)
-            return reached
+    def _open(self) -> replays.Stored:
+        """Start the replay, or find where it stopped. Its end offsets are fixed when it first starts."""
+        wanted = {**asdict(self._rules), **asdict(self._options), "topic_prefix": self._kafka.settings.topic_prefix}
+        wanted["fleet"] = self._membership and asdict(self._membership)
+        options = msgspec.json.decode(msgspec.json.encode(wanted))
+        segments = msgspec.to_builtins(history.segments(self._engine, self._kafka))
+        stored = replays.begin(self._engine, self._run, options, segments)
+        # The release had no fleet. Any other option that it did not store has its present value.
+        begun = options | {"fleet": None} | stored.options
+        if differing := [name for name in options if options[name] != begun[name]]:
+            raise GalecastError(
+                f"the replay {self._run!r} exists with different {', '.join(differing)}. To resume it, give its name "
+                "alone. Else choose another --run, or remove it with `galecast replays delete`."
+            )
+        return stored
 
-        for events, reached in source(segments, position, bar):
-            outputs = farms.apply(events)
-            position = commit(outputs, reached, farms, *self._hold_for_fleets(outputs))
-        # The farms were replayed one partition after another, so only now is every period whole.
+    def _as_arrived(self, segments: list[Segment], bar: Bar) -> None:
+        """No farm is in two segments of one partition count, so those run side by side."""
+        starts = [self._resumed(number, segment) for number, segment in enumerate(segments)]
+        self._remaining = {number: segment.remaining(starts[number]) for number, segment in enumerate(segments)}
+
+        def replay_segment(number: int) -> None:
+            farms = LoadedFarms(self._engine, self._rules, self._run, threads=1)
+            for events, offsets in self._read(segments, number, starts[number], bar):
+                self._learn(farms, events, str(number), offsets)
+                if self._stopping.is_set():
+                    return
+
+        # A fleet takes reports from every partition, so it allows one at a time.
+        threads = 1 if self._membership else min(int(THREADS_PER_CORE * cores()), MOST_THREADS)
+        for _, numbers in groupby(range(len(segments)), lambda number: segments[number].partitions):
+            pool = ThreadPoolExecutor(threads)
+            try:
+                for done in as_completed([pool.submit(replay_segment, number) for number in numbers]):
+                    done.result()
+            except BaseException:
+                self._stopping.set()
+                raise
+            finally:
+                pool.shutdown(cancel_futures=True)
+
+    def _resumed(self, number: int, segment: Segment) -> Offsets:
+        """Release 415ffa7 took the segments in turn, and stored `segment` and its `offsets`."""
+        position, reached = self._position, self._position.get("segment", 0)
+        released = segment.ends if number < reached else position.get("offsets", {}) if number == reached else {}
+        return dict(segment.starts | released | position.get(str(number), {}))
+
+    def _in_hindsight(self, segments: list[Segment], bar: Bar) -> None:
+        hindsight, farms = Hindsight(), LoadedFarms(self._engine, self._rules, self._run)
+        self._remaining = {number: segment.remaining() for number, segment in enumerate(segments)}
+        for number, segment in enumerate(segments):
+            for events, _ in self._read(segments, number, segment.starts, bar):
+                hindsight.add(events)
+        done, total = self._position.get(HINDSIGHT_PART, 0), len(hindsight)
+        for events in hindsight.batches(self._kafka.settings.batch_size, skip=done):
+            done += sum(map(len, events.values()))
+            self._learn(farms, events, HINDSIGHT_PART, done)
+            bar("Forecasting", done, total)
+
+    def _read(
+        self, segments: list[Segment], number: int, starts: Offsets, bar: Bar
+    ) -> Iterator[tuple[Events, Offsets]]:
+        segment, total = segments[number], sum(each.remaining() for each in segments)
+        rerouted = Topics.of(self._kafka.settings).rerouted
+        batches = read_range(self._kafka, segment.partition, starts, segment.ends)
+        for records, offsets in _joined(batches, BATCHES_IN_A_COMMIT * self._kafka.settings.batch_size):
+            events, refused = self._decode.by_farm(records, segment.partitions)
+            yield self._chosen(events), offsets
+            with self._lock:
+                self.refused.update(refusal.reason for _, refusal in refused)
+                # Each of these stands in for a record that was refused on another partition.
+                self.refused["wrong_partition"] -= sum(record.topic == rerouted for record in records)
+                self._remaining[number] = segment.remaining(offsets)
+                bar("Reading the topics", total - sum(self._remaining.values()), total)
+
+    def _learn(self, farms: LoadedFarms, events: Events, part: str, reached: object) -> None:
+        with self._commit(part, reached) as connection:
+            for piece in _pieces(events):
+                outputs = farms.apply(piece)
+                with self._lock:
+                    self.refused.update(refusal.reason for output in outputs.values() for _, refusal in output.refused)
+                self._save(connection, outputs, farms, *self._hold_for_fleets(outputs))
+
+    @contextmanager
+    def _commit(self, part: str, reached: object) -> Iterator[Connection]:
+        with self._engine.begin() as connection:
+            replays.hold(connection, self._run, part, self._position.get(part))
+            yield connection
+            replays.move(connection, self._run, part, reached)
+        self._position[part] = reached
+
+    def _save(self, connection: Connection, outputs: dict[str, FarmOutput], *savers: LoadedFarms | FleetKeeper) -> None:
+        for saver in savers:
+            saver.save(connection)
+        self._keeper.prepare(connection, self._to_score(outputs)).write(connection)
+
+    def _run_fleets(self, membership: Membership) -> None:
+        """The farms were replayed one partition after another, so only now is every period whole."""
         with self._engine.connect() as connection:
-            fleet_ids = fleet_store.names(connection, self._run)
-        for fleet in map(self._fleet, fleet_ids):
-            fleet.wait.release_all()
-            if unknown := self._membership and self._membership.unknown_members(
-                [farm_id for name in fleet_ids for farm_id in self._fleet(name).wait.observed]
-            ):
-                log.warning("Its forecasts are flagged member_missing: %s", unknown)
+            fleets = [self._fleet(fleet_id) for fleet_id in fleet_store.names(connection, self._run)]
+        if unknown := membership.unknown_members([farm_id for fleet in fleets for farm_id in fleet.wait.observed]):
+            log.warning("Its forecasts are flagged member_missing: %s", unknown)
+        for fleet in fleets:
+            fleet.release_all()
             while fleet.is_behind:
                 outputs = fleet.advance(2 * self._kafka.settings.batch_size)
-                position = commit(outputs, position | {"fleet": position.get("fleet", 0) + 1}, fleet)
-        with self._engine.begin() as connection:
-            connection.execute(mine.values(finished_at=func.now()))
+                with self._commit(FLEET_PART, self._position.get(FLEET_PART, 0) + 1) as connection:
+                    self._save(connection, outputs, fleet)
 
     def _fleet(self, fleet_id: str) -> FleetKeeper:
         if fleet_id not in self._fleets:
@@ -111,55 +238,7 @@ class Replay:
                 fleet.add(reports_of(farm_id, output.observations, forecasts, self._rules.levels), 0, 0)
         for fleet in touched.values():
             fleet.advance(0)
-            fleet.is_behind = True
         return list(touched.values())
-
-    def _open(self) -> tuple[list[Segment], Position, bool]:
-        """Start the replay, or find where it stopped. Its end offsets are fixed when it first starts."""
-        wanted = {**asdict(self._rules), **asdict(self._options), "topic_prefix": self._kafka.settings.topic_prefix}
-        wanted["fleet"] = self._membership and asdict(self._membership)
-        options = msgspec.json.decode(msgspec.json.encode(wanted))
-        segments = msgspec.to_builtins(history.segments(self._engine, self._kafka))
-        with self._engine.begin() as connection:
-            new = insert(replays).values(run=self._run, options=options, segments=segments, position={})
-            connection.execute(new.on_conflict_do_nothing())
-            row = connection.execute(select(replays).where(replays.c.run == self._run)).one()
-        if differing := [name for name in options if options[name] != row.options.get(name, options[name])]:
-            raise GalecastError(
-                f"the replay {self._run!r} exists with different {', '.join(differing)}. "
-                "Choose another --run, or remove it with `galecast replays delete`."
-            )
-        topics = Topics.of(self._kafka.settings)
-        stored = msgspec.convert(row.segments, list[Segment]) if row.finished_at is None else []
-        return (
-            [segment.in_order(topics.all_inputs) for segment in stored],
-            row.position,
-            row.finished_at is not None,
-        )
-
-    def _as_arrived(self, segments: list[Segment], position: Position, bar: Bar) -> Iterator[tuple[Events, Position]]:
-        total, first = sum(segment.remaining() for segment in segments), position.get("segment", 0)
-        rerouted = Topics.of(self._kafka.settings).rerouted
-        for index, segment in list(enumerate(segments))[first:]:
-            later = sum(following.remaining() for following in segments[index + 1 :])
-            resumed = position.get("offsets", {}) if index == first else {}
-            for records, offsets in read_range(self._kafka, segment.partition, segment.starts | resumed, segment.ends):
-                events, refused = self._decode.by_farm(records, segment.partitions)
-                self.refused.update(refusal.reason for _, refusal in refused)
-                # Each of these stands in for a record that was refused on another partition.
-                self.refused["wrong_partition"] -= sum(record.topic == rerouted for record in records)
-                yield self._chosen(events), {"segment": index, "offsets": offsets}
-                bar("Reading the topics", total - later - segment.remaining(offsets), total)
-
-    def _in_hindsight(self, segments: list[Segment], position: Position, bar: Bar) -> Iterator[tuple[Events, Position]]:
-        hindsight = Hindsight()
-        for events, _ in self._as_arrived(segments, {}, bar):
-            hindsight.add(events)
-        done, total = position.get("events", 0), len(hindsight)
-        for events in hindsight.batches(self._kafka.settings.batch_size, skip=done):
-            done += sum(map(len, events.values()))
-            yield events, {"events": done}
-            bar("Forecasting", done, total)
 
     def _chosen(self, events: Events) -> Events:
         if farms := self._options.farms:
@@ -174,11 +253,9 @@ class Replay:
         batch: dict[str, FarmBatch] = defaultdict(FarmBatch)
         first = self._rules.test_from
         for farm_id, output in outputs.items():
-            self.refused.update(refusal.reason for _, refusal in output.refused)
             for observed in output.observations:
-                outcomes = map(
-                    Outcome, observed.period.tolist(), observed.revision.tolist(), observed.corrected.tolist()
-                )
+                columns = observed.period, observed.revision, observed.corrected, observed.metered, observed.capacity
+                outcomes = map(Outcome, *(column.tolist() for column in columns))
                 batch[farm_id].outcomes += [outcome for outcome in outcomes if outcome.period >= first]
             issued = (self._as_issued(messages.forecasts).reaching(first) for messages in output.forecasts)
             batch[farm_id].forecasts += [forecasts for forecasts in issued if len(forecasts.origin)]
@@ -190,10 +267,26 @@ class Replay:
         return IssuedForecasts(model, levels, steps, origin, revision, issued_at, capacity, values.astype(np.float32))
 
 
-def delete_replay(engine: Engine, run: str) -> None:
-    with engine.begin() as connection:
-        if not connection.execute(delete(replays).where(replays.c.run == run)).rowcount:
-            raise GalecastError(f"there is no replay named {run!r}. See `galecast replays list`.")
-        for table in metadata.tables.values():
-            if "run" in table.c:
-                connection.execute(delete(table).where(table.c.run == run))
+def _joined(batches: Iterable[tuple[list[Record], Offsets]], size: int) -> Iterator[tuple[list[Record], Offsets]]:
+    held: list[Record] = []
+    for records, offsets in batches:
+        held += records
+        if len(held) >= size:
+            yield held, offsets
+            held = []
+    if held:
+        yield held, offsets
+
+
+def _pieces(events: Events) -> Iterator[Events]:
+    """A farm's events are cut only if they alone are too many."""
+    piece: Events = {}
+    count = 0
+    for farm_id, found in events.items():
+        for at in range(0, len(found), PIECE_EVENTS):
+            piece[farm_id] = found[at : at + PIECE_EVENTS]
+            if (count := count + len(piece[farm_id])) >= PIECE_EVENTS:
+                yield piece
+                piece, count = {}, 0
+    if piece:
+        yield piece

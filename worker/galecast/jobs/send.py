@@ -17,7 +17,7 @@ from galecast.ingest.reader import Dataset
 from galecast.jobs.progress import Bar, silent
 from galecast.stream.kafka import Kafka, Sender
 from galecast.stream.topics import all_topics, missing, record_limits
-from galecast.wire.messages import MAX_POINTS, Balancing, Input, Metering, Outlook, Point
+from galecast.wire.messages import Balancing, Input, Metering, Outlook, Point
 from galecast.wire.topics import Topics
 
 # A worker holds outlooks until their readings come, so the two are sent in turns, at most this far apart.
@@ -49,7 +49,7 @@ def _outlook(run: outlooks.RunRows) -> Outlook:
     when, what = "period_start" if run.are_starts else "time", "power_mw" if run.is_power else "wind_speed_ms"
     rows = zip(run.times, run.values, run.directions, strict=True)
     fields: list[dict[str, Any]] = [{when: _time(at), what: value, "wind_direction_deg": d} for at, value, d in rows]
-    return Outlook(run.farm_id, run.source, _time(run.available_at), [Point(**each) for each in fields[:MAX_POINTS]])
+    return Outlook(run.farm_id, run.source, _time(run.available_at), [Point(**each) for each in fields])
 
 
 def send(kafka: Kafka, items: Iterable[Input], total: int, bar: Bar = silent) -> None:

@@ -1,0 +1,28 @@
+"""Work on every core. Threads will do, since kernels release the GIL and servers are processes of their own."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+from galecast.jobs.progress import Bar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def on_all_cores(work: Callable[[Item], Result], items: Sequence[Item], label: str, bar: Bar) -> Iterator[Result]:
+    """Results in order. Few run ahead, so memory stays flat."""
+    count = cores()
+    with ThreadPoolExecutor(count) as pool:
+        running: deque[Future[Result]] = deque(pool.submit(work, item) for item in items[:count])
+        for done in range(len(items)):
+            result = running.popleft().result()
+            running.extend(pool.submit(work, item) for item in items[done + count : done + count + 1])
+            yield result
+            bar(label, done + 1, len(items))
