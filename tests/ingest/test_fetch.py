@@ -50,8 +50,15 @@ class Api(BaseHTTPRequestHandler):
         if path in self.server.segments:
             return [row for row in self.server.segments[path] if query["from"] <= row["timeFrom"] <= query["to"]]
         side, day = path.removeprefix("/balancing/settlement/acceptance/volumes/all/").split("/")
-        rows = [(grid, n) for _, grid, _ in UNITS for n in self.server.acceptances if side == "bid"]
-        period = {"settlementDate": day, "settlementPeriod": 20, "bmUnit": None, "totalVolumeAccepted": -1.0}
+        asked = parse_qs(urlparse(self.path).query).get("bmUnit")
+        grids = [grid for _, grid, _ in UNITS if not asked or grid in asked]
+        rows = [(grid, n) for grid in grids for n in self.server.acceptances if side == "bid"]
+        period = {
+            "settlementDate": day,
+            "settlementPeriod": 20,
+            "bmUnit": None,
+            "totalVolumeAccepted": self.server.volume,
+        }
         return {"metadata": {}, "data": [{**period, "nationalGridBmUnit": grid, "acceptanceId": n} for grid, n in rows]}
 
     def metering(self, unit, start):
@@ -72,6 +79,7 @@ class Api(BaseHTTPRequestHandler):
 def api():
     with ThreadingHTTPServer(("127.0.0.1", 0), Api) as server:
         server.requests, server.statuses, server.acceptances = [], [], [1, 2]
+        server.volume = -1.0
         server.segments = {"/datasets/BOALF/stream": [], "/datasets/PN/stream": []}
         server.published_until, server.url = datetime.now(UTC), f"http://127.0.0.1:{server.server_port}"
         threading.Thread(target=server.serve_forever, args=[0.02]).start()
@@ -124,6 +132,32 @@ def test_data_that_was_not_published_yet_is_fetched_later(api, tmp_path):
     api.published_until, api.acceptances = datetime.now(UTC), [2]
     data = fetch(api, tmp_path, day, day)
     assert len(data.readings) == 48 and data.actions["action_id", "volume_mwh"].rows() == [("1", 0), ("2", -1)]
+
+
+def test_only_the_chosen_units_volumes_are_asked_for_and_a_lone_one_is_withdrawn(api, tmp_path):
+    day = date(2024, 7, 1)
+    assert len(fetch(api, tmp_path, day, day, today=day).actions) == 2
+    assert all("bmUnit=T_EXMPW-1" in path and "OTHR" not in path for path in api.requests if "volumes" in path)
+    api.acceptances = []
+    assert fetch(api, tmp_path, day, day, today=day).actions["volume_mwh"].to_list() == [-1, -1]
+    assert fetch(api, tmp_path, day, day).actions["volume_mwh"].to_list() == [0, 0]
+    api.requests.clear()
+    fetch(api, tmp_path, day, day)
+    assert not any("volumes" in path for path in api.requests)
+
+
+def test_a_null_volume_is_no_action_and_no_warning(api, tmp_path, caplog):
+    api.volume, day = None, date(2024, 7, 1)
+    assert fetch(api, tmp_path, day, day).actions.is_empty()
+    reply = Insights(api.url).get(f"/balancing/settlement/acceptance/volumes/all/bid/{day}")
+    (tmp_path / "saved_bids.json").write_text(json.dumps({"data": reply}))
+    assert reader.read([tmp_path], ReadOptions(), 1800).actions.is_empty() and "WARNING" not in caplog.text
+
+
+def test_a_mapping_without_topics_says_where_it_applies(api, tmp_path):
+    (tmp_path / "units.csv").write_text("unit,farm_id\nT_EXMPW-1,Example\n")
+    options = "--unit", "T_EXMPW-1", "--from", "2024-07-01", "--to", "2024-07-01", "--base-url", api.url
+    assert "backtest elexon --mapping units.csv" in galecast("fetch", *options, "--mapping", "units.csv").stderr
 
 
 def test_polling_into_the_topics_sends_each_message_once(api, site, tmp_path):

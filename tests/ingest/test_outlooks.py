@@ -17,7 +17,7 @@ from galecast.ingest.options import ReadOptions
 from galecast.jobs.send import messages
 from galecast.wire.messages import Metering, Outlook
 from tests.data import at
-from tests.ingest.test_exports import table
+from tests.ingest.exports import table
 from tests.site import galecast
 
 KEY = "hunter2"
@@ -38,6 +38,16 @@ def test_finer_readings_are_sent_as_parts_and_summed_place_by_place():
         json.dumps({"farm_id": "F", "period_start": at(0), "power_mw": 2, "parts_mw": [1, None, 3]})
     )
     assert reader.read([Path("b.jsonl")], ReadOptions(), 1800).readings["parts_mw"].to_list() == [[1, None, 3]]
+
+
+def test_flip_sign_turns_the_parts_too():
+    [found] = sent(f'farm_id,period_start,power_mw,parts_mw\nF,{at(0)},-2,"[-1,null,-3]"\n', flip_sign=True)
+    assert (found.power_mw, found.parts_mw) == (2, [1, None, 3])
+
+
+def test_a_run_that_is_too_long_is_cut_with_a_warning(caplog):
+    [run] = sent(table("farm_id,source,available_at,time,wind_speed_ms", lambda i: f"F,m,{at(0)},{at(i)},9", 5002))
+    assert len(run.points) == 5000 and "2 outlook points are left out" in caplog.text
 
 
 def test_a_file_may_mix_sources_of_speed_and_of_power():

@@ -6,7 +6,7 @@ from tests.site import ROOT
 
 FLOORS = [
     {"__main__", "__init__"},
-    {"cli"},
+    {"cli", "api"},
     {"report", "study", "local"},
     {"jobs"},
     {"services"},
@@ -43,7 +43,7 @@ def imports(package):
 def test_each_room_uses_only_those_below_it():
     floor_of = {room: depth for depth, rooms in enumerate(FLOORS) for room in rooms}
     found = list(imports(ROOT / "worker/galecast"))
-    assert {room for _, room, _ in found} | {"__init__", "errors"} == set(floor_of)
+    assert {room for _, room, _ in found} == set(floor_of)
     for path, room, name in found:
         assert not {name[0], ".".join(name[:2])} & FORBIDDEN.get(room, set()), (path, name)
         if name[0] == "galecast" and name[1] != room:

@@ -7,10 +7,13 @@ import pytest
 import scoringrules
 from scipy.special import expit, logit
 
+from galecast.errors import GalecastError
 from galecast.farm.feed import Inputs
+from galecast.jobs.progress import silent
 from galecast.local.simulate import simulated_power
 from galecast.study import cases, quality, sensitivity
 from galecast.study.series import FarmSeries
+from galecast.study.study import study
 from galecast_models.levels import LEVELS
 from galecast_models.paper import ar, ar_fit
 from galecast_models.registry import MODELS
@@ -68,15 +71,39 @@ def test_the_whole_study(folder, tmp_path):
     assert example["skill_pct"].to_list() == pytest.approx(example["skill_pct_right"].to_list())
     page = (tmp_path / "out/report.html").read_text()
     assert f"{summary.sort('skill_pct')['model'][-1]} is the best method" in page[: page.index("<h2>")]
-    assert page.count('src="data:image/png') == page.count("src=") == 6 and "<b>Two" not in page and "href=" not in page
+    assert (
+        page.count('src="data:image/png') == page.count("src=") == 27 and "<b>Two" not in page and "href=" not in page
+    )
 
 
 def test_a_backtest_names_the_farms_that_it_cannot_use(folder, tmp_path):
     done = galecast("backtest", folder, "--model", "rls", "--test-from", "2024-01-01", "--steps", 2)
     assert all(text in done.stderr for text in ("Skipping Zeros", "Skipping Missing", "Short has too little history"))
     found = pl.read_parquet(tmp_path / "backtest/forecasts.parquet").filter(pl.col("farm_id") == "Three")
-    assert found.columns == ["farm_id", "model", "period_start", "step", *(f"q{level}" for level in LEVELS)]
+    assert found.columns == [
+        "farm_id",
+        "model",
+        "period_start",
+        "step",
+        *(f"q{level}" for level in LEVELS),
+        "observed_mw",
+    ]
     assert found["period_start"].min() == datetime(2024, 1, 1, tzinfo=UTC) and len(found) == 2 * 70 * 48 + 3
+
+
+@pytest.mark.parametrize(
+    ("days", "split", "advice"),
+    [
+        (90, 45, "spans 90 days. Get more"),
+        (90, None, "spans 90 days. Get more"),
+        (130, 20, "Move --test-from between 2024-03-01 and 2024-03-11"),
+        (130, None, "Give --test-from between"),
+    ],
+)
+def test_a_study_that_has_no_case_advises_what_would_work(days, split, advice):
+    rules = replace(ONE_STEP, test_from=FIRST + 48 * split if split else 0)
+    with pytest.raises(GalecastError, match=advice):
+        study([series(simulated_power(days * 48, 100, 0), FIRST)], {}, rules, 0, 0, silent)
 
 
 def test_a_case_follows_the_protocol():

@@ -1,7 +1,8 @@
 """What goes wrong, as a user is told of it. Every text names the cause and the fix."""
 
+import difflib
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 
@@ -11,6 +12,21 @@ class GalecastError(Exception):
 
 class Blocked(GalecastError):
     """A problem with a server's set-up. A service that is already running waits for it to be put right."""
+
+
+def unknown(noun: str, given: Iterable[str], known: Collection[str], advice: str) -> str | None:
+    """A message for the first of these names that is not known, with the likeliest one that is."""
+    for name in given:
+        if name not in known:
+            spellings = {each.casefold(): each for each in known}
+            close = difflib.get_close_matches(name.casefold(), spellings, 1)
+            return f"there is no {noun} {name!r}. {advice}" + "".join(f" Did you mean {spellings[c]!r}?" for c in close)
+    return None
+
+
+def refuse_unknown(noun: str, given: Iterable[str], known: Collection[str], advice: str) -> None:
+    if message := unknown(noun, given, known, advice):
+        raise GalecastError(message)
 
 
 class Problem(NamedTuple):

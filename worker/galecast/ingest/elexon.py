@@ -99,6 +99,9 @@ def _legacy_metering(table: Table, header: str, farm: pl.Expr, options: ReadOpti
 
 
 def _accepted_volumes(table: Table, header: str, farm: pl.Expr, options: ReadOptions) -> Contents:
+    # The API gives null for an acceptance that has no volume, which is no fault of the file.
+    nulls = table.frame[header].null_count()
+    table.frame, table.rows = table.frame.filter(table.frame[header].is_not_null()), table.rows - nulls
     start = _start(table, farm, options)
     volume = cells.amounts(table, "value", header, options.decimal)
     side = options.side or _side(table, volume)
@@ -115,9 +118,8 @@ def _accepted_volumes(table: Table, header: str, farm: pl.Expr, options: ReadOpt
         seconds = {text: wall - (offset or 0) - YEAR_2000 for text, (wall, offset) in made.items()}
         revision = cells.each_distinct(table.frame[created], seconds.get, pl.Int64())
         more["revision"] = table.add("revision", revision.fill_null(0).clip(0, MAX_REVISION))
-    return Contents(
-        f"Insights BOAV {side}s (MWh)", actions=contents.actions(table.frame, farm, start, pl.lit(side), volume, **more)
-    )
+    kind = f"Insights BOAV {side}s (MWh)" + f"; {nulls:,} rows have no volume" * (nulls > 0)
+    return Contents(kind, actions=contents.actions(table.frame, farm, start, pl.lit(side), volume, **more))
 
 
 def _side(table: Table, volume: pl.Expr) -> str:

@@ -112,14 +112,22 @@ class Fetcher:
         return rows or old, bool(rows) and last + METERING_SETTLES < today
 
     def _volumes(self, side: str, day: date, today: date, old: Rows) -> tuple[Rows, bool]:
-        reply = self._api.get(f"/balancing/settlement/acceptance/volumes/all/{side}/{day}")
-        grid_ids = set(self.units.values()) - {None}
-        rows = [row for row in reply if row.get("bmUnit") in self.units or row.get("nationalGridBmUnit") in grid_ids]
+        grid_ids = {grid_id for grid_id in self.units.values() if grid_id}
+        # A row may lack either id, so both are asked for. For many units, one request for the market is the lesser.
+        is_filtered = len(self.units) <= UNITS_PER_REQUEST
+        query = {"bmUnit": sorted({*self.units, *grid_ids})} if is_filtered else {}
+        reply = self._api.get(f"/balancing/settlement/acceptance/volumes/all/{side}/{day}", query)
+        ours = (row for row in reply if row.get("bmUnit") in self.units or row.get("nationalGridBmUnit") in grid_ids)
+        rows = [row for row in ours if row.get("totalVolumeAccepted") is not None]
+        # An empty reply may mean that the day is not published yet. A few units, though, often have nothing at all.
+        has_settled = day + VOLUMES_SETTLE < today
+        is_whole = bool(reply) or (is_filtered and has_settled)
         # A recalculation replaces a period's rows, so an acceptance that it drops is withdrawn.
         recalculated, present = {row.get("settlementPeriod") for row in reply}, set(map(_identity, rows))
         for row in (row for row in old if _identity(row) not in present):
-            rows.append({**row, "totalVolumeAccepted": 0} if row.get("settlementPeriod") in recalculated else row)
-        return rows, bool(reply) and day + VOLUMES_SETTLE < today
+            is_withdrawn = is_whole if is_filtered else row.get("settlementPeriod") in recalculated
+            rows.append({**row, "totalVolumeAccepted": 0} if is_withdrawn else row)
+        return rows, is_whole and has_settled
 
 
 def _days(first: date, last: date) -> list[date]:

@@ -9,7 +9,7 @@ import logging
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
-from pathlib import Path, PurePath
+from pathlib import PurePath
 from typing import Any
 
 import polars as pl
@@ -34,12 +34,6 @@ log = logging.getLogger(__name__)
 
 HeaderScore = Callable[[Sequence[str]], int]  # How much a row looks like the header; 0 if not at all.
 Rows = Iterator[tuple[int, list[str]]]
-
-
-def read_tables(path: Path, encoding: str | None, score: HeaderScore) -> list[Table]:
-    if not path.is_file():
-        raise GalecastError("there is no such file. Check the path.")
-    return tables_in(str(path), path.suffix, path.read_bytes, encoding, score, None)
 
 
 def is_hidden(path: PurePath) -> bool:

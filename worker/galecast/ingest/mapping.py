@@ -8,8 +8,7 @@ import polars as pl
 from galecast.errors import GalecastError
 from galecast.ingest import cells, parts
 from galecast.ingest.contents import PART_MARK, READINGS, deliverable, shown
-from galecast.ingest.files import read_tables
-from galecast.ingest.table import bare_name
+from galecast.ingest.lists import read_list
 
 UNIT_HEADERS, FARM_HEADERS = ("unit", "unitid", "bmunit"), ("farmid", "farm")
 RULES = {
@@ -23,15 +22,7 @@ log = logging.getLogger(__name__)
 
 def read_mapping(path: Path, encoding: str | None, aliases: dict[str, str]) -> dict[str, str]:
     advice = "a mapping needs the columns unit and farm_id, with one row for each unit"
-    try:
-        [table, *_] = read_tables(
-            path, encoding, lambda row: sum(bare_name(cell) in UNIT_HEADERS + FARM_HEADERS for cell in row)
-        )
-    except GalecastError as error:
-        raise GalecastError(f"{path}: {advice if 'header' in str(error) else str(error).rstrip('.')}.") from None
-    unit, farm = table.find(*UNIT_HEADERS), table.find(*FARM_HEADERS)
-    if not (unit and farm) or table.set_aside:
-        raise GalecastError(f"{path}: {advice}.")
+    table, (unit, farm) = read_list(path, encoding, advice, UNIT_HEADERS, FARM_HEADERS)
     mapping: dict[str, str] = {}
     for unit_id, farm_id in zip(cells.ids(table, unit), cells.ids(table, farm), strict=True):
         if not (unit_id and farm_id) or mapping.setdefault(aliases.get(unit_id, unit_id), farm_id) != farm_id:

@@ -16,8 +16,7 @@ import polars as pl
 from galecast.errors import GalecastError
 from galecast.ingest import cells
 from galecast.ingest.fetch import save_whole
-from galecast.ingest.files import read_tables
-from galecast.ingest.table import bare_name
+from galecast.ingest.lists import read_list
 from galecast.ingest.web import JsonService, Refused
 from galecast.settings import Settings
 
@@ -38,19 +37,16 @@ class Place(NamedTuple):
 
 
 def read_places(path: Path) -> list[Place]:
-    advice = f"{path}: coordinates need the columns farm_id, latitude and longitude, in degrees, and one row a farm"
-    try:
-        [table, *_] = read_tables(path, None, lambda row: sum(bare_name(cell) == "farmid" for cell in row))
-    except GalecastError as error:
-        raise GalecastError(f"{advice}." if "header" in str(error) else f"{path}: {error}") from None
-    farm, latitude, longitude = table.find("farm_id"), table.find("latitude", "lat"), table.find("longitude", "lon")
-    if not (farm and latitude and longitude and len(table.frame)) or table.set_aside:
-        raise GalecastError(f"{advice}.")
+    advice = "coordinates need the columns farm_id, latitude and longitude, in degrees, and one row a farm"
+    columns = ("farm_id",), ("latitude", "lat"), ("longitude", "lon")
+    table, (farm, latitude, longitude) = read_list(path, None, advice, *columns)
+    if table.frame.is_empty():
+        raise GalecastError(f"{path}: {advice}.")
     places: dict[str, Place] = {}
     degrees = (cells.numbers(table, header, None) for header in (latitude, longitude))
     for place in map(Place, cells.ids(table, farm), *degrees):
         if None in place or abs(place.latitude) > 90 or abs(place.longitude) > 180 or place.farm_id in places:
-            raise GalecastError(f"{advice}. Mend the row of {place.farm_id!r}.")
+            raise GalecastError(f"{path}: {advice}. Mend the row of {place.farm_id!r}.")
         places[place.farm_id] = place
     return sorted(places.values())
 

@@ -1,5 +1,6 @@
 """Files of outlooks: one point a row, with the message's fields as columns."""
 
+import logging
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -10,9 +11,11 @@ from galecast.ingest import cells, times
 from galecast.ingest.contents import OUTLOOKS, Contents
 from galecast.ingest.options import ReadOptions
 from galecast.ingest.table import Table
-from galecast.wire.messages import MAX_MW, MAX_SPEED
+from galecast.wire.messages import MAX_MW, MAX_POINTS, MAX_SPEED
 
 IDENTITY = ["available_at", "farm_id", "source"]
+
+log = logging.getLogger(__name__)
 
 
 class RunRows(NamedTuple):
@@ -74,6 +77,14 @@ def in_order(points: pl.DataFrame) -> pl.DataFrame:
             f"a run of {mixed['source'][0]!r} for {mixed['farm_id'][0]!r} mixes kinds of point. Give speed and power, "
             "or times and period starts, as two sources."
         )
+    place = pl.int_range(pl.len()).over(IDENTITY)
+    if len(beyond := points.filter(place >= MAX_POINTS)):
+        log.warning(
+            "%d outlook points are left out, as a run may have %d; the first is of %r for %r. If such a file holds "
+            "many runs, give each its own available_at.",
+            *(len(beyond), MAX_POINTS, beyond["source"][0], beyond["farm_id"][0]),
+        )
+        return points.filter(place < MAX_POINTS)
     return points
 
 

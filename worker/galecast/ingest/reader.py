@@ -13,6 +13,7 @@ from galecast.ingest.contents import OUTLOOKS, PART_MARK, READINGS, SEGMENTS
 from galecast.ingest.mapping import move_actions, read_mapping, sum_readings
 from galecast.ingest.options import ReadOptions
 from galecast.ingest.sources import SHOWN, read_files
+from galecast.ingest.table import Table
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +32,9 @@ class Dataset:
         return len(self.readings), len(self.actions), self.outlooks.n_unique(outlooks.IDENTITY)
 
 
-def read(paths: Sequence[Path], options: ReadOptions, period_seconds: int, may_be_empty: bool = False) -> Dataset:
+def read(
+    paths: Sequence[Path | Table], options: ReadOptions, period_seconds: int, may_be_empty: bool = False
+) -> Dataset:
     files = list(read_files(paths, options, period_seconds))
     checks.check_overlaps(files, options)
     parts = [found for _, found in files]
@@ -56,9 +59,8 @@ def read(paths: Sequence[Path], options: ReadOptions, period_seconds: int, may_b
     if farms and (strays := sorted(set(points["farm_id"].unique()) - farms)):
         log.warning("Outlooks match no metered farm in these files: %s.", ", ".join(strays[:SHOWN]))
     if readings.is_empty() and actions.is_empty() and points.is_empty() and not may_be_empty:
-        raise GalecastError(
-            f"found no readings or actions in {', '.join(map(str, paths))}. See docs/input.md for the formats."
-        )
+        names = ", ".join(path.name if isinstance(path, Table) else str(path) for path in paths)
+        raise GalecastError(f"found no readings or actions in {names}. See docs/input.md for the formats.")
     if unmatched := sorted(set(actions["farm_id"].unique()) - farms):
         log.warning(
             "ACTIONS MATCH NO METERED FARM in these files for %d ids: %s. They correct nothing unless metering with "

@@ -29,8 +29,16 @@ class _Source(NamedTuple):
     is_named: bool  # By the user, and not just found in a folder or an archive.
 
 
-def read_files(paths: Sequence[Path], options: ReadOptions, period_seconds: int) -> Iterator[tuple[str, Contents]]:
+def read_files(
+    inputs: Sequence[Path | Table], options: ReadOptions, period_seconds: int
+) -> Iterator[tuple[str, Contents]]:
     """Each table's name and contents."""
+    paths = [each for each in inputs if isinstance(each, Path)]
+    for table in (each for each in inputs if isinstance(each, Table)):
+        try:
+            yield from _read_tables([table], options, period_seconds, is_only_file=True)
+        except GalecastError as error:
+            raise GalecastError(f"{table.name}: {error}") from None
     for source in _sources([*paths, *filter(None, [options.register])], options):
         try:
             score = partial(headers.score, options=options)

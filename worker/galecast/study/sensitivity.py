@@ -4,9 +4,9 @@ import numpy as np
 import polars as pl
 
 from galecast.farm.rules import Rules
+from galecast.jobs.cores import on_all_cores
 from galecast.jobs.progress import Bar
 from galecast.study import cases
-from galecast.study.series import on_all_cores
 from galecast_models.base import State
 from galecast_models.paper import ar
 from galecast_models.paper.logit import NU_MAX, NU_MIN

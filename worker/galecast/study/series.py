@@ -1,12 +1,9 @@
-"""The reader's data as one corrected series a farm, and a way to work through farms on every core."""
+"""The reader's data as one corrected series a farm."""
 
 import logging
-import os
 import time
-from collections import defaultdict, deque
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import NamedTuple, TypeVar
+from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -18,12 +15,8 @@ from galecast.farm.outlooks import Outlooks, Points, on_grid
 from galecast.farm.parts import summarise
 from galecast.ingest.outlooks import runs
 from galecast.ingest.reader import Dataset
-from galecast.jobs.progress import Bar
 from galecast.settings import Settings
 from galecast_models.base import PART_FACTS, Floats, Ints
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
 
 log = logging.getLogger(__name__)
 
@@ -94,15 +87,3 @@ def _outlooks(points: pl.DataFrame, settings: Settings) -> dict[str, Outlooks]:
         on_periods = on_grid(run.available_at, given, settings.period_seconds, settings.steps)
         by_farm[run.farm_id].put((run.source, run.is_power), on_periods)
     return by_farm
-
-
-def on_all_cores(work: Callable[[Item], Result], items: Sequence[Item], label: str, bar: Bar) -> Iterator[Result]:
-    """Results in order. Threads will do, since kernels release the GIL; few run ahead, so memory stays flat."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with ThreadPoolExecutor(cores) as pool:
-        running: deque[Future[Result]] = deque(pool.submit(work, item) for item in items[:cores])
-        for done in range(len(items)):
-            result = running.popleft().result()
-            running.extend(pool.submit(work, item) for item in items[done + cores : done + cores + 1])
-            yield result
-            bar(label, done + 1, len(items))

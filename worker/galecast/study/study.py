@@ -10,11 +10,12 @@ import polars as pl
 
 from galecast.errors import GalecastError
 from galecast.farm.rules import Rules
+from galecast.jobs.cores import on_all_cores
 from galecast.jobs.progress import Bar
 from galecast.study import cases, sensitivity, tables
 from galecast.study.cases import Case, Result
 from galecast.study.quality import quality
-from galecast.study.series import FarmSeries, on_all_cores
+from galecast.study.series import FarmSeries
 from galecast_models.base import MASSES, Floats
 from galecast_models.paper import ar
 from galecast_models.registry import BASELINE
@@ -60,10 +61,7 @@ def study(
         log.warning("Skipping %s: %s.", farm_id, reason)
     every = [(case, results, bool(done.quality[0]["outlier"])) for _, done in studied for case, results in done.results]
     if not every:
-        raise GalecastError(
-            f"no farm has {cases.MIN_DAYS} days of readings to train on and as many to test on. "
-            "For data within one year, give --test-from."
-        )
+        raise GalecastError(_why_no_case(int(span[0]), int(span[1]), rules))
     scores = pl.DataFrame([row for item in every for row in _scores(*item, rules)])
     # As in the paper, all but the summary is of the steady farms; of all farms if none is steady.
     chosen = [item[:2] for item in every if not item[2]] or [item[:2] for item in every]
@@ -94,6 +92,20 @@ def study(
     if draws:
         found["sensitivity"] = sensitivity.sensitivity(example, results[BASELINE].crps, rules, draws, seed, bar)
     return found
+
+
+def _why_no_case(first: int, end: int, rules: Rules) -> str:
+    days, needed = (end - first) // rules.periods_per_day, cases.MIN_DAYS * rules.periods_per_day
+    cause = f"no farm has {cases.MIN_DAYS} days of usable readings to train on and as many to test on."
+    if end - first < 2 * needed:
+        return (
+            f"{cause} The data spans {days} days. Get more, or compare the models with `galecast backtest --steps 1`."
+        )
+    earliest, latest = first + needed + rules.periods_per_day - 1, end - needed
+    if first + needed <= rules.test_from <= latest:
+        return f"{cause} See the reasons above, or compare the models with `galecast backtest --steps 1`."
+    dates = f"{rules.start_of(earliest):%Y-%m-%d} and {rules.start_of(latest):%Y-%m-%d}"
+    return f"{cause} {'Move' if rules.test_from else 'Give'} --test-from between {dates}."
 
 
 def _dullness(case: Case, rules: Rules) -> float:

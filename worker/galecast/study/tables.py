@@ -53,10 +53,8 @@ def boxplots(reliability: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
 
 def comparisons(daily: Floats, models: tuple[str, ...], seed: int) -> pl.DataFrame:
     """For each pair of models. `daily[day, model]` is CRPS summed over farms, since farms share their weather."""
-    sums, baseline = (
-        block_bootstrap(daily, BLOCK_DAYS, BOOTSTRAP_DRAWS, np.random.default_rng(seed)),
-        models.index(BASELINE),
-    )
+    sums = block_bootstrap(daily, BLOCK_DAYS, BOOTSTRAP_DRAWS, np.random.default_rng(seed))
+    baseline = models.index(BASELINE)
     rows = []
     for other, model in combinations(range(len(models)), 2):
         gain = daily[:, other] - daily[:, model]

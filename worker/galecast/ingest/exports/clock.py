@@ -15,6 +15,7 @@ from galecast.ingest.options import ReadOptions, Unrecognised
 from galecast.ingest.table import LINE, Table, bare_name
 
 SAMPLE_ROWS = 1000
+PERIOD_LENGTHS, LONGEST_DAY_MINUTES = (30, 15, 10, 5), 25 * 60  # Of numbered periods.
 _TIME_OF_DAY = r"^(1899-12-3\d[ T]|1900-01-01[ T])?\d\d?:\d\d"
 _RANGE = r"^(.*?\d:\d\d(?::\d\d)?\S*?)\s*(?:\s-\s|\u2013|\sto\s|-(?:\d\d?:\d\d)\s*$|/\d{4}-)"
 _OWN_ZONE = r"(?i)(\d:\d\d.*(z|utc|[-+]\d\d(:?\d\d)?)|^\d{10,13})$"
@@ -127,7 +128,8 @@ def _numbered(table: Table, options: ReadOptions, date: str, chosen: str | None)
         log.warning("%s: settlement periods are counted from midnight in London. For UTC, give Etc/UTC.", table.name)
         zone = "Europe/London"
     highest = cells.numbers(table, number, "point").quantile(0.9) or 0
-    minutes = options.interval or (30 if highest <= 50 else 15 if highest <= 100 else 10 if highest <= 150 else 5)
+    fitting = (minutes for minutes in PERIOD_LENGTHS if highest * minutes <= LONGEST_DAY_MINUTES)
+    minutes = options.interval or next(fitting, PERIOD_LENGTHS[-1])
     return Clock(date=date, number=number, zone=zone, seconds=60 * minutes)
 
 
@@ -152,7 +154,8 @@ def _timed(
     end = next((h for h in others if timed[h].stamp == "end" and said == stamp == "start"), None)
     zoned = (h for h in others if timed[h].stamp in ("", said) and _is_zoned(table, h) and _if_timed(table, h))
     second = None if chosen else next(zoned, None)
-    return Clock(time, date if of_day else None, None, False, ranges, end, second, _zone(table, time, options), stamp)
+    date, zone = date if of_day else None, _zone(table, time, options)
+    return Clock(time=time, date=date, ranges=ranges, end=end, second=second, zone=zone, stamp=stamp)
 
 
 def _stamp(options: ReadOptions, said: str, header: str) -> str:

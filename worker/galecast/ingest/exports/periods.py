@@ -54,15 +54,17 @@ def readings(
     power = VALUE if set(layout.units.values()) == {"MW"} else pl.when(unit == "MW").then(VALUE).otherwise(converted)
     start = pl.col("at") - seconds * (options.stamp == "end")
     fields = {name: pl.col(name) for name in layout.fields if name in contents.READINGS}
-    found = contents.readings(rows, pl.col("farm_id"), start, 0 - power if options.flip_sign else power, **fields)
+    if options.flip_sign:
+        power = 0 - power
+        fields |= {"parts_mw": 0 - fields["parts_mw"]} if "parts_mw" in fields else {}
+    found = contents.readings(rows, pl.col("farm_id"), start, power, **fields)
     lengths = rows["seconds"].unique().sort().to_list() or [period]
     summary = f"{' and '.join(f'{length / 60:g}' for length in lengths)}-minute {'counter' if is_counter else 'rows'}"
     if lengths == [period]:
         return found, summary
     found, short = _averaged(found.with_columns(rows["seconds"]), period)
-    return found, f"{summary}, averaged" + f"; {short:,} periods left out for having half of theirs or fewer" * (
-        short > 0
-    )
+    left_out = f"; {short:,} periods left out for having half of theirs or fewer" if short else ""
+    return found, f"{summary}, averaged{left_out}"
 
 
 def _without(table: Table, layout: Layout, rows: pl.DataFrame, where: pl.Expr, why: str) -> pl.DataFrame:

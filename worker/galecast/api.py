@@ -1,0 +1,171 @@
+"""The Python API: what `galecast ingest --dry-run` and `galecast backtest` do, with frames and no server."""
+
+import dataclasses
+import os
+from collections.abc import Mapping, Sequence
+from datetime import UTC, date, datetime
+from pathlib import Path
+from typing import Any, Generic, Literal, Protocol, TypedDict, Unpack
+
+import polars as pl
+import pyarrow as pa
+from pydantic import TypeAdapter, ValidationError
+from typing_extensions import TypeVar
+
+from galecast.errors import GalecastError, refuse_unknown
+from galecast.fleet.membership import Membership
+from galecast.ingest import frames, reader
+from galecast.ingest.membership import read_groups
+from galecast.ingest.options import ReadOptions, Unit
+from galecast.ingest.table import Table
+from galecast.jobs.progress import silent
+from galecast.settings import changed, load_settings
+from galecast.study import backtest as job
+from galecast.study.choices import chosen_models, rules_for, usable_farms
+
+
+class _AnyFrame(Protocol):
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+
+# A pandas or a polars DataFrame. What comes back is of the kind that went in, and polars if only paths did.
+Frame = TypeVar("Frame", bound=_AnyFrame, default=pl.DataFrame)
+Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+
+
+class Reading(TypedDict, total=False):
+    """What a table cannot say about itself: the options of `galecast ingest`, with _ for -."""
+
+    farm_column: str
+    time_column: str
+    value_column: str
+    farm_id: str
+    unit: Unit
+    timezone: str
+    stamp: Literal["start", "end"]
+    side: Literal["bid", "offer"]
+    date_order: Literal["dmy", "mdy"]
+    decimal: Literal["point", "comma"]
+    interval: int
+    encoding: str
+    skip_repeated_hour: bool
+    register: str | Path
+    mapping: str | Path
+    sum: str
+    missing: Literal["gap", "zero", "scale"]
+    where: list[str]
+    sheet: str
+    values: Literal["interval", "counter"]
+    flip_sign: bool
+    mixed_intervals: bool
+    repeats: Literal["last"]
+    max_unpacked_mb: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Data(Generic[Frame]):
+    """The columns are the messages' fields. An outlook has a row for each point."""
+
+    readings: Frame
+    actions: Frame
+    outlooks: Frame
+
+
+@dataclasses.dataclass(frozen=True)
+class Backtest(Generic[Frame]):
+    """What `galecast backtest` writes as forecasts.parquet and scores.csv."""
+
+    forecasts: Frame
+    scores: Frame
+
+
+def read(source: Frame | Paths, *, period_minutes: int | None = None, **options: Unpack[Reading]) -> Data[Frame]:
+    """Files, folders or a frame, as tidy readings, actions and outlooks. Rows that are set aside are logged."""
+    settings = changed(load_settings(), period_minutes=period_minutes)
+    data = reader.read(_inputs(source, "the frame"), _read_options(options), settings.period_seconds)
+    return Data(*(_like(source, frame) for frame in frames.tidy(data, settings.period_minutes)))
+
+
+def backtest(
+    source: Data[Frame] | Frame | Paths,
+    *,
+    actions: Frame | None = None,
+    outlooks: Frame | None = None,
+    models: str | Sequence[str] = (),
+    test_from: str | date | None = None,
+    steps: int | None = None,
+    farms: str | Sequence[str] = (),
+    portfolios: Mapping[str, Sequence[str]] | None = None,
+    period_minutes: int | None = None,
+    **options: Unpack[Reading],
+) -> Backtest[Frame]:
+    """Forecast from every reading in turn, with the live code, and score what falls from `test_from` on.
+
+    `source` is what `read` takes, or what it gave. `portfolios` maps each one's id to its farms. What is not given
+    comes from the settings, as it does for the command.
+    """
+    first: Frame | Paths
+    if isinstance(source, Data):
+        first = source.readings
+        options.setdefault("values", "interval")  # However they rise, they are no counter.
+        actions = source.actions if actions is None else actions
+        outlooks = source.outlooks if outlooks is None else outlooks
+    else:
+        first = source
+    settings = changed(load_settings(), period_minutes=period_minutes, steps=steps)
+    written = chosen_models(settings, _names(models), bool(portfolios))
+    membership = Membership()
+    if "fleet" in written:
+        given = {name: tuple(sorted(set(_names(members)))) for name, members in (portfolios or {}).items()}
+        groups = read_groups(settings.portfolios, "portfolio_id") if portfolios is None else given
+        membership = Membership(read_groups(settings.fleets, "fleet_id"), groups)
+    inputs = _inputs(first, "the readings")
+    for name, frame in (("the actions", actions), ("the outlooks", outlooks)):
+        inputs += _inputs(frame, name) if frame is not None and frame.shape[0] else []
+    rules, tables = rules_for(settings, written, _moment(test_from)), list[pa.Table]()
+    series, _ = usable_farms(
+        reader.read(inputs, _read_options(options), settings.period_seconds), settings, _names(farms)
+    )
+    scores = job.backtest(series, rules, written, membership, tables.append, silent)
+    names = pl.col("farm_id", "model").cast(pl.String)
+    forecasts = pl.concat(
+        pl.DataFrame(table).with_columns(names) for table in tables or [job.schema(rules).empty_table()]
+    )
+    return Backtest(_like(first, forecasts.sort("farm_id", "model", "period_start", "step")), _like(first, scores))
+
+
+def _names(given: str | Sequence[str]) -> list[str]:
+    return [given] if isinstance(given, str) else list(given)
+
+
+def _moment(given: str | date | None) -> datetime | None:
+    """Without a zone it is UTC."""
+    if given is None:
+        return None
+    try:
+        found = datetime.fromisoformat(given if isinstance(given, str) else given.isoformat())
+    except ValueError:
+        raise GalecastError(f"test_from {given!r} is not a date. Write it as 2024-03-01.") from None
+    return found if found.tzinfo else found.replace(tzinfo=UTC)
+
+
+def _read_options(options: Mapping[str, object]) -> ReadOptions:
+    refuse_unknown("option", options, Reading.__annotations__, "See docs/python.md.")
+    try:
+        return TypeAdapter(ReadOptions).validate_python(options)
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise GalecastError(f"the option {first['loc'][0]} is wrong: {first['msg']}.") from None
+
+
+def _inputs(source: object, name: str) -> list[Path | Table]:
+    if isinstance(source, str | os.PathLike):
+        return [Path(source)]
+    if isinstance(source, Sequence) and all(isinstance(path, str | os.PathLike) for path in source):
+        return [Path(path) for path in source]
+    return [frames.table_of(source, name)]
+
+
+def _like(source: object, frame: pl.DataFrame) -> Any:
+    return frame.to_pandas() if frames.is_pandas(source) else frame
