@@ -99,7 +99,7 @@ def test_live_replay_and_backtest_agree(new_site, tmp_path):
         for step in f["steps"]
     }
     assert len(live) == 3 * 259 * 3 * 3
-    assert {row[:4]: row[4:] for row in pl.read_parquet(tmp_path / "out/forecasts.parquet").iter_rows()} == live
+    assert {row[:4]: row[4:-1] for row in pl.read_parquet(tmp_path / "out/forecasts.parquet").iter_rows()} == live
     Replay(site.kafka, site.engine, "again", Options(order="hindsight")).run()
     assert site.rows("scores", "again") == site.rows("scores")
 
@@ -343,4 +343,4 @@ def test_awkward_farm_ids_stay_text(site, tmp_path):
     assert name in site.cli("scores", "--farm", name).stdout
     site.cli("report", "--out", tmp_path / "r.html")
     page = (tmp_path / "r.html").read_text()
-    assert "<script>" not in page and "&lt;script&gt;" in page and page.count("data:image/png") == 3
+    assert "<script>alert" not in page and "&lt;script&gt;" in page and page.count("data:image/png") == 5

@@ -1,8 +1,10 @@
-"""Charts, as data URIs. Users' text goes in the page's captions, where any script is shown properly."""
+"""Charts, as data URIs. Each is one panel, small enough to read on a phone; the page lays them side by side.
+
+Users' text goes in the page's captions, where any script is shown properly.
+"""
 
 import base64
 import io
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,140 +13,149 @@ from matplotlib import dates, rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from galecast_models.registry import MODELS
-
-_PALETTE = ("#7a7f87", "#8c6d31", "#d4a017", "#2a9d8f", "#9467bd", "#e377c2", "#d1495b", "#1565c0")
-_COLOURS = dict(zip(MODELS, _PALETTE, strict=False))
-BLUE, INK = "#1565c0", "#1b1f24"
+BLUE, ORANGE, RED, GREY, INK = "#1565c0", "#e07b00", "#d1495b", "#8a909a", "#1b1f24"
+COLOURS = {
+    "persistence": GREY,
+    "ar-l": "#8c6d31",
+    "ar-l-nu": "#d4a017",
+    "rls": "#556b2f",
+    "nr": "#9467bd",
+    "bayes": "#e377c2",
+    "bayes-nu": RED,
+    "history-only": "#2a9d8f",
+    "online-quantile": BLUE,
+    "fleet": ORANGE,
+}
+RANGE = 0.1, 0.5, 0.9  # The levels that a fan shows.
+WIDTH, HEIGHT, DOTS_PER_INCH = 4.0, 2.9, 180
 STYLE: dict[Any, Any] = {
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "axes.titlesize": 10,
     "font.size": 9,
+    "legend.fontsize": 8.5,
     "legend.frameon": False,
+    "legend.handlelength": 1.2,
+    "legend.columnspacing": 1.0,
     "text.parse_math": False,
 }
 
 
 def colour(model: str) -> str:
-    return _COLOURS.get(model, INK)
+    return COLOURS.get(model, INK)
 
 
-def _panels(count: int, columns: int, height: float) -> tuple[Figure, list[Axes]]:
-    rows = -(-count // columns)
-    figure = Figure((10, height * rows), layout="constrained")
-    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+def _panel(height: float = HEIGHT) -> tuple[Figure, Axes]:
+    figure = Figure((WIDTH, height), layout="constrained")
+    return figure, figure.add_subplot()
 
 
 def _uri(figure: Figure) -> str:
-    figure.savefig(image := io.BytesIO(), format="png", dpi=130)
+    figure.savefig(image := io.BytesIO(), format="png", dpi=DOTS_PER_INCH)
     return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
 
 
-def _diagonal(axes: Axes, title: str) -> None:
+def _diagonal(axes: Axes) -> None:
     axes.plot([0, 1], [0, 1], color=INK, linewidth=0.6, linestyle="--")
-    axes.set(xlim=(0, 1), ylim=(0, 1), xlabel="Quantile level", ylabel="Share of outcomes below", title=title)
+    axes.set(xlim=(0, 1), ylim=(0, 1), xlabel="Quantile level", ylabel="Share of outcomes below")
 
 
 @rc_context(STYLE)
-def reliability(panels: dict[str, pl.DataFrame]) -> str:
-    figure, all_axes = _panels(len(panels), max(len(panels), 2), 3.6)
-    for axes, (title, curves) in zip(all_axes, panels.items(), strict=True):
-        for (model,), rows in curves.group_by("model", maintain_order=True):
-            axes.plot(rows["level"], rows["observed_share"], color=colour(model), label=model, linewidth=1.3)
-        _diagonal(axes, title)
-    all_axes[0].legend(fontsize=8)
+def reliability(curves: pl.DataFrame) -> str:
+    figure, axes = _panel()
+    for (model,), rows in curves.group_by("model", maintain_order=True):
+        axes.plot(rows["level"], rows["observed_share"], color=colour(model), label=model, linewidth=1.3)
+    _diagonal(axes)
+    if len(curves):
+        axes.legend(labelspacing=0.15)
     return _uri(figure)
 
 
 @rc_context(STYLE)
-def boxplots(bands: pl.DataFrame, outliers: pl.DataFrame) -> str:
-    groups = bands.partition_by("model")
-    figure, all_axes = _panels(len(groups), 4, 2.6)
-    for axes, rows in zip(all_axes, groups, strict=True):
-        axes.fill_between(rows["level"], rows["envelope_low"], rows["envelope_high"], color="#d9dce1")
-        axes.fill_between(rows["level"], rows["central_low"], rows["central_high"], color="#8a909a")
-        for curve in outliers.filter(model=rows["model"][0]).partition_by("farm_id", "year"):
-            axes.plot(curve["level"], curve["observed_share"], color="#d1495b", linewidth=0.6)
-        axes.plot(rows["level"], rows["median"], color=INK, linewidth=1.2)
-        _diagonal(axes, rows["model"][0])
+def boxplot(bands: pl.DataFrame, outliers: pl.DataFrame) -> str:
+    figure, axes = _panel()
+    axes.fill_between(bands["level"], bands["envelope_low"], bands["envelope_high"], color="#d9dce1")
+    axes.fill_between(bands["level"], bands["central_low"], bands["central_high"], color=GREY)
+    for curve in outliers.partition_by("farm_id", "year"):
+        axes.plot(curve["level"], curve["observed_share"], color=RED, linewidth=0.6)
+    axes.plot(bands["level"], bands["median"], color=INK, linewidth=1.2)
+    _diagonal(axes)
     return _uri(figure)
 
 
 @rc_context(STYLE)
-def skill_distributions(scores: pl.DataFrame) -> str:
-    years = scores.sort("year", maintain_order=True).partition_by("year")
-    figure, all_axes = _panels(len(years), min(max(len(years), 2), 3), 3.4)
-    for axes, rows in zip(all_axes, years, strict=True):
-        groups = rows.partition_by("model")
-        for at, group in enumerate(groups):
-            skill, shade = group["skill_pct"].to_numpy(), colour(group["model"][0])
-            if np.ptp(skill) > 0:
-                [body] = axes.violinplot(skill, [at], widths=0.85, showextrema=False)["bodies"]  # type: ignore[misc]
-                body.set_facecolor(shade)  # type: ignore[has-type]
-            axes.plot(np.full(len(skill), at), skill, ".", color=shade, markersize=3)
-        axes.set_xticks(range(len(groups)), [group["model"][0] for group in groups], rotation=45, ha="right")
-        axes.axhline(0, color=INK, linewidth=0.6)
-        axes.set(title=str(rows["year"][0]), ylabel="Skill, %")
-        axes.sharey(all_axes[0])
+def skill_distribution(scores: pl.DataFrame) -> str:
+    (figure, axes), groups = _panel(), scores.partition_by("model")
+    for at, group in enumerate(groups):
+        skill, shade = group["skill_pct"].to_numpy(), colour(group["model"][0])
+        if np.ptp(skill) > 0:
+            [body] = axes.violinplot(skill, [at], widths=0.85, showextrema=False)["bodies"]  # type: ignore[misc]
+            body.set_facecolor(shade)  # type: ignore[has-type]
+        axes.plot(np.full(len(skill), at), skill, ".", color=shade, markersize=3)
+    axes.set_xticks(range(len(groups)), [group["model"][0] for group in groups], rotation=35, ha="right")
+    axes.axhline(0, color=INK, linewidth=0.6)
+    axes.set_ylabel("Skill, %")
     return _uri(figure)
 
 
 @rc_context(STYLE)
 def skill_by_step(means: pl.DataFrame, period_minutes: float) -> str:
-    figure, [axes] = _panels(1, 1, 2.8)
+    figure, axes = _panel()
     for (model,), rows in means.drop_nulls("skill").sort("step").group_by("model", maintain_order=True):
-        axes.plot(
-            rows["step"] * period_minutes / 60,
-            100 * rows["skill"],
-            "o-",
-            color=colour(model),
-            label=model,
-            markersize=3,
-        )
+        hours = rows["step"] * period_minutes / 60
+        axes.plot(hours, 100 * rows["skill"], "o-", color=colour(model), label=model, markersize=3)
     axes.set(xlabel="Hours ahead", ylabel="Skill over persistence, %")
     if axes.lines:
-        axes.legend()
+        figure.legend(ncols=3, loc="outside upper left")
     return _uri(figure)
 
 
 @rc_context(STYLE)
-def histograms(panels: Sequence[tuple[str, pl.Series, float | None]], columns: int) -> str:
-    """Each panel is a title, the values, and perhaps a reference line."""
-    figure, all_axes = _panels(len(panels), columns, 2.1)
-    for axes, (title, values, mark) in zip(all_axes, panels, strict=True):
-        axes.hist(values.drop_nulls().cast(pl.Float64).drop_nans().round(9), bins=20, color="#8a909a")
-        if mark is not None:
-            axes.axvline(mark, color=BLUE)
-        axes.ticklabel_format(axis="x", useOffset=False)
-        axes.locator_params(nbins=4)
-        axes.set_title(title)
+def histogram(values: pl.Series, mark: float | None = None) -> str:
+    figure, axes = _panel(HEIGHT / 2)
+    axes.hist(values.drop_nulls().cast(pl.Float64).drop_nans().round(9), bins=20, color=GREY)
+    if mark is not None:
+        axes.axvline(mark, color=BLUE)
+    axes.ticklabel_format(axis="x", useOffset=False)
+    axes.locator_params(nbins=4)
     return _uri(figure)
 
 
-def _bands(axes: Axes, rows: pl.DataFrame, shade: str, label: str) -> None:
-    names = [name for name in rows.columns if name.startswith("q0.")]
-    levels, quantiles = [float(name[1:]) for name in names], rows.select(names).to_numpy()
-    at = {level: [np.interp(level, levels, row) for row in quantiles] for level in (0.05, 0.25, 0.5, 0.75, 0.95)}
-    for low, high, alpha in ((0.05, 0.95, 0.18), (0.25, 0.75, 0.35)):
-        axes.fill_between(rows["period_start"], at[low], at[high], color=shade, alpha=alpha, linewidth=0)
-    axes.plot(rows["period_start"], at[0.5], color=shade, linewidth=0.9, label=label)
+def _numbers(rows: pl.DataFrame, name: str) -> Any:
+    return rows[name].cast(pl.Float64).to_numpy()
+
+
+def _fan(axes: Axes, rows: pl.DataFrame, shade: str, label: str) -> None:
+    low, median, high = (_numbers(rows, name) for name in ("p10_mw", "median_mw", "p90_mw"))
+    axes.fill_between(rows["period_start"], low, high, color=shade, alpha=0.25, linewidth=0)
+    axes.plot(rows["period_start"], median, color=shade, linewidth=0.8, label=label)
+
+
+def _over_time(axes: Axes, unit: str) -> None:
+    axes.set_ylabel(unit)
+    locator = dates.AutoDateLocator(minticks=3, maxticks=6)  # type: ignore[no-untyped-call]
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
 
 
 @rc_context(STYLE)
-def fan(past: pl.DataFrame, ahead: pl.DataFrame | None = None) -> str:
-    """`past` has period_start, observed_mw, q0.01 ... q0.99 and perhaps nu."""
-    has_nu = "nu" in past.columns
-    figure = Figure((10, 4.2 if has_nu else 2.8), layout="constrained")
-    grid = figure.add_gridspec(1 + has_nu, height_ratios=[3, 1][: 1 + has_nu])
-    axes = figure.add_subplot(grid[0])
-    _bands(axes, past, BLUE, "One step ahead")
-    if ahead is not None:
-        _bands(axes, ahead, "#e07b00", "Newest forecast")
-    axes.plot(past["period_start"], past["observed_mw"], color=INK, linewidth=0.9, label="Outcome")
-    axes.set_ylabel("MW")
-    axes.legend(ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
-    if has_nu:
-        figure.add_subplot(grid[1], sharex=axes, ylabel="nu").plot(past["period_start"], past["nu"], color="#d1495b")
-    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(axes.xaxis.get_major_locator()))  # type: ignore[no-untyped-call]
+def recent(past: pl.DataFrame, ahead: pl.DataFrame | None = None) -> str:
+    """Both have period_start, p10_mw, median_mw and p90_mw. `past` also has corrected_mw, and perhaps metered_mw."""
+    figure, axes = _panel()
+    _fan(axes, past, BLUE, "One step ahead")
+    if ahead is not None and len(ahead) > 1:
+        _fan(axes, ahead, ORANGE, "Newest forecast")
+    corrected = _numbers(past, "corrected_mw")
+    if "metered_mw" in past.columns:
+        axes.plot(past["period_start"], _numbers(past, "metered_mw"), color=RED, linewidth=0.9, label="Metered")
+    axes.plot(past["period_start"], corrected, color=INK, linewidth=0.9, label="Corrected")
+    figure.legend(ncols=2, loc="outside upper left", labelspacing=0.15)
+    _over_time(axes, "MW")
+    return _uri(figure)
+
+
+@rc_context(STYLE)
+def shape_parameter(past: pl.DataFrame) -> str:
+    figure, axes = _panel()
+    axes.plot(past["period_start"], past["nu"], color=RED)
+    _over_time(axes, "nu")
     return _uri(figure)

@@ -11,6 +11,8 @@ import polars as pl
 class Picture(NamedTuple):
     caption: str
     uri: str
+    choice: str = ""  # If it has one, the reader shows or hides it by a box with this label.
+    is_shown: bool = True
 
 
 class Grid(NamedTuple):

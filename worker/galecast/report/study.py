@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 
 from galecast.report import figures, page
@@ -45,7 +46,8 @@ def _accuracy(tables: Tables, overall: pl.DataFrame, fleet: str) -> Section:
         by_year = rows.rename(names).pivot("year", index="model", values=["CRPS %", "skill %"], separator=" ")
         items.append(Grid(f"By test year; farms: {farms}", by_year))
     scores = tables["scores"].filter((~pl.col("outlier") | pl.col("outlier").all()) & (pl.col("model") != BASELINE))
-    items.append(Picture("Skill by farm, for each test year", figures.skill_distributions(scores)))
+    for (year,), rows in scores.sort("year", maintain_order=True).group_by("year", maintain_order=True):
+        items.append(Picture(f"Skill by farm, in {year}", figures.skill_distribution(rows)))
     items.append(
         Grid("How often each method took each rank", tables["ranks"].pivot("rank", index="model", values="cases"))
     )
@@ -73,49 +75,54 @@ def _calibration(tables: Tables) -> Section:
     outliers = curves.join(
         tables["band_depths"].filter("outlying"), ["model", "farm_id", "year"], maintain_order="left"
     )
-    panels = {"Mean over farms": mean, "One farm": curves.filter(farm_id=farm_id, year=year)}
     items: list[Picture | Grid] = [
-        Picture(f"Reliability diagrams. The one farm is {farm_id} in {year}", figures.reliability(panels)),
-        Picture(
-            "Functional boxplots: the deepest curve (black), the central half (dark), the rest (light), outliers (red)",
-            figures.boxplots(tables["functional_boxplots"], outliers),
-        ),
+        Picture("The mean over farms", figures.reliability(mean)),
+        Picture(f"{farm_id} in {year}", figures.reliability(curves.filter(farm_id=farm_id, year=year))),
     ]
-    return Section(
-        "Calibration", "A calibrated forecast lies on the diagonal. An S shape means too wide in the middle.", items
+    for (model,), bands in tables["functional_boxplots"].group_by("model", maintain_order=True):
+        items.append(Picture(f"Every farm, {model}", figures.boxplot(bands, outliers.filter(model=model))))
+    text = (
+        "A calibrated forecast lies on the diagonal. An S shape means too wide in the middle. The functional boxplots "
+        "show the deepest curve (black), the central half (dark), the rest (light) and outliers (red)."
     )
+    return Section("Calibration", text, items)
 
 
 def _example(tables: Tables) -> Section:
     fan = tables["fan_chart"]
-    caption = f"{fan['farm_id'][0]}, {fan['model'][0]}: the median, the 50% and 90% intervals, and the shape parameter"
-    return Section("One farm", "A fortnight of forecasts.", [Picture(caption, figures.fan(fan))])
+    names = [name for name in fan.columns if name.startswith("q0.")]
+    levels = [float(name[1:]) for name in names]
+    low, median, high = np.transpose([np.interp(figures.RANGE, levels, row) for row in fan.select(names).iter_rows()])
+    past = fan.with_columns(corrected_mw="observed_mw", p10_mw=low, median_mw=median, p90_mw=high)
+    items: list[Picture | Grid] = [
+        Picture("The median, and the range that should hold 80%", figures.recent(past)),
+        Picture("The shape parameter", figures.shape_parameter(fan)),
+    ]
+    return Section("One farm", f"A fortnight of {fan['model'][0]} on {fan['farm_id'][0]}.", items)
 
 
 def _sensitivity(rows: pl.DataFrame) -> Section:
-    panels = [
-        (f"{model}: {target}", group.filter(pl.col("draw") > 0)["skill_pct"], group["skill_pct"][0])
+    items: list[Picture | Grid] = [
+        Picture(
+            f"{model}: {target}",
+            figures.histogram(group.filter(pl.col("draw") > 0)["skill_pct"], group["skill_pct"][0]),
+        )
         for (model, target), group in rows.group_by("model", "disturbed", maintain_order=True)
     ]
     text = (
         f"Skill in per cent on {rows['farm_id'][0]} in {rows['year'][0]}, "
-        f"after {rows['draw'][-1]} random disturbances of each part of the trained state."
+        f"after {rows['draw'][-1]} random disturbances of each part of the trained state. "
+        "The blue line is undisturbed. Each chart has its own scale."
     )
-    return Section(
-        "Sensitivity",
-        text,
-        [Picture("The blue line is undisturbed. Each panel has its own scale", figures.histograms(panels, 4))],
-    )
+    return Section("Sensitivity", text, items)
 
 
 def _quality(tables: Tables) -> Section:
     quality = tables["data_quality"]
     shares = {"Missing, %": "missing_share", "At zero, %": "zero_share", "At capacity, %": "full_share"}
-    panels = [
-        *((title, 100 * quality[name], None) for title, name in shares.items()),
-        ("Fitted nu", quality["nu"], None),
-    ]
-    items: list[Picture | Grid] = [Picture("Counts of farm-years", figures.histograms(panels, 4))]
+    counted = {**{title: 100 * quality[name] for title, name in shares.items()}, "Fitted nu": quality["nu"]}
+    items: list[Picture | Grid] = [Picture(title, figures.histogram(values)) for title, values in counted.items()]
     items += [Grid("Left out", tables["skipped"])] if len(tables["skipped"]) else []
     outliers = ", ".join(quality.filter("outlier")["farm_id"].unique(maintain_order=True)) or "none"
-    return Section("Data quality", f"Outlier farms, whose three-month maximum moves too much: {outliers}.", items)
+    text = f"Counts of farm-years. Outlier farms, whose three-month maximum moves too much: {outliers}."
+    return Section("Data quality", text, items)

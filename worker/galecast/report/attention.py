@@ -1,0 +1,40 @@
+"""The reasons of the view farm_attention, in words."""
+
+import polars as pl
+
+from galecast.report.page import Grid, Section
+
+# Most urgent first. {value} and {percent} are the view's value, and a hundred times it.
+WORDS = {
+    "farm_failed": "It has failed, and gets no forecasts. Run galecast rebuild --farm.",
+    "frozen": "Its meter repeats one value. Check the feed.",
+    "implausible": "Its newest reading cannot be right. Check the feed's unit, sign and clock.",
+    "capacity_mismatch": "Its readings do not fit its declared capacity; {value} MW is in use. Check both.",
+    "off_grid": "It sends readings that do not start a period. Give them interval_minutes.",
+    "stale": "Its newest reading is {value} hours old. Check the feed, or retire the farm.",
+    "skill_below_persistence": "{model} is behind persistence over 7 days, with a skill of {percent}%.",
+    "calibration_drift": "Over 30 days, a quantile of {model} is {percent} points from its level.",
+    "awaiting_actions": "It may still be curtailed. Its forecast is in doubt until the actions arrive.",
+    "nu_jump": "The shape parameter of {model} has moved by {value}.",
+}
+NO_READING = "It has actions, but no reading. Check that both use the same id."
+MOST_ROWS = 50
+
+
+def in_order(rows: pl.DataFrame) -> pl.DataFrame:
+    urgency = pl.col("reason").cast(pl.String).replace_strict(list(WORDS), range(len(WORDS)), default=-1)
+    return rows.sort(urgency, maintain_order=True) if len(rows) else rows
+
+
+def section(rows: pl.DataFrame) -> Section:
+    if rows.is_empty():
+        return Section("Needs attention", "Nothing: no feed is flagged, and no farm's scores have slipped.", [])
+    found = [(farm_id, _words(*rest)) for farm_id, *rest in rows.head(MOST_ROWS).iter_rows()]
+    text = "Most urgent first." + " The rest are in the view galecast.farm_attention." * (len(rows) > MOST_ROWS)
+    return Section("Needs attention", text, [Grid("", pl.DataFrame(found, ["farm", "what is wrong"], orient="row"))])
+
+
+def _words(reason: str, model: str | None, value: float | None) -> str:
+    if value is None:
+        return NO_READING if reason == "stale" else WORDS.get(reason, reason).format(model=model, value="none")
+    return WORDS.get(reason, reason).format(model=model, value=f"{value:,.1f}", percent=f"{100 * value:.1f}")
