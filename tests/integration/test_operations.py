@@ -21,7 +21,7 @@ from galecast.local.postgres import installation
 from galecast.wire.records import key_hash
 from galecast_models.paper import persistence
 from galecast_models.registry import MODELS
-from tests.data import at, fleet, reading, untidy
+from tests.data import at, fleet, reading, untidy, with_aids
 from tests.site import SASL_PASSWORD, SASL_USER, wait_until
 
 
@@ -52,13 +52,13 @@ def test_unequal_partition_counts_are_refused_naming_both(new_site):
 @pytest.mark.parametrize("grown_by_hand", [False, True])
 @pytest.mark.long
 def test_moving_to_more_partitions_keeps_state_and_history(new_site, grown_by_hand):
-    site, steady, messages = new_site(steps=2), new_site(steps=2), untidy(6, 200)
+    site, steady, messages = new_site(steps=2), new_site(steps=2), with_aids(untidy(6, 200))
     site.send(messages[:700])
     with pytest.raises(GalecastError, match="records are waiting"):
         repartition(site.kafka, site.engine, 5)
     site.process([])
     if grown_by_hand:
-        administer(site.kafka.admin.create_partitions([NewPartitions(topic, 5) for topic in site.topics]))
+        administer(site.kafka.admin.create_partitions([NewPartitions(topic, 5) for topic in site.topics.every]))
         wait_until(lambda: {site.partition_counts()[topic] for topic in site.topics} == {5})
         with pytest.raises(GalecastError, match="galecast repartition 5"):
             site.run()
@@ -76,7 +76,7 @@ def test_moving_to_more_partitions_keeps_state_and_history(new_site, grown_by_ha
 
 @pytest.mark.long
 def test_going_on_from_a_restored_backup(new_site, tmp_path):
-    site, steady, messages = new_site(steps=2), new_site(steps=2), untidy(4, 200)
+    site, steady, messages = new_site(steps=2), new_site(steps=2), with_aids(untidy(4, 200))
     tools = installation() / "bin"
     site.process(messages[:300])
     subprocess.run([tools / "pg_dump", "-Fc", "-f", tmp_path / "backup", site.url], check=True)

@@ -36,11 +36,12 @@ def test_a_wrong_setting_is_named(monkeypatch, name, value, advice):
 
 
 def test_lists_kafka_properties_and_typos_in_a_dotenv(tmp_path, caplog):
-    lines = ['SHADOW_MODELS=["rls"]', "LEVELS=0.1, 0.9", "KAFKA_SSL_CA_LOCATION=/ca.pem", "STEP=3"]
+    lines = ['SHADOW_MODELS=["rls"]', "LEVELS=0.1, 0.9", "KAFKA_SSL_CA_LOCATION=/ca.pem", "STEP=3", "HORIZON=6"]
     (tmp_path / ".env").write_text("".join(f"GALECAST_{line}\n" for line in lines))
     settings = load_settings()
     assert (settings.models, settings.levels) == (("online-quantile", "rls"), (0.1, 0.9))
     assert settings.kafka_properties == {"ssl.ca.location": "/ca.pem"} and "Did you mean GALECAST_STEPS" in caplog.text
+    assert "GALECAST_HORIZON is not a setting" in caplog.text
 
 
 @pytest.fixture
@@ -119,7 +120,7 @@ def test_the_demo_shows_late_actions_a_flagged_farm_outlooks_and_a_portfolio():
         "SIM-MOOR +awaiting_actions",
         "SIM-FIRTH +frozen",
         "history-only",
-        r"SIM-BOOK: (.*\n){3} +1 +fleet ",
+        r"portfolios\n(.*\n){2} SIM-BOOK +1 +fleet ",
     ):
         assert re.search(expected, said), said
 

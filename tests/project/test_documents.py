@@ -3,16 +3,20 @@
 import json
 import os
 import re
-import shlex
 import shutil
+import signal
 import subprocess
 import sys
+from contextlib import ExitStack
+from itertools import takewhile
+from pathlib import Path
 
 import jsonschema
 import psycopg
 import pytest
 import typer
 import yaml
+from dotenv import dotenv_values
 from prometheus_client import REGISTRY
 
 from galecast.cli import app
@@ -21,7 +25,7 @@ from galecast.services import health, metrics
 from galecast.settings import Settings
 from galecast.wire import schemas
 from tests.data import action, fleet
-from tests.site import ROOT
+from tests.site import ROOT, wait_until
 
 DEPLOY = ROOT / "deploy"
 PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
@@ -35,27 +39,28 @@ needs_promtool = pytest.mark.skipif(
 )
 
 
-def examples(language):
-    return re.findall(rf"```{language}\n(.*?)```", TEXTS[ROOT / "README.md"], re.DOTALL)
+def test_the_readmes_use_it_followed_literally_in_two_shells(tmp_path):
+    section = TEXTS[ROOT / "README.md"].split("## Use it")[1].split("\n## ")[0]
+    first, *rest = re.findall(r"```sh\n(.*?)```", section, re.DOTALL)
+    env = {**os.environ, "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    options = {"env": env, "stdout": subprocess.PIPE, "text": True, "start_new_session": True}
+    with ExitStack() as cleanup:
 
+        def terminal(script):
+            shell = cleanup.enter_context(subprocess.Popen(["bash", "-ec", script], **options))
+            cleanup.callback(os.killpg, shell.pid, signal.SIGTERM)
+            return shell.stdout
 
-def test_the_readmes_examples(new_site):
-    site, (producer, subscriber) = new_site(topic_prefix="wind", training_days=14), examples("python")
-    subprocess.run([sys.executable, "-c", producer], env={**os.environ, **site.env}, check=True)
-    site.process(fleet(2, 120))
-    site.processes.append(
-        process := subprocess.Popen(
-            [sys.executable, "-uc", subscriber], env={**os.environ, **site.env}, stdout=subprocess.PIPE, text=True
-        )
-    )
-    assert any(line.startswith("T_EXMPW-1") for line, _ in zip(process.stdout, range(241), strict=False))
-    [query] = examples("sql")
-    assert {row.model for row in site.sql(query)} == set(site.settings.models)
-    [replay] = [line for block in examples("sh") for line in block.splitlines() if line.startswith("galecast replay")]
-    assert "rls" in site.cli(*shlex.split(replay, comments=True)[1:]).stdout
-    for page in PAGES:
-        for query in re.findall(r"```sql\n(SELECT.*?)```", TEXTS[page], re.DOTALL):
-            assert site.sql(query) is not None
+        assert any("Next: galecast init" in line for line in terminal(first))
+        said = "".join(takewhile(lambda line: line != "ended\n", terminal(f"trap 'echo ended' EXIT\n{''.join(rest)}")))
+        assert len(re.findall(r"(?m)^T_EXMPW-1 2026-07-15T1\d:\d0:00Z \d", said)) == 3 and "rls" in said, said
+        with psycopg.connect(dotenv_values(".env")["GALECAST_DATABASE_URL"], autocommit=True) as connection:
+            [query] = re.findall(r"```sql\n(.*?)```", section, re.DOTALL)
+            rows = wait_until(lambda: len(found := connection.execute(query).fetchall()) == 2 and found)
+            assert [row[-1] for row in rows] == [66.5, 64.1] and all(row[1] < row[2] < row[3] for row in rows)
+            for page in PAGES:
+                for query in re.findall(r"```sql\n(SELECT.*?)```", TEXTS[page], re.DOTALL):
+                    assert connection.execute(query).description
 
 
 def test_the_schemas_are_current_and_describe_real_messages(site):
@@ -122,7 +127,9 @@ def test_compose_is_closed_to_other_hosts_and_has_no_default_password():
         assert all(
             (DEPLOY / mount.split(":")[0]).exists() for mount in service.get("volumes", []) if mount.startswith(".")
         )
-        assert "build" not in service or service["command"][0] in COMMANDS
+        if "build" in service:
+            assert service["command"][0] in COMMANDS
+            assert service["env_file"][0]["path"] in TEXTS[ROOT / "docs/operations.md"]
     dockerfile = TEXTS[DEPLOY / "Dockerfile"]
     assert dockerfile.index("USER 10001") < dockerfile.index("RUN python -m galecast.services.warm")
     assert all(

@@ -146,8 +146,10 @@ def load_settings() -> Settings:
             continue
         if name.startswith(PREFIX + "KAFKA_"):
             settings.kafka_properties[name.removeprefix(PREFIX + "KAFKA_").lower().replace("_", ".")] = value
-        elif close := difflib.get_close_matches(name, known, 1, 0.87):
-            log.warning("%s is not a setting and is ignored. Did you mean %s?", name, close[0])
+        else:
+            close = difflib.get_close_matches(name, known, 1, 0.8)
+            advice = f"Did you mean {close[0]}?" if close else "See docs/settings.md."
+            log.warning("%s is not a setting and is ignored. %s", name, advice)
     return settings
 
 

@@ -2,18 +2,13 @@
 
 import logging
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import Annotated, Literal
 
 import typer
 
 from galecast.cli import common
-from galecast.errors import GalecastError
+from galecast.errors import GalecastError, refuse_unknown
 from galecast.ingest.options import ReadOptions
-
-if TYPE_CHECKING:
-    from galecast.fleet.membership import Membership
-    from galecast.settings import Settings
-    from galecast.study.series import FarmSeries
 
 Models = Annotated[
     list[str] | None, typer.Option("--model", help="A model's name; fleet; or all, which leaves out fleet. Repeatable.")
@@ -28,46 +23,6 @@ replays = typer.Typer(help="List and delete replays.", no_args_is_help=True, ric
 log = logging.getLogger(__name__)
 
 
-def _expand(models: list[str]) -> list[str]:
-    from galecast_models.registry import MODELS
-
-    return list(dict.fromkeys(name for model in models for name in (MODELS if model == "all" else [model])))
-
-
-def _with_baseline(settings: "Settings", models: list[str]) -> "Settings":
-    from galecast.fleet.events import BASE_MODEL
-    from galecast.fleet.events import MODEL as FLEET
-    from galecast.settings import changed
-    from galecast_models.registry import BASELINE
-
-    models = [BASE_MODEL if name == FLEET else name for name in models]  # `fleet` is no model of one farm.
-    return changed(settings, model=models[0], shadow_models=(*models[1:], BASELINE))
-
-
-def _membership(settings: "Settings", models: list[str], portfolios: Path | None) -> "Membership | None":
-    """None unless the model `fleet` is wanted."""
-    if "fleet" in models:
-        return common.membership(settings)
-    if portfolios:
-        raise GalecastError("only the model fleet forecasts portfolios. Add --model fleet.")
-    return None
-
-
-def _farms(
-    paths: list[Path], reading: ReadOptions, settings: "Settings", only: list[str] | None
-) -> tuple[list["FarmSeries"], dict[str, str]]:
-    from galecast.ingest.reader import read
-    from galecast.study.series import farm_series
-
-    data = read(paths, reading, settings.period_seconds)
-    if unknown := sorted(set(only or ()) - data.farms):
-        raise GalecastError(f"the data has no farm {unknown[0]!r}. Check --farm.")
-    farms, unusable = farm_series(data, settings)
-    for farm_id, reason in unusable.items():
-        log.warning("Skipping %s: %s.", farm_id, reason)
-    return [farm for farm in farms if not only or farm.farm_id in only], unusable
-
-
 def scores(
     run: common.Run = "live",
     farms: common.Farms = None,
@@ -75,7 +30,7 @@ def scores(
         Literal["1", "7", "30", "all"], typer.Option(help="Days back from each farm's newest outcome.")
     ] = "30",
     steps: Annotated[
-        list[int] | None, typer.Option("--step", help="Repeatable. Default: the first, 4 and the last.")
+        list[int] | None, typer.Option("--step", min=1, help="Repeatable. Default: the first, 4 and the last.")
     ] = None,
     by_farm: Annotated[bool, typer.Option("--by-farm", help="A row for each farm, in place of means.")] = False,
 ) -> None:
@@ -83,7 +38,7 @@ def scores(
     from galecast.store import queries
     from galecast.store.database import connect
 
-    queries.check_run(engine := connect(common.settings()), run)
+    queries.check_run(engine := connect(common.settings()), run, farms)
     found = queries.mean_scores(engine, run, farms, None if window == "all" else int(window))
     common.print_scores(
         f"{run}, {'all' if window == 'all' else f'last {window}'} days", found, steps, by_farm or bool(farms)
@@ -91,7 +46,8 @@ def scores(
 
 
 def replay(
-    run: Annotated[str, typer.Option(help="A name for the results. Give it again to resume.")],
+    context: typer.Context,
+    run: Annotated[str, typer.Option(help="A name for the results. The name alone resumes a replay.")],
     models: Models = None,
     test_from: TestFrom = None,
     to: Annotated[str | None, typer.Option(help="Leave out periods from this date on.")] = None,
@@ -104,18 +60,32 @@ def replay(
 ) -> None:
     """Backtest from the input topics, leaving the live run untouched."""
     from galecast.cli.bars import bars
-    from galecast.jobs.replay import Options, Replay
+    from galecast.jobs.replay import Begun, Options, Replay, as_begun
+    from galecast.settings import changed
     from galecast.store import queries
+    from galecast.store.replays import remove
+    from galecast.stream.kafka import Kafka
+    from galecast.study.choices import expand, with_baseline
 
+    kafka, engine = common.servers(common.settings())
+    begun = as_begun(engine, kafka.settings, run)
+    settings, before, membership = begun or Begun(kafka.settings, Options(), None)
+    has_order = (source := context.get_parameter_source("order")) is not None and source.name != "DEFAULT"
     options = Options(
-        common.moment(test_from, "--test-from"), common.moment(to, "--to"), tuple(sorted(farms or ())), order
+        common.moment(test_from, "--test-from") or before.test_from,
+        common.moment(to, "--to") or before.to,
+        tuple(sorted(farms or before.farms)),
+        order if has_order else before.order,
     )
     if options.test_from and options.to and options.to <= options.test_from:
         raise GalecastError("--to must be after --test-from.")
-    settings = common.settings(steps=steps, portfolios=portfolios)
-    chosen = _expand(models or [*settings.models, *(["fleet"] if portfolios else [])])
-    kafka, engine = common.servers(_with_baseline(settings, chosen))
-    job = Replay(kafka, engine, run, options, _membership(settings, chosen, portfolios))
+    settings = changed(settings, steps=steps, portfolios=portfolios)
+    chosen = expand(models or [*settings.models, *["fleet"] * bool(portfolios or membership)], bool(portfolios))
+    if "fleet" not in chosen:
+        membership = None
+    elif portfolios or not membership:
+        membership = common.membership(settings)
+    job = Replay(Kafka(with_baseline(settings, chosen)), engine, run, options, membership)
     with bars() as bar:
         job.run(bar)
     for reason, count in sorted((+job.refused).items()):
@@ -125,7 +95,14 @@ def replay(
             reason,
             " --order hindsight takes them in." * (reason == "too_late"),
         )
-    common.print_scores(f"Replay {run}", queries.mean_scores(engine, run))
+    replayed = queries.farm_ids(engine, run)
+    if replayed or not options.farms:
+        common.print_scores(f"Replay {run}", queries.mean_scores(engine, run))
+    else:
+        remove(engine, run)  # It holds nothing, and its name is wanted for the next try.
+    if absent := [farm_id for farm_id in options.farms if farm_id not in replayed]:
+        others = queries.farm_ids(engine, "live") - set(absent)
+        refuse_unknown("farm", absent, others, "The topics hold no readings under that id, in the span replayed.")
 
 
 @replays.command("list")
@@ -150,10 +127,10 @@ def list_replays() -> None:
 @replays.command("delete")
 def delete(run: Annotated[str, typer.Argument(help="The replay's name.")]) -> None:
     """Delete a replay's state and scores."""
-    from galecast.jobs.replay import delete_replay
     from galecast.store.database import connect
+    from galecast.store.replays import remove
 
-    delete_replay(connect(common.settings()), run)
+    remove(connect(common.settings()), run)
     print(f"Deleted {common.printable(run)}.")
 
 
@@ -170,18 +147,19 @@ def backtest(
 ) -> None:
     """Backtest from files, with no server. Without --model: every model at --steps 1, else GALECAST_MODEL."""
     from galecast.cli.bars import bars
-    from galecast.farm.rules import Rules
     from galecast.fleet.membership import Membership
+    from galecast.ingest.reader import read
     from galecast.report.spreadsheet import write_csv
     from galecast.study import backtest as job
+    from galecast.study.choices import chosen_models, rules_for, usable_farms
 
     settings = common.settings(steps=steps, portfolios=portfolios)
-    written = _expand(models or ["fleet" if portfolios else "all" if settings.steps == 1 else settings.model])
-    membership = _membership(settings, written, portfolios) or Membership()
-    rules = Rules.of(_with_baseline(settings, written), common.moment(test_from, "--test-from"))
-    series, _ = _farms(paths, reading, settings, farms)
-    with bars() as bar:
-        found = job.backtest(series, rules, written, membership, out, bar)
+    written = chosen_models(settings, models or (), bool(portfolios))
+    membership = common.membership(settings) if "fleet" in written else Membership()
+    rules = rules_for(settings, written, common.moment(test_from, "--test-from"))
+    series, _ = usable_farms(read(paths, reading, settings.period_seconds), settings, farms or ())
+    with bars() as bar, job.parquet_file(out / "forecasts.parquet", rules) as sink:
+        found = job.backtest(series, rules, written, membership, sink, bar)
     write_csv(found, out / "scores.csv")
     common.print_scores(f"Backtest, in {out}", found)
 
@@ -203,16 +181,17 @@ def study(
 ) -> None:
     """Run the paper's whole case study on your fleet."""
     from galecast.cli.bars import bars
-    from galecast.farm.rules import Rules
+    from galecast.ingest.reader import read
     from galecast.report import study as page
     from galecast.report.spreadsheet import write_csv
     from galecast.study import study as job
+    from galecast.study.choices import expand, rules_for, usable_farms
     from galecast.study.tables import BLOCK_DAYS
 
-    models = [name for name in _expand(["all"]) if name != "history-only"]  # A study has period means alone.
-    settings = _with_baseline(common.settings(steps=1), models)
-    rules = Rules.of(settings, common.moment(test_from, "--test-from"))
-    series, unusable = _farms(paths, reading, settings, farms)
+    models = [name for name in expand(["all"]) if name != "history-only"]  # A study has period means alone.
+    settings = common.settings(steps=1)
+    rules = rules_for(settings, models, common.moment(test_from, "--test-from"))
+    series, unusable = usable_farms(read(paths, reading, settings.period_seconds), settings, farms or ())
     out.mkdir(parents=True, exist_ok=True)
     with bars() as bar:
         tables = job.study(series, unusable, rules, disturbances, seed, bar)
@@ -237,7 +216,7 @@ def report(
     out: Annotated[Path, typer.Option(help="The HTML file.")] = Path("report.html"),
     credit: common.Credit = "",
 ) -> None:
-    """Write one HTML file of scores, calibration and fan charts."""
+    """Write one HTML file of what needs attention, scores, and each farm's recent forecasts."""
     from galecast.report.run import write
     from galecast.store.database import connect
 

@@ -139,13 +139,17 @@ def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[obje
 def print_scores(title: str, scores: "pl.DataFrame", steps: Sequence[int] | None = None, by_farm: bool = False) -> None:
     import polars as pl
 
-    from galecast.store.queries import by_model, headline_steps, shown_measures
+    from galecast.store.queries import by_model, headline_steps, shown_measures, without_portfolios
 
     if scores.is_empty():
         print("No scores yet: a forecast is scored once its outcome has arrived.")
         return
-    scores = scores.filter(pl.col("step").is_in(steps or headline_steps(scores)))
-    rows = scores.sort("farm_id", "step", "crps") if by_farm else by_model(scores)
-    names = ["farm_id", "step", "model", "n"] if by_farm else ["step", "model", "farms", "n"]
-    shown = rows.select(*names, *shown_measures()).rename({"n": "forecasts"})
-    print_table(title, shown.columns, shown.iter_rows())
+    if absent := sorted(set(steps or ()) - set(scores["step"])):
+        raise GalecastError(f"there are no scores for step {absent[0]}. Give --step from 1 to {max(scores['step'])}.")
+    farms, portfolios = without_portfolios(scores.filter(pl.col("step").is_in(steps or headline_steps(scores))))
+    for heading, part, is_listed in ((title, farms, by_farm), (f"{title}: portfolios", portfolios, True)):
+        if len(part):
+            rows = part.sort("farm_id", "step", "crps") if is_listed else by_model(part)
+            names = ["farm_id", "step", "model", "n"] if is_listed else ["step", "model", "farms", "n"]
+            shown = rows.select(*names, *shown_measures()).rename({"n": "forecasts"})
+            print_table(heading, shown.columns, shown.iter_rows())

@@ -57,7 +57,7 @@ def fetch(
     weather_model: Annotated[str, typer.Option(help="Open-Meteo's name for the model.")] = "ecmwf_ifs",
     out: Annotated[Path, typer.Option(help="The data folder. It also lets a later run resume.")] = Path("elexon"),
     topics: Annotated[bool, typer.Option("--topics", help="Also send what is new to the input topics.")] = False,
-    mapping: Annotated[Path | None, typer.Option(help=common.READ_HELP["mapping"])] = None,
+    mapping: Annotated[Path | None, typer.Option(help=f"With --topics. {common.READ_HELP['mapping']}")] = None,
     follow: Annotated[bool, typer.Option("--follow", help="Keep polling.")] = False,
     every: Annotated[float, typer.Option(min=0.1, help="Seconds between polls.")] = 1800,
     instructions_every: Annotated[
@@ -73,6 +73,7 @@ def fetch(
     from galecast.ingest import open_meteo, reader
     from galecast.ingest.fetch import Fetcher
     from galecast.ingest.insights import Insights
+    from galecast.ingest.mapping import read_mapping
     from galecast.ingest.times import LONDON
     from galecast.ingest.web import Unavailable
     from galecast.jobs.send import send_new
@@ -84,6 +85,14 @@ def fetch(
         raise GalecastError("no units are chosen. Give --unit or --all-wind; or, for outlooks, --coordinates.")
     if not start or start.date() > (end or datetime.now(LONDON)).date():
         raise GalecastError("--from is after --to, or in the future. Give the earlier day first.")
+    if mapping:
+        read_mapping(mapping, None, {})  # So that a fault in it shows before the download.
+    if mapping and not topics:
+        log.warning(
+            "Without --topics, nothing is summed: the folder keeps each unit as Elexon gives it. Give the same "
+            "--mapping to the command that reads it, as in `galecast backtest %s --mapping %s`.",
+            *(out, mapping),
+        )
     places = open_meteo.read_places(coordinates) if coordinates else []
     weather = open_meteo.OutlookFetcher(settings, out, places, weather_model) if places else None
     kafka = Kafka(settings).check() if topics else None

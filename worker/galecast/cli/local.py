@@ -102,11 +102,7 @@ def demo(
             scores = queries.mean_scores(engine, "live")
             if len(scores):
                 _print_forecast(engine, scores["farm_id"][0] if data else parts.CURTAILED)
-            of_farms = scores if data else scores.filter(scores["farm_id"] != parts.PORTFOLIO[0])
-            common.print_scores(f"Scores{'' if data else ', on simulated data'}", of_farms)
-            if not data:
-                name, members = parts.PORTFOLIO
-                common.print_scores(f"The portfolio {name}: {', '.join(members)}", scores.filter(farm_id=name))
+            common.print_scores(f"Scores{'' if data else ', on simulated data'}", scores)
             _print_flags(engine)
             reasons = [letter.headers["reason"] for letter in dead_letters.read(kafka)]
             print(f"\nDead letters: {len(reasons):,}", *sorted(set(reasons)))

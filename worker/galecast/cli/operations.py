@@ -51,10 +51,9 @@ def _chosen(
 
 def status() -> None:
     """Show lag, farms that are failed, flagged, stale or warming up, and recent dead letters."""
-    from sqlalchemy import text
-
     from galecast.jobs.lag import lags
     from galecast.services.layout import verify_layout
+    from galecast.store import queries
     from galecast.stream.dead_letters import read
 
     settings = common.settings()
@@ -70,19 +69,7 @@ def status() -> None:
                 f"  {count:,} on {topic} partition {partition} wait behind a producer's open transaction. "
                 "If that lasts, have the producer commit or abort it."
             )
-    query = """
-        SELECT farm_id, to_char(newest, 'YYYY-MM-DD HH24:MI') AS newest,
-               ARRAY(SELECT reason FROM galecast.feed_attention a WHERE a.run = c.run AND a.farm_id = c.farm_id
-                     AND reason <> 'stale')
-               || CASE WHEN fault IS NOT NULL THEN ARRAY['failed'] END
-               || CASE WHEN retired >= coalesce(newest, 'epoch') THEN ARRAY['retired']
-                       WHEN newest IS NULL OR newest < now() - make_interval(mins => :minutes) THEN ARRAY['stale'] END
-               || CASE WHEN (models::jsonb -> 0 ->> 'warming_up')::boolean THEN ARRAY['warming up'] END AS states
-        FROM galecast.checkpoints c WHERE run = 'live' ORDER BY c.newest NULLS FIRST, farm_id
-    """
-    with engine.connect() as connection:
-        connection.execute(text("SET LOCAL TIME ZONE 'UTC'"))
-        farms = connection.execute(text(query), {"minutes": settings.stale_minutes + settings.period_minutes}).all()
+    farms = queries.farm_states(engine, settings.stale_minutes + settings.period_minutes)
     print(f"\nFarms: {len(farms):,}")
     for state in (*USUAL_STATES, *sorted({state for farm in farms for state in farm.states} - set(USUAL_STATES))):
         names = [f"{f.farm_id} ({f.newest or 'actions, but no reading'})" for f in farms if state in f.states]

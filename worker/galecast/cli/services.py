@@ -4,11 +4,15 @@ import logging
 import signal
 import sys
 import threading
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from galecast.cli import common
+from galecast.errors import GalecastError, unknown
+
+if TYPE_CHECKING:
+    from galecast.settings import Settings
 
 ExitAtEnd = Annotated[bool, typer.Option("--exit-at-end", help="Stop once the input is consumed.")]
 
@@ -82,6 +86,21 @@ def fleet(exit_at_end: ExitAtEnd = False) -> None:
     _serve("fleet", exit_at_end)
 
 
+def _warn_of_unknown(settings: "Settings", farms: list[str]) -> None:
+    """Only a warning, since a subscriber may wait for a new farm, and may have no access to the database."""
+    from galecast.store import queries
+    from galecast.store.database import connect
+    from galecast.store.failures import DATABASE_ERRORS
+
+    try:
+        known = queries.farm_ids(connect(settings), "live")
+    except (GalecastError, *DATABASE_ERRORS):
+        log.warning("--farm cannot be checked without the database. A misspelt id will show nothing.")
+    else:
+        if message := unknown("farm", farms, known, "Nothing will show for it until it sends a reading."):
+            log.warning("So far %s", message)
+
+
 def tail(
     farms: common.Farms = None,
     from_start: Annotated[bool, typer.Option("--from-start", help="Begin with the oldest forecast.")] = False,
@@ -98,6 +117,8 @@ def tail(
     from galecast.wire.topics import Topics
 
     kafka = Kafka(settings := common.settings()).check()
+    if farms:
+        _warn_of_unknown(settings, farms)
     topics = Topics.of(settings)
     topic = topics.fleet_forecasts if of_fleet else topics.shadow if shadow else topics.forecasts
     records = follow(

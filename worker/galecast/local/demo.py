@@ -18,7 +18,7 @@ from galecast.jobs.lag import has_unpublished, lags
 from galecast.jobs.progress import Bar
 from galecast.jobs.send import send
 from galecast.local.simulate import simulated_power, simulated_speeds
-from galecast.services.roles import SERVICES
+from galecast.services.roles import FLEET, SCORER, SERVICES, WORKER
 from galecast.settings import PREFIX, Settings
 from galecast.store.fleets import has_waiting
 from galecast.stream.kafka import Kafka, Sender
@@ -113,15 +113,16 @@ class Services:
                     raise GalecastError(f"`galecast {name}` stopped. See {self._folder / name}.log.")
             with engine.connect() as connection:
                 # In this order, since each one's lag is final only once those before it have published everything.
-                working = lags(kafka, connection)["run"].total or has_unpublished(kafka, connection)
-                working = working or "fleet" not in (behind := lags(kafka, connection)) or behind["fleet"].total
-                working = working or has_unpublished(kafka, connection) or has_waiting(connection)
-                lag = {name: behind.total for name, behind in lags(kafka, connection).items()}
+                for name in (WORKER, FLEET, SCORER):
+                    lag = {service: behind.total for service, behind in lags(kafka, connection).items()}
+                    if working := lag.get(name) != 0 or has_unpublished(kafka, connection):
+                        break
+                working = working or has_waiting(connection)
             bar("Forecasting", total - lag["run"], total)
             unscored = math.ceil(lag["score"] / (len(kafka.settings.models) + 1))  # In readings.
             bar("Scoring", max(total - lag["run"] - unscored, 0), total)
             # Kafka shows a committed transaction to readers a moment after it tells the producer.
-            settled = 0 if working or lag["score"] else settled + 1
+            settled = 0 if working else settled + 1
 
 
 def write_portfolio(folder: Path) -> Path:
