@@ -19,6 +19,6 @@ RUN useradd --uid 10001 --create-home galecast && install -d -o galecast /var/ca
 USER 10001
 WORKDIR /home/galecast
 RUN python -m galecast.services.warm
-EXPOSE 9464 9465
+EXPOSE 9464 9465 9466
 ENTRYPOINT ["galecast"]
 CMD ["run"]

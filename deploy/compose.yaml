@@ -3,6 +3,10 @@ name: galecast
 
 x-galecast: &galecast
   build: {context: .., dockerfile: deploy/Dockerfile}
+  # Any other GALECAST_ settings.
+  env_file: [{path: galecast.env, required: false}]
+  # Files to load, and the tables of fleets and portfolios.
+  volumes: ["${DATA:-./data}:/data:ro"]
   environment:
     GALECAST_KAFKA_BOOTSTRAP_SERVERS: kafka:19092
     GALECAST_DATABASE_URL: postgresql://galecast:${POSTGRES_PASSWORD:?set POSTGRES_PASSWORD}@postgres/galecast

@@ -7,6 +7,13 @@ groups:
         labels: {severity: page}
         annotations:
           summary: No worker or no scorer is running. Read its last log line.
+      # The fleet is optional, so it is missed only if it has run lately.
+      - alert: GalecastFleetDown
+        expr: max(max_over_time(up{job="galecast-fleet"}[1d])) == 1 unless on () up{job="galecast-fleet"} == 1
+        for: 3m
+        labels: {severity: page}
+        annotations:
+          summary: The fleet service has stopped, and so have portfolios' forecasts. Read its last log line.
       - alert: GalecastNotReady
         expr: galecast_ready == 0
         for: 5m

@@ -4,6 +4,7 @@ tests:
     input_series:
       - {series: 'up{job="galecast-worker"}', values: 1x10 0x20}
       - {series: 'up{job="galecast-scorer"}', values: 1x30}
+      - {series: 'up{job="galecast-fleet"}', values: 0x10 1x10 0x10}
       - {series: 'galecast_dead_letters_total{reason="too_late"}', values: 0x10 1x20}
       - {series: 'galecast_flagged_farms{flag="awaiting_actions"}', values: 1x60}
       - {series: 'galecast_flagged_farms{flag="frozen"}', values: 1x60}
@@ -27,3 +28,11 @@ tests:
         exp_alerts:
           - exp_labels: {severity: ticket, reason: too_late}
             exp_annotations: {summary: Records are being refused. Run `galecast dead-letters list`.}
+      - {eval_time: 9m, alertname: GalecastFleetDown, exp_alerts: []}
+      - {eval_time: 20m, alertname: GalecastFleetDown, exp_alerts: []}
+      - eval_time: 30m
+        alertname: GalecastFleetDown
+        exp_alerts:
+          - exp_labels: {severity: page}
+            exp_annotations:
+              summary: The fleet service has stopped, and so have portfolios' forecasts. Read its last log line.
