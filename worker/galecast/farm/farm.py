@@ -8,7 +8,6 @@ import math
 import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +16,8 @@ from galecast.farm.actions import Actions, Lateness, correct, curtailed_before, 
 from galecast.farm.branches import Versions, forecast_each
 from galecast.farm.events import Action, Event, Forecasts, OutlookRun, Output, Reading, Refusal
 from galecast.farm.feed import Inputs
-from galecast.farm.flags import AWAITING_ACTIONS, IMPLAUSIBLE
+from galecast.farm.flags import AWAITING_ACTIONS
+from galecast.farm.issues import Change, newest_stamped, revised_observations, stamped
 from galecast.farm.learner import Issued, Learner
 from galecast.farm.log import AVAILABLE, COLUMNS, CORRECTED, METERED, PERIOD, PUBLISHED, REVISION
 from galecast.farm.outlooks import MAX_SOURCES, Outlooks
@@ -29,16 +29,6 @@ from galecast_models.base import Floats, Ints
 STRIDE = 48
 NEVER = -(2**40)
 MAX_WAITING_CHANGES = 64  # Each holds a copy of the log.
-DAY_MS = 86_400_000
-
-
-class _Change(NamedTuple):
-    """What a late record did to the log."""
-
-    row: int
-    arrival: int
-    log: Floats
-    curtailed: int | None  # See `curtailed_before`.
 
 
 @dataclass
@@ -64,7 +54,7 @@ class Farm:
         self.capacity = float(capacity[-1]) if len(capacity) else 0.0
         # What `apply` has put off, since a run of either is quicker to learn at once. Only one has anything in it.
         self._new: list[Reading] = []
-        self._changes: list[_Change] = []
+        self._changes: list[Change] = []
 
     @property
     def oldest_accepted(self) -> int:
@@ -142,8 +132,10 @@ class Farm:
             capacity, issued = self._advance(self.head, self.log, 1)
             self.forecast_revision += 1
             if output:
-                origin, revision, arrival = np.array([[self.newest], [self.forecast_revision], [event.arrival]])
-                output.forecasts.extend(forecasts := self._forecasts(origin, revision, arrival, capacity[-1:], issued))
+                forecasts = newest_stamped(
+                    self.rules, self.newest, self.forecast_revision, event.arrival, capacity, issued
+                )
+                output.forecasts.extend(forecasts)
                 if (curtailed := self._curtailed()) is not None:
                     self._allow_for_late_actions(forecasts, 0, self.log, curtailed)
 
@@ -223,7 +215,7 @@ class Farm:
             if output:
                 origin, revision = rows[:, PERIOD].astype(np.int64), np.zeros(len(rows), np.int64)
                 output.observations.append(log.observations(rows, capacity))
-                output.forecasts.extend(self._forecasts(origin, revision, arrivals, capacity, issued))
+                output.forecasts.extend(stamped(self.rules, origin, revision, arrivals, capacity, issued))
 
     def _revise(self, event: Reading | Action, output: Output | None) -> None:
         """Put a late record, or an early action, into the log."""
@@ -248,12 +240,11 @@ class Farm:
             if np.array_equal(before, row[METERED:], equal_nan=True):
                 return
         self.log[at, PUBLISHED] += 1
-        self._changes.append(_Change(at, event.arrival, self.log.copy(), self._curtailed()))
+        self._changes.append(Change(at, event.arrival, self.log.copy(), self._curtailed()))
         if row is None and output and self._is_current(at, event.arrival):
             self._relearn(output)
             capacity, issued = self._advance(self.base.copy(), self.log[: at + 1], 1)
-            origin, revision, arrival = np.array([[event.period], [0], [event.arrival]])
-            output.forecasts.extend(self._forecasts(origin, revision, arrival, capacity[-1:], issued))
+            output.forecasts.extend(newest_stamped(self.rules, event.period, 0, event.arrival, capacity, issued))
         elif len(self._changes) == MAX_WAITING_CHANGES:
             self._relearn(output)
 
@@ -284,16 +275,14 @@ class Farm:
             self.forecast_revision += len(changes)
 
     def _reissue(
-        self, changes: list[_Change], start: int, capacity: Floats, issued: dict[str, Issued], output: Output
+        self, changes: list[Change], start: int, capacity: Floats, issued: dict[str, Issued], output: Output
     ) -> None:
         """`capacity` has a row for each change, and a column for each row of the log from `start` on."""
-        rows = np.array([change.log[change.row] for change in changes])
-        own_capacity = np.array([capacity[i, change.row - start] for i, change in enumerate(changes)])
-        output.observations.append(log.observations(rows, own_capacity))
+        output.observations.append(revised_observations(changes, start, capacity))
         origin = np.full(len(changes), int(self.log[-1, PERIOD]))
         revision = self.forecast_revision + np.arange(1, len(changes) + 1)
         arrivals = np.array([change.arrival for change in changes])
-        forecasts = self._forecasts(origin, revision, arrivals, capacity[:, -1].copy(), issued)
+        forecasts = stamped(self.rules, origin, revision, arrivals, capacity[:, -1].copy(), issued)
         for at, change in enumerate(changes):
             if change.curtailed is not None:
                 self._allow_for_late_actions(forecasts, at, change.log, change.curtailed)
@@ -315,17 +304,6 @@ class Farm:
             self.actions.setdefault(action.period, {})[key] = (action.revision, signed(action.side, action.volume))
             self.actions_held += held is None
             self.actions_changed = True
-
-    def _forecasts(
-        self, origin: Ints, revision: Ints, issued_at: Ints, capacity: Floats, issued: dict[str, Issued]
-    ) -> list[Forecasts]:
-        # A reading from before its period began has a wrong time, as when summer time is labelled UTC.
-        ahead = origin * (self.rules.period_seconds * 1000) - issued_at
-        early = IMPLAUSIBLE * ((ahead > 0) & (ahead < DAY_MS))
-        return [
-            Forecasts(model, origin, revision, issued_at, capacity, warming_up, flags | early, values)
-            for model, (values, warming_up, flags) in issued.items()
-        ]
 
     def take_over(self, rows: Floats, forecast_revision: int, lateness: Lateness) -> None:
         """Keep what hindsight cannot give, from the state that this one replaces. Revision counters must never fall."""

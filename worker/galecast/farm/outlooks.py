@@ -17,6 +17,7 @@ MAX_SOURCES = 8
 RUNS_IN_USE = 4  # Of a source, at an origin. The older ones fill holes in the newest.
 KEPT_HOURS = 72  # Of a run, after it is available; or the horizon and a day, if that is longer.
 LONGEST_GAP_SECONDS = 6 * 3600  # Between two points. A longer one is a hole.
+PAIR_BYTES = 8
 SAMPLES = 6  # That a period's mean is taken over.
 
 Source = tuple[str, bool]  # Its name, and whether it gives power.
@@ -26,6 +27,10 @@ class Run(NamedTuple):
     available_at: int  # In seconds.
     first: int  # The period of the first value.
     values: bytes  # Pairs of little-endian singles: speed or power, and direction in radians. NaN where there is none.
+
+    @property
+    def periods(self) -> int:
+        return len(self.values) // PAIR_BYTES
 
 
 class Points(NamedTuple):
@@ -43,11 +48,8 @@ def first_origin(available_at: int, period_seconds: int) -> int:
 
 def on_grid(available_at: int, points: Points, period_seconds: int, steps: int) -> Run:
     order = np.argsort(points.times, kind="stable")
-    times, values, radians = (
-        points.times[order].astype(float),
-        points.values[order],
-        np.radians(points.directions[order]),
-    )
+    times, values = points.times[order].astype(float), points.values[order]
+    radians = np.radians(points.directions[order])
     gaps = np.diff(times)
     spacing = float(gaps[gaps > 0].min(initial=LONGEST_GAP_SECONDS)) if gaps.any() else period_seconds
     reach = spacing / 2 if points.are_starts else period_seconds / 2
@@ -98,7 +100,7 @@ class Outlooks:
         for source, runs in list(self.runs.items()):
             known = bisect_right(runs, (origin + 1) * period_seconds, key=lambda run: run.available_at)
             for _ in range(known):
-                has_ended = runs[0].first + len(runs[0].values) // 8 <= origin - MARGIN
+                has_ended = runs[0].first + runs[0].periods <= origin - MARGIN
                 if known <= RUNS_IN_USE and not has_ended:
                     break
                 del runs[0]
@@ -114,7 +116,7 @@ class Outlooks:
             oldest, newest = (bisect_right(runs, end, key=lambda run: run.available_at) for end in ends)
             if not (runs := runs[max(oldest - RUNS_IN_USE, 0) : newest]):
                 continue
-            facts = np.array([(run.available_at, run.first, len(run.values) // 8) for run in runs])
+            facts = np.array([(run.available_at, run.first, run.periods) for run in runs])
             values = np.frombuffer(bytearray().join(run.values for run in runs), "<f4").reshape(-1, 2)
             found.append(Outlook(name, is_power, _lay_out(origins, period_seconds, steps, facts, values)))
         return found
