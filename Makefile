@@ -29,17 +29,19 @@ faults: .venv/dev.stamp ## SEED=n changes the input and the moments
 installs: .venv/dev.stamp ## The demo, from a wheel and from this repository's git URL
 	$(BIN)/pytest -n 2 -v tests/project/test_commands.py -k installed_demo
 
-bench: .venv/dev.stamp .venv-peers/stamp .venv-quix/stamp ## Linux only. PARTS="throughput codecs latency scale history" chooses among the stream's
+bench: .venv/dev.stamp .venv-peers/stamp .venv-quix/stamp ## Linux only; over an hour. PARTS="throughput codecs latency scale" chooses among the stream's
 	NUMBA_CACHE_DIR=.venv-peers/numba $(PEERS)/python -m tests.benchmarks.models
 	$(BIN)/python -m tests.benchmarks.study $(if $(DATA),"$(DATA)")
 	$(BIN)/python -m tests.benchmarks.reading
 	$(BIN)/python -m tests.benchmarks.flood
 	$(BIN)/python -m tests.benchmarks.fleet
+	$(BIN)/python -m tests.benchmarks.history
 	$(BIN)/python -m tests.benchmarks.stream $(QUIX)/python $(PARTS)
 
 quality: .venv/dev.stamp .venv/quality.stamp ## DATA=the GB offshore folder, UNITS=the GB units folder, with the other sets beside it
 	$(BIN)/python -m tests.benchmarks.quality "$(DATA)" "$(UNITS)"
 	$(BIN)/python -m tests.benchmarks.aids "$(DATA)/.."
+	$(BIN)/python -m tests.benchmarks.neighbours "$(DATA)/.."
 
 schemas: .venv/dev.stamp
 	$(BIN)/python -m galecast.wire.schemas docs/schemas

@@ -1,5 +1,14 @@
 import statistics
 
+from tests.release import PACKAGE, release_environment
+
+DEFAULTS = {"partitions": 6, "training_days": 14}
+
+
+def build(released):
+    """For `Site.spawn`."""
+    return {"module": PACKAGE, "env": release_environment()} if released else {}
+
 
 def show(work, ours, theirs, ratio, target):
     print(f"| {work} | {ours} | {theirs} | {ratio} | {target} |", flush=True)

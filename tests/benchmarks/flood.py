@@ -10,9 +10,8 @@ from confluent_kafka import Consumer, TopicPartition
 
 from galecast.local.simulate import simulated_power
 from galecast.wire.records import key_hash
-from tests.benchmarks.common import show
+from tests.benchmarks.common import build, show
 from tests.data import action, reading
-from tests.release import PACKAGE, release_environment
 from tests.site import Site, servers, wait_until
 
 PARTITIONS, HISTORY, DAY = 6, 1000, 48
@@ -54,13 +53,12 @@ def published_since(site, ends):
 
 def trial(stack, released, days_back):
     """The seconds to clear, the other farm's longest wait, and everything that came of it."""
-    build = {"module": PACKAGE, "env": release_environment()} if released else {}
     with closing(Site(stack, init=False, partitions=PARTITIONS, training_days=14)) as site:
         site.env = {name: value for name, value in site.env.items() if not name.endswith("_MS")}
-        assert site.spawn("init", **build).wait() == 0
+        assert site.spawn("init", **build(released)).wait() == 0
         power = {farm: simulated_power(HISTORY, 100, seed).tolist() for seed, farm in enumerate([*FARMS, OTHER])}
         site.send(reading(farm, i, mw[i]) for i in range(HISTORY) for farm, mw in power.items())
-        site.spawn("run", **build)
+        site.spawn("run", **build(released))
         consumed = "SELECT sum(value::bigint), count(outgoing) FROM galecast.progress, jsonb_each_text(offsets)"
         wait_until(lambda: site.sql(consumed) == [(HISTORY * len(power), 0)], 300)
         site.sql("CHECKPOINT")

@@ -1,4 +1,4 @@
-"""The services against their peers, on the local stack: python -m tests.benchmarks.stream PEERS_PYTHON [PART...]."""
+"""The services against their peers, on the local stack: python -m tests.benchmarks.stream QUIX_PYTHON [PART...]."""
 
 import json
 import os
@@ -12,18 +12,16 @@ from contextlib import closing
 from pathlib import Path
 
 import numpy as np
-import psutil
 from confluent_kafka import Consumer, ConsumerGroupTopicPartitions, TopicPartition
 
 from galecast.farm.farm import Farm
 from galecast.farm.rules import Rules
-from galecast.local.simulate import simulated_power
+from galecast.local.simulate import simulated_power, simulated_speeds
 from galecast.store import farms
-from tests.benchmarks.common import medians, show
-from tests.data import fleet, reading, readings
-from tests.site import QUICK_GROUP, Site, servers, wait_until
+from tests.benchmarks.common import DEFAULTS, build, medians, show
+from tests.data import fleet, outlook, reading, readings
+from tests.site import Site, servers, wait_until
 
-DEFAULTS = {"partitions": 6, "training_days": 14}
 STEP_ONE = {"model": "persistence", "shadow_models": (), "steps": 1}
 PAST = 1000
 
@@ -48,9 +46,29 @@ def rate(site, process, service, topics, count):
         done, now = sum(at.offset for at in reply.result().topic_partitions) / total, time.perf_counter()
         start = start or ((done, now) if done > 0.1 else None)
         if done > 0.97:
-            process.kill()
             return count * (done - start[0]) / (now - start[1])
         time.sleep(0.03)
+
+
+def finish(site, process):
+    """Let a worker publish the rest, and stop it."""
+    query = "SELECT sum(value::bigint), count(outgoing) FROM galecast.progress, jsonb_each_text(offsets)"
+    total = sum(site.kafka.ends((site.topics.metering, p) for p in range(6)).values())
+    wait_until(lambda: site.sql(query) == [(total, 0)])
+    process.terminate()
+    assert process.wait() == 0
+
+
+def with_aids(farms, periods):
+    """Three finer readings in each message, and for each farm a day's wind speeds every six hours."""
+    speeds = [simulated_speeds(simulated_power(2000, 100, seed), 100, seed).round(2) for seed in range(farms)]
+    noise, found = np.random.default_rng(0).normal(0, 1, (farms * periods, 3)).round(2).tolist(), []
+    for position, message in enumerate(fleet(farms, periods)):
+        if position % (12 * farms) == 0:
+            at = position // farms
+            found += [outlook(f"F{farm}", at, speeds[farm][at : at + 48]) for farm in range(farms)]
+        found.append(message | {"parts_mw": [round(message["power_mw"] + each, 2) for each in noise[position]]})
+    return found
 
 
 def record_outputs(stack, path):
@@ -76,42 +94,60 @@ def start_quix(site):
 
 
 def throughput(stack):
-    messages, scorer = fleet(128, 1200), []
+    plain, aided, scorers = fleet(128, 1200), with_aids(128, 1200), defaultdict(list)
 
-    def measure(start, score=False, **options):
+    def alone(start, messages=plain, **options):
         with new_site(stack, **options) as site:
             site.send(messages)
-            found = rate(site, start(site), "run", [site.topics.metering], len(messages))
-            if score:
-                site.run()
-                scorer.append(rate(site, site.spawn("score"), "score", site.topics.scored, len(messages)))
+            return rate(site, start(site), "run", site.topics.all_inputs, len(plain))
+
+    def with_scorer(released):
+        with new_site(stack, init=False) as site:
+            assert site.spawn("init", **build(released)).wait() == 0
+            site.send(plain)
+            site.sql("CHECKPOINT")
+            found = rate(site, process := site.spawn("run", **build(released)), "run", site.topics.inputs, len(plain))
+            finish(site, process)
+            scorer = site.spawn("score", **build(released))
+            scorers[released].append(rate(site, scorer, "score", site.topics.scored, len(plain)))
             return found
 
     def worker(site):
         return site.spawn("run")
 
-    ours, bare = medians(3, ours=lambda: measure(worker, score=True), bare=lambda: measure(start_bare))
-    show("Worker, defaults", f"{ours:,.0f}/s", f"bare loop {bare:,.0f}/s", f"{ours / bare:.2f}", "0.4 or more")
-    scored = statistics.median(scorer)
-    show("Scorer", f"{scored:,.0f}/s", f"worker {ours:,.0f}/s", f"{scored / ours:.2f}", "1 or more")
-    ours, quix = medians(3, ours=lambda: measure(worker, **STEP_ONE), quix=lambda: measure(start_quix))
-    show("Worker, persistence at step 1", f"{ours:,.0f}/s", f"Quix {quix:,.0f}/s", f"{ours / quix:.2f}", "2 or more")
+    def compare(work, ours, name, theirs, target):
+        show(work, f"{ours:,.0f}/s", f"{name}: {theirs:,.0f}/s", f"{ours / theirs:.2f}", target)
+
+    ours, old, with_more, bare = medians(
+        3,
+        ours=lambda: with_scorer(released=False),
+        old=lambda: with_scorer(released=True),
+        with_more=lambda: alone(worker, aided),
+        bare=lambda: alone(start_bare),
+    )
+    scored, old_scored = (statistics.median(scorers[released]) for released in (False, True))
+    compare("Worker", ours, "the release", old, "0.9 or more")
+    compare("Worker", ours, "a bare loop", bare, "0.4 or more")
+    compare("Worker, with outlooks and finer readings", with_more, "without", ours, "0.6 or more")
+    compare("Scorer", scored, "the worker", ours, "1 or more")
+    compare("Scorer", scored, "the release", old_scored, "")
+    ours, quix = medians(3, ours=lambda: alone(worker, **STEP_ONE), quix=lambda: alone(start_quix))
+    compare("Worker, persistence at step 1", ours, "Quix", quix, "2 or more")
 
 
 def codecs(stack):
     """What each service loses without a hand-written codec. One stays only if that is 15% or more."""
     messages, rates = fleet(128, 600), defaultdict(list)
-    for _ in range(5):
+    for _ in range(3):
         for pair in (("", ""), ("json_writer", "json_scanner"), ("", "binary_copy")):
             with new_site(stack) as site:
-                site.env |= QUICK_GROUP  # So that a killed worker's partitions are soon free.
                 site.send(messages)
                 for service, codec in zip(("run", "score"), pair, strict=True):
                     process = site.spawn(service, module="tests.benchmarks.without_codec", env={"WITHOUT": codec})
                     topics = [site.topics.metering] if service == "run" else site.topics.scored
                     rates[service, codec].append(rate(site, process, service, topics, len(messages)))
-                    site.sql("UPDATE galecast.progress SET outgoing = NULL")
-                    site.run()
+                    if service == "run":
+                        finish(site, process)
     for (service, codec), found in rates.items():
         if codec:
             first_of_each_round = rates[service, ""][:: len(rates[service, ""]) // len(found)]
@@ -182,52 +218,8 @@ def scale(stack):
     small, large = medians(3, small=lambda: measure(1000), large=lambda: measure(10_000))
     memory, (scored, scorer_memory) = max(result[1] for result in results), results[-1][2]
     ours = f"{large:.2f} s, {memory:.0f} MB"
-    show("Burst of 10,000 farms", ours, f"1,000: {small:.2f} s", f"{large / small:.1f}", "12 or less; 1 GB")
+    show("Burst of 10,000 farms", ours, f"1,000: {small:.2f} s", f"{large / small:.1f}", "11 or less; 1 GB")
     print(f"Another burst of 10,000 was scored within {scored:.1f} s; the scorer peaked at {scorer_memory:.0f} MB.")
-
-
-def history(stack):
-    results = []
-    for periods in (1752, 17_520):
-        with new_site(stack) as site:
-            power = [simulated_power(periods, 100, seed).tolist() for seed in range(128)]
-            site.send(reading(f"F{farm}", i, power[farm][i]) for i in range(periods) for farm in range(128))
-            started, process, memory = time.perf_counter(), site.spawn("replay", "--run", "r"), 0
-            while psutil.Process(process.pid).status() != psutil.STATUS_ZOMBIE:
-                memory = max(memory, psutil.Process(process.pid).memory_info().rss / 2**20)
-                time.sleep(0.1)
-            seconds = time.perf_counter() - started
-            assert process.wait() == 0, process.log()
-            site.sql("VACUUM ANALYZE")
-            queries = {}
-            for view in ("rolling_crps", "farm_attention", "reliability WHERE farm_id = 'F1'"):
-                times = []
-                for _ in range(5):
-                    started = time.perf_counter()
-                    site.sql(f"SELECT * FROM galecast.{view}")
-                    times.append(time.perf_counter() - started)
-                queries[view] = statistics.median(times)
-            results.append((seconds, memory, queries))
-            sizes = site.sql(
-                "SELECT relname, pg_total_relation_size(relid) FROM pg_stat_user_tables ORDER BY 2 DESC LIMIT 5"
-            )
-    (short, little, quick), (long, much, slow) = results
-    show(
-        "Replay of a year, 128 farms",
-        f"{long:.0f} s, {much:.0f} MB",
-        f"a tenth: {short:.0f} s, {little:.0f} MB",
-        f"{long / short:.1f}",
-        "11 or less",
-    )
-    for view in slow:
-        show(
-            f"`{view}`, a year stored",
-            f"{slow[view]:.2f} s",
-            f"a tenth: {quick[view]:.2f} s",
-            f"{slow[view] / quick[view]:.1f}",
-            "",
-        )
-    print("Kilobytes a farm after a year:", {name: round(size / 128 / 1000) for name, size in sizes})
 
 
 if __name__ == "__main__":
@@ -235,6 +227,6 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder, servers() as running:
         os.chdir(folder)
         record_outputs(running, Path("outputs.json"))
-        for part in (throughput, codecs, latency, scale, history):
+        for part in (throughput, codecs, latency, scale):
             if part.__name__ in sys.argv[2:] or not sys.argv[2:]:
                 part(running)
