@@ -2,11 +2,13 @@
 
 import time
 from collections import defaultdict
+from functools import lru_cache
 from itertools import compress
 from typing import Any, NamedTuple, cast
 
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
 from galecast.farm.events import Refusal
 from galecast.scoring.forecasts import FarmBatch, IssuedForecasts, Outcome, Singles
@@ -21,6 +23,7 @@ from galecast.wire.topics import Topics
 
 MAX_QUANTILE_MW = 1e30  # Scores are kept in single precision.
 CLOCK_SKEW_SECONDS = 86_400
+SCANNED_TOGETHER = 32  # Enough to spread the cost of a call, while their text is still in the cache.
 _STEPS_OPEN = b',"steps":['
 _FORECAST, _OBSERVATION = msgspec.json.Decoder(Forecast), msgspec.json.Decoder(Observation)
 # A forecast without its steps.
@@ -60,7 +63,7 @@ class OutputDecoder:
         self._tolerance = settings.reading_future_minutes * 60 + CLOCK_SKEW_SECONDS
         self._farms: dict[str, FarmBatch] = defaultdict(FarmBatch)
         self._unscanned: dict[tuple[str, str, tuple[float, ...]], list[_Unscanned]] = defaultdict(list)
-        self._others: dict[_Shape, list[tuple[int, int, int, float, Singles]]] = defaultdict(list)
+        self._pieces: dict[_Shape, list[list[NDArray[Any]]]] = defaultdict(list)  # Each is columns, from `origin` on.
         self._refused: list[tuple[Record, Refusal]] = []
 
     def add(self, record: Record) -> None:
@@ -68,21 +71,26 @@ class OutputDecoder:
             if record.topic == self._observations_topic:
                 self._add_outcome(parse_output(_OBSERVATION, record, self._partitions))
             elif found := _split(record, self._partitions):
-                head, steps = found
-                self._unscanned[head.farm_id, head.model, head.levels].append(
-                    _Unscanned(record, self._facts(head), steps)
-                )
+                self._add_ours(record, *found)
             else:
                 self._add_any(record)
         except Refusal as refusal:
             self._refused.append((record, refusal))
 
     def finish(self) -> tuple[dict[str, FarmBatch], list[tuple[Record, Refusal]]]:
-        for names, alike in self._unscanned.items():
-            self._scan(_Shape(*names, self._usual_steps), alike)
-        for shape, rows in self._others.items():
-            self._keep(shape, *map(np.array, zip(*rows, strict=True)))
+        for names in list(self._unscanned):
+            self._scan(names)
+        for (farm_id, model, levels, steps), pieces in self._pieces.items():
+            columns = map(np.concatenate, zip(*pieces, strict=True))
+            self._farms[farm_id].forecasts.append(IssuedForecasts(model, np.array(levels), np.array(steps), *columns))
         return self._farms, self._refused
+
+    def _add_ours(self, record: Record, head: Forecast, steps: memoryview) -> None:
+        names, unscanned = (head.farm_id, head.model, head.levels), _Unscanned(record, self._facts(head), steps)
+        alike = self._unscanned[names]
+        alike.append(unscanned)
+        if len(alike) == SCANNED_TOGETHER:
+            self._scan(names)
 
     def _add_outcome(self, observed: Observation) -> None:
         # One outcome from the future would close the revision window on all of a farm's real ones.
@@ -99,7 +107,7 @@ class OutputDecoder:
     def _add_any(self, record: Record) -> None:
         try:
             forecast, steps, values = _read_any(record, self._partitions)
-            if not _is_sound(shape := _Shape(forecast.farm_id, forecast.model, forecast.levels, steps)):
+            if not _is_sound(forecast.model, forecast.levels, steps):
                 raise Refusal(
                     "invalid", "A forecast needs a plain model name, rising steps, and rising levels within 0 to 1."
                 )
@@ -107,27 +115,25 @@ class OutputDecoder:
         except Refusal as refusal:
             self._refused.append((record, refusal))
         else:
-            self._others[shape].append((*facts, values))
+            shape = _Shape(forecast.farm_id, forecast.model, forecast.levels, steps)
+            self._pieces[shape].append([np.array([each]) for each in (*facts, values)])
 
-    def _scan(self, shape: _Shape, alike: list[_Unscanned]) -> None:
-        records, facts, texts = zip(*alike, strict=True)
+    def _scan(self, names: tuple[str, str, tuple[float, ...]]) -> None:
+        shape = _Shape(*names, self._usual_steps)
+        records, facts, texts = zip(*self._unscanned.pop(names), strict=True)
         values, was_read = scan_steps(list(texts), len(shape.steps), len(shape.levels))
-        was_read &= _is_sound(shape)
+        was_read &= _is_sound(shape.model, shape.levels, shape.steps)
         columns = [*map(np.array, zip(*facts, strict=True)), values]
         if not was_read.all():
             columns = [column[was_read] for column in columns]
             for record in compress(records, ~was_read):
                 self._add_any(record)
         if was_read.any():
-            self._keep(shape, *columns)
-
-    def _keep(self, shape: _Shape, *columns: Any) -> None:
-        forecasts = IssuedForecasts(shape.model, np.array(shape.levels), np.array(shape.steps), *columns)
-        self._farms[shape.farm_id].forecasts.append(forecasts)
+            self._pieces[shape].append(columns)
 
 
-def _is_sound(shape: _Shape) -> bool:
-    _, model, levels, steps = shape
+@lru_cache(maxsize=256)
+def _is_sound(model: str, levels: tuple[float, ...], steps: tuple[int, ...]) -> bool:
     rising = list(levels) == sorted(set(levels)) and list(steps) == sorted(set(steps))
     return rising and 0 < levels[0] <= levels[-1] < 1 and not CONTROL.search(model)
 
