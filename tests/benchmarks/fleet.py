@@ -1,4 +1,4 @@
-"""A burst of readings through the worker and then the fleet service, for a fleet of 100 farms and one of 1,000."""
+"""A burst of readings through the worker and then the fleet service, for fleets of 100, 1,000 and 2,000 farms."""
 
 import re
 import signal
@@ -7,6 +7,7 @@ import time
 from contextlib import closing, suppress
 from pathlib import Path
 
+from galecast.fleet.membership import MAX_FARMS
 from galecast.local.simulate import simulated_power
 from tests.benchmarks.common import show
 from tests.benchmarks.flood import PARTITIONS, subscriber
@@ -66,6 +67,7 @@ def trial(stack, farms):
 if __name__ == "__main__":
     with servers() as running:
         (_, small, _), (worker, large, peak) = trial(running, 100), trial(running, 1000)
+        _, largest, most = trial(running, MAX_FARMS)
     show(
         "A round of 1,000 farms, against 100",
         f"{large:.2f} s, {peak:.0f} MB",
@@ -74,3 +76,4 @@ if __name__ == "__main__":
         "12",
     )
     show("The same, against the worker's burst", f"{large:.2f} s", f"{worker:.2f} s", f"{large / worker:.1f}", "2")
+    show("A round of the largest fleet", f"{largest:.2f} s, {most:.0f} MB", "", "", "")

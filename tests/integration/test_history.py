@@ -9,6 +9,7 @@ from galecast.errors import GalecastError
 from galecast.jobs.rebuild import Rebuild
 from galecast.jobs.replay import Options, Replay
 from galecast.local.simulate import simulated_power, simulated_speeds
+from galecast.store import replays
 from tests.data import FIRST, action, at, fleet, outlook, reading, untidy
 from tests.site import wait_until
 
@@ -33,6 +34,19 @@ def test_an_interrupted_replay_resumes_and_stops_at_its_first_end_offsets(new_si
     site.send(fleet(3, 5, start=150))
     Replay(site.kafka, site.engine, "cut", options).run()
     assert site.rows("scores", "cut") == site.rows("scores", "whole") and site.state("cut") == site.state("whole")
+
+
+def test_a_replay_that_is_deleted_under_way_stops_and_leaves_nothing(new_site):
+    site = new_site(steps=1, batch_size=2)
+    site.send(fleet(6, 100))
+
+    def delete(doing, done, total):
+        if done > total / 3 and replays.find(site.engine, "r"):
+            replays.remove(site.engine, "r")
+
+    with pytest.raises(GalecastError, match="has deleted the replay"):
+        Replay(site.kafka, site.engine, "r", Options()).run(delete)
+    assert site.rows("scores", "r") == site.rows("checkpoints", "r") == site.rows("observations", "r") == []
 
 
 @pytest.mark.long

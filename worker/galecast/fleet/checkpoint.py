@@ -1,4 +1,4 @@
-"""A fleet as stored bytes, sealed as a farm's checkpoint is. It is in pieces, since a large one is 0.2 GB or more."""
+"""A fleet as stored bytes, sealed as a farm's checkpoint is. It is in pieces, since a large one is 0.25 GB or more."""
 
 from collections.abc import Iterator
 

@@ -44,7 +44,7 @@ def warn_of_negative_farms(readings: pl.DataFrame) -> None:
         )
 
 
-def check_ids(ids: Iterable[str]) -> None:
+def check_ids(ids: Iterable[str], noun: str = "farm") -> None:
     """A doubtful farm gets a warning. A doubtful part stops the read, since it would spoil its whole farm's sum."""
     alike = defaultdict(list)
     for name in sorted(ids):
@@ -59,7 +59,9 @@ def check_ids(ids: Iterable[str]) -> None:
         listed = " and ".join(ascii(name.replace(PART_MARK, " ")) for name in names)
         if PART_MARK in names[0]:
             raise GalecastError(f"the parts {listed} look alike. Spell them one way, or make them differ more.")
-        log.warning("The ids %s look alike, and each is taken as a farm. If they are one, spell them one way.", listed)
+        log.warning(
+            "The ids %s look alike, and each is taken as a %s. If they are one, spell them one way.", listed, noun
+        )
 
 
 def check_overlaps(files: Sequence[tuple[str, Contents]], options: ReadOptions) -> None:

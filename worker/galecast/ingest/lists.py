@@ -2,8 +2,10 @@
 
 from pathlib import Path
 
+import polars as pl
+
 from galecast.errors import GalecastError
-from galecast.ingest.files import tables_in
+from galecast.ingest.files import UNDECODED, tables_in
 from galecast.ingest.options import Unrecognised
 from galecast.ingest.table import Table, bare_name
 
@@ -22,6 +24,8 @@ def read_list(path: Path, encoding: str | None, advice: str, *columns: tuple[str
     headers = [header for spellings in columns if (header := table.find(*spellings))]
     if len(headers) < len(columns):
         raise GalecastError(f"{path}: {advice}.")
+    if any(table.frame[header].cast(pl.String).str.contains(UNDECODED).any() for header in headers):
+        raise GalecastError(f"{path}: it is not in {encoding or 'UTF-8'}. Save it as UTF-8.")
     if table.set_aside:
         line, why = table.set_aside[0]
         raise GalecastError(f"{path}: {advice}. Mend {table.row_word} {line}: {why}.")

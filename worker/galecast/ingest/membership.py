@@ -4,7 +4,7 @@ from collections import defaultdict
 from pathlib import Path
 
 from galecast.errors import GalecastError
-from galecast.ingest import cells
+from galecast.ingest import cells, checks
 from galecast.ingest.lists import read_list
 
 
@@ -21,4 +21,5 @@ def read_groups(path: Path | None, column: str) -> dict[str, tuple[str, ...]]:
         if not (group_id and farm_id):
             raise GalecastError(f"{path}: {advice}. Mend the row {group_id!r}, {farm_id!r}.")
         groups[group_id].add(farm_id)
+    checks.check_ids(groups, column.removesuffix("_id"))
     return {group_id: tuple(sorted(farms)) for group_id, farms in sorted(groups.items())}

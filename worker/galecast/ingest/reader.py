@@ -56,6 +56,7 @@ def read(
         farms = {mapping.get(farm, farm) for farm in farms}
     checks.warn_of_negative_farms(readings)
     points = outlooks.in_order(pl.concat([OUTLOOKS.to_frame(), *(part.outlooks for part in parts)]))
+    checks.check_ids(points["source"].unique(), "source")
     if farms and (strays := sorted(set(points["farm_id"].unique()) - farms)):
         log.warning("Outlooks match no metered farm in these files: %s.", ", ".join(strays[:SHOWN]))
     if readings.is_empty() and actions.is_empty() and points.is_empty() and not may_be_empty:

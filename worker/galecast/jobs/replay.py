@@ -94,7 +94,8 @@ class Replay:
         self._keeper = ScoreKeeper(kafka.settings, run, retention_days=0)
         self._position: dict[str, Any] = {}
         self._remaining: dict[int, int] = {}  # Offsets to read, by segment.
-        self._lock, self._stopping = threading.Lock(), threading.Event()  # The lock is for the counts and the bar.
+        self._counting, self._showing = threading.Lock(), threading.Lock()  # For `refused`, and for the bar.
+        self._stopping = threading.Event()
         self.refused = Counter[str]()
 
     def run(self, bar: Bar = silent) -> None:
@@ -179,10 +180,11 @@ class Replay:
         for records, offsets in _joined(batches, BATCHES_IN_A_COMMIT * self._kafka.settings.batch_size):
             events, refused = self._decode.by_farm(records, segment.partitions)
             yield self._chosen(events), offsets
-            with self._lock:
+            with self._counting:
                 self.refused.update(refusal.reason for _, refusal in refused)
                 # Each of these stands in for a record that was refused on another partition.
                 self.refused["wrong_partition"] -= sum(record.topic == rerouted for record in records)
+            with self._showing:
                 self._remaining[number] = segment.remaining(offsets)
                 bar("Reading the topics", total - sum(self._remaining.values()), total)
 
@@ -190,7 +192,7 @@ class Replay:
         with self._commit(part, reached) as connection:
             for piece in _pieces(events):
                 outputs = farms.apply(piece)
-                with self._lock:
+                with self._counting:
                     self.refused.update(refusal.reason for output in outputs.values() for _, refusal in output.refused)
                 self._save(connection, outputs, farms, *self._hold_for_fleets(outputs))
 

@@ -42,9 +42,10 @@ def begin(engine: Engine, run: str, options: dict[str, Any], segments: Any) -> S
 def hold(connection: Connection, run: str, part: str, reached: object) -> None:
     """Begin a transaction on one part, which must be where we left it. Other parts can be written meanwhile."""
     writer = cursor(connection)
-    writer.execute("SELECT pg_advisory_xact_lock(hashtext(%s), hashtext(%s))", (run, part))
-    # The key's lock keeps the replay from being deleted under us.
-    query = "SELECT position -> %s::text FROM galecast.replays WHERE run = %s FOR KEY SHARE"
+    # The first lock keeps the replay from being deleted under us, and the second keeps another process off this part.
+    locks = "SELECT pg_advisory_xact_lock_shared(hashtext(%s)), pg_advisory_xact_lock(hashtext(%s), hashtext(%s))"
+    writer.execute(locks, (run, run, part))
+    query = "SELECT position -> %s::text FROM galecast.replays WHERE run = %s"
     if writer.execute(query, (part, run)).fetchone() != (reached,):
         raise GalecastError(f"another process is running or has deleted the replay {run!r}.")
 
@@ -62,6 +63,7 @@ def finish(engine: Engine, run: str) -> None:
 
 def remove(engine: Engine, run: str) -> None:
     with engine.begin() as connection:
+        connection.execute(select(func.pg_advisory_xact_lock(func.hashtext(run))))
         if not connection.execute(delete(replays).where(replays.c.run == run)).rowcount:
             raise missing(run)
         for table in metadata.tables.values():
