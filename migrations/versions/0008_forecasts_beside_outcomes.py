@@ -26,7 +26,7 @@ SELECT p.run, p.farm_id, p.model, p.period_start, step, p.observed_mw,
        coalesce(issued, p.issued_from + after) AS issued_ms,
        nullif(coalesce(p.numbers[step][1], p.marks[step][1]), 'NaN') AS crps,
        coalesce(p.numbers[step][2], p.marks[step][2]) AS crps_mw,
-       nullif(coalesce(baseline.numbers[step][1], baseline.marks[step][1]), 'NaN') AS baseline_crps,
+       nullif(baseline.numbers[step][1], 'NaN') AS baseline_crps,
        coalesce(p.numbers[step][3], p.marks[step][4]) AS pit_low,
        coalesce(p.numbers[step][4], p.marks[step][5]) AS pit_high,
        coalesce(revised, p.marks[step][6]::integer, 0) AS revision,
@@ -34,14 +34,17 @@ SELECT p.run, p.farm_id, p.model, p.period_start, step, p.observed_mw,
                 coalesce(issued, p.issued_from + after)
                     < 1000 * (date_part('epoch', p.period_start) + p.period_seconds)) AS on_time,
        CASE WHEN coalesce(p.numbers[step][6], p.marks[step][9]) <> 'NaN'
-            THEN nullif(coalesce(baseline.numbers[step][2], baseline.marks[step][2]), 'NaN') END AS baseline_crps_mw,
+            THEN nullif(baseline.numbers[step][2], 'NaN') END AS baseline_crps_mw,
        nullif(coalesce(p.numbers[step][6], p.marks[step][9]), 'NaN') AS median_mw,
        nullif(p.numbers[step][5], 'NaN') AS p10_mw,
        nullif(p.numbers[step][7], 'NaN') AS p90_mw
 FROM galecast.period_scores p
-     LEFT JOIN galecast.period_scores baseline
-         ON baseline.run = p.run AND baseline.farm_id = p.farm_id AND baseline.period_start = p.period_start
-         AND baseline.model = 'persistence',
+     -- max() of one row keeps this a look-up by key, even for a run that the statistics have not seen. A plain join
+     -- would then read the farm's whole history for each row. A query that needs no baseline still skips it.
+     LEFT JOIN LATERAL (
+         SELECT max(coalesce(b.numbers, b.marks)) AS numbers FROM galecast.period_scores b
+         WHERE b.run = p.run AND b.farm_id = p.farm_id AND b.period_start = p.period_start AND b.model = 'persistence'
+     ) baseline ON true,
      unnest(p.issued_after, p.issued_ms, p.revisions) WITH ORDINALITY AS s (after, issued, revised, step)
 WHERE coalesce(p.numbers[step][2], p.marks[step][2]) <> 'NaN';
 

@@ -6,7 +6,7 @@ import signal
 import threading
 import time
 from collections import Counter
-from itertools import pairwise
+from itertools import pairwise, zip_longest
 
 from tests.data import untidy, with_aids
 from tests.site import wait_until
@@ -111,8 +111,9 @@ class Trial:
             extra = seen.keys() - wanted.keys() if repeats_allowed else seen - wanted
             assert not extra, f"{ours}: records were repeated or changed"
         for relation in relations:
-            same = self.site.rows(relation, without=newer) == expected.rows(relation, without=newer)
-            assert same, f"{relation} differs"
+            seen, wanted = (site.rows(relation, without=newer) for site in (self.site, expected))
+            first = next((pair for pair in zip_longest(seen, wanted) if pair[0] != pair[1]), None)
+            assert not first, f"{relation} differs: {str(first)[:2000]}"
         if not repeats_allowed:
             order = sorted(self.site.read(self.site.topics.forecasts), key=lambda f: f["farm_id"])
             keys = [(f["farm_id"], f["origin"], f["revision"]) for f in order]

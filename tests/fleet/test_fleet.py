@@ -184,6 +184,14 @@ def test_a_checkpoint_carries_on_exactly_and_opens_with_other_steps():
     assert longer.reliance() and run("abc", range(300, 310), longer)[1]["book"].values.shape[:2] == (10, 3)
 
 
+def test_a_later_releases_fleet_is_refused_and_not_taken_for_corrupt(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(state, "VERSION", state.VERSION + 1)
+        stored = list(checkpoint.dump(run("ab", range(3))[0]))
+    with pytest.raises(GalecastError, match=r"fleet 'F' has format.*Upgrade"):
+        checkpoint.load("F", OWN, iter(stored))
+
+
 @pytest.mark.parametrize(
     ("fleets", "portfolios", "said"),
     [

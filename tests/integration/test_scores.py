@@ -229,6 +229,27 @@ def test_farms_that_need_attention(site):
     assert rows == [("F", "calibration_drift"), ("F", "skill_below_persistence"), ("F1", "nu_jump")]
 
 
+def rows_read(plan):
+    """By the scans of an EXPLAIN ANALYZE plan."""
+    own = plan["Actual Rows"] * plan["Actual Loops"] if plan.get("Relation Name") == "period_scores" else 0
+    return own + sum(map(rows_read, plan.get("Plans", ())))
+
+
+def test_rolling_views_do_not_depend_on_the_plan_or_read_old_scores(new_site):
+    site = new_site(steps=2, partitions=1)
+    site.sql("ALTER TABLE galecast.period_scores SET (autovacuum_enabled = false)")
+    site.process(fleet(2, 440))
+    [[[explained]]] = site.sql("EXPLAIN (ANALYZE, FORMAT JSON) SELECT * FROM galecast.rolling_crps WHERE run = 'live'")
+    farms, windows, models, with_baseline = 2, 3, 3, 2
+    assert 0 < rows_read(explained["Plan"]) <= farms * windows * 48 * models * with_baseline
+    found = []
+    for setting in ("enable_hashagg = off", "enable_sort = off", "enable_indexscan = off"):
+        site.sql(f"ALTER DATABASE {site.name} RESET ALL; ALTER DATABASE {site.name} SET jit = off; ANALYZE")
+        site.sql(f"ALTER DATABASE {site.name} SET {setting}")
+        found.append((site.rows("rolling_crps"), site.rows("reliability")))
+    assert all(found[0]) and found.count(found[0]) == 3
+
+
 def test_the_migrated_schema_is_the_declared_one_and_is_commented(site):
     assert ScriptDirectory(str(migrate.scripts())).get_current_head() == database.REVISION
     with site.engine.connect() as connection:

@@ -78,14 +78,14 @@ def unseal(farm_id: str, data: bytes | None, kind: type[T]) -> T:
     version, checksum, body = data[0], data[1:5], memoryview(data)[5:]
     if zlib.crc32(body, version).to_bytes(4) != checksum:
         raise CorruptCheckpoint("its checkpoint is corrupt")
-    _refuse_newer(farm_id, "checkpoint", version, FORMAT)
+    refuse_newer(f"checkpoint of {farm_id!r}", version, FORMAT)
     return msgspec.msgpack.decode(body, type=kind)
 
 
-def _refuse_newer(farm_id: str, what: str, stored: int, known: int) -> None:
+def refuse_newer(what: str, stored: int, known: int) -> None:
     if stored > known:
         raise GalecastError(
-            f"the {what} of farm {farm_id!r} has format {stored}, and this release reads up to {known}. "
+            f"the {what} has format {stored}, and this release reads up to {known}. "
             "Upgrade Galecast, or restore a backup from before the newer release ran."
         )
 
@@ -148,7 +148,7 @@ def restore_learner(farm_id: str, rules: Rules, learned: StoredLearner) -> Learn
     members = {}
     for name, m in learned.members.items():
         if name in MODELS:
-            _refuse_newer(farm_id, f"{name} state", m.version, MODELS[name].version)
+            refuse_newer(f"{name} state of farm {farm_id!r}", m.version, MODELS[name].version)
         by_step = _unpack(m.by_step)
         state = State(_unpack(m.shared), by_step.reshape(m.steps, len(by_step) // m.steps))
         aided = {key: _unpack(numbers).reshape(shape) for key, (shape, numbers) in m.aided.items()}

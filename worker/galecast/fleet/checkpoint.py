@@ -6,7 +6,15 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from galecast.farm.checkpoint import CorruptCheckpoint, StoredLearner, restore_learner, seal, stored_learner, unseal
+from galecast.farm.checkpoint import (
+    CorruptCheckpoint,
+    StoredLearner,
+    refuse_newer,
+    restore_learner,
+    seal,
+    stored_learner,
+    unseal,
+)
 from galecast.farm.rules import Rules
 from galecast.fleet.fleet import Fleet
 from galecast.fleet.neighbours import HISTORY_PERIODS
@@ -65,7 +73,8 @@ def load(fleet_id: str, rules: Rules, pieces: Iterator[bytes]) -> Fleet:
     if (first := next(pieces, None)) is None:
         return Fleet.new(rules)
     stored = unseal(fleet_id, first, _Fleet)
-    if stored.version != state.VERSION:
+    refuse_newer(f"model state of the fleet {fleet_id!r}", stored.version, state.VERSION)
+    if stored.version < state.VERSION:
         raise CorruptCheckpoint(f"its model has version {stored.version}, and this release's has {state.VERSION}")
     arrays, levels = state.start(stored.ids, rules.steps), np.empty((len(stored.ids), HISTORY_PERIODS))
     for at in range(0, len(stored.ids), FARMS_IN_A_PIECE):
