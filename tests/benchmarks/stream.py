@@ -75,7 +75,7 @@ def record_outputs(stack, path):
     with new_site(stack) as site:
         site.send(fleet(2, 1000))
         site.run()
-        found = [[record.value().decode() for record in site.records(topic)] for topic in site.topics[2:5]]
+        found = [[record.value().decode() for record in site.records(topic)] for topic in site.topics.scored]
     shadows = [[text for text in found[1] if f'"model":"{model}"' in text] for model in ("bayes-nu", "persistence")]
     names = "forecasts", "shadow", "shadow", "observations"
     path.write_text(
