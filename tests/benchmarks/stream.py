@@ -59,13 +59,16 @@ def finish(site, process):
     assert process.wait() == 0
 
 
-def with_aids(farms, periods):
-    """Three finer readings in each message, and for each farm a day's wind speeds every six hours."""
+def with_aids(farms, periods, is_late=False):
+    """Three finer readings in each message, and for each farm a day's wind speeds every six hours.
+
+    A run that is late comes just after the first reading whose forecast may use it, which is then revised.
+    """
     speeds = [simulated_speeds(simulated_power(2000, 100, seed), 100, seed).round(2) for seed in range(farms)]
     noise, found = np.random.default_rng(0).normal(0, 1, (farms * periods, 3)).round(2).tolist(), []
     for position, message in enumerate(fleet(farms, periods)):
         if position % (12 * farms) == 0:
-            at = position // farms
+            at = position // farms + (not is_late)
             found += [outlook(f"F{farm}", at, speeds[farm][at : at + 48]) for farm in range(farms)]
         found.append(message | {"parts_mw": [round(message["power_mw"] + each, 2) for each in noise[position]]})
     return found
@@ -94,7 +97,7 @@ def start_quix(site):
 
 
 def throughput(stack):
-    plain, aided, scorers = fleet(128, 1200), with_aids(128, 1200), defaultdict(list)
+    plain, scorers = fleet(128, 1200), defaultdict(list)
 
     def alone(start, messages=plain, **options):
         with new_site(stack, **options) as site:
@@ -118,17 +121,19 @@ def throughput(stack):
     def compare(work, ours, name, theirs, target):
         show(work, f"{ours:,.0f}/s", f"{name}: {theirs:,.0f}/s", f"{ours / theirs:.2f}", target)
 
-    ours, old, with_more, bare = medians(
+    ours, old, with_more, with_late, bare = medians(
         3,
         ours=lambda: with_scorer(released=False),
         old=lambda: with_scorer(released=True),
-        with_more=lambda: alone(worker, aided),
+        with_more=lambda: alone(worker, with_aids(128, 1200)),
+        with_late=lambda: alone(worker, with_aids(128, 1200, is_late=True)),
         bare=lambda: alone(start_bare),
     )
     scored, old_scored = (statistics.median(scorers[released]) for released in (False, True))
     compare("Worker", ours, "the release", old, "0.9 or more")
     compare("Worker", ours, "a bare loop", bare, "0.4 or more")
     compare("Worker, with outlooks and finer readings", with_more, "without", ours, "0.6 or more")
+    compare("The same, with every outlook late", with_late, "without", ours, "")
     compare("Scorer", scored, "the worker", ours, "1 or more")
     compare("Scorer", scored, "the release", old_scored, "")
     ours, quix = medians(3, ours=lambda: alone(worker, **STEP_ONE), quix=lambda: alone(start_quix))

@@ -164,6 +164,18 @@ def test_a_late_outlook_revises_the_newest_forecast_and_a_repeat_does_not():
     assert farm.apply([event(outlook("F", 100, NOISE[:24]))]).refused[0][1].reason == "too_late"
 
 
+@pytest.mark.parametrize("delay", [0, 1, 5, 30, 96])
+def test_late_outlooks_in_a_backlog_give_what_they_give_one_by_one(delay):
+    events = list(history(400, parts=True))
+    for i in reversed(range(12, 300, 36)):
+        events.insert(i + delay, event(outlook("F", i, SPEEDS[i : i + 48])))
+    paced, at_once = Farm("F", BOTH), Farm("F", BOTH)
+    singly = [output.forecasts[0] for each in events if (output := paced.apply([each])).forecasts]
+    together = at_once.apply(events).forecasts[0]
+    assert together.revision.sum() == 8 and aided_state(at_once) == aided_state(paced)
+    assert np.array_equal(together.values, np.concatenate([each.values for each in singly]))
+
+
 def test_runs_and_sources_are_limited():
     refused = (
         Farm("F", replace(BOTH, max_outlooks=2)).apply(event(outlook("F", i, [5.0])) for i in (0, 1, 2, 1)).refused

@@ -110,9 +110,8 @@ def _new_steps(count: int) -> Floats:
 
 
 def _make_room(learned: AidState, steps: int) -> None:
-    have = learned.get("steps", _new_steps(0))
-    if len(have) < steps:
-        learned["steps"] = np.concatenate((have, _new_steps(steps - len(have))))
+    if len(have := learned.get("steps", ())) < steps:
+        learned["steps"] = np.vstack((*have, _new_steps(steps - len(have))))
     if len(learned.get("ring", ())) != steps:
         learned["ring"] = np.zeros((steps, KNOWN + steps + 1 + 2 * MARGIN))
         learned["newest"] = np.zeros(KNOWN)
@@ -123,11 +122,12 @@ def _expected(learned: AidState, readings: Series, aids: Aids, columns: int) -> 
     total, weight = np.zeros((2, len(readings.period), columns))
     for source, is_power, points in aids.outlooks:
         prior = curve.PRIORS[is_power]
-        state = learned.setdefault(f"{CURVE}{'power' if is_power else 'speed'} {source}", prior.copy())
-        expected, errors = curve.run(state, prior, is_power, readings[:], points)
-        trust = np.where(np.isnan(expected), 0, np.maximum(errors, 1e-4)[:, None] ** -SOURCE_PREFERENCE)
-        total += trust * np.nan_to_num(expected)
-        weight += trust
+        if (name := f"{CURVE}{'power' if is_power else 'speed'} {source}") not in learned:
+            learned[name] = prior.copy()
+        expected, errors = curve.run(learned[name], prior, is_power, readings[:], points)
+        trust, is_known = np.maximum(errors, 1e-4)[:, None] ** -SOURCE_PREFERENCE, ~np.isnan(expected)
+        np.add(total, trust * expected, out=total, where=is_known)
+        np.add(weight, trust, out=weight, where=is_known)
     oldest = readings.period[-1] - curve.FORGOTTEN_DAYS * readings.periods_per_day
     for name in [name for name in learned if name.startswith(CURVE) and curve.seen_at(learned[name]) < oldest]:
         del learned[name]

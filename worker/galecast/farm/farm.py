@@ -117,7 +117,7 @@ class Farm:
         # What has been put off must be learned as it stood. At a limit too, since that may let go of old runs.
         if is_late or not outlooks.has_room(source, self.rules.max_outlooks):
             self._relearn(output)
-            self._extend(output)
+            unaffected, since = self._extend_past(event.period, output)
         if not (held or outlooks.has_room(source, self.rules.max_outlooks)):
             raise Refusal(
                 "too_many_outlooks",
@@ -128,8 +128,8 @@ class Farm:
         outlooks.put(source, event.run)
         self.outlooks_changed = True
         if is_late:
-            self.head = self.base.copy()
-            capacity, issued = self._advance(self.head, self.log, 1)
+            self.head = unaffected
+            capacity, issued = self._advance(self.head, self.log[self.log[:, PERIOD].searchsorted(since) :], 1)
             self.forecast_revision += 1
             if output:
                 forecasts = newest_stamped(
@@ -207,6 +207,21 @@ class Farm:
                 self.actions_changed = True
             self.outlooks_changed |= self.outlooks.forget_before(edge, self.rules.period_seconds)
         self._issue(rows, arrivals, output)
+
+    def _extend_past(self, period: int, output: Output | None) -> tuple[Learner, int]:
+        """Learn the new readings. Returns a copy of the latest state from before `period`, and where that goes on.
+
+        Through a backlog, a run that has just missed its first origin then costs that one period, and not the window.
+        """
+        if not self._new or (len(self.log) and self.log[-1, PERIOD] >= period):
+            self._extend(output)
+            return self.base.copy(), self.base_end
+        later = [reading for reading in self._new if reading.period >= period]
+        del self._new[len(self._new) - len(later) :]
+        self._extend(output)
+        before, self._new = self.head.copy(), later
+        self._extend(output)
+        return before, period
 
     def _issue(self, rows: Floats, arrivals: Ints, output: Output | None) -> None:
         if len(rows):

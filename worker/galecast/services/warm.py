@@ -34,7 +34,9 @@ def forecaster(models: tuple[str, ...]) -> None:
     power = np.random.default_rng(0).uniform(1, 9, _RULES.training_periods + 24)
     farm = Farm("F", replace(_RULES, models=models))
     readings = [Reading(period, 0, 0, float(mw), 10.0) for period, mw in enumerate(power)]
-    _messages(farm.apply(readings[:-1]).forecasts[0]).newest()
+    messages = _messages(farm.apply(readings[:-1]).forecasts[0])
+    messages.newest()
+    messages.pack()
     run = Run(0, len(power), np.ones(2, "<f4").tobytes())
     farm.apply([OutlookRun(len(power) - 1, 0, "", False, run), readings[-1]._replace(parts=facts_of([1.0, 2.0]))])
 

@@ -8,10 +8,12 @@ from dataclasses import dataclass, field
 
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
 from galecast.farm.events import Forecasts
 from galecast.wire.render import render_forecasts
 from galecast_models.base import MASSES, Floats, Ints
+from galecast_models.compiler import kernel
 
 SCALE = 10_000  # Every published number is a whole count of ten-thousandths.
 
@@ -30,14 +32,41 @@ class _Packed(msgspec.Struct, array_like=True):
     values: memoryview
     value_type: str = ""  # A numpy type. Batches that were stored at revision 0002 have none, and hold varints.
     flags: list[int] = []
+    # The few rises that `values` has no room for: their places, and then their sizes. None if `values` holds
+    # the numbers themselves, as it did up to revision 0007.
+    large: memoryview | None = None
 
     def numbers(self) -> Floats:
         shape = len(self.origin), self.steps, -1
-        if self.value_type:
-            return np.frombuffer(self.values, self.value_type).reshape(shape).astype(np.float64) / SCALE
-        # Each quantile is its rise in kW, and each mass is in ten-thousandths.
-        whole = _read_varints(self.values).reshape(shape)
-        return np.concatenate([whole[..., :-MASSES].cumsum(axis=-1) / 1000, whole[..., -MASSES:] / SCALE], axis=-1)
+        if not self.value_type:
+            return _from_rises(_read_varints(self.values).reshape(shape))
+        whole = np.frombuffer(self.values, self.value_type).astype(np.int64)
+        if self.large is None:
+            return whole.reshape(shape) / SCALE
+        places, sizes = np.frombuffer(self.large, "<i8").reshape(2, -1)
+        whole[places] = sizes
+        return _from_rises(whole.reshape(shape))
+
+
+@kernel
+def _to_rises(values: Floats) -> tuple[NDArray[np.uint16], Ints]:
+    """Each quantile as its rise in kW, and each mass in ten-thousandths. Nearly all of those fit in two bytes."""
+    rows, levels = values.reshape(-1, values.shape[2]), values.shape[2] - MASSES
+    small, large, count = np.zeros(values.size, np.uint16), np.empty((2, values.size), np.int64), 0
+    for row in range(len(rows)):
+        before = 0
+        for k in range(levels + MASSES):
+            whole = int(np.rint(rows[row, k] * (1000 if k < levels else SCALE)))
+            rise, before, place = whole - before * (k < levels), whole, row * (levels + MASSES) + k
+            if 0 <= rise < 2**16:
+                small[place] = rise
+            else:
+                large[0, count], large[1, count], count = place, rise, count + 1
+    return small, large[:, :count].copy()
+
+
+def _from_rises(whole: Ints) -> Floats:
+    return np.concatenate([whole[..., :-MASSES].cumsum(axis=-1) / 1000, whole[..., -MASSES:] / SCALE], axis=-1)
 
 
 def _read_varints(data: memoryview) -> Ints:
@@ -78,8 +107,7 @@ class ForecastMessages:
 
     def pack(self) -> bytes:
         forecasts = self.forecasts
-        whole = np.rint(forecasts.values * SCALE)
-        value_type = "<u4" if whole.max() < 2**32 else "<u8"
+        small, large = _to_rises(np.ascontiguousarray(forecasts.values))
         packed = _Packed(
             self.farm_id,
             forecasts.model,
@@ -91,9 +119,10 @@ class ForecastMessages:
             forecasts.issued_at.tolist(),
             forecasts.capacity.tolist(),
             forecasts.warming_up.tolist(),
-            whole.astype(value_type).data,
-            value_type,
+            small.astype("<u2", copy=False).data,
+            "<u2",
             forecasts.flags.tolist(),
+            large.astype("<i8", copy=False).reshape(-1).data,
         )
         return msgspec.msgpack.encode(packed)
 
