@@ -1,6 +1,7 @@
 """One deployment on the real local servers: a database and a topic prefix of its own."""
 
 import json
+import math
 import os
 import re
 import subprocess
@@ -74,6 +75,15 @@ def wait_until(condition, seconds=90):
         assert time.monotonic() < deadline, "gave up waiting"
         time.sleep(0.1)
     return result
+
+
+class Sum(float):
+    """From a view that adds floats up in the order of its query plan, which changes as tables are analysed."""
+
+    __hash__ = None
+
+    def __eq__(self, other):
+        return isinstance(other, int | float) and math.isclose(self, other, rel_tol=1e-13, abs_tol=1e-13)
 
 
 class Site:
@@ -204,7 +214,12 @@ class Site:
     def rows(self, relation, run="live", without=()):
         """A relation's rows for one run, in a form that can be compared."""
         query = f"SELECT (to_jsonb(r) - %s::text[])::text AS row FROM galecast.{relation} r WHERE run = %s ORDER BY 1"
-        return [found.row for found in self.sql(query, ["run", *without], run)]
+        rows = [found.row for found in self.sql(query, ["run", *without], run)]
+        if relation not in ("rolling_crps", "reliability"):
+            return rows
+        keys = "farm_id", "model", "step", "window_days", "level"
+        parsed = (json.loads(row, parse_float=Sum) for row in rows)
+        return sorted(parsed, key=lambda row: [row.get(key) for key in keys])
 
     def state(self, run="live"):
         return self.rows("farm_state", run)

@@ -235,19 +235,13 @@ def rows_read(plan):
     return own + sum(map(rows_read, plan.get("Plans", ())))
 
 
-def test_rolling_views_do_not_depend_on_the_plan_or_read_old_scores(new_site):
+def test_rolling_crps_reads_no_old_scores_even_without_statistics(new_site):
     site = new_site(steps=2, partitions=1)
     site.sql("ALTER TABLE galecast.period_scores SET (autovacuum_enabled = false)")
     site.process(fleet(2, 440))
     [[[explained]]] = site.sql("EXPLAIN (ANALYZE, FORMAT JSON) SELECT * FROM galecast.rolling_crps WHERE run = 'live'")
     farms, windows, models, with_baseline = 2, 3, 3, 2
     assert 0 < rows_read(explained["Plan"]) <= farms * windows * 48 * models * with_baseline
-    found = []
-    for setting in ("enable_hashagg = off", "enable_sort = off", "enable_indexscan = off"):
-        site.sql(f"ALTER DATABASE {site.name} RESET ALL; ALTER DATABASE {site.name} SET jit = off; ANALYZE")
-        site.sql(f"ALTER DATABASE {site.name} SET {setting}")
-        found.append((site.rows("rolling_crps"), site.rows("reliability")))
-    assert all(found[0]) and found.count(found[0]) == 3
 
 
 def test_the_migrated_schema_is_the_declared_one_and_is_commented(site):

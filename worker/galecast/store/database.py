@@ -9,7 +9,7 @@ from galecast.errors import GalecastError
 from galecast.settings import Settings
 from galecast.store.failures import DATABASE_ERRORS, diagnose
 
-REVISION = "0009"
+REVISION = "0008"
 
 
 def connect(settings: Settings, migrated: bool = True) -> Engine:
