@@ -14,7 +14,11 @@ def show(work, ours, theirs, ratio, target):
     print(f"| {work} | {ours} | {theirs} | {ratio} | {target} |", flush=True)
 
 
-def medians(rounds, **contenders):
-    """Each is run in turn, round after round, so that a slow spell of the machine hits them all."""
+def in_turn(rounds, **contenders):
+    """Each contender's results. They take turns, round after round, so that a slow spell of the machine hits all."""
     results = [[measure() for measure in contenders.values()] for _ in range(rounds)]
-    return [statistics.median(column) for column in zip(*results, strict=True)]
+    return list(zip(*results, strict=True))
+
+
+def medians(rounds, **contenders):
+    return [statistics.median(column) for column in in_turn(rounds, **contenders)]

@@ -18,7 +18,7 @@ from galecast.farm.farm import Farm
 from galecast.farm.rules import Rules
 from galecast.local.simulate import simulated_power, simulated_speeds
 from galecast.store import farms
-from tests.benchmarks.common import DEFAULTS, build, medians, show
+from tests.benchmarks.common import DEFAULTS, build, in_turn, medians, show
 from tests.data import fleet, outlook, reading, readings
 from tests.site import Site, servers, wait_until
 
@@ -102,6 +102,7 @@ def throughput(stack):
     def alone(start, messages=plain, **options):
         with new_site(stack, **options) as site:
             site.send(messages)
+            site.sql("CHECKPOINT")
             return rate(site, start(site), "run", site.topics.all_inputs, len(plain))
 
     def with_scorer(released):
@@ -119,24 +120,27 @@ def throughput(stack):
         return site.spawn("run")
 
     def compare(work, ours, name, theirs, target):
-        show(work, f"{ours:,.0f}/s", f"{name}: {theirs:,.0f}/s", f"{ours / theirs:.2f}", target)
+        ratios = np.divide(ours, theirs)
+        ours, theirs = np.median(ours), np.median(theirs)
+        ratio = f"{ours / theirs:.2f} ({ratios.min():.2f} to {ratios.max():.2f})"
+        show(work, f"{ours:,.0f}/s", f"{name}: {theirs:,.0f}/s", ratio, target)
 
-    ours, old, with_more, with_late, bare = medians(
-        3,
+    ours, old, with_more, with_late, bare = in_turn(
+        9,  # Like runs differ by more than some of the targets allow.
         ours=lambda: with_scorer(released=False),
         old=lambda: with_scorer(released=True),
         with_more=lambda: alone(worker, with_aids(128, 1200)),
         with_late=lambda: alone(worker, with_aids(128, 1200, is_late=True)),
         bare=lambda: alone(start_bare),
     )
-    scored, old_scored = (statistics.median(scorers[released]) for released in (False, True))
+    scored, old_scored = scorers[False], scorers[True]
     compare("Worker", ours, "the release", old, "0.9 or more")
     compare("Worker", ours, "a bare loop", bare, "0.4 or more")
     compare("Worker, with outlooks and finer readings", with_more, "without", ours, "0.6 or more")
     compare("The same, with every outlook late", with_late, "without", ours, "")
     compare("Scorer", scored, "the worker", ours, "1 or more")
     compare("Scorer", scored, "the release", old_scored, "")
-    ours, quix = medians(3, ours=lambda: alone(worker, **STEP_ONE), quix=lambda: alone(start_quix))
+    ours, quix = in_turn(3, ours=lambda: alone(worker, **STEP_ONE), quix=lambda: alone(start_quix))
     compare("Worker, persistence at step 1", ours, "Quix", quix, "2 or more")
 
 
