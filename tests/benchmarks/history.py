@@ -15,13 +15,16 @@ from tests.site import Site, servers
 
 FARMS, YEAR = 128, 17_520
 VIEWS = "rolling_crps", "farm_attention", "reliability WHERE farm_id = 'F1'"
+QUERIES = [(view, jit) for view in VIEWS for jit in ("off", "on")]
 GROWING = ["outcomes", "period_scores", "day_scores"]  # The other tables hold only recent days.
 
 
-def seconds_for(site, query):
-    started = time.perf_counter()
-    site.sql(query)
-    return time.perf_counter() - started
+def seconds_for(site, view, jit):
+    with site.engine.connect() as connection:
+        connection.exec_driver_sql(f"SET LOCAL jit = {jit}")
+        started = time.perf_counter()
+        connection.exec_driver_sql(f"SELECT * FROM galecast.{view}").all()
+        return time.perf_counter() - started
 
 
 def replay(source, released):
@@ -42,8 +45,8 @@ def replay(source, released):
     found["rest"] = float(sum(sizes.values())) / FARMS - found["growth"] * days
     if not released:
         site.sql("ANALYZE")
-        for view in VIEWS:
-            found[view] = statistics.median(seconds_for(site, f"SELECT * FROM galecast.{view}") for _ in range(3))
+        for query in QUERIES:
+            found[query] = statistics.median(seconds_for(site, *query) for _ in range(3))
     site.engine.dispose()
     site.administer(f"DROP DATABASE {site.name} WITH (FORCE)")
     print(f"{days:.0f} days, {'the release' if released else 'this build'}: {found['seconds']:.1f} s", file=sys.stderr)
@@ -74,5 +77,6 @@ if __name__ == "__main__":
     for name in ("growth", *GROWING):
         show(f"kB a farm and day: {name}", f"{year[name]:.1f}", f"{old[name]:.1f}", f"{year[name] / old[name]:.2f}", "")
     show("kB a farm in the other tables", f"{year['rest']:.0f}", f"{old['rest']:.0f}", "", "")
-    for view in VIEWS:
-        show(f"`{view}`, a year stored", f"{year[view]:.2f} s", f"a tenth: {tenth[view]:.2f} s", "", "")
+    for query in QUERIES:
+        work = "`{}` with jit {}, a year stored".format(*query)
+        show(work, f"{year[query]:.2f} s", f"a tenth: {tenth[query]:.2f} s", "", "")

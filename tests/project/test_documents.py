@@ -184,6 +184,7 @@ def test_every_dashboard_query_runs_as_grafanas_login(site):
         "$__timeFilter(period_start)": "true",
     }
     with psycopg.connect(site.url, user="grafana", password="it's secret") as connection:
+        assert connection.execute("SHOW jit").fetchone() == ("off",)
         for query in queries:
             row = connection.execute(re.sub("|".join(map(re.escape, values)), lambda m: values[m[0]], query)).fetchone()
             assert row and (None not in row or "farm_attention" in query), query

@@ -14,6 +14,7 @@ from galecast.jobs.replay import Options, Replay
 from galecast.local.postgres import installation
 from galecast.store import failures
 from galecast.store.database import connect
+from galecast.store.queries import frame
 from tests.data import action, fleet, reading, untidy
 from tests.faults.harness import Trial
 from tests.servers.pgbouncer import pgbouncer
@@ -192,3 +193,8 @@ def test_everything_works_through_pgbouncer_in_transaction_mode(new_site, stack)
         site.send(untidy(2, 5))
         for command in ("replay --run r", "rebuild", "recover", "recover", "status", "scores", "doctor", "init"):
             site.cli(*command.split())
+
+
+def test_the_commands_queries_are_not_compiled_and_leave_the_connection_as_it_was(site):
+    assert frame(site.engine, "SHOW jit").item() == "off"
+    assert site.sql("SHOW jit") == [("on",)]

@@ -29,6 +29,8 @@ def shown_measures() -> list[pl.Expr]:
 def frame(engine: Engine, query: str, **parameters: Any) -> pl.DataFrame:
     with engine.connect() as connection:
         connection.execute(text("SET LOCAL TIME ZONE 'UTC'"))
+        # With months of scores, PostgreSQL would spend longer compiling a rolling view than running it.
+        connection.execute(text("SET LOCAL jit = off"))
         result = connection.execute(text(query), parameters)
         return pl.DataFrame([tuple(row) for row in result], list(result.keys()), orient="row", infer_schema_length=None)
 
