@@ -1,6 +1,5 @@
 """A real PgBouncer in transaction mode. Without one on the PATH, Debian's package is unpacked, not installed."""
 
-import os
 import shutil
 import signal
 import socket
@@ -8,7 +7,7 @@ import subprocess
 from contextlib import contextmanager
 from urllib.parse import urlsplit
 
-from galecast.local.postgres import NOBODY
+from galecast.local.postgres import run_as
 from galecast.local.process import Server, free_ports
 
 PACKAGES = "pgbouncer", "libevent-2.1-7*", "libc-ares2"
@@ -47,8 +46,7 @@ def pgbouncer(postgres):
         server_round_robin = 1
     """
     (folder / "pgbouncer.ini").write_text("".join(f"{line.strip()}\n" for line in settings.splitlines()))
-    run_as = {"user": NOBODY, "group": NOBODY, "extra_groups": []} if os.geteuid() == 0 else {}
-    server = Server("PgBouncer", folder, signal.SIGQUIT, **run_as)
+    server = Server("PgBouncer", folder, signal.SIGQUIT, **run_as())
 
     def listens():
         with socket.socket() as probe:

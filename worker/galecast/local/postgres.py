@@ -40,7 +40,7 @@ def _packaged() -> Path | None:
     return Path(spec.origin).parent / "pginstall" if spec and spec.origin else None
 
 
-def _run_as() -> dict[str, Any]:
+def run_as() -> dict[str, Any]:
     """PostgreSQL refuses to run as root."""
     return {"user": NOBODY, "group": NOBODY, "extra_groups": []} if os.geteuid() == 0 else {}
 
@@ -48,7 +48,7 @@ def _run_as() -> dict[str, Any]:
 def _version(program: Path) -> int:
     """The major version, or 0 if the server's user cannot run it."""
     try:
-        answer = subprocess.run([program, "--version"], capture_output=True, text=True, cwd="/", **_run_as()).stdout
+        answer = subprocess.run([program, "--version"], capture_output=True, text=True, cwd="/", **run_as()).stdout
     except OSError:
         return 0
     found = re.search(r"\(PostgreSQL\) (\d+)", answer)
@@ -57,7 +57,7 @@ def _version(program: Path) -> int:
 
 class LocalPostgres(Server):
     def __init__(self, folder: Path) -> None:
-        super().__init__("PostgreSQL", folder, signal.SIGINT, **_run_as())
+        super().__init__("PostgreSQL", folder, signal.SIGINT, **run_as())
         [self.port], self._password, self._home = free_ports(1), secrets.token_hex(12), installation()
         self.url = f"postgresql://postgres:{self._password}@127.0.0.1:{self.port}/postgres"
 
