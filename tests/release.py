@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.site import ROOT
+from tests.commands import ROOT
 
 RELEASE = "415ffa7"
 PACKAGE = "worker"  # What that release called its top-level package.

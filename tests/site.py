@@ -10,7 +10,6 @@ import tempfile
 import time
 import uuid
 from contextlib import closing, contextmanager
-from pathlib import Path
 
 import httpx
 import psycopg
@@ -32,8 +31,8 @@ from galecast.settings import Settings
 from galecast.store.database import connect
 from galecast.stream.kafka import Kafka
 from galecast.wire.topics import Topics
+from tests.commands import ROOT, galecast
 
-ROOT = Path(__file__).parents[1]
 SASL_USER, LIMITED_USER, SASL_PASSWORD = "desk", "limited", "correct-horse"
 SECURITY = "org.apache.kafka.common.security"
 QUICK_GROUP = {"GALECAST_KAFKA_SESSION_TIMEOUT_MS": "2000", "GALECAST_KAFKA_HEARTBEAT_INTERVAL_MS": "200"}
@@ -59,14 +58,6 @@ def servers():
         for server in stack:
             server.start()
         yield stack
-
-
-def galecast(*arguments, env=None, ok=True, timeout=200):
-    command = [sys.executable, "-m", "galecast", *map(str, arguments)]
-    done = subprocess.run(command, env={**os.environ, **(env or {})}, capture_output=True, text=True, timeout=timeout)
-    assert (done.returncode == 0) == ok, done.stdout + done.stderr
-    assert "Traceback" not in done.stderr, done.stderr
-    return done
 
 
 def wait_until(condition, seconds=90):
@@ -175,6 +166,12 @@ class Site:
         self.processes.append(process)
         return process
 
+    def serve(self, *names):
+        """Services that are ready, so that nothing a test sends can overtake their start."""
+        services = [self.spawn(name) for name in names]
+        wait_until(lambda: all(self.probe(service, "/readyz").status_code == 200 for service in services))
+        return services
+
     def probe(self, process, path):
         address = wait_until(lambda: re.search(r"http://127.0.0.1:\d+", process.log()))[0]
         return httpx.get(address + path, trust_env=False)
@@ -198,6 +195,10 @@ class Site:
                 message = consumer.poll(30)
                 waiting.discard(message.partition()) if message.error() else found.append(message)
         return sorted(found, key=lambda message: (message.partition(), message.offset()))
+
+    def await_records(self, topic, count):
+        """One transaction's records become readable partition by partition, a moment after it is committed."""
+        return wait_until(lambda: len(found := self.records(topic)) >= count and found)
 
     def read(self, topic):
         return [json.loads(record.value()) for record in self.records(topic)]

@@ -14,8 +14,8 @@ import galecast
 from galecast.api import Reading
 from galecast.ingest.options import ReadOptions
 from galecast.local.simulate import simulated_power, simulated_speeds
+from tests.commands import ROOT
 from tests.data import action, at, fleet, outlook
-from tests.site import ROOT
 from tests.site import galecast as command
 
 

@@ -11,8 +11,8 @@ import polars as pl
 
 from galecast.local.simulate import simulated_power
 from tests.benchmarks.common import show
+from tests.commands import galecast
 from tests.data import FIRST
-from tests.site import galecast
 
 PERIODS = 1461 * 48
 

@@ -205,6 +205,13 @@ def test_membership_that_cannot_work_is_refused(fleets, portfolios, said):
         Membership(fleets, portfolios)
 
 
+def test_a_farm_that_is_still_to_come_does_not_hide_a_misprint():
+    membership = Membership(portfolios={"p": ("a", "coming", "misprint"), "q": ("a",), "r": ("a", "other")})
+    said = membership.unknown_members(["a"])
+    assert "'p' names 'coming', 'misprint'," in said and "'r' names 'other'," in said and "'q'" not in said
+    assert membership.unknown_members(["a", "coming", "misprint", "other"]) is None
+
+
 WAIT, PERIOD_MS = 60_000, 1_800_000
 
 

@@ -13,6 +13,7 @@ import xlsxwriter
 from galecast.errors import GalecastError
 from galecast.ingest import reader
 from galecast.ingest.options import ReadOptions
+from tests.commands import galecast
 from tests.ingest.exports import (
     DAY,
     ENDS,
@@ -28,7 +29,6 @@ from tests.ingest.exports import (
     table,
     workbook,
 )
-from tests.site import galecast
 
 SAVED_AS = {
     "as it is": lambda text: text,

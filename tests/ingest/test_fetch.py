@@ -16,7 +16,8 @@ from galecast.ingest.insights import Insights
 from galecast.ingest.options import ReadOptions
 from galecast.ingest.web import Unavailable
 from galecast.jobs.progress import silent
-from tests.site import galecast, wait_until
+from tests.commands import galecast
+from tests.site import wait_until
 
 UNITS = [
     ("T_EXMPW-1", "EXMPO-1", "WIND"),

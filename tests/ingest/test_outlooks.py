@@ -16,9 +16,9 @@ from galecast.ingest import reader
 from galecast.ingest.options import ReadOptions
 from galecast.jobs.send import messages
 from galecast.wire.messages import Metering, Outlook
+from tests.commands import galecast
 from tests.data import at
 from tests.ingest.exports import table
-from tests.site import galecast
 
 KEY = "hunter2"
 

@@ -12,8 +12,8 @@ import xlsxwriter
 from galecast.errors import GalecastError
 from galecast.ingest import reader
 from galecast.ingest.options import ReadOptions
+from tests.commands import galecast
 from tests.data import REAL, needs_real_data
-from tests.site import galecast
 
 CLEAN = "farm_id,period_start,power_mw\nBé,2024-03-15T12:00:00Z,1062.5\nBé,2024-03-15T12:30:00Z,-0.4\n"
 EXPECTED = [("Bé", "2024-03-15 12:00", 1062.5), ("Bé", "2024-03-15 12:30", -0.4)]

@@ -4,9 +4,10 @@ import re
 from pathlib import Path
 
 from galecast.report import attention
+from tests.commands import ROOT
 from tests.data import action, fleet, reading
 from tests.integration.test_fleet_service import declare
-from tests.site import ROOT, wait_until
+from tests.site import wait_until
 
 
 def test_a_misspelt_farm_or_step_is_named(new_site):

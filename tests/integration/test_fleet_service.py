@@ -1,5 +1,6 @@
 """`galecast fleet`, on real servers."""
 
+import json
 import subprocess
 import time
 from pathlib import Path
@@ -14,7 +15,6 @@ from galecast.jobs.replay import Options, Replay
 from galecast.local.postgres import installation
 from galecast.store import replays
 from tests.data import FIRST, fleet, reading
-from tests.site import wait_until
 
 
 def declare(site, **groups):
@@ -74,22 +74,23 @@ def test_a_fleets_replay_resumes_by_name_after_its_farms_are_done(new_site, monk
 def test_a_late_farm_delays_the_others_by_the_wait_and_a_portfolio_says_so(new_site):
     site, first = new_site(steps=1, fleet_wait_seconds=3), int(time.time()) // 1800 - FIRST - 3
     declare(site, fleets={"north": ["A", "B"]}, portfolios={"book": ["A", "B"]})
-    services = [site.spawn(name) for name in ("run", "fleet")]
+    _, service = site.serve("run", "fleet")
+    assert "names 'A', 'B', for which there are no readings" in service.log()
 
     def issued(count):
-        found = wait_until(lambda: len(records := site.records(site.topics.fleet_forecasts)) >= count and records)
-        return {record.key().decode(): record for record in found}
+        return {record.key().decode(): record for record in site.await_records(site.topics.fleet_forecasts, count)}
 
     site.send(reading(farm, first, 50.0, capacity_mw=100) for farm in ("A", "B", "outside"))
     issued(3)
     site.send([reading("A", first + 1, 50.0)])
     newest, own = issued(5), [r for r in site.records(site.topics.forecasts) if r.key() == b"A"][-1]
     assert newest["A"].timestamp()[1] - own.timestamp()[1] >= 3000 and b'["member_missing"]' in newest["book"].value()
-    assert site.probe(services[1], "/metrics").text.count("galecast_fleet_silent_farms 1.0") == 1
+    assert site.probe(service, "/metrics").text.count("galecast_fleet_silent_farms 1.0") == 1
     site.send([reading("B", first + 1, 40.0)])
     assert set(issued(6)) == {"A", "B", "book"}
-    assert [o["corrected_mw"] for o in site.read(site.topics.observations) if o["farm_id"] == "book"] == [100, 90]
-    assert "fleet" in site.cli("status").stdout and "names 'A'" in services[1].log()
+    observed = site.await_records(site.topics.observations, 7)
+    assert [json.loads(record.value())["corrected_mw"] for record in observed if record.key() == b"book"] == [100, 90]
+    assert "fleet" in site.cli("status").stdout
 
 
 def test_a_portfolio_with_a_farms_id_is_refused(site):

@@ -14,7 +14,8 @@ import pytest
 
 from galecast.errors import GalecastError
 from galecast.settings import load_settings
-from tests.site import ROOT, galecast, wait_until
+from tests.commands import ROOT, galecast
+from tests.site import wait_until
 
 
 @pytest.mark.parametrize(

@@ -24,8 +24,9 @@ from galecast.local.postgres import installation
 from galecast.services import health, metrics
 from galecast.settings import Settings
 from galecast.wire import schemas
+from tests.commands import ROOT
 from tests.data import action, fleet
-from tests.site import ROOT, wait_until
+from tests.site import wait_until
 
 DEPLOY = ROOT / "deploy"
 PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md")]

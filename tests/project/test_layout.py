@@ -2,7 +2,7 @@
 
 import ast
 
-from tests.site import ROOT
+from tests.commands import ROOT
 
 FLOORS = [
     {"__main__", "__init__"},

@@ -15,10 +15,11 @@ from galecast.local.postgres import installation
 from galecast.store import failures
 from galecast.store.database import connect
 from galecast.store.queries import frame
+from tests.commands import ROOT
 from tests.data import action, fleet, reading, untidy
 from tests.faults.harness import Trial
 from tests.servers.pgbouncer import pgbouncer
-from tests.site import ROOT, wait_until
+from tests.site import wait_until
 
 TOOLS = installation() / "bin"
 

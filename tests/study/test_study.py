@@ -17,8 +17,8 @@ from galecast.study.study import study
 from galecast_models.levels import LEVELS
 from galecast_models.paper import ar, ar_fit
 from galecast_models.registry import MODELS
+from tests.commands import galecast
 from tests.data import FIRST, REAL, RULES, needs_real_data
-from tests.site import galecast
 
 STUDIED = set(MODELS) - {"history-only"}  # Without other inputs, it is online-quantile.
 

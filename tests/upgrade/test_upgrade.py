@@ -6,10 +6,10 @@ import signal
 import subprocess
 import sys
 
+from tests.commands import ROOT
 from tests.data import untidy
 from tests.faults.harness import RELATIONS, Trial
 from tests.release import PACKAGE, RELEASE, release_environment
-from tests.site import ROOT
 
 VIEWS = ("scores", "daily_scores", "rolling_crps", "reliability", "latest_forecasts", "farm_state", "farm_attention")
 NEWER = ("flags", "skill_mw", "mae_mw", "bias_mw", "p10_mw", "median_mw", "p90_mw")

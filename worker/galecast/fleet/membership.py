@@ -48,8 +48,9 @@ class Membership:
             raise GalecastError(f"{clashes[0]!r} is the id of both a portfolio and a farm. Rename the portfolio.")
 
     def unknown_members(self, farm_ids: Collection[str]) -> str | None:
-        """A message, if a portfolio names a farm that is not among these."""
+        """A message, if portfolios name farms that are not among these. It lists all, so that none hides a misprint."""
+        known, sentences = set(farm_ids), []
         for portfolio_id, farms in self.portfolios.items():
-            if unknown := sorted(set(farms) - set(farm_ids)):
-                return f"the portfolio {portfolio_id!r} names {unknown[0]!r}, which has no readings. Check that id."
-        return None
+            if unknown := ", ".join(repr(farm_id) for farm_id in farms if farm_id not in known):
+                sentences.append(f"the portfolio {portfolio_id!r} names {unknown}, for which there are no readings")
+        return "; ".join(sentences) + ". Check each id." if sentences else None

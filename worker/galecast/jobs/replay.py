@@ -214,7 +214,7 @@ class Replay:
         with self._engine.connect() as connection:
             fleets = [self._fleet(fleet_id) for fleet_id in fleet_store.names(connection, self._run)]
         if unknown := membership.unknown_members([farm_id for fleet in fleets for farm_id in fleet.wait.observed]):
-            log.warning("Its forecasts are flagged member_missing: %s", unknown)
+            log.warning("Forecasts are flagged member_missing: %s", unknown)
         for fleet in fleets:
             fleet.release_all()
             while fleet.is_behind:

@@ -50,7 +50,7 @@ class FleetService(Service):
             farm_ids = farm_store.names(connection)
         membership.refuse_clashes(farm_ids)
         if unknown := membership.unknown_members(farm_ids):
-            log.warning("Until it has, its forecasts are flagged member_missing: %s", unknown)
+            log.warning("Forecasts are flagged member_missing until every member has a reading: %s", unknown)
         self._settings, self._engine, self._membership = settings, engine, membership
         self._topics, self._rules = Topics.of(settings), Rules.of(settings)
         self._wait_ms = 1000 * settings.fleet_wait_seconds
