@@ -24,7 +24,7 @@ lint: .venv/dev.stamp
 	$(BIN)/mypy
 
 faults: .venv/dev.stamp ## SEED=n changes the input and the moments
-	FAULTS=long $(BIN)/pytest -n 2 --dist worksteal -v tests/faults tests/servers tests/integration tests/fleet tests/test_messages.py
+	FAULTS=long $(BIN)/pytest -n 2 --dist worksteal -v tests/faults tests/servers tests/integration tests/farm tests/fleet tests/test_messages.py
 
 installs: .venv/dev.stamp ## The demo, from a wheel and from this repository's git URL
 	$(BIN)/pytest -n 2 -v tests/project/test_commands.py -k installed_demo

@@ -9,11 +9,11 @@ import sys
 import tempfile
 import time
 import uuid
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 
 import httpx
 import psycopg
-from confluent_kafka import Consumer, Producer, TopicPartition
+from confluent_kafka import Consumer, KafkaException, Producer, TopicPartition
 from confluent_kafka.admin import NewTopic
 from psycopg.rows import namedtuple_row
 
@@ -29,11 +29,13 @@ from galecast.services.loop import Loop
 from galecast.services.scorer import Scorer
 from galecast.settings import Settings
 from galecast.store.database import connect
+from galecast.store.migrate import migrate
 from galecast.stream.kafka import Kafka
 from galecast.wire.topics import Topics
 from tests.commands import ROOT, galecast
 
 SASL_USER, LIMITED_USER, SASL_PASSWORD = "desk", "limited", "correct-horse"
+TEMPLATE = "migrated"
 SECURITY = "org.apache.kafka.common.security"
 QUICK_GROUP = {"GALECAST_KAFKA_SESSION_TIMEOUT_MS": "2000", "GALECAST_KAFKA_HEARTBEAT_INTERVAL_MS": "200"}
 
@@ -57,7 +59,18 @@ def servers():
         config["super.users"] = f"User:ANONYMOUS;User:{SASL_USER}"
         for server in stack:
             server.start()
+        _make_template(stack)
         yield stack
+
+
+def _make_template(stack):
+    """Copying a migrated database is much quicker than migrating one."""
+    with psycopg.connect(stack.postgres.url, autocommit=True) as connection:
+        connection.execute(f"CREATE DATABASE {TEMPLATE}")
+    engine = connect(Settings(database_url=stack.postgres.url.removesuffix("postgres") + TEMPLATE), migrated=False)
+    with engine.begin() as connection:
+        migrate(connection)
+    engine.dispose()
 
 
 def wait_until(condition, seconds=90):
@@ -80,7 +93,8 @@ class Sum(float):
 class Site:
     def __init__(self, stack, init=True, database="", **options):
         self.stack, self.name, self.processes = stack, f"t{uuid.uuid4().hex[:10]}", []
-        self.administer(f"CREATE DATABASE {self.name} {database}")
+        template = f"TEMPLATE {TEMPLATE}" if init else ""
+        self.administer(f"CREATE DATABASE {self.name} {database or template}")
         self.url = stack.postgres.url.removesuffix("postgres") + self.name
         self.configure(**{"topic_prefix": self.name, "partitions": 3, "training_days": 2, "metrics_port": 0, **options})
         self.engine = connect(self.settings, migrated=False)
@@ -121,9 +135,15 @@ class Site:
         self.kafka.admin.delete_topics(list(self.topics.every))[self.topics.metering].exception()
 
     def producer(self, **config):
-        return Producer(
-            {"bootstrap.servers": self.stack.kafka.address, "partitioner": "murmur2_random", "log_level": 0, **config}
-        )
+        usual = {"bootstrap.servers": self.stack.kafka.address, "partitioner": "murmur2_random", "log_level": 0}
+        return self._connected(Producer(usual | config), self.topics.metering)
+
+    @staticmethod
+    def _connected(client, topic):
+        """A client that is used before it knows its broker waits half a second to try again."""
+        with suppress(KafkaException):  # Some tests send while the broker is down.
+            client.list_topics(topic, timeout=0.5)
+        return client
 
     def send(self, messages):
         """Dicts, in this order across both topics: each change of topic waits for a later timestamp."""
@@ -189,7 +209,7 @@ class Site:
             "isolation.level": "read_committed",
         }
         found, waiting = [], set(range(self.partition_counts()[topic]))
-        with closing(Consumer(config)) as consumer:
+        with closing(self._connected(Consumer(config), topic)) as consumer:
             consumer.assign([TopicPartition(topic, partition, -2) for partition in waiting])
             while waiting:
                 message = consumer.poll(30)

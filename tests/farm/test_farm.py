@@ -11,6 +11,7 @@ from galecast.farm.events import Action, Output, Reading
 from galecast.farm.farm import Farm
 from galecast.local.simulate import simulated_power
 from tests.data import FIRST, RULES, forecast, readings
+from tests.faults.harness import LONG
 
 WIND = simulated_power(1500, 100, seed=3)
 
@@ -88,7 +89,7 @@ def test_the_window_is_96_periods():
     assert "galecast rebuild" in output.refused[0][1].detail
 
 
-@settings(max_examples=25)
+@settings(max_examples=100 if LONG else 10)
 @given(st.integers(0, 2**32))
 def test_any_disorder_within_the_window_ends_in_the_clean_state(seed):
     rng = np.random.default_rng(seed)
@@ -118,7 +119,7 @@ def test_one_at_a_time_equals_all_at_once():
     assert checkpoint.dump(single) == checkpoint.dump(bulk)
 
 
-@settings(max_examples=30)
+@settings(max_examples=100 if LONG else 15)
 @given(st.integers(0, 2**32), st.sampled_from([20, 120, 400]), st.booleans())
 def test_a_flood_gives_the_outputs_of_its_records_one_at_a_time(seed, history, in_order):
     """Before the first fit, across it and long after; with gaps that are filled, spikes and changes of capacity."""

@@ -32,9 +32,7 @@ def raise_to_earlier(values: Floats, earlier: Floats, age: int, levels: Floats, 
 
 def _set_quantiles(values: Floats, quantiles: Floats, levels: Floats, capacity: float) -> None:
     """With the masses to match, and rounded as any forecast is."""
-    low, high = EPSILON * capacity, (1 - EPSILON) * capacity
-    for step, row in zip(values, quantiles, strict=True):
-        at_zero, at_full = levels[row <= low], levels[row >= high]
-        step[:-MASSES] = np.where(row <= low, 0.0, np.where(row >= high, capacity, row)).round(3)
-        step[P_ZERO] = round(at_zero.max(initial=0.0), 4)
-        step[P_FULL] = round(1 - at_full.min(initial=1.0), 4)
+    at_zero, at_full = quantiles <= EPSILON * capacity, quantiles >= (1 - EPSILON) * capacity
+    values[:, :-MASSES] = np.where(at_zero, 0.0, np.where(at_full, capacity, quantiles)).round(3)
+    values[:, P_ZERO] = np.where(at_zero, levels, 0.0).max(axis=1).round(4)
+    values[:, P_FULL] = (1 - np.where(at_full, levels, 1.0).min(axis=1)).round(4)
