@@ -3,20 +3,24 @@ BIN := .venv/bin
 PEERS := .venv-peers/bin
 QUIX := .venv-quix/bin
 export OPENBLAS_NUM_THREADS := 1
+# The tests start many processes, and each would compile every module that it imports.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint faults installs bench quality schemas network constraints
+.PHONY: demo test jars lint faults installs bench quality schemas network constraints
 
 demo: .venv/demo.stamp ## KEEP=1 leaves it running; DATA=folder streams your own data
 	@$(BIN)/galecast demo $(if $(KEEP),--keep) $(if $(DATA),--data "$(DATA)")
 
 test: .venv/dev.stamp
-	@$(MAKE) --no-print-directory -j 2 compile-worker compile-fleet lint
+	@$(MAKE) --no-print-directory -j 3 compile-worker compile-fleet jars lint
 	$(BIN)/pytest -n 2 --dist worksteal -m "not long"
 
-# Ahead of the tests, which start hundreds of processes.
+# These go ahead of the tests, whose processes would each do the same work.
 compile-%: .venv/dev.stamp
-	$(BIN)/python -m compileall -q worker models migrations
 	$(BIN)/python -m galecast.services.warm $*
+
+jars: .venv/dev.stamp
+	$(BIN)/python -c "from galecast.local.jars import classpath; classpath()"
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .
@@ -51,12 +55,14 @@ network: .venv-peers/stamp ## DATA=folder. Fits online-quantile's network again,
 	NUMBA_CACHE_DIR=.venv-peers/numba $(PEERS)/python -m galecast.study.network_data fleet "$(DATA)"
 
 constraints: .venv/dev.stamp ## Pins what is installed now
-	$(BIN)/pip freeze --exclude-editable > constraints.txt
+	$(BIN)/pip freeze --all --exclude setuptools --exclude-editable > constraints.txt
 
+# The pinned pip comes first, since it takes half as long as the one that Python 3.11 brings.
 .venv/%.stamp: pyproject.toml constraints.txt
 	@echo "Installing Galecast into .venv"
 	@test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	@$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[$*]"
+	@$(BIN)/pip install --quiet --constraint constraints.txt pip
+	@$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable ".[$*]"
 	@touch $@
 
 # Apart, since the peers pin other versions of our dependencies, and ondil is under the GPL.
