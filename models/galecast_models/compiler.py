@@ -37,6 +37,11 @@ def inline(function: F) -> F:
     return cast(F, numba.njit(error_model="numpy", forceinline=True)(function))
 
 
+def leaf(function: F) -> F:
+    """As `inline`, for a piece that makes and returns no array. It need not count references to those it is given."""
+    return cast(F, numba.njit(error_model="numpy", forceinline=True, _nrt=False)(function))
+
+
 @cache
 def _imports(path: Path) -> list[str]:
     """The dotted names that a file imports at its top level. Some are modules, and some are names within one."""

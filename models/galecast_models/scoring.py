@@ -5,36 +5,40 @@ import numpy as np
 from galecast_models.base import EPSILON, P_FULL, P_ZERO, Floats, clip
 from galecast_models.compiler import inline, kernel
 
+Place = tuple[int, int, float]  # The levels on each side of another, and how far it falls short of the upper one.
+
+
+@kernel
+def pinball_weights(levels: Floats) -> Floats:
+    """For each quantile, what a MW of miss adds to the integral of the pinball loss: if too low, and if too high."""
+    weights = np.zeros((len(levels), 2))
+    for i in range(len(levels) + 1):
+        start, end = levels[i - 1] if i else 0.0, levels[i] if i < len(levels) else 1.0
+        for knot, near, far in ((max(i - 1, 0), start, end), (min(i, len(levels) - 1), end, start)):
+            too_low = (end - start) * (2 * near + far) / 6
+            weights[knot, 0] += too_low
+            weights[knot, 1] += (end - start) / 2 - too_low
+    return weights
+
 
 @inline
-def _pinball_area(start: float, end: float, miss_start: float, miss_end: float) -> float:
-    """The integral of miss (level - [miss < 0]) over levels start to end, where the miss is linear and of one sign."""
-    below = 1.0 if miss_start + miss_end < 0 else 0.0
-    a, b = start - below, end - below
-    return (end - start) * (miss_start * (2 * a + b) + miss_end * (a + 2 * b))
-
-
-@kernel
-def crps(quantiles: Floats, levels: Floats, outcome: float, low: float, high: float) -> float:
+def crps(quantiles: Floats, levels: Floats, weights: Floats, outcome: float, low: float, high: float) -> float:
     """CRPS = 2 x the integral of the pinball loss over all levels (Gneiting and Ranjan 2011), taken exactly.
 
-    Quantiles and outcome are first clipped to [low, high].
+    Quantiles and outcome are first clipped to [low, high]. `weights` are the levels' `pinball_weights`.
     """
     outcome = clip(outcome, low, high)
-    total, level, miss = 0.0, 0.0, outcome - clip(quantiles[0], low, high)
-    for i in range(len(levels) + 1):
-        next_level = levels[i] if i < len(levels) else 1.0
-        next_miss = outcome - clip(quantiles[min(i, len(levels) - 1)], low, high)
-        if miss * next_miss < 0:
-            crossing = level + (next_level - level) * miss / (miss - next_miss)
-            total += _pinball_area(level, crossing, miss, 0.0)
-            level, miss = crossing, 0.0
-        total += _pinball_area(level, next_level, miss, next_miss)
-        level, miss = next_level, next_miss
-    return total / 3
+    total = before = 0.0
+    for i in range(len(levels)):
+        miss = outcome - clip(quantiles[i], low, high)
+        total += max(miss * weights[i, 0], -miss * weights[i, 1])
+        if miss * before < 0:  # The weights cut the corner that the loss has where the miss changes sign.
+            total += (levels[i] - levels[i - 1]) * miss * before / (2 * abs(miss - before))
+        before = miss
+    return 2 * total
 
 
-@kernel
+@inline
 def pit_range(forecast: Floats, levels: Floats, outcome: float, capacity: float) -> tuple[float, float]:
     """The forecast's CDF just below and at the outcome. `forecast` is the quantiles, then the two masses."""
     n = len(levels)
@@ -60,19 +64,25 @@ def pit_range(forecast: Floats, levels: Floats, outcome: float, capacity: float)
 
 
 @inline
-def quantile_at(quantiles: Floats, levels: Floats, level: float) -> float:
+def place_of(levels: Floats, level: float) -> Place:
     above = 0
     while above < len(levels) and levels[above] < level:
         above += 1
     if above == 0 or above == len(levels):
-        return float(quantiles[max(above - 1, 0)])
-    short = (levels[above] - level) / (levels[above] - levels[above - 1])
-    return float(quantiles[above] - short * (quantiles[above] - quantiles[above - 1]))
+        return max(above - 1, 0), max(above - 1, 0), 0.0
+    return above - 1, above, (levels[above] - level) / (levels[above] - levels[above - 1])
+
+
+@inline
+def quantile_at(quantiles: Floats, place: Place) -> float:
+    below, above, short = place
+    return float(quantiles[above] - short * (quantiles[above] - quantiles[below]))
 
 
 @kernel
 def medians(forecasts: Floats, levels: Floats) -> Floats:
-    return np.array([quantile_at(forecast, levels, 0.5) for forecast in forecasts])
+    middle = place_of(levels, 0.5)
+    return np.array([quantile_at(forecast, middle) for forecast in forecasts])
 
 
 @inline
@@ -87,10 +97,11 @@ def share_below(pit_low: float, pit_high: float, level: float) -> float:
 def evaluate(forecasts: Floats, levels: Floats, outcomes: Floats, capacity: Floats) -> tuple[Floats, Floats, Floats]:
     """Each forecast's CRPS as a fraction of capacity and in MW, and the share of outcomes below each level."""
     clipped, unclipped, below = np.empty(len(outcomes)), np.empty(len(outcomes)), np.zeros(len(levels))
+    weights = pinball_weights(levels)
     for i in range(len(outcomes)):
         low, high = EPSILON * capacity[i], (1 - EPSILON) * capacity[i]
-        clipped[i] = crps(forecasts[i], levels, outcomes[i], low, high) / capacity[i]
-        unclipped[i] = crps(forecasts[i], levels, outcomes[i], -np.inf, np.inf)
+        clipped[i] = crps(forecasts[i], levels, weights, outcomes[i], low, high) / capacity[i]
+        unclipped[i] = crps(forecasts[i], levels, weights, outcomes[i], -np.inf, np.inf)
         pit_low, pit_high = pit_range(forecasts[i], levels, outcomes[i], capacity[i])
         for j in range(len(levels)):
             below[j] += share_below(pit_low, pit_high, levels[j]) / len(outcomes)

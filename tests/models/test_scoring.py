@@ -6,11 +6,15 @@ import scoringrules
 from scipy.integrate import quad
 from scipy.stats import norm, ttest_1samp
 
-from galecast_models import statistics
+from galecast_models import scoring, statistics
 from galecast_models.levels import LEVELS
-from galecast_models.scoring import crps, evaluate, pit_range
+from galecast_models.scoring import evaluate, pinball_weights, pit_range
 
 L, WIDE = np.array(LEVELS), (-np.inf, np.inf)
+
+
+def crps(quantiles, levels, *rest):
+    return scoring.crps(quantiles, levels, pinball_weights(levels), *rest)
 
 
 @pytest.mark.parametrize("seed", range(20))

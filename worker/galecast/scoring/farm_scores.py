@@ -11,7 +11,7 @@ from galecast.scoring.forecasts import IssuedForecasts, Outcome, Singles
 from galecast_models.base import EPSILON, Floats, Ints, Record
 from galecast_models.compiler import inline, kernel
 from galecast_models.registry import BASELINE
-from galecast_models.scoring import crps, pit_range, quantile_at, share_below
+from galecast_models.scoring import crps, pinball_weights, pit_range, place_of, quantile_at, share_below
 
 DAY = 86_400
 Flags = NDArray[np.bool_]
@@ -80,16 +80,13 @@ def _replaces(revision: int, on_time: bool, held_revision: int, held_on_time: bo
 
 
 @inline
-def _score(score: Record, forecast: Floats, levels: Floats, outcome: float, capacity: float) -> None:
+def _score(score: Record, forecast: Floats, levels: Floats, weights: Floats, outcome: float, capacity: float) -> None:
     # Rounded as the quantiles were, so that equal values still tie.
     capacity, outcome = float(np.float32(capacity)), float(np.float32(outcome))
-    clipped = crps(forecast, levels, outcome, EPSILON * capacity, (1 - EPSILON) * capacity)
+    clipped = crps(forecast, levels, weights, outcome, EPSILON * capacity, (1 - EPSILON) * capacity)
     score.crps = clipped / capacity if capacity > 0 else math.nan
-    score.crps_mw = crps(forecast, levels, outcome, -math.inf, math.inf)
+    score.crps_mw = crps(forecast, levels, weights, outcome, -math.inf, math.inf)
     score.pit_low, score.pit_high = pit_range(forecast, levels, outcome, capacity)
-    score.median_mw = quantile_at(forecast, levels, 0.5)
-    score.p10_mw = quantile_at(forecast, levels, 0.1) if levels[0] <= 0.1 else math.nan
-    score.p90_mw = quantile_at(forecast, levels, 0.9) if levels[-1] >= 0.9 else math.nan
 
 
 @kernel
@@ -100,6 +97,8 @@ def _score_forecasts(
     period, observed, wanted = outcomes
     numbers, held_issued_at, held_revision, changed = into
     scores, forecast, count = numbers.view(Score), np.empty(values.shape[2]), 0
+    weights = pinball_weights(levels)
+    p10, median, p90 = place_of(levels, 0.1), place_of(levels, 0.5), place_of(levels, 0.9)
     for i in range(len(origin)):
         row = int(np.searchsorted(period, origin[i]))
         for s in range(len(steps)):
@@ -114,7 +113,10 @@ def _score_forecasts(
                 continue
             for k in range(len(forecast)):
                 forecast[k] = values[i, s, k]
-            _score(score, forecast, levels, observed[row], capacity[i])
+            _score(score, forecast, levels, weights, observed[row], capacity[i])
+            score.median_mw = quantile_at(forecast, median)
+            score.p10_mw = quantile_at(forecast, p10) if levels[0] <= 0.1 else math.nan
+            score.p90_mw = quantile_at(forecast, p90) if levels[-1] >= 0.9 else math.nan
             held_revision[row, h], held_issued_at[row, h] = revision[i], issued_at[i]
             changed[row] = True
             count += 1

@@ -225,8 +225,9 @@ def raise_error(message: Message) -> None:
 
 def record_of(message: Message) -> Record:
     kind, timestamp = message.timestamp()
-    place = message.topic() or "", message.partition() or 0, message.offset() or 0
-    return Record(timestamp, *place, message.key(), message.value(), kind != TIMESTAMP_LOG_APPEND_TIME)
+    topic, partition, offset = message.topic() or "", message.partition() or 0, message.offset() or 0
+    fields = timestamp, topic, partition, offset, message.key(), message.value(), kind != TIMESTAMP_LOG_APPEND_TIME
+    return tuple.__new__(Record, fields)  # Record() is a Python function, which would take longer than all the rest.
 
 
 class Sender:

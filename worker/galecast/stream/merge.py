@@ -49,13 +49,14 @@ class Merge:
             raise_error(message)
             if lane:  # The end may lie beyond the last record: transaction markers take up offsets too.
                 lane.fetched = min(max(lane.fetched, record.offset), lane.stop)
-        elif lane and record.offset >= lane.fetched:
-            if record.offset < lane.stop:
+        elif lane and (offset := record.offset) >= lane.fetched:
+            if offset < lane.stop:
                 lane.records.append(record)
                 lane.size += len(record.value or b"") + RECORD_OVERHEAD
-                lane.last = record
-            lane.fetched = min(record.offset + 1, lane.stop)
-            if not lane.paused and (lane.size > self._share or record.offset >= lane.stop):
+                lane.last, lane.fetched = record, offset + 1
+            else:
+                lane.fetched = lane.stop
+            if (lane.size > self._share or offset >= lane.stop) and not lane.paused:
                 self._consumer.pause([TopicPartition(record.topic, record.partition)])
                 lane.paused = True
 
@@ -79,6 +80,7 @@ class Merge:
         batch, room, keys = {}, BATCH_BYTES, set[bytes | None]()
         for partition, lanes in self._in_turn():
             watched = [(lane, lane.fetched < ends[topic, partition]) for topic, lane in lanes.items()]
+            watched = [(lane, behind) for lane, behind in watched if behind or lane.records]
             taken: list[Record] = []
             while budget > 0 and room > 0 and len(keys) < BATCH_KEYS and (lane := _earliest(watched)):
                 record = lane.records.popleft()

@@ -2,6 +2,7 @@
 
 import time
 from collections import defaultdict
+from collections.abc import Sequence
 from functools import lru_cache
 from itertools import compress
 from typing import Any, NamedTuple, cast
@@ -20,23 +21,26 @@ from galecast.wire.json_scanner import scan_steps
 from galecast.wire.messages import CONTROL, Forecast, Observation
 from galecast.wire.records import Record
 from galecast.wire.topics import Topics
+from galecast_models.base import Floats, Ints
 
 MAX_QUANTILE_MW = 1e30  # Scores are kept in single precision.
 CLOCK_SKEW_SECONDS = 86_400
 SCANNED_TOGETHER = 32  # Enough to spread the cost of a call, while their text is still in the cache.
 _STEPS_OPEN = b',"steps":['
 _FORECAST, _OBSERVATION = msgspec.json.Decoder(Forecast), msgspec.json.Decoder(Observation)
-# A forecast without its steps.
+_FIELDS = {field.name: field for field in msgspec.structs.fields(Forecast)}
+_LEVELS = msgspec.json.Decoder(_FIELDS["levels"].type)
+# A forecast without its steps. Its levels stay text, since they are the same in message after message.
 _Head = msgspec.defstruct(
     "Head",
     [
-        (field.name, field.type, msgspec.field(default_factory=field.default_factory))
-        for field in msgspec.structs.fields(Forecast)
-        if field.name != "steps"
+        (name, msgspec.Raw if name == "levels" else field.type, msgspec.field(default_factory=field.default_factory))
+        for name, field in _FIELDS.items()
+        if name != "steps"
     ],
     gc=False,
 )
-_HEAD = cast("msgspec.json.Decoder[Forecast]", msgspec.json.Decoder(_Head))
+_HEAD = msgspec.json.Decoder(_Head)
 
 
 class _Shape(NamedTuple):
@@ -48,10 +52,8 @@ class _Shape(NamedTuple):
     steps: tuple[int, ...]
 
 
-class _Unscanned(NamedTuple):
-    record: Record
-    facts: tuple[int, int, int, float]  # Its origin, revision, time of issue and capacity.
-    steps: memoryview
+_Alike = tuple[str, str, bytes, bytes | None, int]  # The farm, model and levels, and the record's key and partition.
+_Unscanned = tuple[Record, Any, int]  # With its `_Head`, and where its steps start.
 
 
 class OutputDecoder:
@@ -62,20 +64,22 @@ class OutputDecoder:
         self._seconds, self._usual_steps = settings.period_seconds, tuple(range(1, settings.steps + 1))
         self._tolerance = settings.reading_future_minutes * 60 + CLOCK_SKEW_SECONDS
         self._farms: dict[str, FarmBatch] = defaultdict(FarmBatch)
-        self._unscanned: dict[tuple[str, str, tuple[float, ...]], list[_Unscanned]] = defaultdict(list)
+        self._unscanned: dict[_Alike, list[_Unscanned]] = defaultdict(list)
         self._pieces: dict[_Shape, list[list[NDArray[Any]]]] = defaultdict(list)  # Each is columns, from `origin` on.
         self._refused: list[tuple[Record, Refusal]] = []
 
     def add(self, record: Record) -> None:
-        try:
-            if record.topic == self._observations_topic:
-                self._add_outcome(parse_output(_OBSERVATION, record, self._partitions))
-            elif found := _split(record, self._partitions):
-                self._add_ours(record, *found)
-            else:
-                self._add_any(record)
-        except Refusal as refusal:
-            self._refused.append((record, refusal))
+        if record.topic == self._observations_topic:
+            self._add_outcome(record)
+        elif found := _split(record):
+            head = found[1]
+            names = head.farm_id, head.model, bytes(head.levels), record.key, record.partition
+            alike = self._unscanned[names]
+            alike.append(found)
+            if len(alike) == SCANNED_TOGETHER:
+                self._scan(names)
+        else:
+            self._add_any(record)
 
     def finish(self) -> tuple[dict[str, FarmBatch], list[tuple[Record, Refusal]]]:
         for names in list(self._unscanned):
@@ -85,24 +89,18 @@ class OutputDecoder:
             self._farms[farm_id].forecasts.append(IssuedForecasts(model, np.array(levels), np.array(steps), *columns))
         return self._farms, self._refused
 
-    def _add_ours(self, record: Record, head: Forecast, steps: memoryview) -> None:
-        names, unscanned = (head.farm_id, head.model, head.levels), _Unscanned(record, self._facts(head), steps)
-        alike = self._unscanned[names]
-        alike.append(unscanned)
-        if len(alike) == SCANNED_TOGETHER:
-            self._scan(names)
-
-    def _add_outcome(self, observed: Observation) -> None:
-        # One outcome from the future would close the revision window on all of a farm's real ones.
-        if observed.period_start.timestamp() > time.time() + self._tolerance:
-            raise in_future(observed.period_start, self._tolerance)
-        period, megawatts = period_of(observed.period_start, self._seconds), observed.corrected_mw
-        outcome = Outcome(period, observed.revision, megawatts, observed.metered_mw, observed.capacity_mw)
-        self._farms[observed.farm_id].outcomes.append(outcome)
-
-    def _facts(self, forecast: Forecast) -> tuple[int, int, int, float]:
-        issued_at = round(forecast.issued_at.timestamp() * 1000)
-        return period_of(forecast.origin, self._seconds), forecast.revision, issued_at, forecast.capacity_mw
+    def _add_outcome(self, record: Record) -> None:
+        try:
+            observed = parse_output(_OBSERVATION, record, self._partitions)
+            # One outcome from the future would close the revision window on all of a farm's real ones.
+            if observed.period_start.timestamp() > time.time() + self._tolerance:
+                raise in_future(observed.period_start, self._tolerance)
+            period = period_of(observed.period_start, self._seconds)
+        except Refusal as refusal:
+            self._refused.append((record, refusal))
+        else:
+            megawatts = observed.corrected_mw, observed.metered_mw, observed.capacity_mw
+            self._farms[observed.farm_id].outcomes.append(Outcome(period, observed.revision, *megawatts))
 
     def _add_any(self, record: Record) -> None:
         try:
@@ -111,25 +109,39 @@ class OutputDecoder:
                 raise Refusal(
                     "invalid", "A forecast needs a plain model name, rising steps, and rising levels within 0 to 1."
                 )
-            facts = self._facts(forecast)
+            origin = period_of(forecast.origin, self._seconds)
         except Refusal as refusal:
             self._refused.append((record, refusal))
         else:
             shape = _Shape(forecast.farm_id, forecast.model, forecast.levels, steps)
-            self._pieces[shape].append([np.array([each]) for each in (*facts, values)])
+            self._pieces[shape].append([np.array([origin]), *_facts([forecast]), values[None]])
 
-    def _scan(self, names: tuple[str, str, tuple[float, ...]]) -> None:
-        shape = _Shape(*names, self._usual_steps)
-        records, facts, texts = zip(*self._unscanned.pop(names), strict=True)
-        values, was_read = scan_steps(list(texts), len(shape.steps), len(shape.levels))
-        was_read &= _is_sound(shape.model, shape.levels, shape.steps)
-        columns = [*map(np.array, zip(*facts, strict=True)), values]
-        if not was_read.all():
-            columns = [column[was_read] for column in columns]
-            for record in compress(records, ~was_read):
-                self._add_any(record)
-        if was_read.any():
-            self._pieces[shape].append(columns)
+    def _scan(self, names: _Alike) -> None:
+        """Any that is at fault goes the general way, which words the refusal."""
+        records, heads, starts = zip(*self._unscanned.pop(names), strict=True)
+        was_read = np.zeros(len(records), bool)
+        levels = _levels_of(records[0], heads[0], self._partitions)
+        if levels and _is_sound(heads[0].model, levels, self._usual_steps):
+            texts = [record.value for record in records]
+            values, was_read = scan_steps(texts, starts, len(self._usual_steps), len(levels))
+            origin, rest = np.divmod([head.origin.timestamp() for head in heads], self._seconds)
+            was_read &= (origin >= 0) & (rest == 0)
+            if was_read.any():
+                columns = origin.astype(np.int64), *_facts(heads), values
+                shape = _Shape(heads[0].farm_id, heads[0].model, levels, self._usual_steps)
+                self._pieces[shape].append([column[was_read] for column in columns])
+        for record in compress(records, (~was_read).tolist()):
+            self._add_any(record)
+
+
+def _facts(forecasts: Sequence[Forecast]) -> tuple[Ints, Ints, Floats]:
+    """Their revisions, times of issue and capacities."""
+    issued_at = np.array([round(each.issued_at.timestamp() * 1000) for each in forecasts])
+    return (
+        np.array([each.revision for each in forecasts]),
+        issued_at,
+        np.array([each.capacity_mw for each in forecasts]),
+    )
 
 
 @lru_cache(maxsize=256)
@@ -140,25 +152,33 @@ def _is_sound(model: str, levels: tuple[float, ...], steps: tuple[int, ...]) -> 
 
 def read_forecast(record: Record, partitions: int, usual_steps: int) -> tuple[Forecast, tuple[int, ...], Singles]:
     """The forecast, its step numbers, and each step's quantiles and masses. Use these, not the forecast's `steps`."""
-    if found := _split(record, partitions):
-        head, text = found
-        [values], [was_read] = scan_steps([text], usual_steps, len(head.levels))
+    if (found := _split(record)) and (levels := _levels_of(record, found[1], partitions)):
+        _, head, start = found
+        [values], [was_read] = scan_steps([record.value or b""], [start], usual_steps, len(levels))
         if was_read:
+            head.levels = levels
             return head, tuple(range(1, usual_steps + 1)), values
     return _read_any(record, partitions)
 
 
-def _split(record: Record, partitions: int) -> tuple[Forecast, memoryview] | None:
-    """The forecast without its steps, and their text. None if it is not laid out as ours are, or is at fault."""
+def _split(record: Record) -> _Unscanned | None:
+    """None if it is not laid out as ours are."""
     text = record.value or b""
     if (at := text.find(_STEPS_OPEN)) < 0:
         return None
     try:
-        head = _HEAD.decode(text[:at] + b"}")
+        return record, _HEAD.decode(text[:at] + b"}"), at + len(_STEPS_OPEN)
+    except UNREADABLE:
+        return None
+
+
+def _levels_of(record: Record, head: Any, partitions: int) -> tuple[float, ...] | None:
+    """None if they are at fault, or if the record's key or partition is."""
+    try:
         check_place(head.farm_id, record, partitions)
+        return cast(tuple[float, ...], _LEVELS.decode(head.levels))
     except (*UNREADABLE, Refusal):
-        return None  # The general way words it in terms of the real record.
-    return head, memoryview(text)[at + len(_STEPS_OPEN) :]
+        return None
 
 
 def _read_any(record: Record, partitions: int) -> tuple[Forecast, tuple[int, ...], Singles]:

@@ -4,6 +4,8 @@ A general decoder makes a Python object of each number. With msgspec alone, the 
 (`make bench PARTS=codecs`).
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -21,27 +23,27 @@ from galecast.wire.json_writer import (
     Bytes,
 )
 from galecast_models.base import MASSES, P_FULL, P_ZERO, Ints
-from galecast_models.compiler import inline, kernel
+from galecast_models.compiler import kernel, leaf
 
 BRACE, BRACKET = b"}]"
 MAX_NUMBER_BYTES = 16  # A longer number may not survive as an integer over a power of ten.
 
 
-def scan_steps(texts: list[memoryview], steps: int, levels: int) -> tuple[Singles, NDArray[np.bool_]]:
-    """Each text's quantiles and masses by step, and whether it could be read.
+def scan_steps(
+    texts: Sequence[bytes], starts: Sequence[int], steps: int, levels: int
+) -> tuple[Singles, NDArray[np.bool_]]:
+    """Each message's quantiles and masses by step, and whether it could be read. Its first step opens at `starts`."""
+    values = np.empty((len(texts), steps, levels + MASSES), np.float32)
+    sizes = np.array([starts, list(map(len, texts))])
+    return values, _scan_each(np.frombuffer(b"".join(texts), np.uint8), sizes, values)
 
-    A text runs from the first step's opening brace to the end of the message.
-    """
-    values, ends = np.empty((len(texts), steps, levels + MASSES), np.float32), np.cumsum(list(map(len, texts)))
-    return values, _scan_each(np.frombuffer(b"".join(texts), np.uint8), ends, values)
 
-
-@inline
+@leaf
 def _byte(text: Bytes, at: int) -> int:
     return int(text[np.uint64(at)]) if at < len(text) else 0
 
 
-@inline
+@leaf
 def _expect(text: Bytes, at: int, piece: Bytes) -> int:
     """The place after `piece`. Here and below, a mismatch moves past the end of the text, and stays there."""
     same = at + len(piece) <= len(text)
@@ -50,12 +52,12 @@ def _expect(text: Bytes, at: int, piece: Bytes) -> int:
     return at + len(piece) if same else len(text) + 1
 
 
-@inline
+@leaf
 def _expect_byte(text: Bytes, at: int, byte: int) -> int:
     return at + 1 if _byte(text, at) == byte else len(text) + 1
 
 
-@inline
+@leaf
 def _number(text: Bytes, at: int) -> tuple[float, int]:
     start, digits, scale = at, 0, 1
     while 0 <= _byte(text, at) - ZERO <= 9:
@@ -70,7 +72,29 @@ def _number(text: Bytes, at: int) -> tuple[float, int]:
     return digits / scale, at if 0 < at - start <= MAX_NUMBER_BYTES else len(text) + 1
 
 
-@inline
+@leaf
+def _digit(text: Bytes, at: int) -> int:
+    """Over 9 if it is no digit. The caller has checked that the text reaches this far."""
+    return (int(text[np.uint64(at)]) - ZERO) & 0xFF
+
+
+@leaf
+def _megawatts(text: Bytes, at: int) -> tuple[float, int]:
+    """As `_number`, but quicker for the usual one: under 1,000, and to three places."""
+    if at + 8 > len(text):
+        return _number(text, at)
+    whole, point = _digit(text, at), at + 1
+    is_usual = whole <= 9
+    for _ in range(2):
+        if _digit(text, point) <= 9:
+            whole, point = 10 * whole + _digit(text, point), point + 1
+    a, b, c = _digit(text, point + 1), _digit(text, point + 2), _digit(text, point + 3)
+    if is_usual and text[np.uint64(point)] == POINT and max(a, b, c) <= 9 < _digit(text, point + 4):
+        return (1000 * whole + 100 * a + 10 * b + c) / 1000, point + 4
+    return _number(text, at)
+
+
+@leaf
 def _scan(text: Bytes, out: Singles) -> bool:
     at, levels = 0, out.shape[1] - MASSES
     for h in range(len(out)):
@@ -78,7 +102,7 @@ def _scan(text: Bytes, out: Singles) -> bool:
         at = _expect(text, at, BEFORE_TIME) + TIME_BYTES
         at = _expect(text, at, BEFORE_QUANTILES)
         for k in range(levels):
-            out[h, k], at = _number(text, at)
+            out[h, k], at = _megawatts(text, at)
             if k < levels - 1:
                 at = _expect_byte(text, at, COMMA)
         out[h, P_ZERO], at = _number(text, _expect(text, at, BEFORE_P_ZERO))
@@ -91,8 +115,10 @@ def _scan(text: Bytes, out: Singles) -> bool:
 
 
 @kernel
-def _scan_each(texts: Bytes, ends: Ints, out: Singles) -> NDArray[np.bool_]:
-    was_read = np.empty(len(ends), np.bool_)
-    for i in range(len(ends)):
-        was_read[i] = _scan(texts[ends[i - 1] if i else 0 : ends[i]], out[i])
+def _scan_each(texts: Bytes, sizes: Ints, out: Singles) -> NDArray[np.bool_]:
+    was_read, at = np.empty(len(out), np.bool_), 0
+    for i in range(len(out)):
+        head, whole = sizes[0, i], sizes[1, i]
+        was_read[i] = _scan(texts[at + head : at + whole], out[i])
+        at += whole
     return was_read
