@@ -143,9 +143,10 @@ class Replay:
         # A fleet takes reports from every partition, so it allows one at a time.
         threads = 1 if self._membership else min(int(THREADS_PER_CORE * cores()), MOST_THREADS)
         for _, numbers in groupby(range(len(segments)), lambda number: segments[number].partitions):
-            pool = ThreadPoolExecutor(threads)
+            # The longest first, so that no thread is left working alone for long.
+            pool, in_turn = ThreadPoolExecutor(threads), sorted(numbers, key=lambda number: -self._remaining[number])
             try:
-                for done in as_completed([pool.submit(replay_segment, number) for number in numbers]):
+                for done in as_completed([pool.submit(replay_segment, number) for number in in_turn]):
                     done.result()
             except BaseException:
                 self._stopping.set()

@@ -14,11 +14,11 @@ from galecast.services.roles import Role
 from galecast.store import leases
 from galecast.stream.continuity import rewritten_lanes
 from galecast.stream.kafka import Kafka, LaneOffsets
-from galecast.stream.merge import Merge
+from galecast.stream.merge import Batch, Merge
 from galecast.stream.publisher import Publisher
 from galecast.wire.records import Offsets, Outgoing, Record
 
-Batch = dict[int, list[Record]]
+Records = dict[int, list[Record]]
 Outbox = dict[int, list[Outgoing]]
 
 
@@ -41,6 +41,7 @@ class Assignment:
             self._publish({p: unpublished[p] for p in behind}, {p: stored[p] for p in behind})
         self.lease.mark_published(engine, list(unpublished))
         self.merge = Merge(consumer, self._offsets)
+        self.gathering: Batch | None = None  # One that waits for more records. It is lost with the assignment.
         self._committing: Future[None] | None = None
 
     def _check_offsets(self, committed: LaneOffsets) -> None:
@@ -61,13 +62,17 @@ class Assignment:
         """The offsets of the partitions that the merge has got further on since the last commit."""
         return {p: offsets for p, offsets in self.merge.offsets().items() if offsets != self._offsets[p]}
 
-    def commit(self, batch: Batch, outgoing: Outbox, save: Callable[[Connection], None], in_background: bool) -> None:
+    def commit(self, batch: Records, outgoing: Outbox, save: Callable[[Connection], None], in_background: bool) -> None:
         """One that is in the background is not certain until `finish_commit`, which must come before the next."""
         if not in_background:
             return self._commit(self.moved(), batch, outgoing, save)
         pool = ThreadPoolExecutor(1)
         self._committing = pool.submit(self._commit, self.moved(), batch, outgoing, save)
         pool.shutdown(wait=False)
+
+    @property
+    def is_committing(self) -> bool:
+        return self._committing is not None
 
     def finish_commit(self) -> bool:
         """Wait for the commit that is in the background, and raise its error. Says whether there was one."""
@@ -77,7 +82,7 @@ class Assignment:
         return committing is not None
 
     def _commit(
-        self, moved: dict[int, Offsets], batch: Batch, outgoing: Outbox, save: Callable[[Connection], None]
+        self, moved: dict[int, Offsets], batch: Records, outgoing: Outbox, save: Callable[[Connection], None]
     ) -> None:
         started = time.perf_counter()
         positions = {p: self.lease.positions[p].after(batch.get(p, []), offsets) for p, offsets in moved.items()}

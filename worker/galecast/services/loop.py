@@ -26,12 +26,13 @@ from galecast.store import deployment
 from galecast.store.layouts import Layout
 from galecast.stream.failures import KAFKA_ERRORS
 from galecast.stream.kafka import Kafka, Sender, raise_error
-from galecast.stream.merge import poll
+from galecast.stream.merge import Batch, poll
 from galecast.wire.records import Outgoing, Record
 
 IDLE_SECONDS = 0.2
 IDLE_CHECK_SECONDS = 5.0
 MAX_BACKOFF_SECONDS = 5.0
+GATHERED_AT_ONCE = 250  # More would fill the lanes, and one that is paused is slow to fetch again.
 
 log = logging.getLogger(__name__)
 
@@ -41,6 +42,7 @@ class Service(Protocol):
     batch_size: int
     # Whether `add` may take the next batch while another thread runs `save`. It pays where saving is mostly waiting.
     reads_while_saving: bool = False
+    patience: float = 0.0  # How many seconds a batch may wait for more of one partition's backlog.
 
     def reset(self, layout: Layout | None, assigned: list[int]) -> None:
         """Forget everything held in memory."""
@@ -141,33 +143,36 @@ class Loop:
         self._broker_was_away = True
 
     def _fetch(self, consumer: Consumer, wait: float) -> None:
-        for message in poll(consumer, wait, self.service.batch_size):
+        is_gathering = self._held and self._held.gathering
+        for message in poll(consumer, wait, GATHERED_AT_ONCE if is_gathering else self.service.batch_size):
             if self._held:
                 # Before the message goes in: a broker that has been away may have given old offsets to new records.
-                self._check_continuity(self._held)
+                if self._broker_was_away:
+                    self._check_continuity(self._held)
                 self._held.merge.add(message)
             else:
                 raise_error(message)  # Such as a refusal to let us join.
-        if self._held:
+        if self._held and self._broker_was_away:
             self._check_continuity(self._held)
 
     def _check_continuity(self, held: Assignment) -> None:
-        if self._broker_was_away:
-            self._broker_was_away = False
-            held.check_continuity()
+        self._broker_was_away = False
+        held.check_continuity()
 
     def _turn(self, held: Assignment) -> bool:
-        """Commit a batch, if there is one, and say whether there was."""
-        merge, batch = held.merge, {}
-        if merge.has_records:
-            batch = merge.take(self.kafka.ends(merge.lanes), self.service.batch_size, self.service.add)
+        """Take records, and commit them unless their batch waits for more. Says whether there was work."""
+        merge, service, batch = held.merge, self.service, {}
+        if held.gathering or merge.has_records:
+            gathered = held.gathering or Batch(self.kafka.ends(merge.lanes), service.batch_size, service.patience)
+            count, batch = merge.take(gathered, service.add), gathered.records
+            held.gathering = None if gathered.awaited is None else gathered
+            if held.gathering:
+                return count > 0
         if held.finish_commit():  # Before `process`, which may read what the last batch wrote.
             self._mend()
         if held.moved():
-            held.commit(
-                batch, self.service.process(), self.service.save, self.service.reads_while_saving and bool(batch)
-            )
-        if batch and not self.service.reads_while_saving:
+            held.commit(batch, service.process(), service.save, service.reads_while_saving and bool(batch))
+        if batch and not service.reads_while_saving:
             self._mend()
         if time.monotonic() > self._next_check:
             self._next_check = time.monotonic() + IDLE_CHECK_SECONDS
@@ -176,11 +181,11 @@ class Loop:
 
     def _look_around(self, held: Assignment) -> None:
         """What even an idle service must notice: a restore, a server that has gone, and records that it cannot see."""
-        if held.finish_commit():
-            self._mend()
-        held.lease.check(self.engine)
         # Records behind a producer's open transaction are lag too, though they cannot be read yet.
         metrics.set_lag(held.merge.lag(self.kafka.ends(held.merge.lanes, committed=False)))
+        if held.is_committing:  # Which makes the same checks.
+            return
+        held.lease.check(self.engine)
         if self.health.failure and self._at_end(held):
             self._mend()
 

@@ -21,6 +21,8 @@ from galecast.wire.topics import Topics
 class Scorer(Service):
     name = SCORER
     reads_while_saving = True
+    # Each commit reads every farm's day and stores its last two days of forecasts, so few farms at a time are cheaper.
+    patience = 2.0
 
     def __init__(self, settings: Settings, engine: Engine) -> None:
         self._settings, self._engine, self._topics = settings, engine, Topics.of(settings)

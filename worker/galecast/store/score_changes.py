@@ -91,7 +91,7 @@ class ScoreChanges:
         starts = farm.period * self._seconds
         if len(rows := farm.changed.nonzero()[0]):
             self._replace(DELETE_OUTCOMES, farm_id, starts[farm.changed & farm.stored])
-            _, revision, *megawatts = np.array([farm.outcomes[row] for row in rows.tolist()], float).T
+            _, revision, *megawatts = np.array(list(zip(*farm.outcomes, strict=True)), float)[:, rows]
             times = binary_copy.timestamps(starts[rows])
             self._add(OUTCOMES, len(rows), farm_id, times, revision.astype(np.int32), *megawatts)
         for model, held in farm.models.items():
@@ -116,7 +116,8 @@ class ScoreChanges:
 
     def _add_chosen(self, target: str, chosen: Flags, names: tuple[str, str], *columns: NDArray[Any]) -> None:
         if count := int(np.count_nonzero(chosen)):
-            self._add(target, count, *names, *(column[chosen] for column in columns))
+            rows = slice(None) if count == len(chosen) else chosen  # A slice copies nothing.
+            self._add(target, count, *names, *(column[rows] for column in columns))
 
     def _add_day_totals(self, farm_id: str, model: str, farm: FarmScores, stored_days: set[int]) -> None:
         totals = farm.day_totals(model, self._levels)

@@ -1,5 +1,6 @@
 """One order for the records of several topics: by timestamp within each partition number."""
 
+import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -27,6 +28,32 @@ class _Lane:
     size: int = 0
     paused: bool = False
     last: Record | None = None  # The newest that was fetched.
+
+
+@dataclass
+class Batch:
+    """The records for one commit, and the room that is left.
+
+    `ends` must be read after the buffered records were: then a topic that is at its end can only ever add later
+    records, and need not be waited for.
+
+    With patience, it stays with a partition that has a backlog while more of that is fetched. It then holds long runs
+    of a few farms, and not short runs of them all. Records past `ends` may be out of order in it.
+    """
+
+    ends: LaneOffsets
+    budget: int  # Used up by the records' costs.
+    patience: float = 0.0  # In seconds.
+    records: dict[int, list[Record]] = field(default_factory=dict)  # By partition.
+    awaited: int | None = None  # The partition that it stays with.
+    room: int = BATCH_BYTES
+    keys: set[bytes | None] = field(default_factory=set)
+    begun_at: float = field(default_factory=time.monotonic)
+
+    @property
+    def may_wait(self) -> bool:
+        has_room = self.budget > 0 and self.room > 0 and len(self.keys) < BATCH_KEYS
+        return has_room and time.monotonic() < self.begun_at + self.patience
 
 
 class Merge:
@@ -69,43 +96,33 @@ class Merge:
     def has_records(self) -> bool:
         return any(lane.records for lane in self.lanes.values())
 
-    def take(
-        self, ends: LaneOffsets, budget: int, cost: Callable[[Record], int] = lambda _: 1
-    ) -> dict[int, list[Record]]:
-        """The records whose place in the order is certain, until their costs have used up the budget.
-
-        `ends` must be read after the buffered records were: then a topic that is at its end can only ever add
-        later records, and need not be waited for.
-        """
-        batch, room, keys = {}, BATCH_BYTES, set[bytes | None]()
-        for partition, lanes in self._in_turn():
-            watched = [(lane, lane.fetched < ends[topic, partition]) for topic, lane in lanes.items()]
-            watched = [(lane, behind) for lane, behind in watched if behind or lane.records]
-            taken: list[Record] = []
-            while budget > 0 and room > 0 and len(keys) < BATCH_KEYS and (lane := _earliest(watched)):
-                record = lane.records.popleft()
-                size = len(record.value or b"") + RECORD_OVERHEAD
-                lane.size -= size
-                room -= size
-                budget -= cost(record)
-                taken.append(record)
-                keys.add(record.key)
-            if taken:
-                batch[partition] = taken
+    def take(self, batch: Batch, cost: Callable[[Record], int] = lambda _: 1) -> int:
+        """Add the records whose place in the order is certain, until the batch is full. Returns how many."""
+        count = 0
+        for partition in self._in_turn() if batch.awaited is None else [batch.awaited]:
+            lanes = self._partitions[partition]
+            watched = [(lane, lane.fetched < batch.ends[topic, partition]) for topic, lane in lanes.items()]
+            if taken := _drain([(lane, behind) for lane, behind in watched if behind or lane.records], batch, cost):
+                count += len(taken)
+                batch.records.setdefault(partition, []).extend(taken)
                 self._partitions[partition] = self._partitions.pop(partition)  # Others go first next time.
+            has_more = partition in batch.records and any(behind for _, behind in watched)
+            batch.awaited = partition if has_more and batch.may_wait else None
+            if batch.awaited is not None:
+                break
         for key, lane in self.lanes.items():
             if lane.paused and lane.size < self._share // 2 and lane.fetched < lane.stop:
                 self._consumer.resume([TopicPartition(*key)])
                 lane.paused = False
-        return batch
+        return count
 
-    def _in_turn(self) -> list[tuple[int, dict[str, _Lane]]]:
+    def _in_turn(self) -> list[int]:
         """Quiet partitions go first, and every other time alone, so that a flood delays them by one batch at most."""
         waiting = {p: sum(len(lane.records) for lane in lanes.values()) for p, lanes in self._partitions.items()}
         quiet = [p for p, count in waiting.items() if 0 < count <= QUIET_RECORDS]
         busy = [p for p, count in waiting.items() if count > QUIET_RECORDS]
         self._busy_passed_over = bool(quiet and busy) and not self._busy_passed_over
-        return [(p, self._partitions[p]) for p in (quiet if self._busy_passed_over else quiet + busy)]
+        return quiet if self._busy_passed_over else quiet + busy
 
     def release(self) -> None:
         """librdkafka remembers a pause across rebalances."""
@@ -122,6 +139,20 @@ class Merge:
 
     def lag(self, ends: LaneOffsets) -> LaneOffsets:
         return {(t, p): max(ends[t, p] - at, 0) for p, topics in self.offsets().items() for t, at in topics.items()}
+
+
+def _drain(lanes: list[tuple[_Lane, bool]], batch: Batch, cost: Callable[[Record], int]) -> list[Record]:
+    """Each lane comes with whether it has more to fetch."""
+    taken = []
+    while batch.budget > 0 and batch.room > 0 and len(batch.keys) < BATCH_KEYS and (lane := _earliest(lanes)):
+        record = lane.records.popleft()
+        size = len(record.value or b"") + RECORD_OVERHEAD
+        lane.size -= size
+        batch.room -= size
+        batch.budget -= cost(record)
+        batch.keys.add(record.key)
+        taken.append(record)
+    return taken
 
 
 def _earliest(lanes: list[tuple[_Lane, bool]]) -> _Lane | None:
@@ -157,10 +188,12 @@ def read_range(kafka: Kafka, partition: int, starts: Offsets, ends: Offsets) -> 
         merge = Merge(consumer, {partition: starts}, stops)
         wait, waited = POLL_SECONDS, 0.0
         while any(merge.lag(stops).values()):
-            for message in poll(consumer, wait, limit):
+            # No rebalance can come, and the batch call spares a scramble for the GIL after each message.
+            for message in consumer.consume(limit, 0) or poll(consumer, wait, 1):
                 merge.add(message)
                 waited = 0.0
-            records = merge.take(stops, limit).get(partition)
+            merge.take(batch := Batch(stops, limit))
+            records = batch.records.get(partition)
             wait, waited = (0.0, 0.0) if records else (POLL_SECONDS, waited + POLL_SECONDS)
             if records:
                 yield records, merge.offsets()[partition]

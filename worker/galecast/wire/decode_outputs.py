@@ -25,7 +25,7 @@ from galecast_models.base import Floats, Ints
 
 MAX_QUANTILE_MW = 1e30  # Scores are kept in single precision.
 CLOCK_SKEW_SECONDS = 86_400
-SCANNED_TOGETHER = 32  # Enough to spread the cost of a call, while their text is still in the cache.
+SCANNED_TOGETHER = 100  # Enough to spread the cost of a call. Their text is copied into one piece.
 _STEPS_OPEN = b',"steps":['
 _FORECAST, _OBSERVATION = msgspec.json.Decoder(Forecast), msgspec.json.Decoder(Observation)
 _FIELDS = {field.name: field for field in msgspec.structs.fields(Forecast)}

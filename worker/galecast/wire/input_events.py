@@ -6,7 +6,7 @@ from datetime import datetime
 import numpy as np
 
 from galecast.farm.capacity import LEARN
-from galecast.farm.events import Action, OutlookRun, Piece, Reading, Refusal
+from galecast.farm.events import NO_PARTS, Action, OutlookRun, Piece, Reading, Refusal
 from galecast.farm.outlooks import Points, first_origin, on_grid
 from galecast.farm.parts import facts_of
 from galecast.wire.messages import CONTROL, Balancing, Metering, Outlook
@@ -38,10 +38,6 @@ def period_of(start: datetime, period_seconds: int) -> int:
     return int(period)
 
 
-def _or_nan(value: float | None) -> float:
-    return math.nan if value is None else value
-
-
 def reading(message: Metering, record: Record, period_seconds: int) -> Reading:
     seconds = 60 * message.interval_minutes if message.interval_minutes else period_seconds
     if period_seconds % seconds:
@@ -56,10 +52,12 @@ def reading(message: Metering, record: Record, period_seconds: int) -> Reading:
     if count > 1 and message.parts_mw:
         raise Refusal("invalid", "parts_mw is for a whole period's reading. Send it without interval_minutes.")
     period, place = divmod(period_of(message.period_start, seconds), count)
-    capacity = LEARN if message.learn_capacity else _or_nan(message.capacity_mw)
+    capacity = LEARN if message.learn_capacity else math.nan if message.capacity_mw is None else message.capacity_mw
+    available = math.nan if message.available_mw is None else message.available_mw
+    parts = facts_of(message.parts_mw) if message.parts_mw else NO_PARTS
     piece = Piece(place, count) if count > 1 else None
-    more = _or_nan(message.available_mw), facts_of(message.parts_mw or ()), piece
-    return Reading(period, message.revision, record.timestamp, message.power_mw, capacity, record, *more)
+    fields = period, message.revision, record.timestamp, message.power_mw, capacity, record, available, parts, piece
+    return tuple.__new__(Reading, fields)  # As for a Record: see `record_of`.
 
 
 def action(message: Balancing, record: Record, period_seconds: int) -> Action:
