@@ -10,6 +10,7 @@ import tempfile
 import time
 import uuid
 from contextlib import closing, contextmanager, suppress
+from functools import cached_property
 
 import httpx
 import psycopg
@@ -163,10 +164,27 @@ class Site:
     def run(self):
         Loop(self.kafka, self.engine, Forecaster(self.settings, self.engine)).run(exit_at_end=True)
 
+    @cached_property
+    def _observer(self):
+        """Unlike `self.kafka`, it has every right."""
+        return Kafka(Settings(kafka_bootstrap_servers=self.stack.kafka.address))
+
+    def settle(self, *topics):
+        """A transaction becomes readable a moment after its commit. One that a test has left open never does."""
+        counts, deadline = self.partition_counts(), time.monotonic() + 5
+        lanes = [(topic, partition) for topic in topics for partition in range(counts.get(topic, 0))]
+        written = self._observer.ends(lanes, committed=False)
+        while time.monotonic() < deadline:
+            if all(end >= written[lane] for lane, end in self._observer.ends(lanes).items()):
+                return
+            time.sleep(0.01)
+
     def score(self):
+        self.settle(*self.topics.scored, self.topics.fleet_forecasts)
         Loop(self.kafka, self.engine, Scorer(self.settings, self.engine)).run(exit_at_end=True)
 
     def fleet(self):
+        self.settle(*self.topics.scored)
         service = FleetService(self.settings, self.engine, membership(self.settings))
         Loop(self.kafka, self.engine, service).run(exit_at_end=True)
 
@@ -194,7 +212,8 @@ class Site:
 
     def probe(self, process, path):
         address = wait_until(lambda: re.search(r"http://127.0.0.1:\d+", process.log()))[0]
-        return httpx.get(address + path, trust_env=False)
+        # It is plain HTTP, and loading certificates would be most of each call's work.
+        return httpx.get(address + path, trust_env=False, verify=False)
 
     def lag(self, service):
         with self.engine.connect() as connection:
@@ -202,6 +221,7 @@ class Site:
 
     def records(self, topic):
         """What a plain read_committed subscriber sees, partition by partition."""
+        self.settle(topic)
         config = {"group.id": "reader", "enable.partition.eof": True, "enable.auto.commit": False}
         config |= {
             "bootstrap.servers": self.stack.kafka.address,
@@ -217,7 +237,6 @@ class Site:
         return sorted(found, key=lambda message: (message.partition(), message.offset()))
 
     def await_records(self, topic, count):
-        """One transaction's records become readable partition by partition, a moment after it is committed."""
         return wait_until(lambda: len(found := self.records(topic)) >= count and found)
 
     def read(self, topic):

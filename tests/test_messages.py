@@ -13,7 +13,7 @@ from galecast.local.simulate import simulated_power
 from galecast.settings import Settings
 from galecast.wire.dead_letters import REASONS, dead_letter
 from galecast.wire.decode import InputDecoder
-from galecast.wire.decode_outputs import read_forecast
+from galecast.wire.decode_outputs import OutputDecoder, read_forecast
 from galecast.wire.dialects import CONNECT_DECIMAL, key_text
 from galecast.wire.forecast_messages import ForecastMessages
 from galecast.wire.messages import Forecast, Observation
@@ -181,10 +181,13 @@ def test_rendered_messages_hold_exactly_the_farms_output(capacity):
     )
 
 
+JUNK = st.text('0123456789.,-e ]}"', max_size=2)
+
+
 @settings(max_examples=500)
-@given(st.integers(0, 1300), st.integers(0, 2), st.text('0123456789.,-e ]}"', max_size=2), st.integers(3, 5))
-def test_the_scorers_fast_reader_agrees_with_a_general_decoder(place, cut, junk, usual_steps):
-    forecasts = Farm("F", RULES).apply(readings([1234.5], 2000.0)).forecasts[0]
+@given(st.integers(0, 1300), st.integers(0, 2), JUNK, st.integers(3, 5), st.sampled_from([9.5, 98.7, 987.6]))
+def test_the_scorers_fast_reader_agrees_with_a_general_decoder(place, cut, junk, usual_steps, power):
+    forecasts = Farm("F", RULES).apply(readings([power], 2 * power)).forecasts[0]
     [text] = render_forecasts("F", forecasts, RULES.levels, 1800)
     text = text[:place] + junk.encode() + text[place + cut :]
     try:
@@ -195,3 +198,37 @@ def test_the_scorers_fast_reader_agrees_with_a_general_decoder(place, cut, junk,
     else:
         assert steps == tuple(step.step for step in expected.steps)
         assert np.array_equal(values, np.float32([[*s.quantiles_mw, s.p_zero, s.p_full] for s in expected.steps]))
+
+
+def decoded(texts):
+    decoder = OutputDecoder(Settings(steps=RULES.steps), 1)
+    for offset, text in enumerate(texts):
+        decoder.add(Record(NOW, "", 0, offset, b"F", text))
+    farms, refused = decoder.finish()
+    rows = [
+        (farm_id, each.model, each.levels.tolist(), *(column[row].tolist() for column in each[3:]))
+        for farm_id, batch in farms.items()
+        for each in batch.forecasts
+        for row in range(len(each.origin))
+    ]
+    return sorted(rows), [(record.offset, refusal.reason) for record, refusal in refused]
+
+
+@pytest.mark.parametrize(
+    ("good", "bad", "reason"),
+    [
+        (b'"origin":"2024-01-01T00:30:00Z"', b'"origin":"2024-01-01T00:31:00Z"', "off_grid"),
+        (b'"origin":"2024', b'"origin":"1924', "invalid"),
+        (b'"farm_id":"F"', b'"farm_id":"G"', "key_mismatch"),
+        (b'"levels":[0.01', b'"levels":[0.99', "invalid"),
+        (b'"levels":[0.01', b'"levels":["x"', "invalid"),
+        (b'"revision":0', b'"revision":-1', "invalid"),
+    ],
+)
+def test_a_faulty_forecast_among_alike_ones_is_refused_alone(good, bad, reason):
+    forecasts = Farm("F", RULES).apply(readings([5.0, 6.0, 7.0], 10.0)).forecasts[0]
+    first, second, third = render_forecasts("F", forecasts, RULES.levels, 1800)
+    spaced = [json.dumps(json.loads(text)).encode() for text in (first, third)]  # These go the general way.
+    expected, refused = decoded(spaced)
+    assert len(expected) == 2 and not refused
+    assert decoded([first, second.replace(good, bad), third]) == (expected, [(1, reason)])

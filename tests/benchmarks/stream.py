@@ -126,7 +126,7 @@ def throughput(stack):
         show(work, f"{ours:,.0f}/s", f"{name}: {theirs:,.0f}/s", ratio, target)
 
     ours, old, with_more, with_late, bare = in_turn(
-        9,  # Like runs differ by more than some of the targets allow.
+        int(os.environ.get("ROUNDS", "9")),  # Like runs differ by more than some of the targets allow.
         ours=lambda: with_scorer(released=False),
         old=lambda: with_scorer(released=True),
         with_more=lambda: alone(worker, with_aids(128, 1200)),

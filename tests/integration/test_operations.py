@@ -6,7 +6,6 @@ import signal
 import subprocess
 from dataclasses import replace
 
-import httpx
 import pytest
 from confluent_kafka import TopicPartition
 from confluent_kafka.admin import NewPartitions, NewTopic
@@ -161,22 +160,18 @@ def test_a_newer_database_or_another_period_is_refused(site):
 
 def test_metrics_probes_logs_status_and_tail(site):
     site.send([*fleet(2, 3), reading("F0", 4, "bad")])
-    services = [site.spawn(name) for name in ("run", "score")]
-    addresses = [wait_until(lambda s=s: re.search(r"http://127.0.0.1:\d+", s.log()))[0] for s in services]
-    with httpx.Client(trust_env=False) as client:
-        wait_until(lambda: "galecast_scores_total 18.0" in client.get(addresses[1] + "/metrics").text)
-        wait_until(
-            lambda: 'galecast_dead_letters_total{reason="invalid"} 1.0' in client.get(addresses[0] + "/metrics").text
-        )
-        text = client.get(addresses[0] + "/metrics").text
-        for address in addresses:
-            assert [client.get(address + path).status_code for path in ("/healthz", "/readyz", "/x")] == [200, 200, 404]
-    for line in (
-        "galecast_stale_farms 2.0",
-        f'galecast_records_published_total{{topic="{site.topics.shadow}"}} 12.0',
-        "galecast_lag_records{",
+    worker, scorer = services = site.serve("run", "score")
+    for service, line in (
+        (scorer, "galecast_scores_total 18.0"),
+        (worker, 'galecast_dead_letters_total{reason="invalid"} 1.0'),
+        (worker, "galecast_stale_farms 2.0"),
+        (worker, f'galecast_records_published_total{{topic="{site.topics.shadow}"}} 12.0'),
+        (worker, f'galecast_records_consumed_total{{topic="{site.topics.metering}"}} 7.0'),
+        (worker, "galecast_lag_records{"),
     ):
-        assert line in text
+        wait_until(lambda service=service, line=line: line in site.probe(service, "/metrics").text)
+    for service in services:
+        assert [site.probe(service, path).status_code for path in ("/healthz", "/readyz", "/x")] == [200, 200, 404]
     status = site.cli("status").stdout
     assert "stale: 2" in status and "warming up: 2" in status and "invalid" in status
     assert "F1 online-quantile warming up" in site.cli("tail", "--from-start", "--farm", "F1", "--count", 1).stdout

@@ -4,6 +4,7 @@ import itertools
 import json
 import random
 import time
+from collections import Counter
 from datetime import UTC, datetime, timedelta
 from unittest.mock import Mock
 
@@ -251,10 +252,10 @@ def test_a_flood_of_late_actions_does_not_go_ahead_of_a_quiet_partition(new_site
     site.send([action(farm, i, -1.0, action_id=name) for name in "ab" for i in range(48) for farm in flooded])
     worker, batches = Forecaster(site.settings, site.engine), []
 
-    def count_batch(batch, outgoing):
-        if batch:
-            batches.append({partition: len(records) for partition, records in batch.items()})
-        if batch and len(batches) in (2, 3):  # The second time, the quiet partition has just had its turn.
+    def count_batch(taken, outgoing):
+        if taken:
+            batches.append(Counter(partition for _, partition in taken.elements()))
+        if taken and len(batches) in (2, 3):  # The second time, the quiet partition has just had its turn.
             site.send([reading(quiet, 50 + len(batches), 5.0)])
 
     def fetch_all(self, consumer, wait, fetch=loop.Loop._fetch):

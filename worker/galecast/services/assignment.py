@@ -12,13 +12,13 @@ from galecast.services import metrics
 from galecast.services.checks import RECOVER, lost_records, published_beyond
 from galecast.services.roles import Role
 from galecast.store import leases
+from galecast.stream.batch import Batch
 from galecast.stream.continuity import rewritten_lanes
 from galecast.stream.kafka import Kafka, LaneOffsets
-from galecast.stream.merge import Batch, Merge
+from galecast.stream.merge import Merge
 from galecast.stream.publisher import Publisher
-from galecast.wire.records import Offsets, Outgoing, Record
+from galecast.wire.records import Offsets, Outgoing
 
-Records = dict[int, list[Record]]
 Outbox = dict[int, list[Outgoing]]
 
 
@@ -62,7 +62,7 @@ class Assignment:
         """The offsets of the partitions that the merge has got further on since the last commit."""
         return {p: offsets for p, offsets in self.merge.offsets().items() if offsets != self._offsets[p]}
 
-    def commit(self, batch: Records, outgoing: Outbox, save: Callable[[Connection], None], in_background: bool) -> None:
+    def commit(self, batch: Batch, outgoing: Outbox, save: Callable[[Connection], None], in_background: bool) -> None:
         """One that is in the background is not certain until `finish_commit`, which must come before the next."""
         if not in_background:
             return self._commit(self.moved(), batch, outgoing, save)
@@ -82,10 +82,10 @@ class Assignment:
         return committing is not None
 
     def _commit(
-        self, moved: dict[int, Offsets], batch: Records, outgoing: Outbox, save: Callable[[Connection], None]
+        self, moved: dict[int, Offsets], batch: Batch, outgoing: Outbox, save: Callable[[Connection], None]
     ) -> None:
         started = time.perf_counter()
-        positions = {p: self.lease.positions[p].after(batch.get(p, []), offsets) for p, offsets in moved.items()}
+        positions = {p: self.lease.positions[p].after(batch.last.get(p, {}).values(), at) for p, at in moved.items()}
         with self._engine.begin() as connection:
             # First, so that a worker that has lost its partitions writes nothing.
             self.lease.advance(connection, positions, outgoing)
@@ -93,7 +93,7 @@ class Assignment:
         metrics.CHECKPOINT_SECONDS.observe(time.perf_counter() - started)
         self._offsets.update(moved)
         self._publish(outgoing, moved)
-        metrics.count_batch(batch, outgoing)
+        metrics.count_batch(batch.counts, outgoing)
 
     def _publish(self, outgoing: Outbox, offsets: dict[int, Offsets]) -> None:
         with metrics.PUBLISH_SECONDS.time():

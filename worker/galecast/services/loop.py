@@ -24,9 +24,10 @@ from galecast.services.layout import verify_layout
 from galecast.services.roles import WORKER, Role
 from galecast.store import deployment
 from galecast.store.layouts import Layout
+from galecast.stream.batch import Batch
 from galecast.stream.failures import KAFKA_ERRORS
-from galecast.stream.kafka import Kafka, Sender, raise_error
-from galecast.stream.merge import Batch, poll
+from galecast.stream.kafka import Kafka, LaneOffsets, Sender, raise_error
+from galecast.stream.merge import poll
 from galecast.wire.records import Outgoing, Record
 
 IDLE_SECONDS = 0.2
@@ -42,10 +43,12 @@ class Service(Protocol):
     batch_size: int
     # Whether `add` may take the next batch while another thread runs `save`. It pays where saving is mostly waiting.
     reads_while_saving: bool = False
-    patience: float = 0.0  # How many seconds a batch may wait for more of one partition's backlog.
 
     def reset(self, layout: Layout | None, assigned: list[int]) -> None:
         """Forget everything held in memory."""
+
+    def new_batch(self, ends: LaneOffsets) -> Batch:
+        return Batch(ends, self.batch_size)
 
     def add(self, record: Record) -> int:
         """Take a record into the next batch. Returns how much of `batch_size` its work uses up."""
@@ -161,23 +164,23 @@ class Loop:
 
     def _turn(self, held: Assignment) -> bool:
         """Take records, and commit them unless their batch waits for more. Says whether there was work."""
-        merge, service, batch = held.merge, self.service, {}
-        if held.gathering or merge.has_records:
-            gathered = held.gathering or Batch(self.kafka.ends(merge.lanes), service.batch_size, service.patience)
-            count, batch = merge.take(gathered, service.add), gathered.records
-            held.gathering = None if gathered.awaited is None else gathered
-            if held.gathering:
-                return count > 0
+        merge, service = held.merge, self.service
+        batch = held.gathering or service.new_batch(self.kafka.ends(merge.lanes) if merge.has_records else {})
+        count = merge.take(batch, service.add) if batch.ends else 0
+        held.gathering = None if batch.awaited is None else batch
+        if held.gathering:
+            return count > 0
+        has_records = bool(batch.counts)
         if held.finish_commit():  # Before `process`, which may read what the last batch wrote.
             self._mend()
         if held.moved():
-            held.commit(batch, service.process(), service.save, service.reads_while_saving and bool(batch))
-        if batch and not service.reads_while_saving:
+            held.commit(batch, service.process(), service.save, service.reads_while_saving and has_records)
+        if has_records and not service.reads_while_saving:
             self._mend()
         if time.monotonic() > self._next_check:
             self._next_check = time.monotonic() + IDLE_CHECK_SECONDS
             self._look_around(held)
-        return bool(batch)
+        return has_records
 
     def _look_around(self, held: Assignment) -> None:
         """What even an idle service must notice: a restore, a server that has gone, and records that it cannot see."""

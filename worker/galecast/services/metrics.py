@@ -6,7 +6,7 @@ from collections import Counter as Tally
 from prometheus_client import Counter, Gauge, Histogram
 
 from galecast.wire.dead_letters import REASONS
-from galecast.wire.records import Outgoing, Record
+from galecast.wire.records import Outgoing
 
 CONSUMED = Counter("galecast_records_consumed", "Input records checkpointed.", ["topic"])
 PUBLISHED = Counter("galecast_records_published", "Records published.", ["topic"])
@@ -34,13 +34,14 @@ def set_lag(lag: dict[tuple[str, int], int]) -> None:
         LAG.labels(*lane).set(records)
 
 
-def count_batch(batch: dict[int, list[Record]], outgoing: dict[int, list[Outgoing]]) -> None:
-    published, refused = Tally[str](), Tally[str]()
+def count_batch(taken: dict[tuple[str, int], int], outgoing: dict[int, list[Outgoing]]) -> None:
+    consumed, published, refused = Tally[str](), Tally[str](), Tally[str]()
     for group in (group for groups in outgoing.values() for group in groups):
         published[group.topic] += len(group.values)
         if group.headers:
             refused[group.headers["reason"]] += 1
-    consumed = Tally(record.topic for records in batch.values() for record in records)
+    for (topic, _), count in taken.items():
+        consumed[topic] += count
     for counter, tally in ((CONSUMED, consumed), (PUBLISHED, published), (DEAD_LETTERS, refused)):
         for label, count in tally.items():
             counter.labels(label).inc(count)

@@ -12,17 +12,19 @@ from galecast.services.score_keeper import ScoreKeeper
 from galecast.settings import Settings
 from galecast.store.layouts import Layout
 from galecast.store.tables import LIVE
+from galecast.stream.batch import BATCH_BYTES, Batch
+from galecast.stream.kafka import LaneOffsets
 from galecast.wire.dead_letters import dead_letter
 from galecast.wire.decode_outputs import OutputDecoder
 from galecast.wire.records import Record
 from galecast.wire.topics import Topics
 
+PATIENCE_SECONDS = 3.0
+
 
 class Scorer(Service):
     name = SCORER
     reads_while_saving = True
-    # Each commit reads every farm's day and stores its last two days of forecasts, so few farms at a time are cheaper.
-    patience = 2.0
 
     def __init__(self, settings: Settings, engine: Engine) -> None:
         self._settings, self._engine, self._topics = settings, engine, Topics.of(settings)
@@ -33,6 +35,13 @@ class Scorer(Service):
     def reset(self, layout: Layout | None, assigned: list[int]) -> None:
         self._partitions = layout.partitions if layout else 0
         self._decoder = OutputDecoder(self._settings, self._partitions)
+
+    def new_batch(self, ends: LaneOffsets) -> Batch:
+        """A commit reads each farm's day and stores its last two days of forecasts, so long runs of few farms pay.
+
+        There is room for them, since a forecast is kept as numbers, in a third of the space of its text.
+        """
+        return Batch(ends, 2 * self.batch_size, 3 * BATCH_BYTES, PATIENCE_SECONDS)
 
     def add(self, record: Record) -> int:
         self._decoder.add(record)

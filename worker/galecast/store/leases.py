@@ -1,5 +1,6 @@
 """Each partition's offsets, its owner's epoch, and the batch that is checkpointed but perhaps not yet published."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -41,7 +42,7 @@ class Position(NamedTuple):
         last_read = msgspec.convert(stored or {}, dict[str, LastRead])
         return cls(offsets, {t: last for t, last in last_read.items() if last.next_offset == offsets.get(t)})
 
-    def after(self, records: list[Record], offsets: Offsets) -> "Position":
+    def after(self, records: Iterable[Record], offsets: Offsets) -> "Position":
         last_read = {t: last._replace(next_offset=offsets[t]) for t, last in self.last_read.items() if t in offsets}
         for topic, record in {record.topic: record for record in records}.items():
             last_read[topic] = LastRead.of(record, offsets[topic])

@@ -1,6 +1,5 @@
 """One order for the records of several topics: by timestamp within each partition number."""
 
-import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -8,6 +7,7 @@ from dataclasses import dataclass, field
 from confluent_kafka import Consumer, Message, TopicPartition
 
 from galecast.errors import GalecastError
+from galecast.stream.batch import BATCH_KEYS, Batch
 from galecast.stream.kafka import Kafka, Lane, LaneOffsets, raise_error, record_of
 from galecast.wire.records import LastRead, Offsets, Record
 
@@ -16,8 +16,6 @@ RECORD_OVERHEAD = 400  # What a buffered record costs beyond its bytes.
 BUFFER_BYTES = 96 << 20  # Shared between the lanes. One that has its share is paused.
 MIN_LANE_BYTES = 2 << 20
 QUIET_RECORDS = 100
-BATCH_BYTES = 48 << 20
-BATCH_KEYS = 500  # Each farm in a batch costs some 60 kB while it is checkpointed, however few its records.
 
 
 @dataclass
@@ -28,32 +26,6 @@ class _Lane:
     size: int = 0
     paused: bool = False
     last: Record | None = None  # The newest that was fetched.
-
-
-@dataclass
-class Batch:
-    """The records for one commit, and the room that is left.
-
-    `ends` must be read after the buffered records were: then a topic that is at its end can only ever add later
-    records, and need not be waited for.
-
-    With patience, it stays with a partition that has a backlog while more of that is fetched. It then holds long runs
-    of a few farms, and not short runs of them all. Records past `ends` may be out of order in it.
-    """
-
-    ends: LaneOffsets
-    budget: int  # Used up by the records' costs.
-    patience: float = 0.0  # In seconds.
-    records: dict[int, list[Record]] = field(default_factory=dict)  # By partition.
-    awaited: int | None = None  # The partition that it stays with.
-    room: int = BATCH_BYTES
-    keys: set[bytes | None] = field(default_factory=set)
-    begun_at: float = field(default_factory=time.monotonic)
-
-    @property
-    def may_wait(self) -> bool:
-        has_room = self.budget > 0 and self.room > 0 and len(self.keys) < BATCH_KEYS
-        return has_room and time.monotonic() < self.begun_at + self.patience
 
 
 class Merge:
@@ -96,17 +68,20 @@ class Merge:
     def has_records(self) -> bool:
         return any(lane.records for lane in self.lanes.values())
 
-    def take(self, batch: Batch, cost: Callable[[Record], int] = lambda _: 1) -> int:
-        """Add the records whose place in the order is certain, until the batch is full. Returns how many."""
+    def take(self, batch: Batch, add: Callable[[Record], int]) -> int:
+        """Pass on the records whose place in the order is certain, until the batch is full. Returns how many.
+
+        `add` returns how much of the budget a record uses up.
+        """
         count = 0
         for partition in self._in_turn() if batch.awaited is None else [batch.awaited]:
             lanes = self._partitions[partition]
             watched = [(lane, lane.fetched < batch.ends[topic, partition]) for topic, lane in lanes.items()]
-            if taken := _drain([(lane, behind) for lane, behind in watched if behind or lane.records], batch, cost):
+            if taken := _drain([(lane, behind) for lane, behind in watched if behind or lane.records], batch, add):
                 count += len(taken)
-                batch.records.setdefault(partition, []).extend(taken)
+                batch.note(partition, taken)
                 self._partitions[partition] = self._partitions.pop(partition)  # Others go first next time.
-            has_more = partition in batch.records and any(behind for _, behind in watched)
+            has_more = partition in batch.last and any(behind for _, behind in watched)
             batch.awaited = partition if has_more and batch.may_wait else None
             if batch.awaited is not None:
                 break
@@ -141,7 +116,7 @@ class Merge:
         return {(t, p): max(ends[t, p] - at, 0) for p, topics in self.offsets().items() for t, at in topics.items()}
 
 
-def _drain(lanes: list[tuple[_Lane, bool]], batch: Batch, cost: Callable[[Record], int]) -> list[Record]:
+def _drain(lanes: list[tuple[_Lane, bool]], batch: Batch, add: Callable[[Record], int]) -> list[Record]:
     """Each lane comes with whether it has more to fetch."""
     taken = []
     while batch.budget > 0 and batch.room > 0 and len(batch.keys) < BATCH_KEYS and (lane := _earliest(lanes)):
@@ -149,7 +124,7 @@ def _drain(lanes: list[tuple[_Lane, bool]], batch: Batch, cost: Callable[[Record
         size = len(record.value or b"") + RECORD_OVERHEAD
         lane.size -= size
         batch.room -= size
-        batch.budget -= cost(record)
+        batch.budget -= add(record)
         batch.keys.add(record.key)
         taken.append(record)
     return taken
@@ -178,6 +153,17 @@ def poll(consumer: Consumer, wait: float, limit: int) -> Iterator[Message]:
         wait = 0
 
 
+def _take_records(merge: Merge, batch: Batch) -> list[Record]:
+    records = []
+
+    def add(record: Record) -> int:
+        records.append(record)
+        return 1
+
+    merge.take(batch, add)
+    return records
+
+
 def read_range(kafka: Kafka, partition: int, starts: Offsets, ends: Offsets) -> Iterator[tuple[list[Record], Offsets]]:
     """Batches of one partition number's records between two sets of offsets, each with the offsets after it."""
     if all(starts[topic] >= ends[topic] for topic in starts):
@@ -192,8 +178,7 @@ def read_range(kafka: Kafka, partition: int, starts: Offsets, ends: Offsets) -> 
             for message in consumer.consume(limit, 0) or poll(consumer, wait, 1):
                 merge.add(message)
                 waited = 0.0
-            merge.take(batch := Batch(stops, limit))
-            records = batch.records.get(partition)
+            records = _take_records(merge, Batch(stops, limit))
             wait, waited = (0.0, 0.0) if records else (POLL_SECONDS, waited + POLL_SECONDS)
             if records:
                 yield records, merge.offsets()[partition]
