@@ -185,10 +185,12 @@ def test_raw_scores_expire_but_never_for_one_outcome_and_daily_ones_stay(new_sit
     assert site.sql("SELECT n, crps_mw FROM galecast.daily_scores ORDER BY day") == [(2, 2), (1, 1), (1, 1)]
 
 
-def test_a_steady_farm_keeps_exactly_its_retention(new_site):
-    site = new_site(score_retention_days=31, batch_size=5)
+@pytest.mark.parametrize("batch_size", [2, 5000])
+def test_a_steady_farm_keeps_exactly_its_retention(new_site, batch_size):
+    site = new_site(score_retention_days=31, batch_size=batch_size)
     publish(site, *(m for day in range(40) for m in (point(1.0, 48 * day), outcome(48 * day + 1, 2.0))))
     assert site.sql("SELECT min(period_start) FROM galecast.scores") == [(datetime.fromisoformat(at(48 * 8 + 1)),)]
+    assert (len(site.rows("observations")), len(site.rows("daily_scores"))) == (32, 40)
 
 
 def test_an_outcome_from_the_future_is_a_dead_letter(site):

@@ -79,6 +79,7 @@ class ScoreChanges:
     def __init__(self, run: str, period_seconds: int, levels: Floats) -> None:
         self._run, self._seconds, self._levels = run, period_seconds, levels
         self._deletions: dict[str, list[_Range]] = defaultdict(list)  # By statement.
+        self._expired: list[_Range] = []
         self._rows: dict[str, list[bytes]] = defaultdict(list)  # By target.
         self._forecasts: list[tuple[str, str, datetime, datetime, bytes]] = []
         self._newest: dict[str, Newest] = {}
@@ -138,15 +139,17 @@ class ScoreChanges:
         self._deletions[DELETE_FORECASTS].append(_Range(farm_id, start, end))
 
     def expire(self, farm_id: str, before: int) -> None:
-        for statement in (DELETE_FORECASTS, DELETE_OUTCOMES, DELETE_SCORES):
-            self._deletions[statement].append(_Range(farm_id, 0, before))
+        self._expired.append(_Range(farm_id, 0, before))
+
+    def _delete(self, connection: Connection, statement: str, ranges: list[_Range]) -> None:
+        farms, starts, ends, models = map(list, zip(*ranges, strict=True))
+        parameters = {"run": self._run, "farms": farms, "starts": starts, "ends": ends, "models": models}
+        cursor(connection).execute(statement, parameters)
 
     def write(self, connection: Connection) -> None:
         writer = cursor(connection)
         for statement, ranges in self._deletions.items():
-            farms, starts, ends, models = map(list, zip(*ranges, strict=True))
-            parameters = {"run": self._run, "farms": farms, "starts": starts, "ends": ends, "models": models}
-            writer.execute(statement, parameters)
+            self._delete(connection, statement, ranges)
         for target, rows in self._rows.items():
             binary_copy.copy(connection, target, rows)
         if self._forecasts:
@@ -154,6 +157,9 @@ class ScoreChanges:
                 stream.set_types(["text", "text", "timestamptz", "timestamptz", "bytea"])
                 for row in self._forecasts:
                     stream.write_row(row)
+        if self._expired:  # After the new rows, since a long batch may bring some that have expired already.
+            for statement in (DELETE_FORECASTS, DELETE_OUTCOMES, DELETE_SCORES):
+                self._delete(connection, statement, self._expired)
         if self._newest:
             starts, previous_days = map(list, zip(*self._newest.values(), strict=True))
             farms_newest = {"farms": list(self._newest), "newest": starts, "previous_days": previous_days}
