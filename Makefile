@@ -11,9 +11,9 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: .venv/demo.stamp ## KEEP=1 leaves it running; DATA=folder streams your own data
 	@$(BIN)/galecast demo $(if $(KEEP),--keep) $(if $(DATA),--data "$(DATA)")
 
-test: .venv/dev.stamp
+test: .venv/dev.stamp ## Three processes keep two cores busy, since the tests often wait for a server
 	@$(MAKE) --no-print-directory -j 3 compile-worker compile-fleet jars lint
-	$(BIN)/pytest -n 2 --dist worksteal -m "not long"
+	$(BIN)/pytest -n 3 --dist worksteal -m "not long"
 
 # These go ahead of the tests, whose processes would each do the same work.
 compile-%: .venv/dev.stamp
@@ -33,7 +33,7 @@ faults: .venv/dev.stamp ## SEED=n changes the input and the moments
 installs: .venv/dev.stamp ## The demo, from a wheel and from this repository's git URL
 	$(BIN)/pytest -n 2 -v tests/project/test_commands.py -k installed_demo
 
-bench: .venv/dev.stamp .venv-peers/stamp .venv-quix/stamp ## Linux only; over an hour. PARTS="throughput codecs latency scale" chooses among the stream's
+bench: .venv/dev.stamp .venv-peers/stamp .venv-quix/stamp ## Linux only; over an hour. PARTS="throughput codecs latency scale" chooses among the stream's, and ROUNDS=n shortens its throughput
 	NUMBA_CACHE_DIR=.venv-peers/numba $(PEERS)/python -m tests.benchmarks.models
 	$(BIN)/python -m tests.benchmarks.study $(if $(DATA),"$(DATA)")
 	$(BIN)/python -m tests.benchmarks.reading
