@@ -171,12 +171,14 @@ class Site:
 
     def settle(self, *topics):
         """A transaction becomes readable a moment after its commit. One that a test has left open never does."""
-        counts, deadline = self.partition_counts(), time.monotonic() + 5
-        lanes = [(topic, partition) for topic in topics for partition in range(counts.get(topic, 0))]
-        written = self._observer.ends(lanes, committed=False)
+        kafka, written, deadline = self._observer, None, time.monotonic() + 5
         while time.monotonic() < deadline:
-            if all(end >= written[lane] for lane, end in self._observer.ends(lanes).items()):
-                return
+            with suppress(KafkaException):  # A broker that has just restarted has no leaders yet.
+                known = kafka.admin.list_topics(timeout=30).topics
+                lanes = [(topic, number) for topic in known.keys() & topics for number in known[topic].partitions]
+                written = written or kafka.ends(lanes, committed=False)
+                if all(end >= written[lane] for lane, end in kafka.ends(written).items()):
+                    return
             time.sleep(0.01)
 
     def score(self):
