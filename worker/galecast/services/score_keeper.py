@@ -71,9 +71,9 @@ class ScoreKeeper:
         return newest.previous_day + DAY - self._retention
 
     def _newest_after(self, before: Newest, scores: FarmScores) -> Newest:
-        starts = np.append(scores.period[scores.changed] * self._seconds, [before.start, before.previous_day or 0])
-        newest, days = int(starts.max()), starts // DAY
-        return Newest(newest, int(days.max(initial=0, where=days < newest // DAY)) * DAY or None)
+        starts = [before.start, before.previous_day or 0, *(scores.period[scores.changed] * self._seconds).tolist()]
+        earlier_days = {start // DAY for start in starts} - {0, max(starts) // DAY}
+        return Newest(max(starts), max(earlier_days) * DAY if earlier_days else None)
 
     def _load(self, connection: Connection, batch: dict[str, FarmBatch]) -> dict[str, FarmScores]:
         """The stored scores of every day that the batch touches, with its outcomes put in."""

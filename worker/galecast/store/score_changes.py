@@ -92,7 +92,8 @@ class ScoreChanges:
         starts = farm.period * self._seconds
         if len(rows := farm.changed.nonzero()[0]):
             self._replace(DELETE_OUTCOMES, farm_id, starts[farm.changed & farm.stored])
-            _, revision, *megawatts = np.array(list(zip(*farm.outcomes, strict=True)), float)[:, rows]
+            changed = [farm.outcomes[row] for row in rows.tolist()]
+            _, revision, *megawatts = np.array(list(zip(*changed, strict=True)), float)
             times = binary_copy.timestamps(starts[rows])
             self._add(OUTCOMES, len(rows), farm_id, times, revision.astype(np.int32), *megawatts)
         for model, held in farm.models.items():

@@ -6,7 +6,7 @@ from datetime import datetime
 import numpy as np
 
 from galecast.farm.capacity import LEARN
-from galecast.farm.events import NO_PARTS, Action, OutlookRun, Piece, Reading, Refusal
+from galecast.farm.events import Action, OutlookRun, Piece, Reading, Refusal
 from galecast.farm.outlooks import Points, first_origin, on_grid
 from galecast.farm.parts import facts_of
 from galecast.wire.messages import CONTROL, Balancing, Metering, Outlook
@@ -54,7 +54,7 @@ def reading(message: Metering, record: Record, period_seconds: int) -> Reading:
     period, place = divmod(period_of(message.period_start, seconds), count)
     capacity = LEARN if message.learn_capacity else math.nan if message.capacity_mw is None else message.capacity_mw
     available = math.nan if message.available_mw is None else message.available_mw
-    parts = facts_of(message.parts_mw) if message.parts_mw else NO_PARTS
+    parts = facts_of(message.parts_mw or ())
     piece = Piece(place, count) if count > 1 else None
     fields = period, message.revision, record.timestamp, message.power_mw, capacity, record, available, parts, piece
     return tuple.__new__(Reading, fields)  # As for a Record: see `record_of`.
