@@ -94,9 +94,31 @@ def test_a_wrong_argument_is_named(options, said):
         galecast.backtest(pl.DataFrame(fleet(1, 10)), **options)
 
 
+def test_data_that_was_read_in_other_periods_is_averaged_if_that_loses_nothing_and_else_refused(folder):
+    plain = galecast.read(pl.DataFrame(fleet(1, 40)))
+    converted, direct = (galecast.backtest(each, period_minutes=60) for each in (plain, pl.DataFrame(fleet(1, 40))))
+    assert_frame_equal(converted.forecasts, direct.forecasts)
+    for data, minutes in ((galecast.read(folder), 60), (plain, 15)):
+        with pytest.raises(
+            galecast.GalecastError, match=f"read in periods of 30 minutes.* are {minutes}.*period_minutes"
+        ):
+            galecast.backtest(data, period_minutes=minutes)
+
+
+def test_learn_capacity_in_a_file_ends_a_declaration():
+    rows = fleet(1, 400)
+    rows[0]["capacity_mw"], rows[300]["learn_capacity"] = 300.0, True
+    data = galecast.read(pl.DataFrame(rows, infer_schema_length=None))
+    assert data.readings["learn_capacity"].arg_true().to_list() == [300]
+    highest = galecast.backtest(data, models="persistence", steps=40).forecasts.filter(step=40)["q0.99"]
+    assert highest[:300].max() > 120 > highest[300:].max()
+
+
 def test_the_surface_is_declared_and_has_every_reading_option():
     assert dir(galecast) == ["Backtest", "Data", "GalecastError", "backtest", "read"]
-    assert all(getattr(galecast, name).__doc__ for name in galecast.__all__) and not hasattr(galecast, "Settings")
+    # A dataclass with no docstring is given its signature as one, which does not end as a sentence does.
+    assert all(getattr(galecast, name).__doc__.strip().endswith(".") for name in galecast.__all__)
+    assert not hasattr(galecast, "Settings")
     assert list(Reading.__annotations__) == [field.name for field in dataclasses.fields(ReadOptions)]
 
 

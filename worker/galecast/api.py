@@ -114,6 +114,8 @@ def backtest(
     else:
         first = source
     settings = changed(load_settings(), period_minutes=period_minutes, steps=steps)
+    if isinstance(source, Data):
+        _refuse_other_period(source, settings.period_minutes)
     written = chosen_models(settings, _names(models), bool(portfolios))
     membership = Membership()
     if "fleet" in written:
@@ -133,6 +135,20 @@ def backtest(
         pl.DataFrame(table).with_columns(names) for table in tables or [job.schema(rules).empty_table()]
     )
     return Backtest(_like(first, forecasts.sort("farm_id", "model", "period_start", "step")), _like(first, scores))
+
+
+def _refuse_other_period(data: Data[Any], minutes: int) -> None:
+    """Plain readings can be averaged into longer periods. Actions and finer readings belong to the period as read."""
+    table = frames.table_of(data.readings, "the readings")
+    lengths = table.frame.get_column("interval_minutes", default=pl.Series()).drop_nulls().unique()
+    if len(lengths) != 1 or lengths[0] == minutes:
+        return
+    has_parts = table.frame.get_column("parts_mw", default=pl.Series()).count() > 0
+    if minutes % int(lengths[0]) or has_parts or data.actions.shape[0]:
+        raise GalecastError(
+            f"this Data was read in periods of {lengths[0]} minutes, and the backtest's are {minutes}. Give `read` and "
+            "`backtest` the same period_minutes."
+        )
 
 
 def _names(given: str | Sequence[str]) -> list[str]:

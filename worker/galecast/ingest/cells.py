@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
@@ -40,16 +41,40 @@ def each_distinct(cells: pl.Series, convert: Callable[[str], Any], kind: pl.Data
 
 
 def numbers(table: Table, header: str, decimal: str | None, large: bool = False) -> pl.Series:
-    """Null where a cell is no finite number. `large` says that values in the thousands are usual."""
-    cells = table.frame[header]
+    """A column's numbers, with null where a cell is no finite number. `large` says that thousands are usual."""
+    return _numbers(table, table.frame[header], repr(header), decimal, large)
+
+
+def stacked_numbers(table: Table, headers: list[str], decimal: str | None, large: bool = False) -> pl.DataFrame:
+    """Many columns' numbers, with a row for each cell: its `row` of the table, `header`, `cell` as text and `value`.
+
+    Columns that are written alike are parsed as one, since a call for each would take seconds in a wide table.
+    """
+    schema, marks, alike = table.frame.schema, _evident_marks(table, headers), defaultdict(list)
+    for header in headers:
+        alike[schema[header], marks.get(header)].append(header)
+    frames = []
+    for group in alike.values():
+        stack, where = _stacked(table.frame, group), repr(group[0]) + " or a column like it" * (len(group) > 1)
+        values = _numbers(table, stack["cell"], where, decimal, large)
+        frames.append(stack.with_columns(pl.col("cell").cast(TEXT), value=values))
+    return pl.concat(frames)
+
+
+def _stacked(frame: pl.DataFrame, headers: list[str]) -> pl.DataFrame:
+    """Columns of one type, end to end."""
+    place = pl.int_range(len(frame) * len(headers), eager=True)
+    header = pl.Series(headers, dtype=TEXT).gather(place // len(frame))
+    cell = pl.concat([frame[name] for name in headers], rechunk=True)
+    return pl.DataFrame({"row": place % len(frame), "header": header, "cell": cell})
+
+
+def _numbers(table: Table, cells: pl.Series, where: str, decimal: str | None, large: bool) -> pl.Series:
     if cells.dtype.is_nested():
-        raise GalecastError(f"the column {header!r} holds lists, not numbers. Check --value-column.")
+        raise GalecastError(f"the column {where} holds lists, not numbers. Check --value-column.")
     if not cells.dtype.is_numeric():
-        text = cells.cast(pl.String).str.normalize("NFKC").str.replace("\u2212", "-")
-        text = text.str.replace_all(r"(\d)[ '\u2019](\d{3})", "${1}${2}").str.replace(
-            r"^\((.*)\)$|^(.*\d)-$", "-${1}${2}"
-        )
-        mark = decimal or _decimal_mark(table, header, text, large)
+        text = _tidied(cells)
+        mark = decimal or _decimal_mark(table, where, text, large)
         plain = (
             text.str.replace_all(".", "", literal=True).str.replace(",", ".")
             if mark == "comma"
@@ -62,19 +87,36 @@ def numbers(table: Table, header: str, decimal: str | None, large: bool = False)
     return pl.select(pl.when(values.is_finite() & (values.abs() <= MAX_NUMBER)).then(values)).to_series()
 
 
-def _evident_mark(text: pl.Series) -> str | None:
+def _tidied(cells: pl.Series) -> pl.Series:
+    """Numbers as text, with plain digits, a plain minus in front, and no spaces between thousands."""
+    text = cells.cast(pl.String).str.normalize("NFKC").str.replace("\u2212", "-")
+    text = text.str.replace_all(r"(\d)[ '\u2019](\d{3})", "${1}${2}")
+    return text.str.replace(r"^\((.*)\)$|^(.*\d)-$", "-${1}${2}")
+
+
+def _evident_mark(text: pl.Expr) -> pl.Expr:
+    """The decimal mark of the numbers that can be read in only one way, or null if there are none."""
     point, comma = (text.str.contains(shape) for shape in _SHAPES.values())
-    only_point, only_comma = int((point & ~comma).sum()), int((comma & ~point).sum())
-    return "comma" if only_comma > only_point else "point" if only_point else None
+    only_point, only_comma = (point & ~comma).sum(), (comma & ~point).sum()
+    return pl.when(only_comma > only_point).then(pl.lit("comma")).when(only_point > 0).then(pl.lit("point"))
 
 
-def _decimal_mark(table: Table, header: str, text: pl.Series, large: bool) -> str:
-    if mark := _evident_mark(text):
-        return mark
+def _evident_marks(table: Table, headers: list[str]) -> dict[str, str | None]:
+    """The evident decimal mark of each of these columns that holds text, by its first rows."""
+    schema = table.frame.schema
+    if not (of_text := [header for header in headers if schema[header] == TEXT]):
+        return {}
+    stack = _stacked(table.frame.head(SAMPLE_ROWS), of_text)
+    by_header = stack.with_columns(_tidied(stack["cell"])).group_by("header").agg(mark=_evident_mark(pl.col("cell")))
+    return dict(by_header.iter_rows())
+
+
+def _decimal_mark(table: Table, where: str, text: pl.Series, large: bool) -> str:
+    if mark := pl.select(_evident_mark(pl.lit(text))).item():
+        return str(mark)
     if (doubtful := text.filter(text.str.contains(_GROUPED))).is_empty():
         return "point"
-    others = (table.frame[name].head(SAMPLE_ROWS) for name in table.headers)
-    if {_evident_mark(other) for other in others if other.dtype == TEXT} - {None} == {"comma"}:
+    if set(_evident_marks(table, table.headers).values()) - {None} == {"comma"}:
         return "comma"
     whole = text.filter(text.str.contains(r"^[1-9]\d*$")).cast(pl.Float64).to_numpy()
     as_decimals = doubtful.str.replace(",", ".").cast(pl.Float64).abs().to_numpy()
@@ -84,9 +126,7 @@ def _decimal_mark(table: Table, header: str, text: pl.Series, large: bool) -> st
             return "point"
         if continental and not large:
             return "comma"
-    raise GalecastError(
-        f"{doubtful[0]!r} in {header!r} could be a decimal or thousands. Give --decimal point or comma."
-    )
+    raise GalecastError(f"{doubtful[0]!r} in {where} could be a decimal or thousands. Give --decimal point or comma.")
 
 
 def amounts(table: Table, name: str, header: str, decimal: str | None, large: bool = False) -> pl.Expr:

@@ -16,6 +16,7 @@ READINGS = pl.Schema(
         "capacity_mw": pl.Float64(),
         "available_mw": pl.Float64(),
         "parts_mw": pl.List(pl.Float64),
+        "learn_capacity": pl.Boolean(),
     }
 )
 ACTIONS = pl.Schema(
@@ -75,9 +76,15 @@ def readings(frame: pl.DataFrame, farm: pl.Expr, start: pl.Expr, power: pl.Expr,
     columns = {
         "revision": pl.lit(0),
         **dict.fromkeys(("capacity_mw", "available_mw", "parts_mw"), pl.lit(None)),
+        "learn_capacity": pl.lit(False),
         **more,
     }
     return frame.select(farm_id=farm, start=start, power_mw=power, **columns).cast(READINGS)
+
+
+def is_declaration() -> pl.Expr:
+    """Whether a reading says anything of its farm's capacity. What it says holds until the next that does."""
+    return pl.col("capacity_mw").is_not_null() | pl.col("learn_capacity")
 
 
 def deliverable() -> pl.Expr:

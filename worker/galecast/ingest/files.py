@@ -7,6 +7,7 @@ import io
 import json
 import logging
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import PurePath
@@ -17,11 +18,12 @@ import polars as pl
 from galecast.errors import GalecastError
 from galecast.ingest import date_text
 from galecast.ingest.options import Unrecognised
-from galecast.ingest.table import LINE, Table
+from galecast.ingest.table import LINE, MAX_COLUMNS, Table, refuse_too_many_columns
 
 EXCEL = (".xlsx", ".xlsm", ".xls", ".ods")
 SUFFIXES = (".csv", ".tsv", ".txt", ".json", ".jsonl", ".ndjson", ".parquet", *EXCEL)
 HEADER_SEARCH_ROWS, HEADER_SEARCH_CHARACTERS = 50, 200_000
+HEADER_CELL_CHARACTERS = 500  # Only so much of a cell is looked at, to tell whether its row is the header.
 MAX_CELL_LINES = 10
 CHUNK_ROWS = 5000
 _BYTE_ORDER_MARKS = (
@@ -140,8 +142,9 @@ def _sheets(name: str, data: bytes, score: HeaderScore, only: str | None) -> lis
 
 def _table_from_rows(name: str, rows: Rows, score: HeaderScore, row_word: str) -> Table:
     top = list(islice(rows, HEADER_SEARCH_ROWS))
-    at = max(range(len(top)), key=lambda i: score(top[i][1]), default=0)
-    if not top or not score(top[at][1]):
+    scores = [score([cell[:HEADER_CELL_CHARACTERS] for cell in cells[:MAX_COLUMNS]]) for _, cells in top]
+    at = max(range(len(top)), key=scores.__getitem__, default=0)
+    if not any(scores):
         first = next((", ".join(cells).strip()[:120] for _, cells in top if "".join(cells).strip()), "")
         if any(date_text.is_time(cell) for cell in re.split("[,;\t|]", first)):
             raise Unrecognised(f"it has no header row (it begins {first!r}). Add one, which names each column.")
@@ -151,10 +154,11 @@ def _table_from_rows(name: str, rows: Rows, score: HeaderScore, row_word: str) -
         )
     header = [cell.strip() for cell in top[at][1]]
     named = [i for i, cell in enumerate(header) if cell]
-    if repeated := [header[i] for i in named if header.count(header[i]) > 1]:
+    refuse_too_many_columns(len(named))
+    if repeated := [cell for cell, count in Counter(header).items() if cell and count > 1]:
         raise GalecastError(f"two columns are named {repeated[0]!r}. Rename or remove one.")
     schema = {LINE: pl.Int64(), **{header[i]: pl.String() for i in named}}
-    blanks, unnamed = [i for i in range(named[-1]) if i not in named], set[int]()
+    blanks, unnamed = [i for i in range(named[-1]) if not header[i]], set[int]()
     frames, bad = [pl.DataFrame(schema=schema)], []
     for chunk in _chunks(top[at + 1 :], rows):
         kept = []
@@ -226,7 +230,9 @@ def _records(name: str, records: Iterable[tuple[int, Any]], row_word: str) -> Ta
     good = [(number, record) for number, record in numbered if isinstance(record, dict)]
     bad = [(number, "it is not a JSON object") for number, record in numbered if not isinstance(record, dict)]
     columns = [pl.Series(LINE, [number for number, _ in good], pl.Int64)]
-    for key in dict.fromkeys(key for _, record in good for key in record):
+    keys = dict.fromkeys(key for _, record in good for key in record)
+    refuse_too_many_columns(len(keys))
+    for key in keys:
         values = (record.get(key) for _, record in good)
         text = [None if v is None else str(v).encode(errors="replace").decode().strip() or None for v in values]
         columns.append(pl.Series(key.encode(errors="replace").decode(), text, pl.String))

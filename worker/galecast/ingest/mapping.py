@@ -7,7 +7,7 @@ import polars as pl
 
 from galecast.errors import GalecastError
 from galecast.ingest import cells, parts
-from galecast.ingest.contents import PART_MARK, READINGS, deliverable, shown
+from galecast.ingest.contents import PART_MARK, READINGS, deliverable, is_declaration, shown
 from galecast.ingest.lists import read_list
 
 UNIT_HEADERS, FARM_HEADERS = ("unit", "unitid", "bmunit"), ("farmid", "farm")
@@ -38,13 +38,16 @@ def sum_readings(readings: pl.DataFrame, mapping: dict[str, str], missing: str) 
     capacity, whole = pl.col("capacity_mw"), pl.len() == pl.first("units")
     factor = pl.first("units") / pl.len() if missing == "scale" else pl.lit(1.0)
     rows = readings.join(members.with_columns(units=pl.len().over("farm")), "farm_id", maintain_order="left")
+    # A unit's capacity holds from its last declaration, and is unknown if that was to learn it.
+    rows = rows.with_columns(declarations=is_declaration().cum_sum().over("farm_id"))
     sums = (
-        rows.with_columns(capacity.forward_fill().over("farm_id"))
+        rows.with_columns(capacity.first().over("farm_id", "declarations"))
         .group_by("farm", "start")
         .agg(
             (pl.sum("power_mw") * factor).round(9),
             pl.sum("revision"),  # Rises whenever any unit's does.
             pl.when(whole & (capacity.null_count() == 0)).then(capacity.sum()),
+            pl.col("learn_capacity").any(),
             available_mw=pl.when(pl.col("available_mw").count() > 0).then((deliverable().sum() * factor).round(9)),
             whole=whole,
             factor=factor,

@@ -14,6 +14,7 @@ from galecast.ingest.mapping import move_actions, read_mapping, sum_readings
 from galecast.ingest.options import ReadOptions
 from galecast.ingest.sources import SHOWN, read_files
 from galecast.ingest.table import Table
+from galecast.wire.messages import MAX_REVISION
 
 log = logging.getLogger(__name__)
 
@@ -54,6 +55,8 @@ def read(
         mapping = read_mapping(options.mapping, options.encoding, aliases)
         readings, actions = sum_readings(readings, mapping, options.missing), move_actions(actions, mapping)
         farms = {mapping.get(farm, farm) for farm in farms}
+    # The revisions of finer readings and of units are summed, which can give more than a message may hold.
+    readings = readings.with_columns(pl.col("revision").clip(upper_bound=MAX_REVISION))
     checks.warn_of_negative_farms(readings)
     points = outlooks.in_order(pl.concat([OUTLOOKS.to_frame(), *(part.outlooks for part in parts)]))
     checks.check_ids(points["source"].unique(), "source")

@@ -9,11 +9,19 @@ import polars as pl
 from galecast.errors import GalecastError
 
 LINE = "\0line"  # No header can have this name.
+MAX_COLUMNS, MAX_CELL_CHARACTERS = 10_000, 1_000_000
 
 
 def bare_name(name: str) -> str:
     """A header without its case, spaces and punctuation: `Quantity (MW)` is `quantitymw`."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def refuse_too_many_columns(count: int) -> None:
+    if count > MAX_COLUMNS:
+        raise GalecastError(
+            f"it has {count:,} columns, and a table may have {MAX_COLUMNS:,}. Split it, or give one row a reading."
+        )
 
 
 class NoSuchColumn(GalecastError):
@@ -32,11 +40,22 @@ class Table:
 
     def __post_init__(self) -> None:
         self.headers = [name for name in self.frame.columns if name != LINE]
+        refuse_too_many_columns(len(self.headers))
+        self._refuse_long_cells()
+        self._by_bare_name = {bare_name(header): header for header in reversed(self.headers)}
         self.rows = len(self.frame) + len(self.set_aside)
+
+    def _refuse_long_cells(self) -> None:
+        advice = f"has a cell of over {MAX_CELL_CHARACTERS:,} characters, which is the limit. Mend it."
+        if any(len(header) > MAX_CELL_CHARACTERS for header in self.headers):
+            raise GalecastError(f"the header {advice}")
+        text = [column for column in self.frame.iter_columns() if column.dtype == pl.String]
+        if text and (place := (pl.concat(text).str.len_chars() > MAX_CELL_CHARACTERS).arg_true()).len():
+            raise GalecastError(f"{self.row_word} {self.frame[LINE][place[0] % len(self.frame)]} {advice}")
 
     def find(self, *names: str | None) -> str | None:
         """The header that is the first of these names, by `bare_name` spelling."""
-        headers = {bare_name(header): header for header in reversed(self.headers)}
+        headers = self._by_bare_name
         return next((headers[bare_name(name)] for name in names if name and bare_name(name) in headers), None)
 
     def named(self, name: str | None, option: str) -> str | None:

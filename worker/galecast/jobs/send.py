@@ -35,13 +35,13 @@ def messages(data: Dataset) -> Iterator[Input]:
         yield Balancing(farm_id, _time(start), *rest)
     runs = outlooks.runs(data.outlooks)
     run, sent_until = next(runs, None), 0
-    for farm_id, start, *rest in data.readings.iter_rows():
+    for farm_id, start, power, revision, capacity, available, parts, learn_capacity in data.readings.iter_rows():
         if start >= sent_until - TURN_SECONDS // 2:
             sent_until = start + TURN_SECONDS
             while run and run.available_at <= sent_until:
                 yield _outlook(run)
                 run = next(runs, None)
-        yield Metering(farm_id, _time(start), *rest)
+        yield Metering(farm_id, _time(start), power, revision, capacity, available, parts, None, learn_capacity)
     yield from map(_outlook, chain([run] if run else [], runs))
 
 

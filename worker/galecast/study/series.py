@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from galecast.farm.actions import correct
+from galecast.farm.capacity import LEARN
 from galecast.farm.feed import Inputs
 from galecast.farm.log import free_parts
 from galecast.farm.outlooks import Outlooks, Points, on_grid
@@ -65,6 +66,7 @@ def _inputs(rows: pl.DataFrame, volumes: dict[int, list[float]], seconds: int) -
     metered, available, declared = (
         rows[name].fill_null(np.nan).to_numpy(writable=True) for name in ("power_mw", "available_mw", "capacity_mw")
     )
+    declared[rows["learn_capacity"].to_numpy()] = LEARN
     power, metered = metered, np.fmax(metered, available)
     corrected = metered.copy()
     for row in np.flatnonzero(np.isin(period, list(volumes)) & np.isnan(available)):

@@ -15,7 +15,7 @@ from galecast.ingest.options import ReadOptions, Unrecognised
 from galecast.ingest.table import Table, bare_name
 
 SUMS = ("columns", "files", "sheets")  # What --sum takes, beside a column's name.
-READING_FIELDS = ("revision", "capacity_mw", "available_mw", "parts_mw", "interval_minutes")
+READING_FIELDS = ("revision", "capacity_mw", "available_mw", "parts_mw", "interval_minutes", "learn_capacity")
 ACTION_FIELDS = ("revision", "side", "action_id", "derived")
 MIN_DISTINCT_TIMES = 0.9  # As a share of the rows, in a file with one column a farm.
 
@@ -137,18 +137,20 @@ def _holds_actions(table: Table, header: str, options: ReadOptions, is_only_file
     return bool(options.side and (headers.is_volume(header) or (options.value_column and is_only_file)))
 
 
-def _holds_text(table: Table, header: str) -> bool:
-    column = table.frame[header]
-    if not (column.dtype.is_numeric() or column.dtype.is_(cells.TEXT)):
-        return bool(column.count())
-    if headers.split_unit(header)[1] or not column.count():
-        return False
-    return not any(cells.numbers(table, header, mark).count() for mark in ("point", "comma"))
+def _text_columns(table: Table, columns: list[str]) -> list[str]:
+    """Those that hold something, but no number."""
+    filled = [header for header in columns if table.frame[header].count()]
+    plain = {header for header in filled if (kind := table.frame[header].dtype).is_numeric() or kind == cells.TEXT}
+    of_numbers = {header for header in plain if headers.split_unit(header)[1]}
+    for mark in ("point", "comma"):
+        if unknown := sorted(plain - of_numbers):
+            of_numbers.update(cells.stacked_numbers(table, unknown, mark).drop_nulls("value")["header"].unique())
+    return [header for header in filled if header not in of_numbers]
 
 
 def _power_columns(table: Table, others: list[str], timing: list[str]) -> list[str]:
     """In a table where each is a farm or a turbine. Other columns are passed over only if that much is plain."""
-    text = [header for header in others if _holds_text(table, header)]
+    text = _text_columns(table, others)
     stated = [header for header in others if headers.split_unit(header)[1]]
     foreign = [header for header in others if header not in text and headers.is_other_quantity(header)]
     distinct_times = table.frame[list(dict.fromkeys(timing))].n_unique() >= MIN_DISTINCT_TIMES * len(table.frame)

@@ -62,7 +62,7 @@ def readings(
     summary = f"{' and '.join(f'{length / 60:g}' for length in lengths)}-minute {'counter' if is_counter else 'rows'}"
     if lengths == [period]:
         return found, summary
-    found, short = _averaged(found.with_columns(rows["seconds"]), period)
+    found, short = _averaged(found.with_columns(rows["seconds"], rows[LINE]), period)
     left_out = f"; {short:,} periods left out for having half of theirs or fewer" if short else ""
     return found, f"{summary}, averaged{left_out}"
 
@@ -81,6 +81,7 @@ def _without(table: Table, layout: Layout, rows: pl.DataFrame, where: pl.Expr, w
 def _check_repeats(table: Table, rows: pl.DataFrame, layout: Layout, options: ReadOptions) -> None:
     identity = ["farm_id", "at", *({"revision"} & set(rows.columns))]
     repeat = pl.all_horizontal(pl.col(name) == pl.col(name).shift() for name in identity)
+    repeat &= pl.col("seconds").eq_missing(pl.col("seconds").shift())  # A whole reading is no repeat of a finer one.
     clashes = rows.filter(repeat & (VALUE.shift() != VALUE))
     if options.repeats or clashes.is_empty():
         return
@@ -140,16 +141,24 @@ def _differences(table: Table, layout: Layout, rows: pl.DataFrame) -> pl.DataFra
 
 
 def _averaged(readings: pl.DataFrame, period: int) -> tuple[pl.DataFrame, int]:
-    """The periods that have more than half of their time covered, and how many have not."""
-    latest = readings.sort("revision", maintain_order=True).unique(["farm_id", "start"], keep="last").sort("start")
+    """The periods that have more than half of their time covered, and how many have not.
+
+    A period may have a whole reading beside its finer ones. Both are returned then, in the order of their last rows.
+    """
+    is_whole = pl.col("seconds") == period
+    whole, finer = readings.filter(is_whole), readings.filter(~is_whole)
+    latest = finer.sort("revision", maintain_order=True).unique(["farm_id", "start"], keep="last").sort("start")
     weight = pl.col("seconds") / pl.mean("seconds")
     periods = latest.group_by("farm_id", pl.col("start") // period * period).agg(
         (pl.col("power_mw") * weight).mean().round(9),
         pl.sum("revision", "seconds"),
-        pl.col("capacity_mw").drop_nulls().last(),
+        pl.max(LINE),
+        pl.col("capacity_mw").filter(contents.is_declaration()).last(),
+        pl.col("learn_capacity").filter(contents.is_declaration()).last().fill_null(False),
         available_mw=pl.when(pl.col("available_mw").count() > 0).then(
             (contents.deliverable() * weight).mean().round(9)
         ),
     )
     kept = periods.filter(pl.col("seconds") > period / 2).join(parts.from_rows(latest, period), parts.KEY, "left")
-    return kept.select(contents.READINGS.names()), len(periods) - len(kept)
+    both = pl.concat([kept.select(whole.columns), whole]).sort(LINE, maintain_order=True)
+    return both.select(contents.READINGS.names()), len(periods) - len(kept)

@@ -79,12 +79,22 @@ def _by_row(table: Table, layout: Layout, series: pl.Expr, options: ReadOptions,
             more[name] = cells.whole_numbers(table, name, column)
         elif name == "parts_mw":
             more[name] = table.add(name, parts.from_cells(table, column))
+        elif name == "learn_capacity":
+            more[name] = table.add(name, _is_true(table, column))
         elif name == "interval_minutes":
             minutes = cells.whole_numbers(table, name, column)
             when = when[0], pl.when(minutes > 0).then(60 * minutes).otherwise(period_seconds)
         else:
             more[name] = _optional_megawatts(table, name, column, options)
+    if "learn_capacity" in more and "capacity_mw" in more:
+        both = more["learn_capacity"] & more["capacity_mw"].is_not_null()
+        table.reject(both, "learn_capacity and capacity_mw contradict each other")
     return _select(table.frame, series, when, unit, **more)
+
+
+def _is_true(table: Table, header: str) -> pl.Expr:
+    words = cells.column(table, header).cast(pl.String).str.to_lowercase()
+    return words.is_in(["true", "1", "1.0", "yes"]).fill_null(False)
 
 
 def _optional_megawatts(table: Table, name: str, header: str, options: ReadOptions) -> pl.Expr:
@@ -97,35 +107,45 @@ def _optional_megawatts(table: Table, name: str, header: str, options: ReadOptio
     return value
 
 
-def _cells_with_numbers(table: Table, header: str, unit: str, options: ReadOptions, may_be_empty: bool) -> pl.DataFrame:
-    """The rows that have a number in this column, which is then in `value`. The others' cells are named."""
-    value = table.add("value", cells.numbers(table, header, options.decimal, large=_is_small(unit)))
-    unreadable = table.frame.filter(value.is_null())
-    for line, cell in zip(unreadable[LINE], unreadable[header], strict=True):
-        if cell is not None:
-            table.cells_set_aside.append((line, f"{header} is {str(cell)[:60]!r}, not a number"))
-        elif table.sheet and not may_be_empty:  # The library that reads workbooks gives both as nothing.
-            table.cells_set_aside.append((line, f"{header} is empty, or holds an error such as #N/A"))
-    return table.frame.filter(value.is_not_null())
+def _cells_with_numbers(table: Table, layout: Layout, options: ReadOptions, may_be_empty: bool) -> pl.DataFrame:
+    """A row for each cell of the value columns that holds a number: its `row`, `header`, `unit` and `value`.
+
+    The other cells are set aside.
+    """
+    frames = []
+    for unit in dict.fromkeys(layout.units.values()):
+        columns = [header for header, its_unit in layout.units.items() if its_unit == unit]
+        stack = cells.stacked_numbers(table, columns, options.decimal, large=_is_small(unit))
+        frames.append(stack.with_columns(unit=pl.lit(unit, UNITS)))
+    stack = pl.concat(frames)
+    unreadable = stack.filter(pl.col("value").is_null())
+    if may_be_empty or not table.sheet:  # The library that reads workbooks gives nothing for an error too.
+        unreadable = unreadable.drop_nulls("cell")
+    lines = table.frame[LINE].gather(unreadable["row"])
+    for line, header, cell in zip(lines, unreadable["header"], unreadable["cell"], strict=True):
+        why = "empty, or holds an error such as #N/A" if cell is None else f"{cell[:60]!r}, not a number"
+        table.cells_set_aside.append((line, f"{header} is {why}"))
+    return stack.drop_nulls("value").drop("cell")
 
 
 def _by_column(table: Table, layout: Layout, series: pl.Expr, options: ReadOptions) -> pl.DataFrame:
-    when, frames = clocks.read(table, layout.clock, series, options), []
-    for header, unit in layout.units.items():
-        rows = _cells_with_numbers(table, header, unit, options, may_be_empty=False)
-        frames.append(_select(rows, series + _column_name(header, layout), when, unit, value=pl.col("\0value")))
-    return pl.concat(frames)
+    at, seconds = clocks.read(table, layout.clock, series, options)
+    found = _cells_with_numbers(table, layout, options, may_be_empty=False)
+    rows = table.frame.select(LINE, farm_id=series, at=at, seconds=seconds)[found["row"]]
+    names = found["header"].replace_strict({header: _column_name(header, layout) for header in layout.units})
+    return rows.with_columns(pl.col("farm_id") + names, found["unit"], found["value"])
 
 
 def _by_day(table: Table, layout: Layout, series: pl.Expr, options: ReadOptions) -> pl.DataFrame:
     slots, clock = layout.slots, layout.clock
     assert slots and clock.date and clock.zone
-    day, frames = times.days(table, clock.date, options), []
-    for header, place in slots.columns.items():
-        rows = _cells_with_numbers(table, header, layout.units[header], options, may_be_empty=slots.numbered)
-        frames.append(rows.select(LINE, series=series, day=day, column=pl.lit(header), slot=place, value="\0value"))
-    values = Table(table.name, pl.concat(frames).sort(LINE, "slot"), table.row_word)
-    day, slot, series = pl.col("day"), pl.col("slot").cast(pl.Int64), pl.col("series")
+    day = times.days(table, clock.date, options)
+    found = _cells_with_numbers(table, layout, options, may_be_empty=slots.numbered)
+    rows = table.frame.select(LINE, series=series, day=day)[found["row"]]
+    places = found["header"].replace_strict(slots.columns, return_dtype=pl.Int64)
+    rows = rows.with_columns(found["value"], column=found["header"], slot=places)
+    values = Table(table.name, rows.sort(LINE, "slot"), table.row_word)
+    day, slot, series = pl.col("day"), pl.col("slot"), pl.col("series")
     if slots.numbered:
         instant = times.count_from_midnight(values, day, slot, "column", times.Calendar(clock.zone, slots.seconds))
     else:
@@ -159,6 +179,5 @@ def _actions(table: Table, layout: Layout, series: pl.Expr, options: ReadOptions
         more["action_id"] = table.add("id", ids.fill_null(""))
         table.reject(more["action_id"].str.len_chars() > MAX_ID_LENGTH, "the action's id {} is too long", column)
     if column := fields.get("derived"):
-        words = cells.column(table, column).cast(pl.String).str.to_lowercase()
-        more["derived"] = words.is_in(["true", "1"]).fill_null(False)
+        more["derived"] = _is_true(table, column)
     return contents.actions(table.frame, series, start, side, energy, **more)
