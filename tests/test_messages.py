@@ -1,4 +1,7 @@
 import json
+from dataclasses import replace
+from functools import cache
+from itertools import product
 
 import msgspec
 import numpy as np
@@ -11,6 +14,7 @@ from galecast.farm.events import Refusal
 from galecast.farm.farm import Farm
 from galecast.local.simulate import simulated_power
 from galecast.settings import Settings
+from galecast.wire import decode_outputs
 from galecast.wire.dead_letters import REASONS, dead_letter
 from galecast.wire.decode import InputDecoder
 from galecast.wire.decode_outputs import OutputDecoder, read_forecast
@@ -181,23 +185,43 @@ def test_rendered_messages_hold_exactly_the_farms_output(capacity):
     )
 
 
-JUNK = st.text('0123456789.,-e ]}"', max_size=2)
+JUNK = st.text('0123456789.,-+eE :TZ]}"', max_size=2)
 
 
-@settings(max_examples=500)
-@given(st.integers(0, 1300), st.integers(0, 2), JUNK, st.integers(3, 5), st.sampled_from([9.5, 98.7, 987.6]))
+@cache
+def rendered(power):
+    forecasts = Farm("F", replace(RULES, steps=2, levels=(0.1, 0.9))).apply(readings([power], 2 * power)).forecasts[0]
+    return render_forecasts("F", forecasts, (0.1, 0.9), 1800)[0]
+
+
+def assert_read_as_msgspec_reads_it(text, usual_steps=2):
+    """The scanner may leave any message to msgspec, so the two must take and refuse the same ones."""
+
+    def outcome(read, *arguments):
+        try:
+            forecast, steps, values = read(Record(NOW, "", 0, 0, b"F", text), 1, *arguments)
+        except Refusal as refusal:
+            return refusal.reason
+        return forecast.model, forecast.origin, forecast.levels, steps, values.tolist()
+
+    assert outcome(read_forecast, usual_steps, 1800) == outcome(decode_outputs._read_any), text
+
+
+@settings(max_examples=300)
+@given(st.integers(0, 450), st.integers(0, 2), JUNK, st.integers(1, 3), st.sampled_from([0.5, 9.5, 98.7, 987.6]))
 def test_the_scorers_fast_reader_agrees_with_a_general_decoder(place, cut, junk, usual_steps, power):
-    forecasts = Farm("F", RULES).apply(readings([power], 2 * power)).forecasts[0]
-    [text] = render_forecasts("F", forecasts, RULES.levels, 1800)
-    text = text[:place] + junk.encode() + text[place + cut :]
-    try:
-        expected = msgspec.json.decode(text, type=Forecast)
-        _, steps, values = read_forecast(Record(NOW, "", 0, 0, b"F", text), 1, usual_steps)
-    except (msgspec.DecodeError, Refusal):
-        assert junk or cut
-    else:
-        assert steps == tuple(step.step for step in expected.steps)
-        assert np.array_equal(values, np.float32([[*s.quantiles_mw, s.p_zero, s.p_full] for s in expected.steps]))
+    text = rendered(power)
+    assert_read_as_msgspec_reads_it(text[:place] + junk.encode() + text[place + cut :], usual_steps)
+
+
+@pytest.mark.parametrize("power", [0.5, 98.7])
+def test_the_two_agree_on_every_change_of_one_byte_in_the_steps(power, monkeypatch):
+    text = rendered(power)
+    for place in range(text.index(b'"steps"'), len(text)):
+        for junk, cut in product([b"", b"0", b"9", b".", b".0", b"-", b"x"], (0, 1)):
+            assert_read_as_msgspec_reads_it(text[:place] + junk + text[place + cut :])
+    monkeypatch.delattr(decode_outputs, "_read_any")
+    assert read_forecast(Record(NOW, "", 0, 0, b"F", text), 1, 2, 1800)[1] == (1, 2), "the scanner took nothing"
 
 
 def decoded(texts):

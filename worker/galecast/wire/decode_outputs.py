@@ -18,6 +18,7 @@ from galecast.wire.decode import check_place, in_future, parse_output
 from galecast.wire.dialects import UNREADABLE
 from galecast.wire.input_events import period_of
 from galecast.wire.json_scanner import scan_steps
+from galecast.wire.json_writer import step_times
 from galecast.wire.messages import CONTROL, Forecast, Observation
 from galecast.wire.records import Record
 from galecast.wire.topics import Topics
@@ -25,6 +26,7 @@ from galecast_models.base import Floats, Ints
 
 MAX_QUANTILE_MW = 1e30  # Scores are kept in single precision.
 CLOCK_SKEW_SECONDS = 86_400
+YEAR_10000 = 253_402_300_800  # In seconds since 1970. RFC 3339 has no time from then on.
 SCANNED_TOGETHER = 100  # Enough to spread the cost of a call. Their text is copied into one piece.
 _STEPS_OPEN = b',"steps":['
 _FORECAST, _OBSERVATION = msgspec.json.Decoder(Forecast), msgspec.json.Decoder(Observation)
@@ -39,6 +41,7 @@ _Head = msgspec.defstruct(
         if name != "steps"
     ],
     gc=False,
+    forbid_unknown_fields=True,  # A message with any other field, or a second `steps`, is left to the general decoder.
 )
 _HEAD = msgspec.json.Decoder(_Head)
 
@@ -118,20 +121,31 @@ class OutputDecoder:
 
     def _scan(self, names: _Alike) -> None:
         """Any that is at fault goes the general way, which words the refusal."""
-        records, heads, starts = zip(*self._unscanned.pop(names), strict=True)
+        unscanned = self._unscanned.pop(names)
+        records, heads, _ = zip(*unscanned, strict=True)
         was_read = np.zeros(len(records), bool)
         levels = _levels_of(records[0], heads[0], self._partitions)
         if levels and _is_sound(heads[0].model, levels, self._usual_steps):
-            texts = [record.value for record in records]
-            values, was_read = scan_steps(texts, starts, len(self._usual_steps), len(levels))
-            origin, rest = np.divmod([head.origin.timestamp() for head in heads], self._seconds)
-            was_read &= (origin >= 0) & (rest == 0)
+            origin, values, was_read = _scan_alike(unscanned, len(levels), len(self._usual_steps), self._seconds)
             if was_read.any():
-                columns = origin.astype(np.int64), *_facts(heads), values
+                columns = origin, *_facts(heads), values
                 shape = _Shape(heads[0].farm_id, heads[0].model, levels, self._usual_steps)
                 self._pieces[shape].append([column[was_read] for column in columns])
         for record in compress(records, (~was_read).tolist()):
             self._add_any(record)
+
+
+def _scan_alike(
+    unscanned: list[_Unscanned], levels: int, steps: int, period_seconds: int
+) -> tuple[Ints, Singles, NDArray[np.bool_]]:
+    """Each forecast's origin, its values, and whether it could be read."""
+    records, heads, starts = zip(*unscanned, strict=True)
+    seconds = np.array([head.origin.timestamp() for head in heads])
+    origin = (seconds // period_seconds).astype(np.int64)
+    times = step_times(tuple(origin.tolist()), steps, period_seconds)
+    values, was_read = scan_steps([record.value for record in records], starts, times, levels)
+    is_on_grid = (seconds >= 0) & (seconds % period_seconds == 0) & (seconds + steps * period_seconds < YEAR_10000)
+    return origin, values, was_read & is_on_grid
 
 
 def _facts(forecasts: Sequence[Forecast]) -> tuple[Ints, Ints, Floats]:
@@ -150,11 +164,13 @@ def _is_sound(model: str, levels: tuple[float, ...], steps: tuple[int, ...]) -> 
     return rising and 0 < levels[0] <= levels[-1] < 1 and not CONTROL.search(model)
 
 
-def read_forecast(record: Record, partitions: int, usual_steps: int) -> tuple[Forecast, tuple[int, ...], Singles]:
+def read_forecast(
+    record: Record, partitions: int, usual_steps: int, period_seconds: int
+) -> tuple[Forecast, tuple[int, ...], Singles]:
     """The forecast, its step numbers, and each step's quantiles and masses. Use these, not the forecast's `steps`."""
     if (found := _split(record)) and (levels := _levels_of(record, found[1], partitions)):
-        _, head, start = found
-        [values], [was_read] = scan_steps([record.value or b""], [start], usual_steps, len(levels))
+        head = found[1]
+        _, [values], [was_read] = _scan_alike([found], len(levels), usual_steps, period_seconds)
         if was_read:
             head.levels = levels
             return head, tuple(range(1, usual_steps + 1)), values

@@ -41,7 +41,7 @@ def report_of(record: Record, is_observation: bool, period_seconds: int, steps: 
             )
         if _OUR_MODEL not in (record.value or b""):
             return None
-        forecast, numbers, values = read_forecast(record, 1, steps)
+        forecast, numbers, values = read_forecast(record, 1, steps, period_seconds)
         origin = period_of(forecast.origin, period_seconds)
     except Refusal:
         return None

@@ -18,7 +18,6 @@ from galecast.wire.json_writer import (
     BEFORE_TIME,
     COMMA,
     POINT,
-    TIME_BYTES,
     ZERO,
     Bytes,
 )
@@ -30,12 +29,15 @@ MAX_NUMBER_BYTES = 16  # A longer number may not survive as an integer over a po
 
 
 def scan_steps(
-    texts: Sequence[bytes], starts: Sequence[int], steps: int, levels: int
+    texts: Sequence[bytes], starts: Sequence[int], times: Bytes, levels: int
 ) -> tuple[Singles, NDArray[np.bool_]]:
-    """Each message's quantiles and masses by step, and whether it could be read. Its first step opens at `starts`."""
-    values = np.empty((len(texts), steps, levels + MASSES), np.float32)
+    """Each message's quantiles and masses by step, and whether it could be read.
+
+    Its first step opens at `starts`. `times[message, step]` is the text that each step's period_start must have.
+    """
+    values = np.empty((len(texts), times.shape[1], levels + MASSES), np.float32)
     sizes = np.array([starts, list(map(len, texts))])
-    return values, _scan_each(np.frombuffer(b"".join(texts), np.uint8), sizes, values)
+    return values, _scan_each(np.frombuffer(b"".join(texts), np.uint8), sizes, times, values)
 
 
 @leaf
@@ -58,18 +60,32 @@ def _expect_byte(text: Bytes, at: int, byte: int) -> int:
 
 
 @leaf
+def _digits(text: Bytes, at: int, before: int) -> tuple[int, int]:
+    """The whole number `before` with one or more digits appended, and the place after them."""
+    start, number = at, before
+    while 0 <= _byte(text, at) - ZERO <= 9 and at - start <= MAX_NUMBER_BYTES:
+        number = number * 10 + _byte(text, at) - ZERO
+        at += 1
+    return number, at if at > start else len(text) + 1
+
+
+@leaf
+def _whole_number(text: Bytes, at: int) -> tuple[int, int]:
+    number, end = _digits(text, at, 0)
+    has_leading_zero = _byte(text, at) == ZERO and end > at + 1  # JSON allows none.
+    return number, len(text) + 1 if has_leading_zero else end
+
+
+@leaf
 def _number(text: Bytes, at: int) -> tuple[float, int]:
-    start, digits, scale = at, 0, 1
-    while 0 <= _byte(text, at) - ZERO <= 9:
-        digits = digits * 10 + _byte(text, at) - ZERO
-        at += 1
-    if at > start and _byte(text, at) == POINT:
-        at += 1
-        while 0 <= _byte(text, at) - ZERO <= 9:
-            digits = digits * 10 + _byte(text, at) - ZERO
-            scale *= 10
-            at += 1
-    return digits / scale, at if 0 < at - start <= MAX_NUMBER_BYTES else len(text) + 1
+    digits, point = _whole_number(text, at)
+    end, places = point, 0
+    if _byte(text, point) == POINT:
+        digits, end = _digits(text, point + 1, digits)
+        places = end - point - 1
+    if end - at > MAX_NUMBER_BYTES or end > len(text):
+        return 0.0, len(text) + 1
+    return digits / 10**places, end
 
 
 @leaf
@@ -84,7 +100,7 @@ def _megawatts(text: Bytes, at: int) -> tuple[float, int]:
     if at + 8 > len(text):
         return _number(text, at)
     whole, point = _digit(text, at), at + 1
-    is_usual = whole <= 9
+    is_usual = 0 < whole <= 9 or (whole == 0 and _digit(text, point) > 9)
     for _ in range(2):
         if _digit(text, point) <= 9:
             whole, point = 10 * whole + _digit(text, point), point + 1
@@ -95,30 +111,31 @@ def _megawatts(text: Bytes, at: int) -> tuple[float, int]:
 
 
 @leaf
-def _scan(text: Bytes, out: Singles) -> bool:
+def _scan(text: Bytes, times: Bytes, out: Singles) -> bool:
     at, levels = 0, out.shape[1] - MASSES
     for h in range(len(out)):
-        step, at = _number(text, _expect(text, at, BEFORE_STEP))
-        at = _expect(text, at, BEFORE_TIME) + TIME_BYTES
+        step, at = _whole_number(text, _expect(text, at, BEFORE_STEP))
+        at = _expect(text, _expect(text, at, BEFORE_TIME), times[h])
         at = _expect(text, at, BEFORE_QUANTILES)
         for k in range(levels):
             out[h, k], at = _megawatts(text, at)
             if k < levels - 1:
                 at = _expect_byte(text, at, COMMA)
-        out[h, P_ZERO], at = _number(text, _expect(text, at, BEFORE_P_ZERO))
-        out[h, P_FULL], at = _number(text, _expect(text, at, BEFORE_P_FULL))
+        p_zero, at = _number(text, _expect(text, at, BEFORE_P_ZERO))
+        p_full, at = _number(text, _expect(text, at, BEFORE_P_FULL))
+        out[h, P_ZERO], out[h, P_FULL] = p_zero, p_full
         at = _expect_byte(text, at, BRACE)
         at = _expect_byte(text, at, COMMA if h < len(out) - 1 else BRACKET)
-        if step != h + 1 or max(out[h, P_ZERO], out[h, P_FULL]) > 1:
+        if step != h + 1 or max(p_zero, p_full) > 1:
             return False
     return _expect_byte(text, at, BRACE) == len(text)
 
 
 @kernel
-def _scan_each(texts: Bytes, sizes: Ints, out: Singles) -> NDArray[np.bool_]:
+def _scan_each(texts: Bytes, sizes: Ints, times: Bytes, out: Singles) -> NDArray[np.bool_]:
     was_read, at = np.empty(len(out), np.bool_), 0
     for i in range(len(out)):
         head, whole = sizes[0, i], sizes[1, i]
-        was_read[i] = _scan(texts[at + head : at + whole], out[i])
+        was_read[i] = _scan(texts[at + head : at + whole], times[i], out[i])
         at += whole
     return was_read

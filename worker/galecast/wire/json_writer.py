@@ -42,6 +42,12 @@ def write_steps(origins: tuple[int, ...], values: Floats, period_seconds: int) -
     return [text[start : end - len(",")] for start, end in zip([0, *ends], ends, strict=False)]
 
 
+def step_times(origins: tuple[int, ...], steps: int, period_seconds: int) -> Bytes:
+    """The text of each step's period_start, without its zone, by origin and step."""
+    times, time_of_origin = _calendar(origins, steps, period_seconds)
+    return times.take(time_of_origin[:, None] + np.arange(1, steps + 1), axis=0)
+
+
 @lru_cache(maxsize=256)
 def _calendar(origins: tuple[int, ...], steps: int, period_seconds: int) -> tuple[Bytes, Ints]:
     """The times of the origins and their targets as text, and each origin's row. Farms and models share them."""
