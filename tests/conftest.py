@@ -9,8 +9,12 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The longest test goes first, so that it is not left running alone at the end."""
+    """Mark the tests that use the shared servers, and put the longest first, so that none is left running alone."""
+    for item in items:
+        if "stack" in item.fixturenames:
+            item.add_marker(pytest.mark.server)
     items.sort(key=lambda item: item.path.parent.name != "upgrade")
 
 

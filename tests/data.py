@@ -41,7 +41,7 @@ def outlook(farm, index, speeds, source="model", **more):
     return {"farm_id": farm, "source": source, "available_at": at(index), "points": points, **more}
 
 
-def with_aids(messages, seed=0):
+def with_aids(messages, seed=0, is_ever_late=True):
     """F0 gets outlooks, some of them late; F1 gets parts_mw; and F2 sends its finer readings one by one."""
     rng, found = random.Random(seed), []
     speeds = simulated_speeds(simulated_power(2000, 100, 0), 100, seed)
@@ -50,10 +50,10 @@ def with_aids(messages, seed=0):
         start = datetime.fromisoformat(message["period_start"])
         parts = [round(power + rng.uniform(-1, 1), 2) for _ in range(3)] if isinstance(power, float) else None
         if farm == "F0" and parts and (index := int(start.timestamp()) // 1800 - FIRST) % 6 == 0:
-            first = max(index - rng.choice([0, 0, 3]), 0)
-            found.append(outlook(farm, first, speeds[first : first + 24]))
+            first = max(index - rng.choice([0, 0, 3]) * is_ever_late, 0)
+            found.append(outlook(farm, first + (not is_ever_late), speeds[first : first + 24]))
         if farm == "F2" and parts:
-            for place in rng.choice([(0, 1, 2), (0, 1, 2), (0, 1), (0, 2, 1)]):
+            for place in rng.choice([(0, 1, 2), (0, 1, 2), (0, 1), (0, 2, 1)]) if is_ever_late else range(3):
                 time = (start + timedelta(minutes=10 * place)).isoformat()
                 found.append(message | {"period_start": time, "power_mw": parts[place], "interval_minutes": 10})
         else:

@@ -11,6 +11,7 @@ import time
 import uuid
 from contextlib import closing, contextmanager, suppress
 from functools import cached_property
+from pathlib import Path
 
 import httpx
 import psycopg
@@ -30,6 +31,7 @@ from galecast.services.loop import Loop
 from galecast.services.scorer import Scorer
 from galecast.settings import Settings
 from galecast.store.database import connect
+from galecast.store.fleets import with_waiting_reports
 from galecast.store.migrate import migrate
 from galecast.stream.kafka import Kafka
 from galecast.wire.topics import Topics
@@ -123,6 +125,15 @@ class Site:
             self.settings, {"GALECAST_DATABASE_URL": self.settings.database_url.get_secret_value(), **QUICK_GROUP}
         )
 
+    def declare(self, **groups):
+        """Write the tables of `fleets` and `portfolios`, and name them in the settings. Returns those settings."""
+        files = {name: Path(f"{name}.csv").resolve() for name in groups}
+        for name, path in files.items():
+            rows = (f"{group},{farm}\n" for group, farms in groups[name].items() for farm in farms)
+            path.write_text(f"{name[:-1]}_id,farm_id\n" + "".join(rows))
+        self.configure(**files)
+        return files
+
     def administer(self, statement):
         with psycopg.connect(self.stack.postgres.url, autocommit=True) as connection:
             connection.execute(statement)
@@ -131,6 +142,7 @@ class Site:
         for process in self.processes:
             process.kill()
             process.wait()
+            print(*process.args[2:], process.log()[-3000:])  # pytest shows this only for a test that has failed.
         self.engine.dispose()
         self.administer(f"DROP DATABASE IF EXISTS {self.name} WITH (FORCE)")
         self.kafka.admin.delete_topics(list(self.topics.every))[self.topics.metering].exception()
@@ -219,7 +231,10 @@ class Site:
 
     def lag(self, service):
         with self.engine.connect() as connection:
-            return lags(self.kafka, connection)[service].total + has_unpublished(self.kafka, connection)
+            # The fleet service is not listed until it has stored its first batch.
+            lag = lags(self.kafka, connection).get(service)
+            waiting = len(with_waiting_reports(connection)) if service == "fleet" else 0
+            return (lag.total if lag else 1) + waiting + has_unpublished(self.kafka, connection)
 
     def records(self, topic):
         """What a plain read_committed subscriber sees, partition by partition."""

@@ -46,7 +46,10 @@ groups:
         for: 15m
         labels: {severity: ticket}
         annotations:
-          summary: Some farms have stopped sending readings. `galecast status` names them.
+          summary: "{{ $value }} farm(s) have stopped sending readings. `galecast status` names them."
+          description: >-
+            Or, in SQL: SELECT farm_id, value AS hours FROM galecast.farm_attention WHERE reason = 'stale'.
+            Mend each one's feed, or run `galecast retire` on it.
       - alert: GalecastBrokenFeed
         expr: sum by (flag) (galecast_flagged_farms{flag!="awaiting_actions"}) > 0
         for: 45m

@@ -8,7 +8,17 @@ tests:
       - {series: 'galecast_dead_letters_total{reason="too_late"}', values: 0x10 1x20}
       - {series: 'galecast_flagged_farms{flag="awaiting_actions"}', values: 1x60}
       - {series: 'galecast_flagged_farms{flag="frozen"}', values: 1x60}
+      - {series: 'galecast_stale_farms', values: 2x60}
     alert_rule_test:
+      - eval_time: 20m
+        alertname: GalecastStaleFarms
+        exp_alerts:
+          - exp_labels: {severity: ticket}
+            exp_annotations:
+              summary: 2 farm(s) have stopped sending readings. `galecast status` names them.
+              description: >-
+                Or, in SQL: SELECT farm_id, value AS hours FROM galecast.farm_attention WHERE reason = 'stale'.
+                Mend each one's feed, or run `galecast retire` on it.
       - {eval_time: 35m, alertname: GalecastBrokenFeed, exp_alerts: []}
       - eval_time: 50m
         alertname: GalecastBrokenFeed

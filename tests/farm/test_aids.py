@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from itertools import permutations
 
 import numpy as np
 import pytest
@@ -9,11 +10,14 @@ import pytest
 from galecast.farm import checkpoint
 from galecast.farm.events import Refusal
 from galecast.farm.farm import Farm
+from galecast.farm.findings import findings
+from galecast.farm.log import METERED
 from galecast.farm.outlooks import Points, on_grid
 from galecast.jobs.history import Hindsight
 from galecast.local.simulate import simulated_power, simulated_speeds
 from galecast.settings import Settings
 from galecast.wire.decode import InputDecoder
+from galecast.wire.messages import MAX_REVISION
 from galecast.wire.records import Record
 from galecast_models.quantile import kalman
 from galecast_models.scoring import evaluate
@@ -223,6 +227,48 @@ def test_a_period_is_issued_at_its_last_interval_or_at_a_later_periods_and_a_str
         ([piece(1, 0, 4.0, revision=1), piece(1, 0, 99.0)], [(1, 2, 4)]),
     ]
     assert [observed(farm.apply(events)) for events, _ in steps] == [expected for _, expected in steps]
+
+
+def whole(index, power, **more):
+    return event(reading("F", index, power, **more))
+
+
+def in_the_log(events):
+    farm = Farm("F", BOTH)
+    farm.apply(events)
+    return farm.log[0, METERED]
+
+
+@pytest.mark.parametrize("intervals", [2, 3])
+@pytest.mark.parametrize(("finer_revision", "whole_revision"), [(0, 0), (1, 0), (0, 1), (1, 1)])
+def test_the_higher_revision_wins_then_the_later_however_whole_and_finer_readings_mix(
+    intervals, finer_revision, whole_revision
+):
+    finer = [piece(0, place, 1.0, revision=finer_revision * (place == 0)) for place in range(intervals)]
+    for order in permutations([*finer, whole(0, 9.0, revision=whole_revision)]):
+        whole_wins = (whole_revision, order[-1].piece is None) > (finer_revision, False)
+        events = [*order, whole(1, 5.0)]
+        assert in_the_log(events) == in_the_log(in_hindsight(events)) == (9.0 if whole_wins else 1.0), order
+
+
+def test_an_old_revision_of_a_finer_reading_does_not_bring_them_back():
+    finer = [piece(0, place, 1.0, revision=1) for place in range(3)]
+    assert in_the_log([*finer, whole(0, 9.0, revision=3), piece(0, 0, 2.0)]) == 9.0
+
+
+def test_finer_readings_may_each_have_the_highest_revision():
+    events = [piece(0, place, 1.0, revision=MAX_REVISION) for place in range(3)]
+    assert in_the_log([*events, piece(0, 1, 4.0, revision=MAX_REVISION)]) == 2.0
+
+
+def test_periods_with_too_few_intervals_are_counted_and_a_farm_that_goes_on_so_is_listed():
+    farm = Farm("F", BOTH)
+    farm.apply([piece(0, 0, 1.0), piece(1, 2, 1.0), *(piece(2, place, 1.0) for place in range(3))])
+    assert (farm.gatherer.incomplete_count, findings(farm)) == (2, {})
+    farm.apply([piece(3, 0, 1.0), whole(4, 1.0)])
+    assert (farm.gatherer.incomplete_count, findings(farm)) == (3, {"incomplete_periods": 3})
+    farm.apply([whole(0, 1.0)])
+    assert findings(farm) == {}
 
 
 def test_finer_readings_give_the_same_forecasts_one_by_one_as_in_parts_mw():

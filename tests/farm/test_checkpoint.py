@@ -27,6 +27,7 @@ def test_a_format_1_checkpoint_still_gives_its_forecasts():
     farm = checkpoint.load("F", replace(RULES, models=tuple(stored["forecasts"]), steps=2), parts)
     output = farm.apply(readings([40.0], start=400))
     assert output.observations[0].corrected == [46.0]
+    assert len(output.forecasts) == len(stored["forecasts"]) > 0
     for forecasts in output.forecasts:
         assert not forecasts.warming_up[0]
         assert forecasts.values[0] == pytest.approx(np.array(stored["forecasts"][forecasts.model]), abs=0.002)
@@ -90,7 +91,7 @@ def test_a_model_that_is_switched_off_and_on_again_is_still_fitted(parts):
     output = checkpoint.load("F", replace(RULES, training_days=14), checkpoint.dump(farm)).apply(
         readings([5], start=700)
     )
-    assert not any(forecasts.warming_up[0] for forecasts in output.forecasts)
+    assert [forecasts.warming_up[0] for forecasts in output.forecasts] == [False] * len(RULES.models)
 
 
 def test_another_period_length_is_refused(parts):

@@ -10,6 +10,7 @@ from galecast.farm import checkpoint
 from galecast.farm.capacity import LEARN
 from galecast.farm.events import Action, Reading
 from galecast.farm.farm import Farm
+from galecast.farm.findings import findings
 from galecast.farm.flags import CAPACITY_MISMATCH, FROZEN, IMPLAUSIBLE
 from galecast.local.simulate import simulated_power
 from tests.data import FIRST, RULES, forecast, readings
@@ -91,6 +92,30 @@ def test_nonsense_is_not_learned():
 
 def test_a_sign_that_is_wrong_from_the_start_is_flagged():
     assert (run(-WIND)[1][WIND > 30] == IMPLAUSIBLE).all()
+
+
+@pytest.mark.parametrize("before", [FAULT, 0], ids=["established", "from the start"])
+def test_a_flipped_sign_stays_flagged_through_a_light_wind_until_a_reading_shows_that_it_has_mended(before):
+    flipped = -np.concatenate([WIND[FAULT : FAULT + 3 * DAY], [6.0, 5.0, 0.0, -1.2, 6.5]])
+    flags = run(np.concatenate([WIND[:before], flipped, [1.0, 40.0, -1.2]]))[1]
+    assert (flags[before:-2] == IMPLAUSIBLE).all() and not flags[-2:].any()
+
+
+def test_a_calm_after_a_placeholder_is_believed():
+    assert not run(np.concatenate([WIND[:FAULT], [-999] * 20, [-1.2, 0.0]]))[1][-2:].any()
+
+
+def test_a_learned_capacity_that_no_farm_has_is_listed_until_one_is_declared():
+    farm = farm_after(readings(310 * WIND[:FAULT]))
+    assert findings(farm) == {"capacity_too_large": pytest.approx(124_000, rel=0.02)}
+    farm.apply(readings([90_000], 124_000, start=FAULT))
+    assert findings(farm) == {}
+
+
+@pytest.mark.parametrize(("seconds", "expected"), [(4, {"early_readings": 30}), (1770, {}), (1804, {})])
+def test_a_farm_whose_readings_come_before_their_period_has_ended_is_listed(seconds, expected):
+    farm = farm_after([Reading(FIRST, 0, 1000 * (FIRST * 1800 + seconds), 5.0, math.nan), act(0, -1.0)])
+    assert findings(checkpoint.load("F", RULES, checkpoint.dump(farm))) == expected
 
 
 def test_a_frozen_meter_is_flagged_and_the_range_widens():

@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 import pytest
 from msgspec.structs import astuple
+from msgspec.structs import replace as changed
 
 from galecast.errors import GalecastError
 from galecast.farm.farm import Farm
@@ -63,7 +64,7 @@ def gain(name, forecasts, since=500):
 def test_a_farm_finds_its_upwind_neighbour_and_useless_ones_cost_little():
     fleet, forecasts, _ = run(["a", "b", "down", "up"])
     assert gain("down", forecasts) > 30 and min(gain(name, forecasts) for name in "ab") > -0.3
-    assert max((row for row in fleet.reliance() if row[0] == "down"), key=lambda row: row[2])[1] == "up"
+    assert max((row for row in fleet.refiner.reliance() if row[0] == "down"), key=lambda row: row[2])[1] == "up"
     assert gain("a", run(["a"])[1]) > -0.3
 
 
@@ -99,8 +100,8 @@ def test_the_networks_advice_does_not_depend_on_the_neighbours_order():
 def test_in_a_large_fleet_too():
     names = ["down", *(f"{letter}{'x' * count}" for letter in "abcdefghij" for count in range(4)), "up"]
     fleet, forecasts, _ = run(names)
-    assert gain("down", forecasts, since=800) > 20 and len(fleet.reliance()) <= 30 * len(names)
-    np.testing.assert_equal(checkpoint.load("F", OWN, checkpoint.dump(fleet)).arrays, fleet.arrays)
+    assert gain("down", forecasts, since=800) > 20 and len(fleet.refiner.reliance()) <= 30 * len(names)
+    np.testing.assert_equal(checkpoint.load("F", OWN, checkpoint.dump(fleet)).refiner.arrays, fleet.refiner.arrays)
 
 
 def test_no_forecast_sees_a_later_period():
@@ -160,9 +161,52 @@ def test_a_missing_member_is_flagged_and_never_zero_and_its_outcome_waits_for_it
     _, forecasts, observations = run("a", [index], fleet)
     assert forecasts["book"].flags.tolist() == [MEMBER_MISSING] and not observations
     assert forecasts["book"].values[0, 0, MEDIAN] == pytest.approx(power("a")[index] + power("b")[index], abs=25)
-    assert run("b", [index], fleet)[2]["book"].corrected == pytest.approx([power("a")[index] + power("b")[index]])
+    _, forecasts, observations = run("b", [index], fleet)
+    assert observations["book"].corrected == pytest.approx([power("a")[index] + power("b")[index]])
+    assert (forecasts["book"].revision.tolist(), forecasts["book"].flags.tolist()) == ([1], [0])
     revised = run("b", [index], fleet, lambda *_: [Observed("b", FIRST + index, 1.0, 2.0)])[2]["book"]
     assert (revised.revision, revised.corrected) == ([1], pytest.approx([power("a")[index] + 2]))
+
+
+def test_a_member_at_zero_capacity_counts_as_zero_and_is_not_missing():
+    def switched_off(name, index, pair):
+        if name != "b" or index < 300:
+            return pair
+        return [
+            Observed(name, FIRST + index, 0.0, 0.0),
+            changed(pair[1], capacity=0.0, quantiles=bytes(len(pair[1].quantiles))),
+        ]
+
+    book = run("abc", range(700), with_book("a", "b", "c"), switched_off)[1]["book"]
+    assert book.values[310:-1, 0, MEDIAN].sum() == pytest.approx((power("a") + power("c"))[311:700].sum(), rel=0.02)
+    assert not (book.flags & MEMBER_MISSING).any()
+
+
+def test_the_range_widens_with_a_members_silence_and_holds_most_sums():
+    def with_silences(name, index, pair):
+        return [] if index >= 300 and index % 40 < 16 and name == "abc"[index // 40 % 3] else pair
+
+    book = run("abc", fleet=with_book("a", "b", "c"), change=with_silences)[1]["book"]
+    low, high = (book.values[300:-1, 0, OWN.levels.index(level)] for level in (0.1, 0.9))
+    total, age = sum(map(power, "abc"))[301:], np.arange(300, PERIODS - 1) % 40 + 1
+    assert 0.7 < ((low <= total) & (total <= high))[(age >= 10) & (age <= 16)].mean() < 0.95
+    widths = [(high - low)[age == periods].mean() for periods in (40, 1, 4, 16)]
+    assert widths == sorted(widths)
+
+
+def test_a_portfolio_that_is_taken_out_never_becomes_a_neighbour():
+    fleet, _, _ = run("ab", range(5), with_book("a", "b"))
+    fleet.set_portfolios({})
+    refiner = run("abc", range(5, 10), checkpoint.load("F", OWN, checkpoint.dump(fleet)))[0].refiner
+    assert {refiner.ids[row] for row in refiner.arrays.neighbours.ravel() if row >= 0} == set("abc")
+
+
+def test_a_farm_whose_state_breaks_starts_afresh_alone(caplog):
+    fleet, _, _ = run(["a", "down", "up"], range(500))
+    fleet.refiner.arrays.squares[fleet.refiner.ids.index("a")] = np.nan
+    found, unbroken = run(["a", "down", "up"], range(500, 700), fleet)[1], run(["a", "down", "up"], range(700))[1]
+    assert caplog.text.count("'a' reached a number that is not finite") == 1 and np.isfinite(found["a"].values).all()
+    assert abs(found["down"].values - unbroken["down"].values[500:]).mean() < 0.3
 
 
 def test_a_change_of_members_starts_the_portfolio_afresh_and_keeps_the_farms():
@@ -181,7 +225,7 @@ def test_a_checkpoint_carries_on_exactly_and_opens_with_other_steps():
     )
     np.testing.assert_equal(restored, unbroken)
     longer = checkpoint.load("F", replace(OWN, steps=3), iter(stored))
-    assert longer.reliance() and run("abc", range(300, 310), longer)[1]["book"].values.shape[:2] == (10, 3)
+    assert longer.refiner.reliance() and run("abc", range(300, 310), longer)[1]["book"].values.shape[:2] == (10, 3)
 
 
 def test_a_later_releases_fleet_is_refused_and_not_taken_for_corrupt(monkeypatch):
@@ -226,7 +270,7 @@ def tick(wait, at):
 
 
 def test_live_a_late_farm_delays_the_others_by_the_wait_once_and_is_waited_for_again_when_it_is_back():
-    wait, end = Wait(released=FIRST - 1), lambda index: (FIRST + index + 1) * PERIOD_MS
+    wait, end = Wait(gone_out=dict.fromkeys("ab", FIRST - 1)), lambda index: (FIRST + index + 1) * PERIOD_MS
     wait.expect("ab")
     assert hear(wait, "a", 0, end(0)) == end(0) + WAIT and hear(wait, "b", 0, end(0) + 900) == math.inf
     assert hear(wait, "a", 1, end(1)) == tick(wait, end(1) + WAIT - 1) == end(1) + WAIT and wait.released == FIRST

@@ -6,7 +6,6 @@ from pathlib import Path
 from galecast.report import attention
 from tests.commands import ROOT
 from tests.data import action, fleet, reading
-from tests.integration.test_fleet_service import declare
 from tests.site import wait_until
 
 
@@ -49,7 +48,7 @@ def sections(page):
 
 def test_the_report_leads_with_what_needs_attention(new_site):
     site = new_site(steps=1, stale_minutes=10**8, shadow_models=("history-only", "persistence"))
-    declare(site, portfolios={"book": ["F0", "F1"]})
+    site.declare(portfolios={"book": ["F0", "F1"]})
     stuck = [reading("F2", i, 41.5) for i in range(150, 190)]
     site.send([action("F0", 100, -7.0), *fleet(3, 150), *(m for m in fleet(2, 40, 150)), *stuck])
     site.run()

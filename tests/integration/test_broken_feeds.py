@@ -103,6 +103,23 @@ def test_finer_readings_that_do_not_say_so_are_named_and_their_farm_is_listed(si
     assert attention(site) == {"F": "off_grid"}
 
 
+def test_faults_that_no_forecast_is_flagged_for_are_listed(site):
+    now = int(time.time()) // 1800 - FIRST
+    counted = REGISTRY.get_sample_value("galecast_incomplete_periods_total")
+    site.process(
+        [
+            reading("kilowatts", now - 1, 124_000.0),
+            reading("end-stamped", now + 1, 5.0),
+            *(reading("patchy", now - back, 5.0, interval_minutes=10) for back in (5, 4, 3)),
+            reading("patchy", now - 1, 5.0),
+        ]
+    )
+    expected = {"kilowatts": "capacity_too_large", "end-stamped": "early_readings", "patchy": "incomplete_periods"}
+    assert set(site.sql("SELECT farm_id, reason FROM galecast.farm_attention")) >= set(expected.items())
+    assert REGISTRY.get_sample_value("galecast_incomplete_periods_total") == counted + 3
+    assert "incomplete_periods: 1  patchy" in site.cli("status").stdout
+
+
 def test_derived_volumes_and_available_power_hold_live_in_hindsight_and_after_a_rebuild(site):
     site.process(
         [

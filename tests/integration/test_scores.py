@@ -231,6 +231,22 @@ def test_farms_that_need_attention(site):
     assert rows == [("F", "calibration_drift"), ("F", "skill_below_persistence"), ("F1", "nu_jump")]
 
 
+@pytest.mark.parametrize(("second_step_error", "expected"), [(1.05, []), (2.0, [("skill_below_persistence", 2)])])
+def test_with_hourly_periods_a_later_step_that_is_well_behind_persistence_is_listed(
+    new_site, second_step_error, expected
+):
+    site = new_site(period_minutes=60)
+
+    def hourly(model, origin, errors):
+        steps = [point(40 + error, origin + 2 * step - 1)["steps"][0] | {"step": step} for step, error in errors]
+        return point(0, origin, model=model) | {"steps": steps}
+
+    forecasts = [hourly("m", i, [(1, 0.5), (2, second_step_error)]) for i in range(0, 240, 2)]
+    forecasts += [hourly("persistence", i, [(1, 1.0), (2, 1.0)]) for i in range(0, 240, 2)]
+    publish(site, *forecasts, *(outcome(i, 40.0) for i in range(0, 240, 2)))
+    assert site.sql("SELECT reason, step FROM galecast.farm_attention") == expected
+
+
 def rows_read(plan):
     """By the scans of an EXPLAIN ANALYZE plan."""
     own = plan["Actual Rows"] * plan["Actual Loops"] if plan.get("Relation Name") == "period_scores" else 0

@@ -74,6 +74,7 @@ def test_a_bad_start_gives_one_plain_line(site, closed_port, name, value, advice
     assert advice in done.stderr and done.stderr.count("\n") == 1 and "hunter2" not in done.stderr
 
 
+@pytest.mark.server
 def test_local_listens_on_loopback_and_stops_cleanly(tmp_path):
     (file := tmp_path / "settings").write_text("MINE=1\n")
     with subprocess.Popen([sys.executable, "-m", "galecast", "local", "--env-file", file]) as process:
@@ -115,6 +116,7 @@ def git_url(_):
     return f"git+{ROOT.as_uri()}"
 
 
+@pytest.mark.server
 def test_the_demo_shows_late_actions_a_flagged_farm_outlooks_and_a_portfolio():
     said = galecast("demo").stdout
     for expected in (

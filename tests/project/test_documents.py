@@ -21,7 +21,7 @@ from prometheus_client import REGISTRY
 
 from galecast.cli import app
 from galecast.local.postgres import installation
-from galecast.services import health, metrics
+from galecast.services import health
 from galecast.settings import Settings
 from galecast.wire import schemas
 from tests.commands import ROOT
@@ -40,6 +40,7 @@ needs_promtool = pytest.mark.skipif(
 )
 
 
+@pytest.mark.server
 def test_the_readmes_use_it_followed_literally_in_two_shells(tmp_path):
     section = TEXTS[ROOT / "README.md"].split("## Use it")[1].split("\n## ")[0]
     first, *rest = re.findall(r"```sh\n(.*?)```", section, re.DOTALL)
@@ -100,7 +101,6 @@ def test_every_command_and_option_that_is_named_exists():
 
 
 def test_every_metric_that_is_named_exists_and_every_one_is_documented():
-    assert metrics.LAG
     known = {family.name for family in REGISTRY.collect() if family.name.startswith("galecast_")}
     for path, text in TEXTS.items():
         named = {re.sub("_(total|bucket)$", "", name) for name in re.findall(r"\bgalecast_[a-z_]+", text)} - {

@@ -16,7 +16,7 @@ FLOORS = [
     {"fleet"},
     {"farm", "scoring"},
     {"settings"},
-    {"errors"},
+    {"errors", "waiting"},
 ]
 DATABASE, KAFKA = {"sqlalchemy", "psycopg"}, {"confluent_kafka"}
 FORBIDDEN = {

@@ -150,6 +150,7 @@ def backtest(
     from galecast.fleet.membership import Membership
     from galecast.ingest.reader import read
     from galecast.report.spreadsheet import write_csv
+    from galecast.store.queries import mark_portfolios
     from galecast.study import backtest as job
     from galecast.study.choices import chosen_models, rules_for, usable_farms
 
@@ -161,7 +162,7 @@ def backtest(
     with bars() as bar, job.parquet_file(out / "forecasts.parquet", rules) as sink:
         found = job.backtest(series, rules, written, membership, sink, bar)
     write_csv(found, out / "scores.csv")
-    common.print_scores(f"Backtest, in {out}", found)
+    common.print_scores(f"Backtest, in {out}", mark_portfolios(found, membership.portfolios))
 
 
 @common.reads_files

@@ -85,11 +85,11 @@ def settings(service: bool = False, **options: object) -> "Settings":
     return found
 
 
-def servers(chosen: "Settings", migrated: bool = True) -> tuple["Kafka", "Engine"]:
+def servers(chosen: "Settings", migrated: bool = True, time_limited: bool = False) -> tuple["Kafka", "Engine"]:
     from galecast.store.database import connect
     from galecast.stream.kafka import Kafka
 
-    kafka, engine = Kafka(chosen), connect(chosen, migrated)
+    kafka, engine = Kafka(chosen), connect(chosen, migrated, time_limited)
     return kafka.check(), engine
 
 

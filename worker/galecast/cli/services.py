@@ -12,6 +12,7 @@ from galecast.cli import common
 from galecast.errors import GalecastError, unknown
 
 if TYPE_CHECKING:
+    from galecast.services.health import Health
     from galecast.settings import Settings
 
 ExitAtEnd = Annotated[bool, typer.Option("--exit-at-end", help="Stop once the input is consumed.")]
@@ -46,15 +47,26 @@ def _serve(name: str, exit_at_end: bool) -> None:
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: stopping.set())
 
-    from galecast.services import health, warm
+    from galecast.services.health import Health
+    from galecast.services.supervisor import supervise
+
+    settings = common.settings(service=True)
+    health = Health(settings.timeout_seconds)
+    supervise(lambda: _run_service(name, settings, health, stopping, exit_at_end), health, stopping)
+
+
+def _run_service(
+    name: str, settings: "Settings", health: "Health", stopping: threading.Event, exit_at_end: bool
+) -> None:
+    from galecast.services import warm
     from galecast.services.checks import check_start
     from galecast.services.fleet_service import FleetService
     from galecast.services.forecaster import Forecaster
+    from galecast.services.health import serve
     from galecast.services.loop import Loop, Service
     from galecast.services.scorer import Scorer
 
-    settings = common.settings(service=True)
-    kafka, engine = common.servers(settings)
+    kafka, engine = common.servers(settings, time_limited=True)
     _, warnings = check_start(kafka, engine, name)
     for problem in warnings:
         log.warning("%s", problem.text)
@@ -65,10 +77,9 @@ def _serve(name: str, exit_at_end: bool) -> None:
         service, compile_kernels = Scorer(settings, engine), warm.scorer
     else:
         service, compile_kernels = Forecaster(settings, engine), lambda: warm.forecaster(settings.models)
-    loop = Loop(kafka, engine, service, stopping)
-    health.serve(settings, name, loop.health)
+    serve(settings, name, health)
     compile_kernels()
-    loop.run(exit_at_end)
+    Loop(kafka, engine, service, stopping, health).run(exit_at_end)
 
 
 def run(exit_at_end: ExitAtEnd = False) -> None:

@@ -65,6 +65,7 @@ class _Recent(msgspec.Struct):
     columns: int = 6
     lateness: Lateness = msgspec.field(default_factory=Lateness)
     gatherer: Gatherer = msgspec.field(default_factory=Gatherer)
+    newest_arrival: int = 0
 
 
 def seal(value: object) -> bytes:
@@ -125,7 +126,9 @@ def dump(farm: Farm) -> Parts:
         actions = seal(farm.actions)
     outlooks = seal(sorted(farm.outlooks.runs.items())) if farm.outlooks_changed else None
     farm.base_changed = farm.actions_changed = farm.outlooks_changed = False
-    recent = _Recent(_pack(farm.log), farm.forecast_revision, log.COLUMNS, farm.lateness, farm.gatherer)
+    recent = _Recent(
+        _pack(farm.log), farm.forecast_revision, log.COLUMNS, farm.lateness, farm.gatherer, farm.newest_arrival
+    )
     return Parts(seal(recent), learned, actions, outlooks)
 
 
@@ -163,6 +166,6 @@ def load(farm_id: str, rules: Rules, parts: Parts) -> Farm:
     recent, actions = unseal(farm_id, parts.recent, _Recent), unseal(farm_id, parts.actions, Actions)
     runs = {} if parts.outlooks is None else dict(unseal(farm_id, parts.outlooks, list[tuple[Source, list[Run]]]))
     kept = _rows(recent), actions, recent.forecast_revision, recent.lateness, recent.gatherer, Outlooks(runs)
-    farm = Farm(farm_id, rules, base, learned.end, *kept)
+    farm = Farm(farm_id, rules, base, learned.end, *kept, recent.newest_arrival)
     farm.base_changed = farm.actions_changed = farm.outlooks_changed = False
     return farm

@@ -25,9 +25,22 @@ def raise_to_earlier(values: Floats, earlier: Floats, age: int, levels: Floats, 
     lead = np.arange(1, steps + 1) + age
     quantiles = earlier[np.minimum(lead, steps) - 1, :-MASSES]
     # Past the horizon, the last step's spread grows as a random walk's would.
-    median = np.array([[np.interp(0.5, levels, step)] for step in quantiles])
+    median = _medians(quantiles, levels)
     quantiles = median + (quantiles - median) * np.sqrt(np.maximum(lead / steps, 1))[:, None]
     _set_quantiles(values, np.maximum(values[:, :-MASSES], quantiles), levels, capacity)
+
+
+def add_errors(values: Floats, errors: Floats, levels: Floats, capacity: float) -> None:
+    """Allow for an independent error, whose quantiles are given by step. Distances from the median add as squares."""
+    quantiles = values[:, :-MASSES]
+    median = _medians(quantiles, levels)
+    wider = median + np.sign(levels - 0.5) * np.hypot(quantiles - median, errors)
+    _set_quantiles(values, wider, levels, capacity)
+
+
+def _medians(quantiles: Floats, levels: Floats) -> Floats:
+    """A column with each step's median."""
+    return np.array([[np.interp(0.5, levels, step)] for step in quantiles])
 
 
 def _set_quantiles(values: Floats, quantiles: Floats, levels: Floats, capacity: float) -> None:

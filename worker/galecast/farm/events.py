@@ -87,6 +87,12 @@ class Forecasts(NamedTuple):
     def rows(self, rows: slice) -> "Forecasts":
         return Forecasts._make([self.model, *(column[rows] for column in self[1:])])
 
+    @classmethod
+    def joined(cls, several: list["Forecasts"]) -> "Forecasts":
+        """One model's forecasts, end to end."""
+        columns = zip(*(each[1:] for each in several), strict=True)
+        return several[0] if len(several) == 1 else cls(several[0].model, *map(np.concatenate, columns))
+
 
 class Output(NamedTuple):
     observations: list[Observations]
@@ -101,8 +107,5 @@ class Output(NamedTuple):
         for forecasts in self.forecasts:
             by_model[forecasts.model].append(forecasts)
         columns = [np.concatenate(column) for column in zip(*self.observations, strict=True)]
-        joined = [
-            Forecasts(model, *map(np.concatenate, zip(*(part[1:] for part in parts), strict=True)))
-            for model, parts in by_model.items()
-        ]
+        joined = list(map(Forecasts.joined, by_model.values()))
         return Output([Observations(*columns)] if columns else [], joined, self.refused)

@@ -43,6 +43,7 @@ class Farm:
     lateness: Lateness = field(default_factory=Lateness)  # It depends on the order of arrival, so no model sees it.
     gatherer: Gatherer = field(default_factory=Gatherer)
     outlooks: Outlooks = field(default_factory=Outlooks)
+    newest_arrival: int = 0  # When the newest period's reading first came.
 
     def __post_init__(self) -> None:
         self.newest = int(self.log[-1, PERIOD]) if len(self.log) else NEVER
@@ -80,7 +81,7 @@ class Farm:
         return result.joined()
 
     def _take(self, event: Reading | Action, output: Output | None) -> None:
-        if event.period > self.newest and isinstance(event, Reading):
+        if event.period > max(self.newest, self.base_end - 1) and isinstance(event, Reading):
             self._relearn(output)
             return self._take_new(event, output)
         # At the limit too, since learning new readings may let go of old actions.
@@ -102,9 +103,7 @@ class Farm:
             return [reading]
         if reading.piece:
             self._refuse_before(max(self.oldest_accepted, gatherer.closed - self.rules.window), reading)
-            due = gatherer.take(reading, reading.piece)
-        else:
-            due = [*gatherer.close_before(reading.period, reading), reading]
+        due = gatherer.take(reading)
         gatherer.forget_before(gatherer.closed - self.rules.window)
         return due
 
@@ -159,7 +158,7 @@ class Farm:
         return curtailed_before(self.actions, self.newest, self.lateness.periods(self.rules.period_seconds))
 
     def _take_new(self, reading: Reading, output: Output | None) -> None:
-        self.newest = reading.period
+        self.newest, self.newest_arrival = reading.period, reading.arrival
         self._new.append(reading)
         if output and (curtailed := self._curtailed()) is not None:
             self._extend(output)

@@ -20,7 +20,8 @@ WRONG_UNIT = 100.0  # and this many never is.
 
 # Idle turbines draw a few per cent of capacity. More is suspect, and the bar is lower while the last reading was.
 IDLE_DRAW, IDLE_DRAW_IF_SUSPECT = 0.1, 0.035
-LARGEST_IDLE_DRAW_MW = 25.0  # For a farm whose size is not known yet.
+USUAL_IDLE_DRAW_MW, LARGEST_IDLE_DRAW_MW = 5.0, 25.0  # For a farm whose size is not known yet.
+FLIPPED_AFTER = 3  # After this many different readings far below zero, the sign is taken to be flipped.
 
 # How long a reading may repeat exactly. A real plateau is the top of the farm's recent output; a frozen meter sticks
 # anywhere. Nothing under CALM of capacity is frozen.
@@ -38,7 +39,7 @@ Meter = np.dtype(
         ("repeats", "f8"),  # Of `last`, in a row.
         ("highs", "f8", len(HIGH_MEMORY_HOURS)),  # They sink toward the readings, and stand still while they repeat.
         ("habit", "f8"),  # The share of part-load readings that repeat.
-        ("negative", "f8"),  # 1 if the last reading was too far below zero.
+        ("negative", "f8"),  # Readings in a row that were too far below zero, up to FLIPPED_AFTER.
         ("unbelieved", "f8"),  # Readings in a row.
     ],
     align=True,
@@ -95,12 +96,21 @@ def assess(state: Floats, inputs: Inputs, periods_per_day: int) -> Assessed:
 
 @inline
 def _too_low(feed: Record, corrected: float, metered: float, size: float) -> bool:
-    """As from a flipped sign, or a placeholder such as -999. However long it lasts, it is never believed."""
-    draw = size * (IDLE_DRAW_IF_SUSPECT if feed.meter.negative else IDLE_DRAW)
+    """Whether a reading comes from a flipped sign, or is a placeholder such as -999. Neither is ever believed."""
+    meter = feed.meter
+    draw = size * (IDLE_DRAW_IF_SUSPECT if meter.negative else IDLE_DRAW)
+    sure_sign_below, mended_above = -IDLE_DRAW * size, CALM * size
     if feed.capacity.settled < ESTABLISHED_MW:
-        draw = max(draw, LARGEST_IDLE_DRAW_MW)
-    feed.meter.negative = metered < -draw
-    return bool(feed.meter.negative or corrected < -max(size, draw))
+        draw, sure_sign_below = max(draw, LARGEST_IDLE_DRAW_MW), min(sure_sign_below, -2 * LARGEST_IDLE_DRAW_MW)
+        mended_above = max(mended_above, USUAL_IDLE_DRAW_MW)
+    if metered < -draw:
+        # A placeholder repeats itself, and a flipped sign does not.
+        is_evidence = metered < sure_sign_below and metered != meter.last
+        meter.negative = min(max(meter.negative + is_evidence, 1), FLIPPED_AFTER)
+    # Under a flipped sign a light wind looks like idle turbines, and idle turbines look like a light wind.
+    elif meter.negative < FLIPPED_AFTER or metered > mended_above:
+        meter.negative = 0.0
+    return bool(meter.negative or corrected < -max(size, draw))
 
 
 @inline

@@ -8,10 +8,8 @@ from galecast.farm import log
 from galecast.farm.events import Forecasts, Observations
 from galecast.farm.flags import IMPLAUSIBLE
 from galecast.farm.learner import Issued
-from galecast.farm.rules import Rules
+from galecast.farm.rules import DAY_MS, Rules
 from galecast_models.base import Floats, Ints
-
-DAY_MS = 86_400_000
 
 
 class Change(NamedTuple):

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import msgspec
 import numpy as np
 
-from galecast.farm.events import NO_PARTS, Piece, Reading
+from galecast.farm.events import NO_PARTS, Reading
 from galecast_models.base import FIRST_THIRD, LAST_PART, LAST_THIRD, PART_CHANGE, PART_FACTS, Floats
 from galecast_models.compiler import kernel
 
@@ -45,15 +45,16 @@ class Gathered(msgspec.Struct, array_like=True):
     def is_enough(self) -> bool:
         return self.power.count(None) < len(self.power) / 2
 
-    def put(self, place: int, revision: int, power: float, available: float, capacity: float) -> None:
-        """The highest revision wins, then the later arrival."""
-        if revision < self.revisions[place]:
-            return
-        self.power[place], self.revisions[place] = power, revision
-        for known, value in ((self.available, available), (self.capacities, capacity)):
+    def put(self, place: int, reading: Reading) -> bool:
+        """Take one finer reading. The highest revision wins, then the later arrival. Returns whether this one did."""
+        if reading.revision < self.revisions[place]:
+            return False
+        self.power[place], self.revisions[place] = reading.power, reading.revision
+        for known, value in ((self.available, reading.available), (self.capacities, reading.capacity)):
             known.pop(place, None)
             if not math.isnan(value):
                 known[place] = value
+        return True
 
     def reading(self, period: int, cause: Reading) -> Reading:
         """The period's, rounded as the file reader rounds. Its revision rises whenever any part's does."""
@@ -66,30 +67,48 @@ class Gathered(msgspec.Struct, array_like=True):
 
 
 class Gatherer(msgspec.Struct):
-    """A period is issued when its last interval arrives, or a later period's does, if it has more than half."""
+    """Makes periods' readings out of finer ones.
+
+    A period is closed when its last interval arrives, or its whole reading, or anything for a later period. It then
+    gets a reading if it has more than half of its intervals. A finer reading for a closed period is a revision.
+    """
 
     periods: dict[int, Gathered] = {}
-    closed: int = 0  # The periods up to this one have had their turn, so a piece of one is a straggler.
+    closed: int = 0  # The periods up to this one are closed, so only the next can be waiting.
+    incomplete_count: int = 0  # How many periods have been closed with too few intervals.
 
-    def close_before(self, period: int, cause: Reading) -> list[Reading]:
-        """Only the period after `closed` can be waiting."""
-        waiting = self.periods.get(self.closed + 1) if self.closed + 1 < period else None
-        due = [waiting.reading(self.closed + 1, cause)] if waiting and waiting.is_enough else []
-        self.closed = max(self.closed, period - 1)
-        return due
-
-    def take(self, reading: Reading, piece: Piece) -> list[Reading]:
-        """The readings of whole periods that this one brings about."""
-        due = self.close_before(reading.period, reading)
+    def take(self, reading: Reading) -> list[Reading]:
+        """Take a finer or a whole reading. Returns the periods' readings that it brings about, oldest first."""
+        due = self._close(reading.period - 1, reading)
+        if not (piece := reading.piece):
+            # Finer readings that wait for the same period came first, so they win only by a higher revision.
+            waiting = self.periods.get(reading.period) if reading.period > self.closed else None
+            self.closed = max(self.closed, reading.period)
+            if waiting and waiting.is_enough and sum(waiting.revisions) > reading.revision:
+                return [*due, waiting.reading(reading.period, reading)]
+            return [*due, reading]
         if reading.period not in self.periods or len(self.periods[reading.period].power) != piece.of:
             self.periods[reading.period] = Gathered([None] * piece.of, [0] * piece.of)
         gathered = self.periods[reading.period]
-        gathered.put(piece.place, reading.revision, reading.power, reading.available, reading.capacity)
-        if piece.place == piece.of - 1:
-            self.closed = max(self.closed, reading.period)
-        if reading.period <= self.closed and gathered.is_enough:
+        is_news = gathered.put(piece.place, reading)
+        if reading.period <= self.closed and is_news and gathered.is_enough:
             due.append(gathered.reading(reading.period, reading))
+        elif piece.place == piece.of - 1:
+            due += self._close(reading.period, reading)
         return due
+
+    def _close(self, period: int, cause: Reading) -> list[Reading]:
+        """Close the periods up to this one. Returns the reading of the one that was waiting, if it has enough."""
+        first, self.closed = self.closed + 1, max(self.closed, period)
+        if first > period or not (waiting := self.periods.get(first)):
+            return []
+        self.incomplete_count += not waiting.is_enough
+        return [waiting.reading(first, cause)] if waiting.is_enough else []
+
+    def incomplete(self, count: int) -> list[int]:
+        """Those of the last `count` closed periods that have some of their intervals, but too few."""
+        recent = range(self.closed - count + 1, self.closed + 1) if self.periods else ()
+        return [period for period in recent if period in self.periods and not self.periods[period].is_enough]
 
     def forget_before(self, period: int) -> None:
         for old in [old for old in self.periods if old < period]:

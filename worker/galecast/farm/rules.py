@@ -11,6 +11,9 @@ from scipy.special import ndtri
 from galecast.settings import Settings
 from galecast_models.base import Floats
 
+DAY_MS = 86_400_000
+CLOCK_SKEW_MS = 60_000
+
 
 @dataclass(frozen=True)
 class Rules:
@@ -52,3 +55,10 @@ class Rules:
 
     def start_of(self, period: int) -> datetime:
         return datetime.fromtimestamp(period * self.period_seconds, UTC)
+
+    def is_early(self, period: int, arrival: int) -> bool:
+        """Whether a reading arrived before its period had ended, as one that is stamped with the period's end does.
+
+        The worker refuses a reading that is a day early, so such an arrival is not a real one, but a backtest's.
+        """
+        return CLOCK_SKEW_MS < (period + 1) * self.period_seconds * 1000 - arrival < DAY_MS

@@ -1,5 +1,6 @@
 """A fleet as stored bytes, sealed as a farm's checkpoint is. It is in pieces, since a large one is 0.25 GB or more."""
 
+import math
 from collections.abc import Iterator
 
 import msgspec
@@ -15,10 +16,15 @@ from galecast.farm.checkpoint import (
     stored_learner,
     unseal,
 )
+from galecast.farm.events import Reading
+from galecast.farm.farm import Farm
+from galecast.farm.log import METERED, PERIOD
 from galecast.farm.rules import Rules
 from galecast.fleet.fleet import Fleet
+from galecast.fleet.members import Member
 from galecast.fleet.neighbours import HISTORY_PERIODS
-from galecast.fleet.portfolio import Member, Portfolio, Sums
+from galecast.fleet.portfolio import Origin, Portfolio, Sums, portfolio_rules
+from galecast.fleet.refiner import Refiner
 from galecast_models.quantile.fleet import state
 
 FARMS_IN_A_PIECE = 25  # This is part of the format.
@@ -44,6 +50,9 @@ class _Portfolio(msgspec.Struct):
     learner: StoredLearner
     periods: dict[int, Sums]
     capacity: float
+    # Release d140d51 stored neither of these. Its learner had learned every period, up to the fleet's newest.
+    totals: list[tuple[int, float]] = []  # The periods since `learner`, each with its power.
+    origin: Origin | None = None
 
 
 class _Fleet(msgspec.Struct):
@@ -55,18 +64,35 @@ class _Fleet(msgspec.Struct):
     newest: int
     rounds: int
     version: int = 1  # Of the arrays.
+    observed_in: dict[str, int] = {}  # The period of each of `observed`, if that is not `newest`.
+    former_portfolios: list[str] = []
 
 
 def dump(fleet: Fleet) -> Iterator[bytes]:
-    portfolios = {
-        name: _Portfolio(each.members, stored_learner(each.learner, fleet.rules, 0), each.periods, each.capacity)
-        for name, each in fleet.portfolios.items()
-    }
-    members = {name: (m.period, m.power, m.capacity, m.medians.tolist()) for name, m in fleet.members.items()}
-    clock = fleet.newest, fleet.rounds
-    yield seal(_Fleet(fleet.ids, fleet.rules.steps, portfolios, members, fleet.observed, *clock, state.VERSION))
-    for at in range(0, len(fleet.ids), FARMS_IN_A_PIECE):
-        yield seal([_Array.of(array[at : at + FARMS_IN_A_PIECE]) for array in (*fleet.arrays, fleet.levels)])
+    refiner = fleet.refiner
+    yield seal(
+        _Fleet(
+            ids=refiner.ids,
+            steps=fleet.rules.steps,
+            portfolios={name: _stored_portfolio(each) for name, each in fleet.portfolios.items()},
+            members={name: (m.period, m.power, m.capacity, m.medians.tolist()) for name, m in fleet.members.items()},
+            observed={name: power for name, (_, power) in fleet.observed.items()},
+            newest=refiner.newest,
+            rounds=refiner.rounds,
+            version=state.VERSION,
+            observed_in={name: period for name, (period, _) in fleet.observed.items() if period != refiner.newest},
+            former_portfolios=sorted(refiner.portfolio_ids - fleet.portfolios.keys()),
+        )
+    )
+    for at in range(0, len(refiner.ids), FARMS_IN_A_PIECE):
+        yield seal([_Array.of(array[at : at + FARMS_IN_A_PIECE]) for array in (*refiner.arrays, refiner.levels)])
+
+
+def _stored_portfolio(portfolio: Portfolio) -> _Portfolio:
+    farm = portfolio.farm
+    learner = stored_learner(farm.base, farm.rules, farm.base_end)
+    totals = [(int(period), power) for period, power in farm.log[:, [PERIOD, METERED]].tolist()]
+    return _Portfolio(portfolio.members, learner, portfolio.periods, portfolio.capacity, totals, portfolio.origin)
 
 
 def load(fleet_id: str, rules: Rules, pieces: Iterator[bytes]) -> Fleet:
@@ -82,12 +108,24 @@ def load(fleet_id: str, rules: Rules, pieces: Iterator[bytes]) -> Fleet:
             kept.copy_into(array[at:])
     if stored.steps != rules.steps:
         arrays.origins[:] = 0.0  # Their places in the ring have changed.
+    portfolio_ids = {*stored.portfolios, *stored.former_portfolios}
+    refiner = Refiner(rules, arrays, stored.ids, levels, portfolio_ids, stored.newest, stored.rounds)
     portfolios = {
-        name: Portfolio(name, each.members, restore_learner(name, rules, each.learner), each.periods, each.capacity)
-        for name, each in stored.portfolios.items()
+        name: _restore_portfolio(name, each, rules, stored.newest) for name, each in stored.portfolios.items()
     }
     members = {
         name: Member(period, power, capacity, np.pad(medians, (0, rules.steps), "edge")[: rules.steps])
         for name, (period, power, capacity, medians) in stored.members.items()
     }
-    return Fleet(rules, arrays, stored.ids, levels, portfolios, members, stored.observed, stored.newest, stored.rounds)
+    observed = {name: (stored.observed_in.get(name, stored.newest), power) for name, power in stored.observed.items()}
+    return Fleet(rules, refiner, portfolios, members, observed)
+
+
+def _restore_portfolio(name: str, stored: _Portfolio, rules: Rules, newest: int) -> Portfolio:
+    # A period that is in the learner already cannot be revised, so the farm must refuse it.
+    base_end = stored.learner.end if stored.origin else newest + 1
+    farm = Farm(name, portfolio_rules(rules), restore_learner(name, rules, stored.learner), base_end)
+    farm.apply([Reading(period, 0, 0, power, math.nan) for period, power in stored.totals], publish=False)
+    return Portfolio(
+        stored.members, farm, stored.origin or Origin(newest, last_on_time=newest), stored.periods, stored.capacity
+    )

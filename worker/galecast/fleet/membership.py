@@ -7,6 +7,7 @@ from galecast.errors import GalecastError
 
 EVERY_FARM = "all"  # The fleet, if none is declared.
 MAX_FARMS = 2000  # In a fleet. One process holds it, at about 0.25 MB a farm, and compares every pair of farms.
+TOO_MANY_FARMS = f"a fleet may have {MAX_FARMS:,} farms. Split them by region, with GALECAST_FLEETS."
 
 Groups = dict[str, tuple[str, ...]]  # Each one's farms, sorted.
 
@@ -45,7 +46,10 @@ class Membership:
 
     def refuse_clashes(self, farm_ids: Collection[str]) -> None:
         if clashes := sorted(self.portfolios.keys() & set(farm_ids)):
-            raise GalecastError(f"{clashes[0]!r} is the id of both a portfolio and a farm. Rename the portfolio.")
+            raise GalecastError(
+                f"{clashes[0]!r} is the id of both a portfolio and a farm. Rename the portfolio. Or, if the farm comes "
+                "from readings that were sent by mistake, remove those from the files, or run `galecast reset` on it."
+            )
 
     def unknown_members(self, farm_ids: Collection[str]) -> str | None:
         """A message, if portfolios name farms that are not among these. It lists all, so that none hides a misprint."""

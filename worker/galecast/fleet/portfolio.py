@@ -1,30 +1,25 @@
 """A portfolio: the sum of its members, learned as a farm of its own."""
 
+import logging
 import math
 from dataclasses import dataclass, field, replace
-from functools import cache
 from typing import NamedTuple
 
 import msgspec
-import numpy as np
 
-from galecast.farm.feed import Inputs
+from galecast.farm.events import Forecasts, Reading
+from galecast.farm.farm import Farm
 from galecast.farm.flags import MEMBER_MISSING
-from galecast.farm.learner import Issued, Learner
-from galecast.farm.outlooks import Outlooks
+from galecast.farm.learner import NumericalFailure
 from galecast.farm.rules import Rules
-from galecast.fleet.events import BASE_MODEL, Observed, Outcome
-from galecast_models.base import Floats
+from galecast.fleet.events import BASE_MODEL, BaseForecast, Observed, Outcome
+from galecast.fleet.members import Member, Total, total_of
 from galecast_models.registry import BASELINE
 
+# A member whose readings come early leaves the portfolio's origin to the others, unless they are silent for this long.
+EARLY_MEMBER_PATIENCE_SECONDS = 3 * 3600
 
-class Member(NamedTuple):
-    """As a member stood at its newest reading that could be believed."""
-
-    period: int
-    power: float
-    capacity: float
-    medians: Floats  # In MW, by step.
+log = logging.getLogger(__name__)
 
 
 class Sums(msgspec.Struct, array_like=True):
@@ -34,16 +29,40 @@ class Sums(msgspec.Struct, array_like=True):
     revision: int = -1
 
 
+class Origin(msgspec.Struct):
+    """Where a portfolio's forecasts have got to."""
+
+    period: int = 0
+    revision: int = 0
+    member_flags: int = 0  # Those of the members' forecasts from this period.
+    last_on_time: int = 0  # The newest period that a member reported only after it had ended.
+
+
+class OwnForecast(NamedTuple):
+    """A portfolio's forecasts from its own history, before the fleet refines them."""
+
+    total: Total
+    base: Forecasts
+    baseline: Forecasts
+    flags: int
+
+
 @dataclass
 class Portfolio:
-    portfolio_id: str
     members: tuple[str, ...]
-    learner: Learner = field(default_factory=Learner)
+    farm: Farm  # Its readings are the members' totals.
+    origin: Origin = field(default_factory=Origin)
     periods: dict[int, Sums] = field(default_factory=dict)
     capacity: float = 0.0
 
-    def observe(self, observed: Observed) -> Outcome | None:
-        """There is an outcome only once every member has one."""
+    @classmethod
+    def new(cls, portfolio_id: str, members: tuple[str, ...], rules: Rules) -> "Portfolio":
+        return cls(members, Farm(portfolio_id, portfolio_rules(rules)))
+
+    def observe(self, observed: Observed, window: int) -> Outcome | None:
+        """Take a member's observation. Returns the portfolio's, if every member now has one and the sum is new."""
+        if observed.period < self.origin.period - window:
+            return None
         sums = self.periods.setdefault(observed.period, Sums())
         before, now = sums.members.get(observed.farm_id), (observed.metered, observed.corrected)
         sums.members[observed.farm_id] = now
@@ -51,38 +70,50 @@ class Portfolio:
             return None
         sums.revision += 1
         metered, corrected = (round(math.fsum(column), 9) for column in zip(*sums.members.values(), strict=True))
-        return Outcome(self.portfolio_id, observed.period, sums.revision, metered, corrected, self.capacity)
+        return Outcome(self.farm.farm_id, observed.period, sums.revision, metered, corrected, self.capacity)
 
     def forget_before(self, period: int) -> None:
         for old in [old for old in self.periods if old < period]:
             del self.periods[old]
 
-    def forecast(
-        self, rules: Rules, period: int, known: dict[str, Member]
-    ) -> tuple[float, Floats, dict[str, Issued]] | None:
-        """Its power, its members' median by step, and its own forecasts; or None if no member has a reading."""
-        present = [member for name in self.members if (member := known.get(name)) and member.period == period]
-        if not (size := sum(member.capacity for member in present)):
+    def forecast(self, period: int, arrived: list[BaseForecast], known: dict[str, Member]) -> OwnForecast | None:
+        """Take some members' forecasts from one origin. Returns the portfolio's own, if one is now due."""
+        believed = [each for each in arrived if each.farm_id in known and known[each.farm_id].period == period]
+        if not self._move_origin(period, believed):
             return None
-        power, medians = sum(member.power for member in present), np.sum([member.medians for member in present], axis=0)
-        total_power, total_medians = power, medians.copy()
-        for member in map(known.get, self.members):
-            if member and member.period == period:
-                continue
-            # One that is missing goes by its last forecast, and then runs like the others. Never as zero.
-            share = member.capacity / size if member else 1 / len(present)
-            if member and (age := period - member.period) <= rules.steps:
-                total_power += member.medians[age - 1]
-                total_medians += member.medians[np.minimum(np.arange(rules.steps) + age, rules.steps - 1)]
-            else:
-                total_power, total_medians = total_power + share * power, total_medians + share * medians
-        inputs = Inputs.plain(np.array([period]), np.array([total_power]))
-        capacity, issued = self.learner.advance(own_rules(rules), inputs, Outlooks(), 1)
-        self.capacity = float(capacity[0])
-        issued[BASE_MODEL].flags[:] |= MEMBER_MISSING * (len(present) < len(self.members))
-        return total_power, total_medians, issued
+        for each in arrived:
+            self.origin.member_flags |= each.flags
+        total = total_of([known.get(farm_id) for farm_id in self.members], period, self.farm.rules)
+        if not (forecasts := self._learn(Reading(period, self.origin.revision, 0, total.power, math.nan))):
+            return None
+        self.capacity = self.farm.capacity
+        base, baseline = forecasts
+        return OwnForecast(total, base, baseline, self.origin.member_flags | MEMBER_MISSING * bool(total.stand_ins))
+
+    def _move_origin(self, period: int, believed: list[BaseForecast]) -> bool:
+        """Move on to a new period, or revise the newest for a member that was missing. Returns whether it did."""
+        rules, origin = self.farm.rules, self.origin
+        if period < origin.period or not believed:
+            return False
+        if period == origin.period:
+            was_missing = any(each.revision == 0 for each in believed)
+            origin.revision += was_missing
+            return was_missing
+        is_on_time = not all(rules.is_early(period, each.issued_at) for each in believed)
+        if not is_on_time and (period - origin.last_on_time) * rules.period_seconds <= EARLY_MEMBER_PATIENCE_SECONDS:
+            return False
+        self.origin = Origin(period, last_on_time=period if is_on_time else origin.last_on_time)
+        return True
+
+    def _learn(self, reading: Reading) -> list[Forecasts]:
+        try:
+            return self.farm.apply([reading]).forecasts
+        except NumericalFailure as error:
+            log.error("The portfolio %r learns again from now on: %s.", self.farm.farm_id, error)
+            self.farm = Farm(self.farm.farm_id, self.farm.rules)
+            return self.farm.apply([reading]).forecasts
 
 
-@cache
-def own_rules(rules: Rules) -> Rules:
-    return replace(rules, models=(BASE_MODEL, BASELINE))
+def portfolio_rules(rules: Rules) -> Rules:
+    """The rules of a portfolio's own models. Only its newest period can be revised."""
+    return replace(rules, models=(BASE_MODEL, BASELINE), window=0)

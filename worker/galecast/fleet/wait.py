@@ -1,10 +1,11 @@
-"""When a fleet's next period may go out: once every farm has passed it, or the wait for the rest has run out.
+"""When the reports of a fleet's farms may go out: once every farm has passed their period, or their wait has run out.
 
 Times are Kafka timestamps, in ms.
 """
 
 import math
 from collections.abc import Iterable
+from statistics import median_low
 
 import msgspec
 
@@ -17,19 +18,34 @@ BACKLOG_MS = 2 * 3_600_000  # A period that ended longer ago than this is histor
 
 
 class Wait(msgspec.Struct):
-    released: int = 0  # The periods up to this one may go out.
+    """How far each farm of a fleet has reported, and which of those reports may go out.
+
+    A wait that runs out lets out only the reports that are there. The farms that missed it then wait for each other,
+    so a farm that is always early, or a period ahead, does not split up the rest.
+    """
+
+    released: int = 0  # Reports up to this period may go out now. It falls back when later farms begin a new wait.
     timestamp: int = 0  # The newest that was seen.
     clock: float = 0.0
-    since: float | None = None  # From when a period has been waiting.
+    since: float | None = None  # When the present wait began.
     joined_at: float = -math.inf  # When a farm that was not declared last appeared.
-    observed: dict[str, int] = {}  # Each farm's newest period, of each kind of report.
-    forecast: dict[str, int] = {}
+    observed: dict[str, int] = {}  # Each farm's newest period with an observation.
+    forecast: dict[str, int] = {}  # Each farm's newest origin.
+    gone_out: dict[str, int] = {}  # Each farm's newest origin that has been released.
     heard_at: dict[str, float] = {}
-    silent: set[str] = set()
+    silent: set[str] = set()  # The farms that missed a wait, and have not reported since.
 
     def expect(self, farm_ids: Iterable[str]) -> None:
         for farm_id in farm_ids:
             self.forecast.setdefault(farm_id, 0)
+
+    def forget(self, farm_ids: Iterable[str]) -> None:
+        """Stop waiting for farms that have left the fleet. What they had reported goes out with the rest."""
+        for farm_id in farm_ids:
+            self.released = max(self.released, self.forecast.get(farm_id, 0))
+            for by_farm in (self.observed, self.forecast, self.gone_out, self.heard_at):
+                by_farm.pop(farm_id, None)
+            self.silent.discard(farm_id)
 
     def move_clock(self, timestamp: int, limit: float = math.inf) -> None:
         self.clock += min(max(timestamp - self.timestamp, 0), limit)
@@ -46,32 +62,65 @@ class Wait(msgspec.Struct):
                 self.silent.discard(farm_id)
 
     def release(self, wait_ms: float, period_ms: int) -> float:
-        """Move `released` as far as it may go. Returns the timestamp at which a wait next runs out."""
-        passed = {farm_id: min(period, self.observed.get(farm_id, 0)) for farm_id, period in self.forecast.items()}
-        lead = max(passed.values(), default=0)
-        while self.released < lead:
-            # Through a backlog the worker serves partitions in turn, so a farm is late only if nothing is heard of it,
-            # and more farms may be still to appear.
-            is_backlog = (self.released + 2) * period_ms + BACKLOG_MS < self.timestamp
-            if is_backlog and self.clock < self.joined_at + wait_ms:
-                return self.timestamp + self.joined_at + wait_ms - self.clock
-            floor = min((period for farm_id, period in passed.items() if farm_id not in self.silent), default=lead)
-            if self.since is None or (floor > self.released and is_backlog):
+        """Set `released` as far as it may go. Returns the timestamp at which a wait next runs out."""
+        awaited = self._awaited()
+        while True:
+            # The fleet is at the period that most of its farms have reached. Earlier reports have nothing to wait for.
+            reached = median_low([self.gone_out.get(farm_id, 0) for farm_id in self.forecast] or [0])
+            is_backlog = (reached + 2) * period_ms + BACKLOG_MS < self.timestamp
+            # Through a backlog the worker serves partitions in turn, so more farms may be still to appear.
+            if is_backlog and self._waiting() and self.clock < self.joined_at + wait_ms:
+                return self._timestamp_at(self.joined_at + wait_ms)
+            if not awaited:
+                break
+            complete = max(min(awaited.values()), reached - 1)
+            has_moved = self._release_until(complete)
+            if not self._waiting():
+                break
+            if self.since is None or (has_moved and is_backlog):
                 self.since = self.clock
-            if floor > self.released:
-                self.released = floor
-                continue
-            behind = (farm_id for farm_id, period in passed.items() if period <= self.released)
+            # Through a backlog a farm is late only if nothing is heard of it, however far behind it is.
             ends = {
                 farm_id: wait_ms + max(self.since, self.heard_at.get(farm_id, 0) if is_backlog else 0)
-                for farm_id in behind
-                if farm_id not in self.silent
+                for farm_id, period in awaited.items()
+                if period <= complete
             }
-            if not (run_out := [farm_id for farm_id, end in ends.items() if end <= self.clock]):
-                return self.timestamp + min(ends.values()) - self.clock
-            self.silent.update(run_out)
-        self.since = None
+            if not (missed := {farm_id for farm_id, end in ends.items() if end <= self.clock}):
+                return self._timestamp_at(min(ends.values()))
+            self.silent |= missed
+            awaited = {farm_id: period for farm_id, period in awaited.items() if farm_id not in missed}
+        self.release_all()
         return math.inf
 
     def release_all(self) -> None:
-        self.released, self.since = max([self.released, *self.forecast.values()]), None
+        self._release_until(max([self.released, *self.forecast.values()]))
+        self.since = None
+
+    def _waiting(self) -> dict[str, int]:
+        """The newest origin of each farm whose newest forecast has not been released."""
+        return {farm_id: origin for farm_id, origin in self.forecast.items() if origin > self.gone_out.get(farm_id, 0)}
+
+    def _awaited(self) -> dict[str, int]:
+        """The farms to wait for, each with the newest period for which both of its reports have come.
+
+        A silent farm is among them only if the period that another waits with is the next that is due from it.
+        """
+        waited_with = set(self._waiting().values())
+        passed = {farm_id: min(origin, self.observed.get(farm_id, 0)) for farm_id, origin in self.forecast.items()}
+        return {
+            farm_id: period
+            for farm_id, period in passed.items()
+            if farm_id not in self.silent or period + 1 in waited_with
+        }
+
+    def _release_until(self, period: int) -> bool:
+        """Let out the reports up to this period. Returns whether any farm's were waiting for that."""
+        before = self.gone_out
+        self.released = period
+        self.gone_out = {
+            farm_id: max(before.get(farm_id, 0), min(origin, period)) for farm_id, origin in self.forecast.items()
+        }
+        return any(origin > before.get(farm_id, 0) for farm_id, origin in self.gone_out.items())
+
+    def _timestamp_at(self, clock: float) -> float:
+        return self.timestamp + clock - self.clock

@@ -31,7 +31,7 @@ class _Examination:
         self._services: tuple[str, ...] = WORKER, SCORER
 
     def database(self) -> Iterator[Problem]:
-        engine = connect(self._settings, migrated=False)
+        engine = connect(self._settings, migrated=False, time_limited=True)
         with engine.connect() as connection:
             yield from server_problems(connection)
             yield from write_problems(connection)

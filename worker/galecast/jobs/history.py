@@ -5,7 +5,7 @@ import sqlite3
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from functools import cache
-from itertools import pairwise
+from itertools import count, pairwise
 from typing import Any
 
 import msgspec
@@ -109,9 +109,10 @@ class Hindsight:
 
     def __init__(self) -> None:
         self._db = sqlite3.connect("")
+        self._sequence = count()
         self._db.execute(
             """
-            CREATE TABLE events (farm, period, kind, identity, revision, arrival, content,
+            CREATE TABLE events (farm, period, kind, identity, revision, arrival, content, sequence,
                                  PRIMARY KEY (farm, period, kind, identity)) WITHOUT ROWID
             """
         )
@@ -120,11 +121,12 @@ class Hindsight:
         """Events must be added in the order that they arrived."""
         self._db.executemany(
             """
-            INSERT INTO events VALUES (?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE
-            SET revision = excluded.revision, arrival = excluded.arrival, content = excluded.content
-            WHERE excluded.revision > revision OR excluded.revision = revision AND excluded.content != content
+            INSERT INTO events VALUES (?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE
+            SET revision = excluded.revision, content = excluded.content, sequence = excluded.sequence,
+                arrival = iif(excluded.content = content, arrival, excluded.arrival)
+            WHERE excluded.revision >= revision
             """,
-            ((farm, *_row(event)) for farm, farm_events in events.items() for event in farm_events),
+            ((farm, *_row(event), next(self._sequence)) for farm, of_farm in events.items() for event in of_farm),
         )
 
     def __len__(self) -> int:
@@ -135,7 +137,16 @@ class Hindsight:
 
     def batches(self, size: int, skip: int = 0, farm: str | None = None) -> Iterator[Events]:
         where, arguments = ("", [skip]) if farm is None else ("WHERE farm = ?", [farm, skip])
-        rows = self._db.execute(f"SELECT * FROM events {where} ORDER BY 1, 2, 3, 4 LIMIT -1 OFFSET ?", arguments)
+        # A period's whole reading goes after its finer ones if it came after them all, so that a tie ends as live.
+        query = f"""
+            SELECT farm, kind, arrival, content FROM events e {where}
+            ORDER BY farm, period, kind,
+                     kind = {_READING} AND identity = '' AND sequence = (
+                         SELECT max(sequence) FROM events WHERE (farm, period, kind) = (e.farm, e.period, e.kind)),
+                     identity
+            LIMIT -1 OFFSET ?
+        """
+        rows = self._db.execute(query, arguments)
         while batch := rows.fetchmany(size):
             yield _events(batch)
 
@@ -154,6 +165,6 @@ def _row(event: Event) -> tuple[object, ...]:
 
 def _events(rows: Iterable[Any]) -> Events:
     events: Events = defaultdict(list)
-    for farm, _, kind, _, _, arrival, content in rows:
+    for farm, kind, arrival, content in rows:
         events[farm].append(_DECODERS[kind].decode(content)._replace(arrival=arrival))
     return events

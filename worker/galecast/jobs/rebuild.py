@@ -21,7 +21,7 @@ from galecast.services.layout import verify_layout
 from galecast.services.loaded_farms import FAILURES, not_yet_learned
 from galecast.services.roles import WORKER
 from galecast.store import farms as store
-from galecast.store import leases
+from galecast.store import leases, portfolios
 from galecast.store.tables import LIVE
 from galecast.stream.kafka import Kafka
 from galecast.stream.merge import read_range
@@ -53,12 +53,13 @@ class Rebuild:
         count = verify_layout(self._engine, self._kafka).partitions
         with self._engine.connect().execution_options(isolation_level="REPEATABLE READ") as connection:
             consumed = leases.stored_offsets(connection, self._key)
+            portfolio_ids = portfolios.known_ids(connection, LIVE)
             windows = [self._window_starts(connection, partition, count) for partition in range(count)]
         segments = history.segments(self._engine, self._kafka)
         incomplete = self._incomplete(farm_id for window in windows for farm_id in window)
         live = [_Live(s, s.starts | consumed.get(s.partition, {}), windows[s.partition]) for s in segments[-count:]]
         hindsight = self._read(segments, live, bar)
-        farms, done = hindsight.farms(), 0
+        farms, done = [farm_id for farm_id in hindsight.farms() if farm_id not in portfolio_ids], 0
         if unknown := sorted(self._only - set(farms)):
             raise GalecastError(f"the topics hold no records of the farm {unknown[0]!r}. Check --farm.")
         for partition, before in enumerate(live):

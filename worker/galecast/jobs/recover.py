@@ -112,6 +112,8 @@ def _resume_at(kafka: Kafka, lane: Lane, position: Position) -> int:
 
 def _catch_up(kafka: Kafka, engine: Engine, layout: Layout, service: Forecaster | FleetService) -> Iterator[str]:
     """Learn again, publishing nothing, the input whose outputs Kafka already has."""
+    with engine.begin() as connection:
+        service.start(connection)
     role = Role.of(service.name, kafka.settings, layout)
     lanes = role.lanes(range(layout.partitions))
     committed, first = kafka.group_offsets(role.group, lanes), kafka.starts(lanes)

@@ -30,7 +30,7 @@ from galecast.services.loaded_farms import FarmOutput, LoadedFarms
 from galecast.services.score_keeper import ScoreKeeper
 from galecast.settings import Settings, changed
 from galecast.store import fleets as fleet_store
-from galecast.store import replays
+from galecast.store import portfolios, replays
 from galecast.store.tables import LIVE
 from galecast.stream.kafka import Kafka
 from galecast.stream.merge import read_range
@@ -126,6 +126,9 @@ class Replay:
                 f"the replay {self._run!r} exists with different {', '.join(differing)}. To resume it, give its name "
                 "alone. Else choose another --run, or remove it with `galecast replays delete`."
             )
+        if self._membership:
+            with self._engine.begin() as connection:
+                self._membership.refuse_clashes(portfolios.record(connection, self._run, self._membership.portfolios))
         return stored
 
     def _as_arrived(self, segments: list[Segment], bar: Bar) -> None:
@@ -232,7 +235,6 @@ class Replay:
     def _hold_for_fleets(self, outputs: dict[str, FarmOutput]) -> list[FleetKeeper]:
         if not self._membership:
             return []
-        self._membership.refuse_clashes(outputs)
         touched = {}
         for farm_id, output in outputs.items():
             if fleet_id := self._membership.fleet_of(farm_id):

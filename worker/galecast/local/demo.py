@@ -20,7 +20,7 @@ from galecast.jobs.send import send
 from galecast.local.simulate import simulated_power, simulated_speeds
 from galecast.services.roles import FLEET, SCORER, SERVICES, WORKER
 from galecast.settings import PREFIX, Settings
-from galecast.store.fleets import has_waiting
+from galecast.store.fleets import with_waiting_reports
 from galecast.stream.kafka import Kafka, Sender
 from galecast.wire.messages import Balancing, Input, Metering, Outlook, Point
 from galecast.wire.topics import Topics
@@ -117,7 +117,7 @@ class Services:
                     lag = {service: behind.total for service, behind in lags(kafka, connection).items()}
                     if working := lag.get(name) != 0 or has_unpublished(kafka, connection):
                         break
-                working = working or has_waiting(connection)
+                working = working or bool(with_waiting_reports(connection))
             bar("Forecasting", total - lag["run"], total)
             unscored = math.ceil(lag["score"] / (len(kafka.settings.models) + 1))  # In readings.
             bar("Scoring", max(total - lag["run"] - unscored, 0), total)

@@ -32,6 +32,9 @@ class LocalKafka(Server):
             "listener.security.protocol.map": "PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT",
             "log.dirs": folder,
             "auto.create.topics.enable": "false",
+            # A lone broker has no one to hand over to. Its controlled shutdown can record a transaction as complete
+            # without writing the markers, which then blocks readers for good.
+            "controlled.shutdown.enable": "false",
             "offsets.topic.replication.factor": 1,
             "offsets.topic.num.partitions": 1,
             "transaction.state.log.replication.factor": 1,

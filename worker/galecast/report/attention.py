@@ -11,8 +11,14 @@ WORDS = {
     "implausible": "Its newest reading cannot be right. Check the feed's unit, sign and clock.",
     "capacity_mismatch": "Its readings do not fit its declared capacity; {value} MW is in use. Check both.",
     "off_grid": "It sends readings that do not start a period. Give them interval_minutes.",
+    "capacity_too_large": "Its readings give it a capacity of {value} MW. If they are in kW, mend the feed and run "
+    "galecast reset. If they are right, declare its capacity_mw.",
+    "early_readings": "Its newest reading came {value} minutes before its period ended. Check that it stamps each "
+    "reading with the period's start, in the right zone.",
+    "incomplete_periods": "{value} of its last 12 periods have half of their finer readings or fewer, and so no "
+    "reading. Check the feed, and its interval_minutes.",
     "stale": "Its newest reading is {value} hours old. Check the feed, or retire the farm.",
-    "skill_below_persistence": "{model} is behind persistence over 7 days, with a skill of {percent}%.",
+    "skill_below_persistence": "{model} is behind persistence at step {step} over 7 days, with a skill of {percent}%.",
     "calibration_drift": "Over 30 days, a quantile of {model} is {percent} points from its level.",
     "awaiting_actions": "It may still be curtailed. Its forecast is in doubt until the actions arrive.",
     "nu_jump": "The shape parameter of {model} has moved by {value}.",
@@ -34,7 +40,8 @@ def section(rows: pl.DataFrame) -> Section:
     return Section("Needs attention", text, [Grid("", pl.DataFrame(found, ["farm", "what is wrong"], orient="row"))])
 
 
-def _words(reason: str, model: str | None, value: float | None) -> str:
+def _words(reason: str, model: str | None, value: float | None, step: int | None) -> str:
     if value is None:
         return NO_READING if reason == "stale" else WORDS.get(reason, reason).format(model=model, value="none")
-    return WORDS.get(reason, reason).format(model=model, value=f"{value:,.1f}", percent=f"{100 * value:.1f}")
+    shown = f"{value:,.1f}".removesuffix(".0")
+    return WORDS.get(reason, reason).format(model=model, value=shown, percent=f"{100 * value:.1f}", step=step)

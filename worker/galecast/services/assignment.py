@@ -2,9 +2,8 @@
 
 import time
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
 
-from confluent_kafka import Consumer, KafkaError, KafkaException
+from confluent_kafka import KafkaError, KafkaException
 from sqlalchemy import Connection, Engine
 
 from galecast.errors import GalecastError
@@ -14,9 +13,10 @@ from galecast.services.roles import Role
 from galecast.store import leases
 from galecast.stream.batch import Batch
 from galecast.stream.continuity import rewritten_lanes
-from galecast.stream.kafka import Kafka, LaneOffsets
+from galecast.stream.kafka import Kafka, LaneOffsets, waiting_for_kafka
 from galecast.stream.merge import Merge
 from galecast.stream.publisher import Publisher
+from galecast.stream.time_limit import TimeLimitedConsumer
 from galecast.wire.records import Offsets, Outgoing
 
 Outbox = dict[int, list[Outgoing]]
@@ -24,7 +24,7 @@ Outbox = dict[int, list[Outgoing]]
 
 class Assignment:
     def __init__(
-        self, kafka: Kafka, engine: Engine, consumer: Consumer, role: Role, owner: str, partitions: list[int]
+        self, kafka: Kafka, engine: Engine, consumer: TimeLimitedConsumer, role: Role, owner: str, partitions: list[int]
     ) -> None:
         self._kafka, self._engine, self.role = kafka, engine, role
         lanes = role.lanes(partitions)
@@ -42,7 +42,6 @@ class Assignment:
         self.lease.mark_published(engine, list(unpublished))
         self.merge = Merge(consumer, self._offsets)
         self.gathering: Batch | None = None  # One that waits for more records. It is lost with the assignment.
-        self._committing: Future[None] | None = None
 
     def _check_offsets(self, committed: LaneOffsets) -> None:
         offsets = {(topic, p): at for p, topics in self._offsets.items() for topic, at in topics.items()}
@@ -62,28 +61,9 @@ class Assignment:
         """The offsets of the partitions that the merge has got further on since the last commit."""
         return {p: offsets for p, offsets in self.merge.offsets().items() if offsets != self._offsets[p]}
 
-    def commit(self, batch: Batch, outgoing: Outbox, save: Callable[[Connection], None], in_background: bool) -> None:
-        """One that is in the background is not certain until `finish_commit`, which must come before the next."""
-        if not in_background:
-            return self._commit(self.moved(), batch, outgoing, save)
-        pool = ThreadPoolExecutor(1)
-        self._committing = pool.submit(self._commit, self.moved(), batch, outgoing, save)
-        pool.shutdown(wait=False)
-
-    @property
-    def is_committing(self) -> bool:
-        return self._committing is not None
-
-    def finish_commit(self) -> bool:
-        """Wait for the commit that is in the background, and raise its error. Says whether there was one."""
-        committing, self._committing = self._committing, None
-        if committing:
-            committing.result()
-        return committing is not None
-
-    def _commit(
-        self, moved: dict[int, Offsets], batch: Batch, outgoing: Outbox, save: Callable[[Connection], None]
-    ) -> None:
+    def commit(self, batch: Batch, outgoing: Outbox, save: Callable[[Connection], None]) -> None:
+        """Checkpoint a batch in the database, and then publish it."""
+        moved = self.moved()
         started = time.perf_counter()
         positions = {p: self.lease.positions[p].after(batch.last.get(p, {}).values(), at) for p, at in moved.items()}
         with self._engine.begin() as connection:
@@ -96,6 +76,6 @@ class Assignment:
         metrics.count_batch(batch.counts, outgoing)
 
     def _publish(self, outgoing: Outbox, offsets: dict[int, Offsets]) -> None:
-        with metrics.PUBLISH_SECONDS.time():
+        with metrics.PUBLISH_SECONDS.time(), waiting_for_kafka("a batch of records"):
             self._publisher.publish(outgoing, offsets)
         self.lease.mark_published(self._engine, list(outgoing))

@@ -16,9 +16,9 @@ from galecast.errors import GalecastError
 from galecast.farm.checkpoint import seal, unseal
 from galecast.farm.rules import Rules
 from galecast.fleet import checkpoint
-from galecast.fleet.events import FleetOutput, Report
+from galecast.fleet.events import BaseForecast, FleetOutput, Report
 from galecast.fleet.fleet import Fleet
-from galecast.fleet.membership import MAX_FARMS, Membership
+from galecast.fleet.membership import MAX_FARMS, TOO_MANY_FARMS, Membership
 from galecast.fleet.wait import Wait
 from galecast.services.loaded_farms import FAILURES, FarmOutput
 from galecast.store import fleets as store
@@ -36,19 +36,22 @@ class _Progress(msgspec.Struct):
     serial: int = 0
     waiting: int = 0  # Reports, in the database.
     periods_since_base: int = 0
+    # Each farm's newest forecast, as its origin, revision and time of issue. Only at-least-once delivery needs it.
+    newest: dict[str, tuple[int, int, int]] = {}
 
 
 class FleetKeeper:
     def __init__(self, engine: Engine, rules: Rules, key: store.Key, membership: Membership) -> None:
         self._engine, self._rules, self._key = engine, rules, key
-        self._portfolios = membership.portfolios_of(key.fleet_id)
         self._progress, self._fleet, self._needs_base = _Progress(), Fleet.new(rules), False
         with engine.connect() as connection:
             if stored := store.progress(connection, key):
                 self._progress = unseal(key.fleet_id, stored, _Progress)
                 self._restore(store.base(connection, key), store.applied(connection, key))
-        self._needs_base |= self._fleet.set_portfolios(self._portfolios)
+        self._needs_base |= self._fleet.set_portfolios(membership.portfolios_of(key.fleet_id))
         self.wait = self._progress.wait
+        known = self.wait.forecast.keys() | self.wait.observed.keys()
+        self.wait.forget(farm_id for farm_id in known if membership.fleet_of(farm_id) != key.fleet_id)
         self.wait.expect(membership.fleets.get(key.fleet_id, ()))
         self.is_behind = self._progress.waiting > 0  # Whether reports that are released may still be waiting.
         self._arrived: dict[int, list[Report]] = defaultdict(list)
@@ -61,18 +64,27 @@ class FleetKeeper:
             for period, reports in applied:
                 self._fleet.apply(period, REPORTS.decode(reports), FleetOutput([], []))
         except FAILURES as error:
-            self._start_afresh(error)
+            # A new fleet gives the farms' own forecasts, which is better than none.
+            log.error("The fleet %r has failed, and learns again from now on: %s.", self._key.fleet_id, error)
+            self._fleet, self._needs_base = Fleet.new(self._rules), True
 
-    def _start_afresh(self, error: Exception) -> None:
-        """A new fleet gives the farms' own forecasts, which is better than none."""
-        log.error("The fleet %r has failed, and learns again from now on: %s.", self._key.fleet_id, error)
-        self._fleet, self._needs_base = Fleet.new(self._rules), True
-        self._fleet.set_portfolios(self._portfolios)
+    def without_repeats(self, reports: list[Report]) -> list[Report]:
+        """These reports, less the forecasts that have come before. A repeat would be refined anew, and might differ."""
+        newest, fresh = self._progress.newest, []
+        for report in reports:
+            if isinstance(report, BaseForecast):
+                origin, revision, issued_at = newest.get(report.farm_id, (0, 0, 0))
+                if (report.period, report.revision) <= (origin, revision) and report.issued_at <= issued_at:
+                    continue
+                latest = max((origin, revision), (report.period, report.revision))
+                newest[report.farm_id] = *latest, max(issued_at, report.issued_at)
+            fresh.append(report)
+        return fresh
 
     def add(self, reports: list[Report], timestamp: int, wait_ms: float) -> None:
         self.wait.hear(reports, timestamp, wait_ms)
         if len(self.wait.forecast) > MAX_FARMS:
-            raise GalecastError(f"a fleet may have {MAX_FARMS:,} farms. Split them by region, with GALECAST_FLEETS.")
+            raise GalecastError(TOO_MANY_FARMS)
         for report in reports:
             self._arrived[report.period].append(report)
 
@@ -85,14 +97,11 @@ class FleetKeeper:
         """Apply the oldest released periods, about `budget` reports of them. Writes nothing; call `save` next."""
         due, output = self._take_due(budget), FleetOutput([], [])
         for period, reports in sorted(due.items()):
-            try:
-                self._fleet.apply(period, reports, output)
-            except FAILURES as error:
-                self._start_afresh(error)
-                self._fleet.apply(period, reports, output)
+            self._fleet.apply(period, reports, output)
         self._progress.periods_since_base += len(due)
         is_cheap = (
-            not self.is_behind or self._progress.periods_since_base * len(self._fleet.ids) > BASE_AT_LEAST_REPORTS
+            not self.is_behind
+            or self._progress.periods_since_base * len(self._fleet.refiner.ids) > BASE_AT_LEAST_REPORTS
         )
         self._needs_base |= self._progress.periods_since_base >= BASE_EVERY and is_cheap
         for is_applied, periods in ((True, {} if self._needs_base else due), (False, self._arrived)):
@@ -142,6 +151,6 @@ class FleetKeeper:
         if self._taken_until is not None:
             store.drop_waiting(connection, self._key, self._taken_until)
         if self._needs_base:
-            store.save_base(connection, self._key, checkpoint.dump(self._fleet), self._fleet.reliance())
+            store.save_base(connection, self._key, checkpoint.dump(self._fleet), self._fleet.refiner.reliance())
         store.add_reports(connection, self._key, self._rows)
         self._rows, self._taken_until, self._needs_base = [], None, False

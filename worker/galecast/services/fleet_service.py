@@ -21,12 +21,13 @@ from galecast.services import metrics
 from galecast.services.assignment import Outbox
 from galecast.services.fleet_keeper import FleetKeeper
 from galecast.services.forecaster import batch_size
-from galecast.services.loaded_farms import FarmOutput
+from galecast.services.loaded_farms import FarmOutput, is_portfolio
 from galecast.services.loop import Service
 from galecast.services.roles import FLEET
 from galecast.settings import Settings
 from galecast.store import farms as farm_store
 from galecast.store import fleets as store
+from galecast.store import portfolios
 from galecast.store.layouts import Layout
 from galecast.store.tables import LIVE
 from galecast.wire.dead_letters import dead_letter
@@ -46,17 +47,19 @@ class FleetService(Service):
             raise GalecastError(
                 f"the fleet builds on {BASE_MODEL}. Add it to GALECAST_SHADOW_MODELS, for the worker too."
             )
-        with engine.connect() as connection:
-            farm_ids = farm_store.names(connection)
-        membership.refuse_clashes(farm_ids)
-        if unknown := membership.unknown_members(farm_ids):
-            log.warning("Forecasts are flagged member_missing until every member has a reading: %s", unknown)
         self._settings, self._engine, self._membership = settings, engine, membership
         self._topics, self._rules = Topics.of(settings), Rules.of(settings)
         self._wait_ms = 1000 * settings.fleet_wait_seconds
         self.batch_size = 2 * batch_size(settings)  # Each reading makes two reports.
+        self._portfolio_ids: set[str] = set()
         self.reset(None, [])
         metrics.SILENT_FARMS.set_function(lambda: sum(len(each.wait.silent) for each in list(self._keepers.values())))
+
+    def start(self, connection: Connection) -> None:
+        self._membership.refuse_clashes(portfolios.record(connection, LIVE, self._membership.portfolios))
+        self._portfolio_ids = portfolios.known_ids(connection, LIVE)
+        if unknown := self._membership.unknown_members(farm_store.names(connection)):
+            log.warning("Forecasts are flagged member_missing until every member has a reading: %s", unknown)
 
     def reset(self, layout: Layout | None, assigned: list[int]) -> None:
         self._partitions = layout.partitions if layout else 0
@@ -67,7 +70,9 @@ class FleetService(Service):
         self._outgoing: Outbox = defaultdict(list)
         if assigned:
             with self._engine.connect() as connection:
-                self._due_at = {name: 0.0 for name in store.names(connection, LIVE) if self._home(name) in assigned}
+                self._due_at = {
+                    name: 0.0 for name in store.with_waiting_reports(connection) if self._home(name) in assigned
+                }
 
     def _home(self, key: str) -> int:
         return key_hash(key.encode()) % self._partitions
@@ -89,7 +94,10 @@ class FleetService(Service):
             )
         keeper, self._touched[fleet_id] = self._keepers[fleet_id], record.partition
         if envelope.kind == "reports":
-            keeper.add(envelope.reports, record.timestamp, self._wait_ms)
+            reports = self._sort_out(envelope.reports, fleet_id, record.partition)
+            if self._settings.delivery == "at-least-once":
+                reports = keeper.without_repeats(reports)
+            keeper.add(reports, record.timestamp, self._wait_ms)
         elif envelope.kind == "tick":
             keeper.wait.move_clock(record.timestamp)
         else:
@@ -100,10 +108,24 @@ class FleetService(Service):
         is_observation = record.topic == self._topics.observations
         if not (report := report_of(record, is_observation, self._rules.period_seconds, self._rules.steps)):
             return
-        if report.farm_id in self._membership.portfolios:  # Its observations are our own.
-            self._membership.refuse_clashes([report.farm_id] if isinstance(report, BaseForecast) else [])
-        elif fleet_id := self._membership.fleet_of(report.farm_id):
-            self._forwarded[record.partition, fleet_id].append(report)
+        if report.farm_id not in self._portfolio_ids:
+            self._pass_on(report, record.partition)
+        elif isinstance(report, BaseForecast):  # A portfolio's observations are this service's own.
+            self._outgoing[record.partition].append(dead_letter(self._topics, record, is_portfolio(report.farm_id)))
+
+    def _pass_on(self, report: Report, partition: int) -> None:
+        if fleet_id := self._membership.fleet_of(report.farm_id):
+            self._forwarded[partition, fleet_id].append(report)
+
+    def _sort_out(self, reports: list[Report], fleet_id: str, partition: int) -> list[Report]:
+        """The reports that belong to this fleet. Others were sent before it was split, and are passed on again."""
+        own = []
+        for report in reports:
+            if self._membership.fleet_of(report.farm_id) == fleet_id:
+                own.append(report)
+            else:
+                self._pass_on(report, partition)
+        return own
 
     def process(self) -> Outbox:
         outgoing, self._outgoing = self._outgoing, defaultdict(list)

@@ -1,5 +1,6 @@
 """`galecast run`: input records to forecasts, observations and dead letters."""
 
+import contextlib
 import time
 from collections import defaultdict
 from collections.abc import Iterator
@@ -8,6 +9,7 @@ from functools import partial
 
 from sqlalchemy import Connection, Engine
 
+from galecast.errors import GalecastError
 from galecast.farm import flags
 from galecast.farm.events import Event, Events, Reading, Refusal
 from galecast.farm.rules import Rules
@@ -17,6 +19,7 @@ from galecast.services.loaded_farms import FarmOutput, LoadedFarms
 from galecast.services.loop import Service
 from galecast.services.roles import WORKER
 from galecast.settings import Settings
+from galecast.store import deployment, portfolios
 from galecast.store import farms as store
 from galecast.store.farms import Standing
 from galecast.store.layouts import Layout
@@ -54,6 +57,19 @@ class Forecaster(Service):
         for flag, name in flags.NAMES.items():
             metrics.FLAGGED_FARMS.labels(name).set_function(partial(self._count_flagged, flag))
 
+    def start(self, connection: Connection) -> None:
+        deployment.set_stale_minutes(connection, self._settings)
+        portfolios.record(connection, LIVE, self._declared_portfolios())
+
+    def _declared_portfolios(self) -> list[str]:
+        """The ids in GALECAST_PORTFOLIOS. A worker need not have that file, since the fleet service stores them too."""
+        if self._settings.portfolios:
+            from galecast.ingest.membership import read_groups  # The file reader is large, and is seldom needed here.
+
+            with contextlib.suppress(GalecastError, OSError):
+                return list(read_groups(self._settings.portfolios, "portfolio_id"))
+        return []
+
     def reset(self, layout: Layout | None, assigned: list[int]) -> None:
         self._partitions = layout.partitions if layout else 0
         self._may_reroute = layout is not None and self._topics.rerouted in layout.topic_ids
@@ -84,6 +100,8 @@ class Forecaster(Service):
             outgoing[partition] += self._messages(farm_id, output)
             if farm := self._loaded.farms.get(farm_id):
                 self._farms[partition][farm_id].newest = farm.newest
+            elif output.refused and output.refused[0][1].reason == "is_portfolio":
+                del self._farms[partition][farm_id]
             if output.forecasts:
                 self._farms[partition][farm_id].flags = int(output.forecasts[-1].forecasts.flags[-1])
         return outgoing

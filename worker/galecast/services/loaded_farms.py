@@ -12,7 +12,9 @@ from galecast.farm.events import Event, Events, Observations, Output, Refusal
 from galecast.farm.farm import Farm
 from galecast.farm.learner import NumericalFailure
 from galecast.farm.rules import Rules
+from galecast.services import metrics
 from galecast.store import farms as store
+from galecast.store import portfolios
 from galecast.wire.forecast_messages import ForecastMessages
 
 FAILURES = (checkpoint.CorruptCheckpoint, NumericalFailure, ArithmeticError, np.linalg.LinAlgError)
@@ -39,6 +41,11 @@ def not_yet_learned(events: list[Event], rebuilt: store.Rebuilt | None) -> list[
     ]
 
 
+def is_portfolio(farm_id: str) -> Refusal:
+    detail = f"{farm_id!r} is a portfolio, whose power is the sum of its members'. Send the record under its farm's id."
+    return Refusal("is_portfolio", detail)
+
+
 class LoadedFarms:
     def __init__(self, engine: Engine, rules: Rules, run: str, threads: int = THREADS) -> None:
         self._engine, self.rules, self._run, self._threads = engine, rules, run, threads
@@ -50,15 +57,21 @@ class LoadedFarms:
     def apply(self, events: Events) -> dict[str, FarmOutput]:
         """Call `save` before the next batch."""
         self._rows, self._faults = [], {}
-        stored = {}
+        stored, portfolio_ids = {}, set()
         if absent := [farm_id for farm_id in events if farm_id not in self.farms]:
             with self._engine.connect() as connection:
                 stored = {found.farm_id: found for found in store.load(connection, self._run, absent)}
+                portfolio_ids = portfolios.known_ids(connection, self._run)
 
         def apply_one(farm_id: str) -> FarmOutput:
+            if farm_id in portfolio_ids:
+                return FarmOutput([], [], [(event, is_portfolio(farm_id)) for event in events[farm_id]])
             try:
                 farm = self.farms.get(farm_id) or self._open(farm_id, stored.get(farm_id))
-                return self._checkpoint(farm, farm.apply(not_yet_learned(events[farm_id], self._rebuilt.get(farm_id))))
+                incomplete_before = farm.gatherer.incomplete_count
+                output = farm.apply(not_yet_learned(events[farm_id], self._rebuilt.get(farm_id)))
+                metrics.INCOMPLETE_PERIODS.inc(farm.gatherer.incomplete_count - incomplete_before)
+                return self._checkpoint(farm, output)
             except FAILURES as error:
                 return self._fail(farm_id, events[farm_id], error)
 

@@ -21,13 +21,14 @@ from galecast.services.checks import check_start
 from galecast.services.failures import SERVER_ERRORS, diagnose
 from galecast.services.health import Health
 from galecast.services.layout import verify_layout
-from galecast.services.roles import WORKER, Role
+from galecast.services.roles import Role
 from galecast.store import deployment
 from galecast.store.layouts import Layout
 from galecast.stream.batch import Batch
 from galecast.stream.failures import KAFKA_ERRORS
-from galecast.stream.kafka import Kafka, LaneOffsets, Sender, raise_error
+from galecast.stream.kafka import Kafka, LaneOffsets, Sender, raise_error, waiting_for_kafka
 from galecast.stream.merge import poll
+from galecast.stream.time_limit import TimeLimitedConsumer
 from galecast.wire.records import Outgoing, Record
 
 IDLE_SECONDS = 0.2
@@ -41,8 +42,10 @@ log = logging.getLogger(__name__)
 class Service(Protocol):
     name: str
     batch_size: int
-    # Whether `add` may take the next batch while another thread runs `save`. It pays where saving is mostly waiting.
-    reads_while_saving: bool = False
+
+    def start(self, connection: Connection) -> None:
+        """Store the settings that other services and the views must know. This runs before the group is joined."""
+        return
 
     def reset(self, layout: Layout | None, assigned: list[int]) -> None:
         """Forget everything held in memory."""
@@ -69,9 +72,17 @@ class Service(Protocol):
 
 
 class Loop:
-    def __init__(self, kafka: Kafka, engine: Engine, service: Service, stopping: threading.Event | None = None) -> None:
+    def __init__(
+        self,
+        kafka: Kafka,
+        engine: Engine,
+        service: Service,
+        stopping: threading.Event | None = None,
+        health: Health | None = None,
+    ) -> None:
         self.kafka, self.engine, self.service = kafka, engine, service
-        self.health, self.stopping = Health(), stopping or threading.Event()
+        self.health, self.stopping = health or Health(kafka.timeout), stopping or threading.Event()
+        self._consumer: TimeLimitedConsumer | None = None
         self._held: Assignment | None = None
         self._sender: Sender | None = None
         self._owner = ""  # Our name in the database, and our transactional id.
@@ -106,27 +117,32 @@ class Loop:
 
     def _membership(self, exit_at_end: bool) -> None:
         # Also shows that both servers answer, before joining makes the whole group rebalance.
-        layout, _ = check_start(self.kafka, self.engine, self.service.name)
+        with waiting_for_kafka("a request for its topics"):
+            layout, _ = check_start(self.kafka, self.engine, self.service.name)
         with self.engine.begin() as connection:
             deployment.widen_window(connection, self.kafka.settings.revision_window)
-            if self.service.name == WORKER:
-                deployment.set_stale_minutes(connection, self.kafka.settings)
+            self.service.start(connection)
         role = Role.of(self.service.name, self.kafka.settings, layout)
-        consumer = self.kafka.consumer(role.group, on_error=self._note_connection_error)
+        self._consumer = consumer = self.kafka.consumer(role.group, on_error=self._note_connection_error)
         try:
             consumer.subscribe(list(role.reads), self._assigned, self._released, self._released)
             busy = False
             while not self.stopping.is_set():
                 self.health.beat()
-                self._fetch(consumer, wait=0 if busy else IDLE_SECONDS)
+                with waiting_for_kafka("a poll"):
+                    self._fetch(consumer, wait=0 if busy else IDLE_SECONDS)
                 if self._held:
                     busy = self._turn(self._held)
                     if not busy and self._is_done(self._held, exit_at_end):
                         return
+                elif self._is_time_to_check():
+                    # A consumer that cannot rejoin its group raises nothing, so the brokers are asked directly.
+                    self.kafka.ends(role.lanes([0]))
         finally:
-            with contextlib.suppress(*KAFKA_ERRORS):
-                self._released(consumer, [])
-            with contextlib.suppress(*KAFKA_ERRORS):
+            # Closing may outlast its time limit and call back much later, so its callbacks are switched off first.
+            self._consumer = None
+            self._forget_assignment()
+            with contextlib.suppress(*KAFKA_ERRORS), waiting_for_kafka("a request to leave the group"):
                 consumer.close()
 
     def _is_done(self, held: Assignment, exit_at_end: bool) -> bool:
@@ -171,23 +187,23 @@ class Loop:
         if held.gathering:
             return count > 0
         has_records = bool(batch.counts)
-        if held.finish_commit():  # Before `process`, which may read what the last batch wrote.
-            self._mend()
         if held.moved():
-            held.commit(batch, service.process(), service.save, service.reads_while_saving and has_records)
-        if has_records and not service.reads_while_saving:
+            held.commit(batch, service.process(), service.save)
+        if has_records:
             self._mend()
-        if time.monotonic() > self._next_check:
-            self._next_check = time.monotonic() + IDLE_CHECK_SECONDS
+        if self._is_time_to_check():
             self._look_around(held)
         return has_records
+
+    def _is_time_to_check(self) -> bool:
+        if is_time := time.monotonic() > self._next_check:
+            self._next_check = time.monotonic() + IDLE_CHECK_SECONDS
+        return is_time
 
     def _look_around(self, held: Assignment) -> None:
         """What even an idle service must notice: a restore, a server that has gone, and records that it cannot see."""
         # Records behind a producer's open transaction are lag too, though they cannot be read yet.
         metrics.set_lag(held.merge.lag(self.kafka.ends(held.merge.lanes, committed=False)))
-        if held.is_committing:  # Which makes the same checks.
-            return
         held.lease.check(self.engine)
         if self.health.failure and self._at_end(held):
             self._mend()
@@ -205,6 +221,8 @@ class Loop:
         self._backoff = 0.0
 
     def _assigned(self, consumer: Consumer, assignment: list[TopicPartition]) -> None:
+        if consumer is not self._consumer:
+            return
         layout = verify_layout(self.engine, self.kafka, with_group=True)
         role = Role.of(self.service.name, self.kafka.settings, layout)
         partitions = sorted({at.partition for at in assignment})
@@ -213,20 +231,20 @@ class Loop:
         if partitions != self._owned:
             self._owner, self._owned = f"{role.group}-{uuid.uuid4().hex[:12]}", partitions
         self._broker_was_away = False
-        held = Assignment(self.kafka, self.engine, consumer, role, self._owner, partitions)
+        held = Assignment(self.kafka, self.engine, self._consumer, role, self._owner, partitions)
         self.service.reset(layout, partitions)
         self._held, self._next_check = held, 0.0
         self._has_started = self.health.assigned = True
         log.info("Working on partitions %s.", partitions)
 
     def _released(self, consumer: Consumer, _: list[TopicPartition]) -> None:
-        """Revoked or lost alike: at most one commit is under way, and what that leaves undone is read again."""
-        held, self._held = self._held, None
-        self.health.assigned = False
-        if held:
-            with contextlib.suppress(*SERVER_ERRORS):  # Whoever is next starts from the database.
-                held.finish_commit()
+        """Give up the partitions, revoked or lost alike. No commit is under way, so what was taken is read again."""
+        if consumer is self._consumer and (held := self._held):
+            log.info("Waiting for the group to share out its partitions again.")
+            self._forget_assignment()
+            held.merge.release()
+
+    def _forget_assignment(self) -> None:
+        self._held, self.health.assigned = None, False
         self.service.reset(None, [])
         metrics.LAG.clear()
-        if held:
-            held.merge.release()

@@ -12,6 +12,7 @@ CONSUMED = Counter("galecast_records_consumed", "Input records checkpointed.", [
 PUBLISHED = Counter("galecast_records_published", "Records published.", ["topic"])
 DEAD_LETTERS = Counter("galecast_dead_letters", "Records refused.", ["reason"])
 SCORES = Counter("galecast_scores", "Forecast steps scored.")
+INCOMPLETE_PERIODS = Counter("galecast_incomplete_periods", "Periods closed with half of their intervals or fewer.")
 RETRIES = Counter("galecast_retries", "Restarts from the last checkpoint after a passing failure.")
 LAG = Gauge("galecast_lag_records", "Offsets not yet checkpointed.", ["topic", "partition"])
 READY = Gauge("galecast_ready", "1 while the service holds its assignment and both servers answer.")

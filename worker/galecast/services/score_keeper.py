@@ -7,7 +7,7 @@ from galecast.scoring.farm_scores import DAY, FarmScores
 from galecast.scoring.forecasts import FarmBatch
 from galecast.services import metrics
 from galecast.settings import Settings
-from galecast.store import deployment
+from galecast.store import deployment, portfolios
 from galecast.store import scores as store
 from galecast.store.score_changes import ScoreChanges
 from galecast.store.scores import Newest
@@ -37,6 +37,7 @@ class ScoreKeeper:
         waiting = store.read_forecasts(connection, self._run, revised)
         scored = sum(farms[farm_id].score(forecasts, is_new=False) for farm_id, forecasts in waiting)
 
+        portfolio_ids = portfolios.known_ids(connection, self._run)
         changes = ScoreChanges(self._run, self._seconds, self._levels)
         for farm_id, scores in farms.items():
             scored += sum(scores.score(forecasts, is_new=True) for forecasts in batch[farm_id].forecasts)
@@ -50,6 +51,11 @@ class ScoreKeeper:
             if now != before:
                 changes.set_newest(farm_id, now)
                 changes.drop_forecasts(farm_id, before.start - window, now.start - window)
+            if farm_id in portfolio_ids and batch[farm_id].forecasts:
+                # While a member is silent no outcome comes, and the fleet makes none from before its own window.
+                origin = min(int(forecasts.origin.min()) for forecasts in batch[farm_id].forecasts) * self._seconds
+                if origin > now.start + window:
+                    changes.drop_forecasts(farm_id, 0, origin - window)
             if self._kept_from(now) > self._kept_from(before):
                 changes.expire(farm_id, self._kept_from(now))
         metrics.SCORES.inc(scored)

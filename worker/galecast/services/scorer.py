@@ -24,7 +24,6 @@ PATIENCE_SECONDS = 3.0
 
 class Scorer(Service):
     name = SCORER
-    reads_while_saving = True
 
     def __init__(self, settings: Settings, engine: Engine) -> None:
         self._settings, self._engine, self._topics = settings, engine, Topics.of(settings)

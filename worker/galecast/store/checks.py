@@ -1,5 +1,6 @@
 """What the guarantees assume of PostgreSQL. These checks change nothing."""
 
+import re
 from collections.abc import Iterator
 
 from sqlalchemy import Connection, text
@@ -32,6 +33,26 @@ def server_problems(connection: Connection) -> Iterator[Problem]:
 def write_problems(connection: Connection) -> Iterator[Problem]:
     if _setting(connection, "transaction_read_only") == "on":
         yield Problem(f"the database is read-only. {READ_ONLY}")
+    elif (needed := _standbys_needed(connection)) > (connected := _standbys_connected(connection)):
+        yield Problem(
+            f"PostgreSQL waits for {needed} synchronous standby(s) and has {connected}, so no COMMIT can finish. "
+            "Bring the standby back, or change synchronous_standby_names."
+        )
+
+
+def _standbys_needed(connection: Connection) -> int:
+    """How many standbys must confirm a commit. The setting is a list of names, which a count may precede."""
+    names = _setting(connection, "synchronous_standby_names").strip()
+    if not names or _setting(connection, "synchronous_commit") in ("off", "local"):
+        return 0
+    count = re.match(r"(?i)(?:any|first)?\s*(\d+)\s*\(", names)
+    return int(count[1]) if count else 1
+
+
+def _standbys_connected(connection: Connection) -> int:
+    """How many standbys may be synchronous. A user without pg_monitor sees their states as null, so those count."""
+    query = "SELECT count(*) FROM pg_stat_replication WHERE sync_state IS DISTINCT FROM 'async'"
+    return int(connection.scalar(text(query)))
 
 
 def grant_problems(connection: Connection) -> Iterator[Problem]:

@@ -12,6 +12,7 @@ from sqlalchemy.dialects.postgresql import insert
 from galecast.farm import checkpoint
 from galecast.farm.checkpoint import Parts
 from galecast.farm.farm import NEVER, Farm
+from galecast.farm.findings import findings
 from galecast.farm.rules import Rules
 from galecast.store.database import cursor
 from galecast.store.tables import LIVE, checkpoints
@@ -39,6 +40,7 @@ class Row(NamedTuple):
     newest: datetime | None
     capacity_mw: float
     models: str
+    findings: str | None
     forecast: str | None  # None keeps what is stored, here and below.
     flags: int | None  # The forecast's.
     recent: bytes
@@ -55,6 +57,7 @@ def row_of(farm: Farm, published: ForecastMessages | None = None) -> Row:
         newest=farm.rules.start_of(farm.newest) if len(farm.log) else None,
         capacity_mw=farm.capacity,
         models=msgspec.json.encode(_describe_models(farm)).decode(),
+        findings=msgspec.json.encode(found).decode() if (found := findings(farm)) else None,
         forecast=published.newest().decode() if published else None,
         flags=int(published.forecasts.flags[-1]) if published else None,
         recent=parts.recent,
@@ -96,12 +99,14 @@ def save(connection: Connection, run: str, rows: list[Row]) -> None:
     cursor(connection).execute(
         """
         INSERT INTO galecast.checkpoints AS old
-            (run, farm_id, key_hash, newest, capacity_mw, models, forecast, flags, recent, learned, actions, outlooks)
-        SELECT %s, * FROM unnest(%b::text[], %b::integer[], %b::timestamptz[], %b::float8[], %b::text[], %b::text[],
-                                 %b::integer[], %b::bytea[], %b::bytea[], %b::bytea[], %b::bytea[])
+            (run, farm_id, key_hash, newest, capacity_mw, models, findings, forecast, flags,
+             recent, learned, actions, outlooks)
+        SELECT %s, * FROM unnest(%b::text[], %b::integer[], %b::timestamptz[], %b::float8[], %b::text[],
+                                 %b::text[]::jsonb[], %b::text[], %b::integer[],
+                                 %b::bytea[], %b::bytea[], %b::bytea[], %b::bytea[])
         ON CONFLICT (run, farm_id) DO UPDATE SET
             newest = excluded.newest, capacity_mw = excluded.capacity_mw, models = excluded.models,
-            recent = excluded.recent,
+            findings = excluded.findings, recent = excluded.recent,
             forecast = coalesce(excluded.forecast, old.forecast),
             flags = coalesce(excluded.flags, old.flags),
             learned = coalesce(excluded.learned, old.learned),

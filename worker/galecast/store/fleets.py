@@ -35,9 +35,10 @@ def names(connection: Connection, run: str) -> list[str]:
     return list(connection.scalars(select(fleets.c.fleet_id).where(fleets.c.run == run)))
 
 
-def has_waiting(connection: Connection) -> bool:
-    live = select(fleet_reports.c.period).where(fleet_reports.c.run == LIVE, ~fleet_reports.c.is_applied)
-    return connection.scalar(live.limit(1)) is not None
+def with_waiting_reports(connection: Connection) -> list[str]:
+    """The live fleets that have reports whose turn has not come."""
+    query = select(fleet_reports.c.fleet_id).where(fleet_reports.c.run == LIVE, ~fleet_reports.c.is_applied)
+    return list(connection.scalars(query.distinct()))
 
 
 def progress(connection: Connection, key: Key) -> bytes | None:

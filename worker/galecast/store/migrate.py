@@ -18,6 +18,7 @@ PUBLIC_VIEWS = (
     "farm_attention",
     "neighbours",
     "observations",
+    "portfolios",
 )
 
 log = logging.getLogger(__name__)

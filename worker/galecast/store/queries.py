@@ -1,14 +1,13 @@
 """What the commands and the report ask of the scores."""
 
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import polars as pl
 from sqlalchemy import Engine, text
 
 from galecast.errors import refuse_unknown
-from galecast.fleet.events import BASE_MODEL
-from galecast.fleet.events import MODEL as FLEET
-from galecast.store import replays
+from galecast.store import portfolios, replays
 from galecast.store.tables import LIVE
 
 # Each measure's heading, and the factor that it is shown at.
@@ -54,7 +53,7 @@ def check_run(engine: Engine, run: str, farms: list[str] | None) -> None:
 
 
 def mean_scores(engine: Engine, run: str, farms: list[str] | None = None, window: int | None = None) -> pl.DataFrame:
-    """By farm, model and step: over the whole run, or over one of the rolling windows."""
+    """Mean scores by farm, model and step, over the whole run or a rolling window. `is_portfolio` marks portfolios."""
     chosen = "run = :run AND (CAST(:farms AS text[]) IS NULL OR farm_id = ANY(:farms))"
     whole = f"""
         SELECT farm_id, model, step, sum(n) AS n, sum(crps) / sum(n) AS crps,
@@ -70,7 +69,13 @@ def mean_scores(engine: Engine, run: str, farms: list[str] | None = None, window
         SELECT farm_id, model, step, n, crps, skill, crps_mw, skill_mw, mae_mw, bias_mw FROM galecast.rolling_crps
         WHERE {chosen} AND window_days = :window ORDER BY 1, 2, 3
     """
-    return frame(engine, rolling if window else whole, run=run, farms=farms or None, window=window)
+    scores = frame(engine, rolling if window else whole, run=run, farms=farms or None, window=window)
+    with engine.connect() as connection:
+        return mark_portfolios(scores, portfolios.known_ids(connection, run))
+
+
+def mark_portfolios(scores: pl.DataFrame, portfolio_ids: Collection[str]) -> pl.DataFrame:
+    return scores.with_columns(is_portfolio=pl.col("farm_id").cast(pl.String).is_in(list(portfolio_ids)))
 
 
 class FarmStates(NamedTuple):
@@ -100,10 +105,8 @@ def latest_forecast(engine: Engine, run: str, farm_id: str) -> pl.DataFrame:
 
 
 def without_portfolios(scores: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """The farms' scores, and the portfolios'. Only a portfolio has `fleet` without the model that that builds on."""
-    model = pl.col("model").cast(pl.String)
-    is_portfolio = ((model == FLEET).any() & ~(model == BASE_MODEL).any()).over("farm_id")
-    return scores.filter(~is_portfolio), scores.filter(is_portfolio)
+    """The farms' scores, and the portfolios'."""
+    return scores.filter(is_portfolio=False), scores.filter(is_portfolio=True)
 
 
 def by_model(scores: pl.DataFrame) -> pl.DataFrame:

@@ -75,8 +75,9 @@ checkpoints = _by_farm(
     *_required(key_hash=Integer),
     *_optional(newest=Time, capacity_mw=Double, models=Text, forecast=Text, fault=Text, rebuilt=JSONB(True)),
     *_optional(recent=LargeBinary, learned=LargeBinary, actions=LargeBinary),
-    *_optional(flags=Integer, off_grid=Time, retired=Time, outlooks=LargeBinary),
+    *_optional(flags=Integer, off_grid=Time, retired=Time, outlooks=LargeBinary, findings=JSONB),
 )
+portfolio_ids = Table("portfolio_ids", metadata, _key("run", Name), _key("portfolio_id", Name))
 scored_farms = _by_farm("scored_farms", *_required(newest=Time, period_seconds=Integer), *_optional(previous_day=Time))
 outcomes = _by_farm(
     "outcomes",

@@ -13,6 +13,7 @@ TOO_LARGE = (KafkaError.MSG_SIZE_TOO_LARGE, KafkaError.RECORD_LIST_TOO_LARGE)
 AUTHENTICATION = (KafkaError._AUTHENTICATION, KafkaError.SASL_AUTHENTICATION_FAILED)
 SECRET_WORDS = ("password", "secret", "key", "config")
 
+REACHABLE = "Check that the brokers are up and can be reached."
 _NO_TRANSACTIONS = "If these brokers have no transactions, set GALECAST_DELIVERY=at-least-once."
 _FIXES = {
     **dict.fromkeys(AUTHENTICATION, "Check the GALECAST_KAFKA_SASL_ settings."),
@@ -61,7 +62,7 @@ def describe(error: object, settings: Settings) -> str:
 
 def diagnose(error: object, settings: Settings) -> Failure:
     code = code_of(error)
-    fix = _FIXES.get(code) or _SLOW_FIXES.get(code) or "Check that the brokers are up and can be reached."
+    fix = _FIXES.get(code) or _SLOW_FIXES.get(code) or REACHABLE
     patience = INCURABLE if code in _FIXES else MAY_PASS if code in _SLOW_FIXES else WILL_PASS
     return Failure(f"Kafka failed ({describe(error, settings)}). {fix.format(prefix=settings.group_prefix)}", patience)
 

@@ -1,9 +1,10 @@
 """Kafka clients, configured one way, and the questions that we ask a cluster."""
 
 import logging
+import threading
 import time
 from collections.abc import Callable, Collection, Iterable
-from contextlib import closing
+from contextlib import AbstractContextManager, closing
 from typing import Any, TypeVar
 
 from confluent_kafka import (
@@ -21,11 +22,13 @@ from confluent_kafka.admin import AdminClient, OffsetSpec
 
 from galecast.errors import Blocked, GalecastError
 from galecast.settings import Settings
-from galecast.stream.failures import AUTHENTICATION, KAFKA_ERRORS, code_of, describe, on_topic
+from galecast.stream.failures import AUTHENTICATION, KAFKA_ERRORS, REACHABLE, code_of, describe, on_topic
 from galecast.stream.oauth import load_callback
+from galecast.stream.time_limit import TimeLimitedConsumer
+from galecast.waiting import Call, waiting_for
 from galecast.wire.records import Record
 
-Client = TypeVar("Client", Consumer, Producer, AdminClient)
+Client = TypeVar("Client", TimeLimitedConsumer, Producer, AdminClient)
 Lane = tuple[str, int]  # A topic and a partition.
 LaneOffsets = dict[Lane, int]
 
@@ -40,6 +43,11 @@ _LEADER_MOVING = (
     KafkaError.OFFSET_NOT_AVAILABLE,
 )
 _NO_LEADER = KafkaError(KafkaError.LEADER_NOT_AVAILABLE, "a partition has no leader yet")
+_OFFSETS_WITHHELD = KafkaError(
+    KafkaError._TIMED_OUT,
+    "it did not give the group's offsets. If the brokers are up and this goes on, a transaction is hanging on "
+    "__consumer_offsets: end it with kafka-transactions.sh find-hanging, and then abort",
+)
 LEADER_RETRY_SECONDS = 0.2
 
 # The guarantees rest on these, so they cannot be overridden.
@@ -64,6 +72,11 @@ _CONSUMER_DEFAULTS = {
     "queued.max.messages.kbytes": 16_384,
 }
 _PRODUCER_DEFAULTS = {"enable.idempotence": True, "compression.type": "lz4", "queue.buffering.max.kbytes": 65_536}
+
+
+def waiting_for_kafka(request: str) -> AbstractContextManager[Call]:
+    """Mark calls that wait for the brokers, so that a service's probes and log show if they do not answer."""
+    return waiting_for("Kafka", request, REACHABLE)
 
 
 class Kafka:
@@ -131,9 +144,11 @@ class Kafka:
                 ) from None
             raise GalecastError(f"a GALECAST_KAFKA_ setting is wrong: {describe(error, self.settings)}.") from None
 
-    def consumer(self, group: str, on_error: Callable[[KafkaError], None] | None = None) -> Consumer:
-        callback = {"error_cb": on_error} if on_error else {}
-        return self._client(Consumer, _CONSUMER_DEFAULTS, {**_CONSUMER_RULES, "group.id": group, **callback})
+    def consumer(self, group: str, on_error: Callable[[KafkaError], None] | None = None) -> TimeLimitedConsumer:
+        rules = {**_CONSUMER_RULES, "group.id": group, **({"error_cb": on_error} if on_error else {})}
+        consumer = self._client(TimeLimitedConsumer, _CONSUMER_DEFAULTS, rules)
+        consumer.limit_seconds, consumer.in_use = self.timeout, threading.Lock()
+        return consumer
 
     def reader(self) -> Consumer:
         """A consumer for `assign`. It joins no group and commits nothing."""
@@ -177,10 +192,11 @@ class Kafka:
         level = IsolationLevel.READ_COMMITTED if committed else IsolationLevel.READ_UNCOMMITTED
         deadline = time.monotonic() + self.timeout
         while True:
-            replies = self.admin.list_offsets(request, isolation_level=level, request_timeout=self.timeout)
-            errors: dict[str, object] = {
-                at.topic: error for at, reply in replies.items() if (error := reply.exception())
-            }
+            with waiting_for_kafka("a request for offsets"):
+                replies = self.admin.list_offsets(request, isolation_level=level, request_timeout=self.timeout)
+                errors: dict[str, object] = {
+                    at.topic: error for at, reply in replies.items() if (error := reply.exception())
+                }
             if not errors:
                 offsets = {(at.topic, at.partition): reply.result().offset for at, reply in replies.items()}
                 # While a partition changes leader, the answer can be negative with no error. That is not its end.
@@ -210,7 +226,10 @@ class Kafka:
 
     def committed(self, consumer: Consumer, lanes: Iterable[Lane]) -> LaneOffsets:
         """The group's offsets, once no transaction on them is open. One that is absent or expired is negative."""
-        found = consumer.committed([TopicPartition(*lane) for lane in lanes], timeout=self.timeout)
+        try:
+            found = consumer.committed([TopicPartition(*lane) for lane in lanes], timeout=self.timeout)
+        except KafkaException as error:
+            raise KafkaException(_OFFSETS_WITHHELD) if code_of(error) == KafkaError._TIMED_OUT else error from None
         for at in found:
             if at.error:
                 raise on_topic(at.error, "Describe", at.topic)
@@ -256,7 +275,9 @@ class Sender:
                 raise on_topic(error, "Write", topic) from None
 
     def flush(self) -> None:
-        if self.producer.flush(self._patience):
+        with waiting_for_kafka("a batch of records"):
+            undelivered = self.producer.flush(self._patience)
+        if undelivered:
             raise KafkaException(KafkaError(KafkaError._TIMED_OUT, "the brokers did not take the records in time"))
         if self._failures:
             raise self._failures[0]

@@ -5,6 +5,7 @@ import pkgutil
 from collections.abc import Callable
 
 from galecast.errors import GalecastError
+from galecast.waiting import waiting_for
 
 SETTING = "GALECAST_KAFKA_OAUTH_CALLBACK"
 
@@ -24,7 +25,8 @@ def load_callback(name: str) -> Callable[[str | None], object]:
 
     def callback(config: str | None) -> object:
         try:
-            return function(config)
+            with waiting_for(name, "a request for a token", "Give that function a time limit."):
+                return function(config)
         except Exception as error:
             log.warning("%s raised %s.", name, type(error).__name__)
             raise RuntimeError(f"{name} gave no token") from None

@@ -1,14 +1,13 @@
 """Publishes a checkpointed batch together with its input offsets."""
 
 import contextlib
-import queue
-import threading
 
-from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
+from confluent_kafka import KafkaError, KafkaException, TopicPartition
 
 from galecast.errors import Blocked
 from galecast.stream.failures import TOO_LARGE, code_of
 from galecast.stream.kafka import Kafka, Sender
+from galecast.stream.time_limit import TimeLimitedConsumer, call_with_limit
 from galecast.stream.topics import record_limits
 from galecast.wire.dead_letters import cut_to_fit
 from galecast.wire.records import Offsets, Outgoing
@@ -18,7 +17,7 @@ from galecast.wire.topics import Topics
 class Publisher:
     """Lives for one assignment of partitions."""
 
-    def __init__(self, kafka: Kafka, consumer: Consumer, owner: str, predecessors: set[str]) -> None:
+    def __init__(self, kafka: Kafka, consumer: TimeLimitedConsumer, owner: str, predecessors: set[str]) -> None:
         self._kafka, self._consumer, self._timeout = kafka, consumer, 3 * kafka.timeout
         self._transactional = kafka.settings.delivery == "exactly-once"
         # Taken now: once this assignment has ended, the broker refuses offsets that carry its generation.
@@ -43,7 +42,7 @@ class Publisher:
             else:
                 self._send(outgoing)
                 self._sender.flush()
-                self._consumer.commit(offsets=positions, asynchronous=False)
+                self._consumer.commit_offsets(positions)
         except KafkaException as error:
             if code_of(error) in TOO_LARGE:
                 self._kafka.lower_record_limit()
@@ -71,24 +70,12 @@ class Publisher:
         return None
 
     def _send_offsets(self, positions: list[TopicPartition]) -> None:
-        """librdkafka overlooks this call's timeout while the coordinator is down, so it gets a thread to abandon."""
-        outcome: queue.SimpleQueue[Exception | None] = queue.SimpleQueue()
-
-        def work() -> None:
-            try:
-                self._sender.producer.send_offsets_to_transaction(positions, self._membership, self._timeout)
-            except Exception as error:
-                outcome.put(error)
-            else:
-                outcome.put(None)
-
-        threading.Thread(target=work, daemon=True).start()
-        try:
-            error = outcome.get(timeout=self._timeout)
-        except queue.Empty:
-            error = KafkaException(KafkaError(KafkaError._TIMED_OUT, "the transaction coordinator did not answer"))
-        if error:
-            raise error
+        # librdkafka overlooks this call's own timeout while the coordinator is down.
+        call_with_limit(
+            lambda: self._sender.producer.send_offsets_to_transaction(positions, self._membership, self._timeout),
+            self._timeout,
+            "the transaction coordinator did not answer",
+        )
 
     def _send(self, outgoing: dict[int, list[Outgoing]]) -> None:
         send = self._sender.send

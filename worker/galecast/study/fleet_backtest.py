@@ -10,11 +10,11 @@ import numpy as np
 from galecast.errors import GalecastError
 from galecast.farm.events import Forecasts, Observations
 from galecast.farm.feed import Inputs
-from galecast.farm.learner import Learner, NumericalFailure
+from galecast.farm.learner import Learner
 from galecast.farm.rules import Rules
 from galecast.fleet.events import BASE_MODEL, FleetOutput, Report, reports_of
 from galecast.fleet.fleet import Fleet
-from galecast.fleet.membership import MAX_FARMS, Membership
+from galecast.fleet.membership import MAX_FARMS, TOO_MANY_FARMS, Membership
 from galecast.jobs.progress import Bar
 from galecast.study.series import FarmSeries
 
@@ -49,7 +49,7 @@ def forecasts(
         )
     for fleet_id, members in fleets.items():
         if len(members) > MAX_FARMS:
-            raise GalecastError(f"a fleet may have {MAX_FARMS:,} farms. Split them by region, with GALECAST_FLEETS.")
+            raise GalecastError(TOO_MANY_FARMS)
         fleet = Fleet.new(rules)
         fleet.set_portfolios(membership.portfolios_of(fleet_id or ""))
         yield from _through(fleet, members, bar)
@@ -60,13 +60,7 @@ def _through(fleet: Fleet, farms: list[FarmSeries], bar: Bar) -> Iterator[tuple[
     for rounds in spans(farms, fleet.rules):
         output = FleetOutput([], [])
         for period, reports in rounds.items():
-            try:
-                fleet.apply(period, reports, output)
-            except NumericalFailure as error:
-                start = fleet.rules.start_of(period).isoformat()
-                raise GalecastError(
-                    f"at {start}, {error}. Check that period's readings, or leave the farm out."
-                ) from None
+            fleet.apply(period, reports, output)
         if max(rounds) + fleet.rules.steps >= fleet.rules.test_from:
             yield from output.forecasts()
         bar("Forecasting the fleet", int(max(rounds) - first + 1), int(last - first + 1))

@@ -134,6 +134,15 @@ def recent_shift(recent: Record, inputs: Floats, width: int) -> float:
 
 
 @kernel
+def _cholesky(matrix: Floats) -> Floats:
+    """The lower factor, or NaN if there is none. An exception would stop the other farms in the middle of a round."""
+    try:
+        return np.linalg.cholesky(matrix)  # type: ignore[return-value]
+    except Exception:
+        return np.full_like(matrix, np.nan)
+
+
+@kernel
 def solve(squares: Floats, by_step: Floats, width: int) -> None:
     """Steps 1, 2 to 3, 4 to 7 and so on each share a ridge, and so a factorisation."""
     decay = 0.5 ** (SOLVE_DAYS / HALF_LIFE_DAYS)
@@ -145,7 +154,7 @@ def solve(squares: Floats, by_step: Floats, width: int) -> None:
     lower: Floats = matrix
     for h in range(len(by_step)):
         if (h + 1) & h == 0:
-            lower = np.linalg.cholesky(matrix + RIDGE * (1 + RIDGE_GROWTH * h) * np.eye(width))  # type: ignore[assignment]
+            lower = _cholesky(matrix + RIDGE * (1 + RIDGE_GROWTH * h) * np.eye(width))
         step = by_step[h].view(Step)[0]
         step.products[:] *= decay
         linalg.solve(lower, width, step.products, step.weights)
