@@ -6,14 +6,18 @@ export OPENBLAS_NUM_THREADS := 1
 # The tests start many processes, and each would compile every module that it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test jars lint faults installs bench quality schemas network constraints
+.PHONY: demo quick test jars lint short-faults faults installs bench quality schemas network constraints
 
 demo: .venv/demo.stamp ## KEEP=1 leaves it running; DATA=folder streams your own data
 	@$(BIN)/galecast demo $(if $(KEEP),--keep) $(if $(DATA),--data "$(DATA)")
 
+quick: .venv/dev.stamp ## Lint, types, and every test that needs no server
+	@$(MAKE) --no-print-directory -j 3 compile-worker compile-fleet lint
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not (server or fault or long)"
+
 test: .venv/dev.stamp ## Three processes keep two cores busy, since the tests often wait for a server
 	@$(MAKE) --no-print-directory -j 3 compile-worker compile-fleet jars lint
-	$(BIN)/pytest -n 3 --dist worksteal -m "not long"
+	$(BIN)/pytest -n 3 --dist worksteal -m "not (fault or long)"
 
 # These go ahead of the tests, whose processes would each do the same work.
 compile-%: .venv/dev.stamp
@@ -27,20 +31,23 @@ lint: .venv/dev.stamp
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+short-faults: .venv/dev.stamp ## A kill, a rebalance and an outage for each service and delivery; and the upgrades
+	@$(MAKE) --no-print-directory -j 3 compile-worker compile-fleet jars
+	$(BIN)/pytest -n 3 --dist worksteal -m fault
+
 faults: .venv/dev.stamp ## SEED=n changes the input and the moments
 	FAULTS=long $(BIN)/pytest -n 2 --dist worksteal -v tests/faults tests/servers tests/integration tests/farm tests/fleet tests/test_messages.py
 
 installs: .venv/dev.stamp ## The demo, from a wheel and from this repository's git URL
 	$(BIN)/pytest -n 2 -v tests/project/test_commands.py -k installed_demo
 
-bench: .venv/dev.stamp .venv-peers/stamp .venv-quix/stamp ## Linux only; over an hour. PARTS="throughput codecs latency scale" chooses among the stream's, and ROUNDS=n shortens its throughput
-	NUMBA_CACHE_DIR=.venv-peers/numba $(PEERS)/python -m tests.benchmarks.models
-	$(BIN)/python -m tests.benchmarks.study $(if $(DATA),"$(DATA)")
-	$(BIN)/python -m tests.benchmarks.reading
-	$(BIN)/python -m tests.benchmarks.flood
-	$(BIN)/python -m tests.benchmarks.fleet
-	$(BIN)/python -m tests.benchmarks.history
-	$(BIN)/python -m tests.benchmarks.stream $(QUIX)/python $(PARTS)
+PARTS ?= models study reading throughput quix codecs latency scale flood fleet replay
+
+bench: .venv/dev.stamp ## Linux only. PARTS="throughput flood" runs only those, and ROUNDS=n repeats them n times
+	@$(MAKE) --no-print-directory -j 3 compile-worker compile-fleet jars \
+		$(if $(filter models,$(PARTS)),.venv-peers/stamp) $(if $(filter quix,$(PARTS)),.venv-quix/stamp)
+	$(if $(filter models,$(PARTS)),NUMBA_CACHE_DIR=.venv-peers/numba $(PEERS)/python -m tests.benchmarks.models)
+	$(if $(filter-out models,$(PARTS)),$(BIN)/python -m tests.benchmarks $(filter-out models,$(PARTS)))
 
 quality: .venv/dev.stamp .venv/quality.stamp ## DATA=the GB offshore folder, UNITS=the GB units folder, with the other sets beside it
 	$(BIN)/python -m tests.benchmarks.quality "$(DATA)" "$(UNITS)"
@@ -51,6 +58,7 @@ schemas: .venv/dev.stamp
 	$(BIN)/python -m galecast.wire.schemas docs/schemas
 
 network: .venv-peers/stamp ## DATA=folder. Fits online-quantile's network again, and then the fleet's, which builds on it
+	$(PEERS)/pip install --quiet jax==0.10.2 optax==0.2.9
 	NUMBA_CACHE_DIR=.venv-peers/numba $(PEERS)/python -m galecast.study.network_data own "$(DATA)"
 	NUMBA_CACHE_DIR=.venv-peers/numba $(PEERS)/python -m galecast.study.network_data fleet "$(DATA)"
 
@@ -68,7 +76,7 @@ constraints: .venv/dev.stamp ## Pins what is installed now
 # Apart, since the peers pin other versions of our dependencies, and ondil is under the GPL.
 .venv-peers/stamp: pyproject.toml
 	$(PYTHON) -m venv .venv-peers
-	$(PEERS)/pip install --quiet --editable . river==0.27.0 ondil==0.4.8 jax==0.10.2 optax==0.2.9
+	$(PEERS)/pip install --quiet --editable . river==0.27.0 ondil==0.4.8
 	touch $@
 
 # Alone, since it needs an older confluent-kafka than ours.

@@ -8,19 +8,18 @@ from pathlib import Path
 
 from tests.commands import ROOT
 
-RELEASE = "415ffa7"
-PACKAGE = "worker"  # What that release called its top-level package.
+PACKAGES = {"415ffa7": "worker", "d140d51": "galecast"}  # Each release, with the name of its top-level package.
 
 
-def release_environment():
-    """The variables under which `python -m worker` is the release. It is kept, so that its kernels compile once."""
-    folder = ROOT / ".venv-releases" / RELEASE
+def release_environment(release):
+    """The variables under which Python imports that release. It is kept, so that its kernels compile once."""
+    folder = ROOT / ".venv-releases" / release
     if not folder.is_dir():
         folder.parent.mkdir(exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder.parent) as name:
             archive, target = Path(name, "source.tar.gz"), Path(name, "installed")
-            export = subprocess.run(["git", "archive", "--prefix=source/", "-o", archive, RELEASE], cwd=ROOT)
-            assert export.returncode == 0, f"this clone lacks the release {RELEASE}. Run `git fetch --unshallow`."
+            export = subprocess.run(["git", "archive", "--prefix=source/", "-o", archive, release], cwd=ROOT)
+            assert export.returncode == 0, f"this clone lacks the release {release}. Run `git fetch --unshallow`."
             install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", target, archive]
             subprocess.run(install, check=True)
             with contextlib.suppress(OSError):  # Another test process was quicker.

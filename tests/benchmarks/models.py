@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 from ondil.distributions import Normal
@@ -61,13 +62,9 @@ def ondil():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for name, peer, target in (("bayes", river, 15), ("bayes-nu", river, 4), ("online-quantile", ondil, 1000)):
-        bulk, single, theirs = medians(5, a=lambda n=name: ours(n, False), b=lambda n=name: ours(n, True), c=peer)
+    for name, peer in (("bayes", river), ("bayes-nu", river), ("online-quantile", ondil)):
+        bulk, single, theirs = medians(partial(ours, name, False), partial(ours, name, True), peer)
         times = f"{bulk * 1e6:.2f} µs ({single * 1e6:.2f} one call a reading)"
         show(
-            f"`{name}`",
-            times,
-            f"{peer.__name__} {theirs * 1e6:.1f} µs",
-            f"{theirs / bulk:.1f} ({theirs / single:.1f})",
-            target,
+            f"`{name}`", times, f"{peer.__name__} {theirs * 1e6:.1f} µs", f"{theirs / bulk:.0f} ({theirs / single:.0f})"
         )

@@ -1,28 +1,23 @@
-"""The file reader on a plain CSV: against the release, and at ten times the size."""
+"""The file reader on a plain CSV: and on one of ten times the size."""
 
-import os
-import statistics
 import subprocess
 import sys
-import tempfile
-from pathlib import Path
 
 import numpy as np
 import polars as pl
 
-from tests.benchmarks.common import show
-from tests.release import PACKAGE, release_environment
+from tests.benchmarks.common import in_turn, show
 
-FARMS, PERIODS, ROUNDS = 10, 25_000, 3
+FARMS, PERIODS = 10, 10_000
 PROGRAM = """
 import re, sys, time
 from pathlib import Path
-from {package}.ingest import options, reader
+from galecast.ingest import options, reader
 started = time.perf_counter()
 readings = reader.read([Path(sys.argv[1])], options.ReadOptions(), 1800).readings
 seconds = time.perf_counter() - started
 peak = re.search(r"VmHWM:\\s*(\\d+)", Path("/proc/self/status").read_text())[1]  # ru_maxrss counts the parent's.
-print(seconds, int(peak) / 1024, readings["power_mw"].sum())
+print(seconds, int(peak) / 1024, len(readings))
 """
 
 
@@ -33,29 +28,17 @@ def write(path, farms):
     pl.select(farm_id=farm, period_start=start, power_mw=pl.Series(power)).write_csv(path)
 
 
-def measure(path, package="galecast", env=None):
-    command = [sys.executable, "-c", PROGRAM.format(package=package), path]
-    return tuple(
-        map(float, subprocess.check_output(command, env={**os.environ, **(env or {})}, cwd=path.parent).split())
+def measure(path):
+    seconds, megabytes, rows = map(float, subprocess.check_output([sys.executable, "-c", PROGRAM, path]).split())
+    assert rows >= FARMS * PERIODS
+    return seconds, megabytes
+
+
+def main():
+    write("small.csv", FARMS)
+    write("large.csv", 10 * FARMS)
+    small, large = (
+        np.median(side, axis=0) for side in in_turn(lambda: measure("small.csv"), lambda: measure("large.csv"))
     )
-
-
-if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as folder:
-        write(small := Path(folder, "small.csv"), FARMS)
-        write(large := Path(folder, "large.csv"), 10 * FARMS)
-        rounds = [
-            (measure(small), measure(small, PACKAGE, release_environment()), measure(large)) for _ in range(ROUNDS)
-        ]
-    ours, release, tenfold = ([*map(statistics.median, zip(*side, strict=True))] for side in zip(*rounds, strict=True))
-    assert round(ours[2]) == round(release[2])
-    for figure, unit in enumerate(("s", "MB")):
-        mine = f"{ours[figure]:.2f} {unit}"
-        show(
-            "Reading 250,000 rows",
-            mine,
-            f"{release[figure]:.2f} {unit}",
-            f"{ours[figure] / release[figure]:.2f}",
-            "1.2",
-        )
-        show("Ten times as many", f"{tenfold[figure]:.2f} {unit}", mine, f"{tenfold[figure] / ours[figure]:.1f}", "11")
+    ours, theirs = (f"{seconds:.1f} s, {megabytes:.0f} MB" for seconds, megabytes in (large, small))
+    show("Reading 1,000,000 rows", ours, f"a tenth: {theirs}", "{:.1f}, {:.1f}".format(*large / small))

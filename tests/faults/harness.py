@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import threading
 import time
@@ -14,6 +15,7 @@ from tests.site import wait_until
 LONG = os.environ.get("FAULTS") == "long"
 SEED = int(os.environ.get("SEED", "0"))
 OPTIONS = {"steps": 2, "batch_size": 60, "timeout_seconds": 3}
+SERVICES = "run", "fleet", "score"  # Each reads what those before it write.
 RELATIONS = (
     "checkpoints",
     "observations",
@@ -32,6 +34,12 @@ def _without(fields, message):
     )
 
 
+def assignment(service):
+    """The partitions that a service last said it was working on."""
+    found = re.findall(r"Working on partitions \[(.*?)\]", service.log())
+    return [int(number) for number in re.findall(r"\d+", found[-1])] if found else None
+
+
 class Trial:
     def __init__(self, new_site, periods=120, messages=None, **options):
         self._new_site, self._options = new_site, OPTIONS | options
@@ -41,6 +49,10 @@ class Trial:
             0,
         )
         self._stop_feeding, self._feeder = threading.Event(), None
+
+    def declare(self, **groups):
+        """Name fleets and portfolios, for the unbroken run too."""
+        self._options |= self.site.declare(**groups)
 
     def feed(self, count=10**9):
         self.site.send(self.messages[self._sent : self._sent + count])
@@ -79,12 +91,13 @@ class Trial:
     def await_idle(self, *services):
         def idle():
             assert all(service.poll() is None for service in services), "".join(s.log() for s in services)
-            return not any(self.site.lag(name) for name in ("run", "score") if any(name in s.args for s in services))
+            names = [name for name in SERVICES if any(name in s.args for s in services)]
+            return not any(map(self.site.lag, names))
 
         wait_until(idle, 180)
         time.sleep(0.2)
 
-    def unbroken(self):
+    def unbroken(self, with_fleet):
         """A second site, given the same records on the same partitions with the same timestamps."""
         site = self._new_site(**{**self._options, "init": False, "batch_size": 5000})
         for topic in site.topics.all_inputs:
@@ -95,14 +108,18 @@ class Trial:
             for r in self.site.records(source):
                 producer.produce(target, r.value(), r.key(), r.partition(), timestamp=r.timestamp()[1])
             assert producer.flush(60) == 0
-        site.process([])
+        site.run()
+        if with_fleet:
+            site.fleet()
+        site.score()
         return site
 
-    def verify(self, repeats_allowed=False, relations=RELATIONS, newer=()):
+    def verify(self, repeats_allowed=False, relations=RELATIONS, newer=(), with_fleet=False):
         """`newer` are the fields and columns that an earlier release did not write."""
         self.site.score()
-        expected = self.unbroken()
-        for ours, theirs in zip([*self.site.topics][2:], [*expected.topics][2:], strict=True):
+        expected = self.unbroken(with_fleet)
+        for name in ("forecasts", "shadow", "observations", "dead_letters", *["fleet_forecasts"] * with_fleet):
+            ours, theirs = getattr(self.site.topics, name), getattr(expected.topics, name)
             seen, wanted = (
                 Counter(_without(newer, r.value()) for r in site.records(t))
                 for site, t in ((self.site, ours), (expected, theirs))

@@ -9,15 +9,10 @@ import httpx
 import psutil
 import pytest
 
-from tests.faults.harness import LONG, SEED, Trial
+from tests.faults.harness import LONG, SEED, Trial, assignment
 from tests.site import wait_until
 
 GAPS = ["in_database_transaction", "database_committed", "records_sent", "offsets_sent", "kafka_committed"]
-
-
-def assignment(service):
-    found = re.findall(r"Working on partitions \[(.*?)\]", service.log())
-    return [int(number) for number in re.findall(r"\d+", found[-1])] if found else None
 
 
 @pytest.mark.long
@@ -37,6 +32,7 @@ def test_kills_at_random_moments(new_site):
     trial.verify()
 
 
+@pytest.mark.fault
 @pytest.mark.parametrize("name", ["run", "score"] if LONG else ["run"])
 def test_a_kill_at_each_gap_between_the_two_commits(new_site, name):
     trial = Trial(new_site)

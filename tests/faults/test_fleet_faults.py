@@ -6,8 +6,9 @@ import time
 import pytest
 
 from tests.data import fleet
-from tests.faults.test_faults import GAPS, assignment
-from tests.integration.test_fleet_service import declare, quantiles
+from tests.faults.harness import assignment
+from tests.faults.test_faults import GAPS
+from tests.integration.test_fleet_service import quantiles
 from tests.site import wait_until
 
 FLEETS = {"north": ["F0", "F1", "F2"], "south": ["F3", "F4"], "west": ["F5", "F6"]}
@@ -15,7 +16,7 @@ FLEETS = {"north": ["F0", "F1", "F2"], "south": ["F3", "F4"], "west": ["F5", "F6
 
 def prepared(new_site):
     site = new_site(steps=2, batch_size=40, timeout_seconds=3, fleet_wait_seconds=3600)
-    declare(site, fleets=FLEETS, portfolios={"book": ["F0", "F2"]})
+    site.declare(fleets=FLEETS, portfolios={"book": ["F0", "F2"]})
     site.send(fleet(7, 400))
     site.run()
     return site

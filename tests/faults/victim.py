@@ -1,6 +1,7 @@
 """A real service with a fault or a defect put in: `python -m tests.faults.victim run`. The product has no such hooks.
 
-FAULT is `what@where`, and strikes the second time that the place is reached. DEFECT takes out a safeguard.
+FAULT is `what@where`, and strikes the second time that the place is reached; `dawdle` strikes every time.
+DEFECT takes out a safeguard.
 """
 
 import os
@@ -22,6 +23,8 @@ reached = 0
 def strike(where):
     global reached
     reached += where == WHERE
+    if where == WHERE and WHAT == "dawdle":
+        return time.sleep(0.2)
     if where == WHERE and reached == 2:
         print(f"struck at {where}", flush=True)
         if WHAT == "stall":  # Only this thread stops, so heartbeats go on and it is the poll interval that runs out.

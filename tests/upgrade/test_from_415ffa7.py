@@ -1,46 +1,44 @@
-"""What the release stored opens whole, and what it offered is still there."""
+"""This build takes over from release 415ffa7, whose package was named `worker`."""
 
-import json
-import os
 import signal
-import subprocess
-import sys
 
-from tests.commands import ROOT
+import pytest
+
+from galecast.store.migrate import PUBLIC_VIEWS
 from tests.data import untidy
 from tests.faults.harness import RELATIONS, Trial
-from tests.release import PACKAGE, RELEASE, release_environment
+from tests.release import release_environment
 
-VIEWS = ("scores", "daily_scores", "rolling_crps", "reliability", "latest_forecasts", "farm_state", "farm_attention")
 NEWER = ("flags", "skill_mw", "mae_mw", "bias_mw", "p10_mw", "median_mw", "p90_mw")
 MODELS = ("online-quantile", "persistence", "rls", "nr", "bayes-nu")
 
 
-def release(site, *arguments, module=PACKAGE, status=0):
-    process = site.spawn(*arguments, module=module, env=release_environment())
+def release(site, *arguments, module="worker", status=0):
+    process = site.spawn(*arguments, module=module, env=release_environment("415ffa7"))
     assert process.wait(300) == status, process.log()
 
 
 def view_columns(site):
     query = """SELECT table_name, column_name, ordinal_position, udt_name FROM information_schema.columns
                WHERE table_schema = 'galecast' AND table_name = ANY(%s)"""
-    return set(site.sql(query, list(VIEWS)))
+    return set(site.sql(query, list(PUBLIC_VIEWS)))
 
 
 def contents(site, columns):
     """Every run's rows, in these columns. A sum's last digits depend on the order of its terms."""
     found = {}
-    for view in set(VIEWS) - {"farm_attention"}:  # Which holds nothing of its own, and no longer lists shadows.
+    for view in {column.table_name for column in columns} - {"farm_attention"}:  # That one holds nothing of its own.
         names = ", ".join(sorted(f'"{column.column_name}"' for column in columns if column.table_name == view))
         rows = site.sql(f"SELECT {names} FROM galecast.{view}")
         found[view] = sorted(str([f"{v:.9g}" if isinstance(v, float) else v for v in row]) for row in rows)
     return found
 
 
+@pytest.mark.fault
 def test_this_build_takes_over_from_a_killed_release(new_site):
     # Late bids change the forecasts that follow them, which they did not in the release. Offers do not.
     trial = Trial(new_site, messages=untidy(9, 260, side="offer"), init=False, shadow_models=MODELS)
-    site, dying = trial.site, {"module": "tests.upgrade.dying_release", "status": -signal.SIGKILL}
+    site, dying = trial.site, {"module": "tests.upgrade.dying_415ffa7", "status": -signal.SIGKILL}
     release(site, "init")
     trial.feed(1600)
     release(site, "run", "--exit-at-end")
@@ -76,29 +74,3 @@ def test_this_build_takes_over_from_a_killed_release(new_site):
     since = [f for f in site.read(site.topics.forecasts) if (f["farm_id"], f["origin"], f["revision"]) not in published]
     assert len(since) > 600 and not any(forecast["warming_up"] for forecast in since)
     trial.verify(relations=set(RELATIONS) - {"checkpoints", "observations"}, newer=NEWER)
-
-
-def facts(package, env):
-    command = [sys.executable, ROOT / "tests/upgrade/surface.py", package]
-    return set(json.loads(subprocess.check_output(command, env={**os.environ, **env})))
-
-
-def test_every_command_option_and_setting_of_the_release_exists():
-    released = facts(PACKAGE, release_environment())
-    assert "galecast replay --order hindsight" in released and "setting steps = 12" in released
-    assert released - facts("galecast", {}) == set()
-
-
-def test_every_message_field_of_the_release_exists_and_inputs_need_no_more():
-    for name in ("metering", "balancing", "forecast", "observation"):
-        path = f"docs/schemas/{name}.schema.json"
-        released = json.loads(subprocess.check_output(["git", "show", f"{RELEASE}:{path}"], cwd=ROOT))["$defs"]
-        current = json.loads((ROOT / path).read_text())["$defs"]  # Another test holds these files to the code.
-        for kind, old in released.items():
-            new = current[kind]
-            for field, rules in old["properties"].items():
-                assert {**new["properties"][field], "description": ""} == {**rules, "description": ""}, (kind, field)
-            if name in ("metering", "balancing"):
-                assert set(new["required"]) <= set(old["required"])
-            else:
-                assert set(new["required"]) >= set(old["required"])

@@ -1,0 +1,59 @@
+"""One reading for every farm at once, timed from the send to a subscriber."""
+
+import json
+import time
+
+import numpy as np
+
+from galecast.farm.farm import Farm
+from galecast.farm.rules import Rules
+from galecast.local.simulate import simulated_power
+from galecast.store import farms
+from tests.benchmarks.common import new_site, peak_megabytes, show, subscriber
+from tests.benchmarks.throughput import bare_loop, start_worker
+from tests.data import reading, readings
+
+PAST = 1000
+WARM_UP = 2  # The first bursts load the farms and open connections.
+
+
+def store_trained_farms(site, count, power):
+    farm = Farm("", Rules.of(site.settings))
+    farm.apply(readings(power), publish=False)
+    for first in range(0, count, 500):
+        rows = []
+        for index in range(first, min(first + 500, count)):
+            farm.farm_id, farm.base_changed, farm.actions_changed = f"F{index}", True, True
+            rows.append(farms.row_of(farm))
+        with site.engine.begin() as connection:
+            farms.save(connection, "live", rows)
+
+
+def bursts(stack, start, count, rounds):
+    """Each forecast's delay in seconds, by burst; and the worker's peak memory."""
+    power, delays = simulated_power(PAST + WARM_UP + rounds, 100, 0), []
+    with new_site(stack) as site, subscriber(site, site.topics.forecasts) as consumer:
+        store_trained_farms(site, count, power[:PAST])
+        process, producer = start(site), site.producer()
+        for index in range(PAST, len(power)):
+            values = {f"F{i}": json.dumps(reading(f"F{i}", index, power[index])) for i in range(count)}
+            time.sleep(0.3)
+            sent = time.perf_counter()
+            for key, value in values.items():
+                producer.produce(site.topics.metering, value, key)
+            producer.flush()
+            delays.append([consumer.poll(120).error() or time.perf_counter() - sent for _ in range(count)])
+        return np.array(delays[WARM_UP:]), peak_megabytes(process)
+
+
+def latency(stack):
+    ours, bare = (
+        1000 * np.quantile(bursts(stack, start, 128, 30)[0], 0.99) for start in (start_worker, bare_loop(stack))
+    )
+    show("Burst of 128 farms, p99", f"{ours:.0f} ms", f"the bare loop: {bare:.0f} ms", f"{ours / bare:.1f}")
+
+
+def scale(stack):
+    (small, _), (large, memory) = (bursts(stack, start_worker, count, 5) for count in (1000, 10_000))
+    small, large = (np.median(delays.max(axis=1)) for delays in (small, large))
+    show("Burst of 10,000 farms", f"{large:.2f} s, {memory:.0f} MB", f"1,000: {small:.2f} s", f"{large / small:.1f}")

@@ -1,0 +1,80 @@
+"""This build takes over from release d140d51, with a fleet, a portfolio, outlooks and finer readings in mid-stream."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+
+import polars as pl
+import pytest
+
+from tests.commands import ROOT
+from tests.data import action, fleet, reading, with_aids
+from tests.faults.harness import Trial
+from tests.release import release_environment
+from tests.upgrade.test_from_415ffa7 import contents, view_columns
+
+RELEASE = "d140d51"
+pytestmark = pytest.mark.fault
+
+
+def release(site, *arguments, module="galecast", status=0):
+    process = site.spawn(*arguments, module=module, env=release_environment(RELEASE))
+    assert process.wait(300) == status, process.log()
+
+
+def test_this_build_takes_over_from_the_killed_release(new_site):
+    # F3 is outside the fleet, since only it has late records, and what a fleet makes of those depends on timing.
+    # F2 goes first in each period, so that the release can stop among its finer readings with every period whole.
+    readings = sorted(fleet(5, 330), key=lambda message: (message["period_start"], message["farm_id"] != "F2"))
+    messages = with_aids([reading("F0", 0, "lots"), *readings], is_ever_late=False)
+    messages.insert(1400, action("F3", 180, -5.0))
+    trial = Trial(new_site, messages=messages, init=False, fleet_wait_seconds=3600)
+    trial.declare(fleets={"north": ["F0", "F1", "F2", "F4"]}, portfolios={"book": ["F0", "F2"]})
+    site, dying = trial.site, {"module": "tests.upgrade.dying_d140d51", "status": -signal.SIGKILL}
+    release(site, "init")
+    # The release stops with finer readings of F2 waiting for the rest of their period.
+    trial.feed(
+        next(i for i, m in enumerate(messages) if i > 1500 and m.get("period_start", "").endswith(":10:00+00:00"))
+    )
+    for service in ("run", "fleet", "score"):
+        release(site, service, "--exit-at-end")
+    trial.feed(300)
+    release(site, "run", "--exit-at-end")
+    release(site, "fleet", **dying)
+    trial.feed(300)
+    release(site, "run", **dying)
+    unpublished = site.sql("SELECT DISTINCT service FROM galecast.progress WHERE outgoing IS NOT NULL ORDER BY 1")
+    assert unpublished == [("fleet",), ("run",)]
+    assert site.sql("SELECT 1 FROM galecast.fleet_bases") and site.sql("SELECT 1 FROM galecast.fleet_reports")
+    site.sql("CREATE VIEW public.a_users_own AS SELECT * FROM galecast.farm_attention")
+    columns = view_columns(site)
+    stored = contents(site, columns)
+
+    site.cli("init")
+    assert view_columns(site) >= columns and contents(site, columns) == stored
+    assert site.sql("SELECT * FROM public.a_users_own")
+    assert site.sql("SELECT * FROM galecast.portfolios") == [("live", "book")]
+
+    trial.feed()
+    site.run()
+    site.fleet()
+    trial.verify(with_fleet=True)
+
+
+def test_a_program_written_against_the_five_public_names_gives_what_it_gave(tmp_path):
+    messages = with_aids(fleet(4, 200), is_ever_late=False)
+    readings = [m for m in messages if "points" not in m and m["farm_id"] != "F2"]
+    points = [{**m, **point, "points": None} for m in messages for point in m.get("points", ())]
+    pl.DataFrame(readings, infer_schema_length=None).write_parquet(tmp_path / "metering.parquet")
+    pl.DataFrame(points).drop("points").write_csv(tmp_path / "outlooks.csv")
+    pl.DataFrame([action("F1", 150, -5.0)]).write_csv(tmp_path / "balancing.csv")
+
+    def output(env):
+        command = [sys.executable, ROOT / "tests/upgrade/users_program.py", tmp_path]
+        return json.loads(subprocess.check_output(command, env={**os.environ, **env}))
+
+    before, now = output(release_environment(RELEASE)), output({})
+    assert len(before["forecasts.q0.5"]) > 1000 and "p" in before["scores.farm_id"] and "'F0'" in before["refusal"]
+    assert {name: now[name] for name in before} == before
