@@ -51,11 +51,12 @@ bench: .venv/dev.stamp ## Linux only. PARTS="throughput flood" runs only those, 
 
 quality: .venv/dev.stamp .venv/quality.stamp ## DATA=the GB offshore folder, UNITS=the GB units folder, with the other sets beside it
 	$(BIN)/python -m tests.benchmarks.quality "$(DATA)" "$(UNITS)"
-	$(BIN)/python -m tests.benchmarks.aids "$(DATA)/.."
+	$(BIN)/python -m tests.benchmarks.covariates "$(DATA)/.."
 	$(BIN)/python -m tests.benchmarks.neighbours "$(DATA)/.."
 
 schemas: .venv/dev.stamp
 	$(BIN)/python -m galecast.wire.schemas docs/schemas
+	$(BIN)/python -m tests.project.write_keywords
 
 network: .venv-peers/stamp ## DATA=folder. Fits online-quantile's network again, and then the fleet's, which builds on it
 	$(PEERS)/pip install --quiet jax==0.10.2 optax==0.2.9

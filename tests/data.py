@@ -10,9 +10,8 @@ import numpy as np
 import pytest
 
 from galecast.farm.events import Reading
-from galecast.farm.feed import Inputs
-from galecast.farm.learner import Learner
-from galecast.farm.outlooks import Outlooks
+from galecast.farm.farm import Farm
+from galecast.farm.readings import from_power
 from galecast.farm.rules import Rules
 from galecast.local.simulate import simulated_power, simulated_speeds
 from galecast_models.levels import LEVELS
@@ -41,7 +40,7 @@ def outlook(farm, index, speeds, source="model", **more):
     return {"farm_id": farm, "source": source, "available_at": at(index), "points": points, **more}
 
 
-def with_aids(messages, seed=0, is_ever_late=True):
+def with_covariates(messages, seed=0, is_ever_late=True):
     """F0 gets outlooks, some of them late; F1 gets parts_mw; and F2 sends its finer readings one by one."""
     rng, found = random.Random(seed), []
     speeds = simulated_speeds(simulated_power(2000, 100, 0), 100, seed)
@@ -87,8 +86,8 @@ def readings(power, capacity=math.nan, start=0):
 
 
 def forecast(model, power, capacity=100.0, period=None, **changes):
-    """One model's published values from every origin, through the live learner."""
+    """One model's published values from every origin, through the live farm."""
     rules, n = replace(RULES, models=(model,), **changes), len(power)
     period = FIRST + np.arange(n) if period is None else period
-    sizes, issued = Learner().advance(rules, Inputs.plain(period, np.array(power, float), capacity), Outlooks(), n)
-    return sizes, issued[model]
+    [issued] = Farm("F", rules).apply_rows(from_power(period, np.array(power, float), capacity)).forecasts
+    return issued.capacity, issued

@@ -145,11 +145,11 @@ class Site:
             print(*process.args[2:], process.log()[-3000:])  # pytest shows this only for a test that has failed.
         self.engine.dispose()
         self.administer(f"DROP DATABASE IF EXISTS {self.name} WITH (FORCE)")
-        self.kafka.admin.delete_topics(list(self.topics.every))[self.topics.metering].exception()
+        self.kafka.admin.delete_topics(list(self.topics.every))[self.topics.by_kind["metering"]].exception()
 
     def producer(self, **config):
         usual = {"bootstrap.servers": self.stack.kafka.address, "partitioner": "murmur2_random", "log_level": 0}
-        return self._connected(Producer(usual | config), self.topics.metering)
+        return self._connected(Producer(usual | config), self.topics.by_kind["metering"])
 
     @staticmethod
     def _connected(client, topic):
@@ -166,7 +166,7 @@ class Site:
         )
         for message in messages:
             kind = "balancing" if "side" in message else "outlooks" if "points" in message else "metering"
-            topic = getattr(self.topics, kind)
+            topic = self.topics.by_kind[kind]
             if topic != previous:
                 assert producer.flush(60) == 0
                 time.sleep(0.002)
@@ -187,9 +187,11 @@ class Site:
         while time.monotonic() < deadline:
             with suppress(KafkaException):  # A broker that has just restarted has no leaders yet.
                 known = kafka.admin.list_topics(timeout=30).topics
-                lanes = [(topic, number) for topic in known.keys() & topics for number in known[topic].partitions]
-                written = written or kafka.ends(lanes, committed=False)
-                if all(end >= written[lane] for lane, end in kafka.ends(written).items()):
+                topic_partitions = [
+                    (topic, number) for topic in known.keys() & topics for number in known[topic].partitions
+                ]
+                written = written or kafka.ends(topic_partitions, committed=False)
+                if all(end >= written[topic_partition] for topic_partition, end in kafka.ends(written).items()):
                     return
             time.sleep(0.01)
 

@@ -11,11 +11,10 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import galecast
-from galecast.api import Reading
-from galecast.ingest.options import ReadOptions
 from galecast.local.simulate import simulated_power, simulated_speeds
 from tests.commands import ROOT
 from tests.data import action, at, fleet, outlook
+from tests.project import write_keywords
 from tests.site import galecast as command
 
 
@@ -119,7 +118,7 @@ def test_the_surface_is_declared_and_has_every_reading_option():
     # A dataclass with no docstring is given its signature as one, which does not end as a sentence does.
     assert all(getattr(galecast, name).__doc__.strip().endswith(".") for name in galecast.__all__)
     assert not hasattr(galecast, "Settings")
-    assert list(Reading.__annotations__) == [field.name for field in dataclasses.fields(ReadOptions)]
+    assert write_keywords.PATH.read_text() == write_keywords.source(), "run `make schemas`"
 
 
 def test_the_example_in_the_docs(folder):

@@ -2,6 +2,7 @@ import json
 from dataclasses import replace
 from functools import cache
 from itertools import product
+from typing import get_args
 
 import msgspec
 import numpy as np
@@ -20,7 +21,9 @@ from galecast.wire.decode import InputDecoder
 from galecast.wire.decode_outputs import OutputDecoder, read_forecast
 from galecast.wire.dialects import CONNECT_DECIMAL, key_text
 from galecast.wire.forecast_messages import ForecastMessages
-from galecast.wire.messages import Forecast, Observation
+from galecast.wire.input_events import TO_EVENT
+from galecast.wire.input_kinds import INPUT_KINDS
+from galecast.wire.messages import Forecast, Input, Observation
 from galecast.wire.records import Record
 from galecast.wire.render import render_forecasts, render_observations
 from galecast.wire.topics import Topics
@@ -47,7 +50,7 @@ def test_unknown_fields_and_any_zone_are_accepted():
 @pytest.mark.parametrize(("plain", "written"), DIALECTS)
 def test_each_dialect_gives_the_plain_forms_event(plain, written):
     topic = "wind.balancing" if "side" in plain else "wind.metering"
-    assert decode(written, topic=topic)[1]._replace(source=0) == decode(plain, topic=topic)[1]._replace(source=0)
+    assert decode(written, topic=topic)[1]._replace(record=0) == decode(plain, topic=topic)[1]._replace(record=0)
 
 
 @pytest.mark.parametrize(
@@ -256,3 +259,10 @@ def test_a_faulty_forecast_among_alike_ones_is_refused_alone(good, bad, reason):
     expected, refused = decoded(spaced)
     assert len(expected) == 2 and not refused
     assert decoded([first, second.replace(good, bad), third]) == (expected, [(1, reason)])
+
+
+def test_every_kind_of_input_has_a_topic_setting_an_event_and_a_time_to_check():
+    assert {kind.message for kind in INPUT_KINDS} == set(TO_EVENT) == set(get_args(Input))
+    for kind in INPUT_KINDS:
+        assert Topics.of(Settings(**{f"{kind.name}_topic": "theirs"})).by_kind[kind.name] == "theirs"
+        assert kind.time_field in kind.message.__struct_fields__

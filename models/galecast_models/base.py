@@ -1,7 +1,6 @@
-"""The interface that every model implements."""
+"""The arrays that models take and give, and the few helpers that every model uses."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,85 +36,74 @@ class Series(NamedTuple):
         return Series(self.period[start:end], self.power[start:end], self.capacity[start:end], self.periods_per_day)
 
 
-class State(NamedTuple):
-    """What a model has learned, as it is stored. Each model names the places with record types of its own.
+@dataclass
+class State:
+    """What a model has learned, as it is stored. Each model lays record types of its own over these arrays."""
 
-    `by_step` has a row a step, so that the horizon can change without loss.
-    """
+    shared: Floats  # What all steps have in common.
+    by_step: Floats  # One row for each step, so that the horizon can change without loss.
+    by_name: dict[str, Floats] = field(default_factory=dict)  # Arrays that are added as covariates appear.
 
-    shared: Floats
-    by_step: Floats
+    @property
+    def steps(self) -> int:
+        return len(self.by_step)
 
     def copy(self) -> "State":
-        return State(self.shared.copy(), self.by_step.copy())
+        by_name = {name: array.copy() for name, array in self.by_name.items()}
+        return State(self.shared.copy(), self.by_step.copy(), by_name)
+
+    def first_steps(self, steps: int) -> "State":
+        """A view of this state for a horizon that may be shorter. What the view learns, this state learns."""
+        return State(self.shared, self.by_step[:steps], self.by_name)
 
 
-# A period's finer readings, each less the period's mean, in MW: the last; the means of the last and first thirds; and
-# the typical change from one to the next. All are NaN where there are none.
+# A period's finer readings are its parts. Models see four features of them, in MW: the last part and the means of the
+# last and first thirds, each less the period's mean; and the typical change from one part to the next.
 LAST_PART, LAST_THIRD, FIRST_THIRD, PART_CHANGE = range(4)
-PART_FACTS = 4
+PART_FEATURES = 4
 # What a source says of a period: speed or power, the direction in radians, and the value in the run before.
 VALUE, DIRECTION, EARLIER = range(3)
 MARGIN = 3  # An outlook is seen from this many periods before the origin to this many after the last step.
 
 
 class Outlook(NamedTuple):
+    """One source's forecast of wind or power, as it was known at each of some origins."""
+
     source: str
     is_power: bool
-    points: Floats  # [origin, period]: as known at that origin, and NaN where the source has not said.
+    points: Floats  # Indexed by origin and period, and NaN where the source has not said.
 
 
-class Aids(NamedTuple):
-    """What else is known at each of some readings."""
+class Covariates(NamedTuple):
+    """The finer readings and outlooks that were known at each of some readings."""
 
-    parts: Floats  # [origin]: PART_FACTS.
+    parts: Floats  # One row of PART_FEATURES for each reading, which is NaN if it has no finer readings.
     outlooks: list[Outlook]  # In order of source.
 
-    def rows(self, rows: slice) -> "Aids":
-        return Aids(self.parts[rows], [each._replace(points=each.points[rows]) for each in self.outlooks])
+    def rows(self, start: int, end: int) -> "Covariates":
+        outlooks = [each._replace(points=each.points[start:end]) for each in self.outlooks]
+        return Covariates(self.parts[start:end], outlooks)
 
 
-AidState = dict[str, Floats]  # What a model has learned from aids, in arrays that it names. Empty until there are any.
+class NewReadings(NamedTuple):
+    """Readings for a model to learn: the rows of `series` from `first` on. The rows before those serve as lags."""
 
+    series: Series
+    first: int = 0
+    covariates: Covariates | None = None  # One row for each new reading.
 
-# A State and a Series end to end. Numba takes longer to type a named tuple than a model takes to learn a reading, so
-# this is how they enter a kernel.
-Arrays = tuple[Floats, Floats, Ints, Floats, Floats, float]
+    @property
+    def size(self) -> int:
+        return len(self.series.period) - self.first
 
-
-@inline
-def named(arrays: Arrays) -> tuple[State, Series]:
-    shared, by_step, period, power, capacity, periods_per_day = arrays
-    return State(shared, by_step), Series(period, power, capacity, periods_per_day)
-
-
-@dataclass(frozen=True)
-class Model:
-    """A forecasting method.
-
-    `start(steps)` is the state of a new farm, and `kernel` does the work of `run`. `fit(series, steps)`, if there is
-    one, replaces the state when the training period ends. Raise `version` when the state's layout or meaning changes.
-    `run_aided`, if there is one, stands in for `run` on a farm that has aids, which line up with rows `first:`.
-    """
-
-    name: str
-    start: Callable[[int], State]
-    kernel: Callable[[Arrays, int, Floats, Floats], None]
-    describe: Callable[[State], Parameters]
-    fit: Callable[[Series, int], State] | None = None
-    version: int = 1
-    run_aided: Callable[[State, AidState, Series, Aids, int, Floats, Floats], None] | None = None
-
-    def run(self, state: State, series: Series, first: int, z: Floats, out: Floats) -> None:
-        """Learn rows `first:` of the series in order, changing the state in place. Earlier rows are lags.
-
-        For each of the last `len(out)` rows, write `out[row, step]`: the quantiles at the normal scores `z` as
-        fractions of capacity, then P_ZERO and P_FULL.
-        """
-        self.kernel(state + series, first, z, out)
+    def between(self, start: int, end: int) -> "NewReadings":
+        """The readings in rows `start` to `end` of the series, with their lags and covariates."""
+        covariates = self.covariates and self.covariates.rows(start - self.first, end - self.first)
+        return NewReadings(self.series.rows(0, end), start, covariates)
 
 
 def floats_in(record_type: np.dtype[Any]) -> int:
+    """How many floats one record of this type takes."""
     return record_type.itemsize // 8
 
 
@@ -126,15 +114,11 @@ def clip(value: float, low: float, high: float) -> float:
 
 @inline
 def rescale(power: float, capacity: float) -> float:
+    """Power as a fraction of capacity, kept just inside the bounds."""
     return clip(power / capacity, EPSILON, 1 - EPSILON)
 
 
 @inline
 def has_lags(period: Ints, row: int, lags: int) -> bool:
+    """Whether the `lags` periods before this row all have a reading."""
     return bool(row >= lags and period[row] - period[row - lags] == lags)
-
-
-@inline
-def row_in(out: Floats, series: Series, row: int) -> int:
-    """Where the forecast from this row of the series goes. Negative if it is not wanted."""
-    return row - len(series.period) + len(out)

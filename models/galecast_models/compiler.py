@@ -20,7 +20,10 @@ F = TypeVar("F", bound=Callable[..., object])
 
 
 def kernel(function: F) -> F:
-    """Compile on first use. No fast-math: a result must not depend on how a series was cut into calls."""
+    """A decorator that compiles a function on first use, and caches the result.
+
+    It does not use fast-math, because a result must not depend on how a series was cut into calls.
+    """
     compiled = numba.njit(nogil=True, error_model="numpy")(function)
     usual = numba.config.CACHE_LOCATOR_CLASSES
     numba.config.CACHE_LOCATOR_CLASSES = ",".join(f"{__name__}.{place.__name__}" for place in _PLACES)
@@ -33,13 +36,21 @@ def kernel(function: F) -> F:
 
 
 def inline(function: F) -> F:
-    """A small piece of a kernel, compiled into its callers: a call that passes arrays costs more than its body."""
+    """A decorator for a small function that is compiled into its callers, since passing arrays would cost more."""
     return cast(F, numba.njit(error_model="numpy", forceinline=True)(function))
 
 
 def leaf(function: F) -> F:
-    """As `inline`, for a piece that makes and returns no array. It need not count references to those it is given."""
+    """A decorator like `inline`, for a function that makes no array, and so need not count references to any."""
     return cast(F, numba.njit(error_model="numpy", forceinline=True, _nrt=False)(function))
+
+
+def template(function: F) -> F:
+    """A decorator for a function that takes compiled functions as arguments.
+
+    Its body is copied into each caller before types are inferred, because Numba cannot cache a kernel otherwise.
+    """
+    return cast(F, numba.njit(error_model="numpy", inline="always")(function))
 
 
 @cache
@@ -83,7 +94,7 @@ class _StampedWithImports:
 
 
 class _InChosenFolder(_StampedWithImports, caching.UserProvidedCacheLocator):  # type: ignore[misc]
-    """NUMBA_CACHE_DIR, if that is set."""
+    """The cache folder that NUMBA_CACHE_DIR names, if that is set."""
 
 
 class _BesideTheSource(_StampedWithImports, caching.InTreeCacheLocator):  # type: ignore[misc]

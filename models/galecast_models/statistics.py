@@ -10,6 +10,8 @@ from galecast_models.base import Floats
 
 
 class Boxplot(NamedTuple):
+    """A functional boxplot of some curves."""
+
     depth: Floats
     outlier: NDArray[np.bool_]
     median: Floats

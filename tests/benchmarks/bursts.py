@@ -40,7 +40,7 @@ def bursts(stack, start, count, rounds):
             time.sleep(0.3)
             sent = time.perf_counter()
             for key, value in values.items():
-                producer.produce(site.topics.metering, value, key)
+                producer.produce(site.topics.by_kind["metering"], value, key)
             producer.flush()
             delays.append([consumer.poll(120).error() or time.perf_counter() - sent for _ in range(count)])
         return np.array(delays[WARM_UP:]), peak_megabytes(process)

@@ -29,7 +29,9 @@ def flood_and_probe(site, topic, flood, other_periods):
         waits, remaining, sent, due = [], len(flood), None, 0.0
         while remaining or sent:
             if not sent and time.perf_counter() > due:
-                producer.produce(site.topics.metering, json.dumps(reading(OTHER, next(other_periods), 50.0)), OTHER)
+                producer.produce(
+                    site.topics.by_kind["metering"], json.dumps(reading(OTHER, next(other_periods), 50.0)), OTHER
+                )
                 sent = time.perf_counter()
                 producer.flush()
             for record in consumer.consume(1000, 0.02):
@@ -52,9 +54,9 @@ def main(stack):
         for first in range(HISTORY, HISTORY + ROUNDS * DAY, DAY):
             day = [(farm, i) for i in range(first, first + DAY) for farm in FARMS]
             readings = [reading(farm, i, power[farm][i]) for farm, i in day]
-            new.append(flood_and_probe(site, site.topics.metering, readings, other_periods))
+            new.append(flood_and_probe(site, site.topics.by_kind["metering"], readings, other_periods))
             actions = [action(farm, i, 1.0, "offer", action_id="late") for farm, i in day]
-            late.append(flood_and_probe(site, site.topics.balancing, actions, other_periods))
+            late.append(flood_and_probe(site, site.topics.by_kind["balancing"], actions, other_periods))
     for column, work in enumerate(("A day of late actions: time to clear", "Another farm's longest wait")):
         ours, theirs = ([each[column] for each in side] for side in (late, new))
         against = f"new readings: {statistics.median(theirs):.2f} s"

@@ -11,7 +11,7 @@ from river.linear_model import BayesianLinearRegression
 from scipy.special import logit, ndtri
 
 from galecast.local.simulate import simulated_power
-from galecast_models.base import Series
+from galecast_models.base import NewReadings, Series
 from galecast_models.levels import LEVELS
 from galecast_models.paper import ar_fit
 from galecast_models.registry import MODELS
@@ -27,12 +27,12 @@ LAGS = np.column_stack([np.roll(Y, lag) for lag in range(1, ORDER + 1)])
 
 def ours(name, singly):
     model = MODELS[name]
-    state, out = (model.fit or (lambda _, steps: model.start(steps)))(PAST, 1), np.empty((N - TRAINING, 1, len(Z) + 2))
-    windows = [SERIES.rows(i - 6, i + 1) for i in range(TRAINING, N)] if singly else [SERIES]
-    first, out = (6, out[:1]) if singly else (TRAINING, out)
+    state = model.fit(PAST, 1) if model.fit else model.start(1)
+    one_by_one = (NewReadings(SERIES.rows(i - 6, i + 1), 6) for i in range(TRAINING, N))
+    calls = list(one_by_one) if singly else [NewReadings(SERIES, TRAINING)]
     started = time.perf_counter()
-    for series in windows:
-        model.run(state, series, first, Z, out)
+    for readings in calls:
+        model.update_and_predict(state, readings, Z)
     return (time.perf_counter() - started) / (N - TRAINING)
 
 

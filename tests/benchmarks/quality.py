@@ -12,6 +12,7 @@ from galecast.farm import feed
 from galecast.farm.events import Action, Reading
 from galecast.farm.farm import Farm
 from galecast.farm.flags import BROKEN_FEED, NAMES
+from galecast.farm.readings import CORRECTED, DECLARED, METERED, from_power, inputs
 from galecast.farm.rules import Rules
 from galecast.ingest.options import ReadOptions
 from galecast.ingest.reader import read
@@ -33,14 +34,14 @@ def period(year, month=1):
 
 def between(farm, start, end):
     rows = slice(*farm.period.searchsorted([start, end]))
-    return FarmSeries.of(farm.farm_id, farm.inputs.rows(rows), farm.outlooks)
+    return FarmSeries.of(farm.farm_id, farm.rows[rows], farm.outlooks)
 
 
 def scores(farm, rules=RULES):
     """Every forecast's CRPS in MW, those at zero capacity too."""
     frames = []
-    for origin, capacity, issued in backtest.forecasts(farm, rules):
-        frames.append(backtest.score(farm, rules, origin, np.maximum(capacity, 1e-9), issued))
+    for issued in backtest.forecasts(farm, rules):
+        frames.append(backtest.score(farm, rules, issued._replace(capacity=np.maximum(issued.capacity, 1e-9))))
     return pl.concat(frames).filter(pl.col("step").is_in(STEPS))
 
 
@@ -86,7 +87,10 @@ def new_farms(farms):
 def declared_drop(farm):
     start, end, size = period(2023, 3), period(2023, 5), np.quantile(farm.corrected, 0.999)
     share = np.where((farm.period >= start) & (farm.period < end), 0.4, 1.0)
-    dropped = farm._replace(corrected=farm.corrected * share, metered=farm.metered * share, declared=size * share)
+    rows = farm.rows.copy()
+    rows[:, [METERED, CORRECTED]] *= share[:, None]
+    rows[:, DECLARED] = size * share
+    dropped = FarmSeries.of(farm.farm_id, rows)
     return totals(scores(between(dropped, period(2022), end)), start)
 
 
@@ -119,7 +123,7 @@ def curtailment(farm, data):
 
 def false_alarms(name, farms):
     """The share of forecasts with each flag, in per cent, and the farms that have most."""
-    flags = {farm.farm_id: feed.assess(feed.start(), farm.inputs, 48).flags for farm in farms}
+    flags = {farm.farm_id: feed.assess(feed.start(), inputs(farm.rows), 48).flags for farm in farms}
     every = np.concatenate(list(flags.values()))
     shares = [f"{NAMES[flag]} {100 * np.mean(every & flag > 0):.3f}" for flag in BROKEN_FEED]
     by_farm = sorted(((100 * np.mean(found > 0), farm_id) for farm_id, found in flags.items()), reverse=True)
@@ -152,7 +156,7 @@ def main():
     show_mean("GB units, 2023", [totals(scores(unit)) for unit in units])
     n, fine = 144 * 180, replace(RULES, period_seconds=600)
     powers = (simulated_power(n, 100, seed, 10) for seed in range(8))
-    simulated = [FarmSeries.of("", feed.Inputs.plain(3 * FIRST + np.arange(n), power)) for power in powers]
+    simulated = [FarmSeries.of("", from_power(3 * FIRST + np.arange(n), power)) for power in powers]
     show_mean("10-minute periods, simulated", [totals(scores(farm, fine)) for farm in simulated])
     for name in ("Beatrice", "Moray_East"):
         curtailment(farms[name], data)

@@ -12,7 +12,8 @@ FARMS, PERIODS = 10, 10_000
 PROGRAM = """
 import re, sys, time
 from pathlib import Path
-from galecast.ingest import options, reader
+from galecast.ingest import options
+from galecast.ingest import reader
 started = time.perf_counter()
 readings = reader.read([Path(sys.argv[1])], options.ReadOptions(), 1800).readings
 seconds = time.perf_counter() - started

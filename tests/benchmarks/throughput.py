@@ -56,7 +56,7 @@ def worker_and_scorer_rates(stack, messages, start=lambda site, service: site.sp
         return forecast, rate(site, start(site, "score"), "score", len(messages))
 
 
-def with_aids(farms, periods):
+def with_covariates(farms, periods):
     """Three finer readings in each message, and for each farm a day's wind speeds every six hours."""
     speeds = [simulated_speeds(simulated_power(2000, 100, seed), 100, seed).round(2) for seed in range(farms)]
     noise, found = np.random.default_rng(0).normal(0, 1, (farms * periods, 3)).round(2).tolist(), []
@@ -88,7 +88,7 @@ def compare(work, ours, name, theirs):
 
 
 def against_the_bare_loop(stack):
-    plain, richer, start_bare = fleet(FARMS, PERIODS), with_aids(FARMS, PERIODS), bare_loop(stack)
+    plain, richer, start_bare = fleet(FARMS, PERIODS), with_covariates(FARMS, PERIODS), bare_loop(stack)
     both, with_more, bare = in_turn(
         lambda: worker_and_scorer_rates(stack, plain),
         lambda: worker_rate(stack, richer),

@@ -9,7 +9,7 @@ import pytest
 
 from galecast.errors import GalecastError
 from galecast.farm import checkpoint
-from galecast.farm.checkpoint import Parts
+from galecast.farm.checkpoint import Checkpoint
 from galecast_models.registry import MODELS
 from tests.data import RULES, readings
 from tests.farm.test_farm import WIND, farm_after, learned
@@ -23,7 +23,7 @@ def parts():
 def test_a_format_1_checkpoint_still_gives_its_forecasts():
     """The file is of a simulated farm. Never regenerate it: users' databases hold the same bytes."""
     stored = json.loads(Path(__file__).with_name("checkpoint_format_1.json").read_text())
-    parts = Parts(*(lzma.decompress(base64.b64decode(stored[name])) for name in Parts._fields[:3]))
+    parts = Checkpoint(*(lzma.decompress(base64.b64decode(stored[name])) for name in Checkpoint._fields[:3]))
     farm = checkpoint.load("F", replace(RULES, models=tuple(stored["forecasts"]), steps=2), parts)
     output = farm.apply(readings([40.0], start=400))
     assert output.observations[0].corrected == [46.0]
@@ -42,7 +42,7 @@ def test_only_changed_parts_are_written(parts):
     assert not any(part.actions for part in written)
 
 
-@pytest.mark.parametrize("name", Parts._fields)
+@pytest.mark.parametrize("name", Checkpoint._fields)
 def test_damage_to_any_part_is_noticed(parts, name):
     data = getattr(parts, name)
     for damaged in (
@@ -79,15 +79,15 @@ def test_changing_a_setting_keeps_what_was_learned(parts, change):
 
 
 def test_a_longer_horizon_keeps_the_steps_already_learned(parts):
-    before = checkpoint.load("F", RULES, parts).head.members["online-quantile"].state.by_step[:, 0]
-    after = checkpoint.load("F", replace(RULES, steps=9), parts).head.members["online-quantile"].state.by_step[:, 0]
+    before = checkpoint.load("F", RULES, parts).head.models["online-quantile"].state.by_step[:, 0]
+    after = checkpoint.load("F", replace(RULES, steps=9), parts).head.models["online-quantile"].state.by_step[:, 0]
     assert after[:4] == pytest.approx(before, abs=4) and 0 < after[8] < 150  # Counts of cases.
 
 
 def test_a_model_that_is_switched_off_and_on_again_is_still_fitted(parts):
     farm = checkpoint.load("F", replace(RULES, models=("persistence",)), parts)
     farm.apply(readings(WIND[400:700], start=400))
-    farm.actions_changed = True
+    farm.window.actions_changed = True
     output = checkpoint.load("F", replace(RULES, training_days=14), checkpoint.dump(farm)).apply(
         readings([5], start=700)
     )

@@ -83,10 +83,10 @@ def test_the_flag_goes_when_the_actions_come_or_the_owner_says_what_was_availabl
 
 def test_a_farm_learns_that_its_actions_have_become_prompt():
     farm, _ = curtailed(1.5)
-    assert farm.lateness.periods(1800) == 2
+    assert farm.window.lateness.periods(1800) == 2
     for index in range(len(WIND), len(WIND) + 8):
         farm.apply([act(index, -1.0), read(index, 50.0 + index % 3, capacity=math.nan)])
-    assert farm.lateness.periods(1800) == 0
+    assert farm.window.lateness.periods(1800) == 0
 
 
 def test_a_days_recalculation_is_not_taken_for_lateness():

@@ -30,7 +30,7 @@ def observed(output):
 
 def learned(farm):
     states = {
-        name: (m.state.shared.tobytes(), m.state.by_step.tobytes(), m.fitted) for name, m in farm.head.members.items()
+        name: (m.state.shared.tobytes(), m.state.by_step.tobytes(), m.fitted) for name, m in farm.head.models.items()
     }
     return farm.head.feed.tobytes(), farm.head.power.tobytes(), states
 

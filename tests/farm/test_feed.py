@@ -140,10 +140,10 @@ def test_a_farm_that_is_held_at_a_set_point_is_not_frozen():
 
 def test_an_over_corrected_period_lifts_neither_capacity_nor_forecast():
     farm = farm_after(readings(WIND[:FAULT]))
-    before = farm.capacity
+    before = farm.head.capacity
     bids = [act(i, -200.0) for i in range(FAULT, FAULT + 12)]
     output = farm.apply([*bids, *readings([100.0] * 12, start=FAULT)])
-    assert (output.observations[0].corrected == 500).all() and farm.capacity == before
+    assert (output.observations[0].corrected == 500).all() and farm.head.capacity == before
     assert all(300 < each.values[:, 0, MEDIAN].min() <= each.values.max() <= before for each in output.forecasts)
 
 
@@ -151,7 +151,7 @@ def test_a_farm_that_is_always_curtailed_above_some_level_still_shows_its_size()
     power = np.concatenate([WIND[: 20 * DAY] / 2, WIND])
     bids = [act(i, (200 - mw) / 2) for i, mw in enumerate(power) if mw > 200]
     farm = farm_after([*bids, *readings(np.minimum(power, 200))], replace(RULES, max_actions=10**6))
-    assert farm.capacity == pytest.approx(400, rel=0.03)
+    assert farm.head.capacity == pytest.approx(400, rel=0.03)
 
 
 def test_a_reading_from_an_hour_ahead_does_not_take_the_current_periods_forecasts():
@@ -180,7 +180,7 @@ def test_faults_give_the_same_output_however_they_are_batched_and_checkpointed(s
         output = farm.apply([events[i] for i in piece])
         values += [(each.values, each.flags) for each in output.forecasts if each.model == RULES.models[0]]
         stored |= {name: part for name, part in checkpoint.dump(farm)._asdict().items() if part}
-        farm = checkpoint.load("F", RULES, checkpoint.Parts(**stored))
+        farm = checkpoint.load("F", RULES, checkpoint.Checkpoint(**stored))
     expected = whole.forecasts[0]
     np.testing.assert_equal([*map(np.concatenate, zip(*values, strict=True))], [expected.values, expected.flags])
     assert np.bitwise_or.reduce(expected.flags) == 15

@@ -9,7 +9,7 @@ import time
 from collections import Counter
 from itertools import pairwise, zip_longest
 
-from tests.data import untidy, with_aids
+from tests.data import untidy, with_covariates
 from tests.site import wait_until
 
 LONG = os.environ.get("FAULTS") == "long"
@@ -45,7 +45,7 @@ class Trial:
         self._new_site, self._options = new_site, OPTIONS | options
         self.site, self.messages, self._sent = (
             new_site(**self._options),
-            messages or with_aids(untidy(9, periods, SEED), SEED),
+            messages or with_covariates(untidy(9, periods, SEED), SEED),
             0,
         )
         self._stop_feeding, self._feeder = threading.Event(), None

@@ -15,7 +15,9 @@ from galecast.farm.flags import FROZEN, MEMBER_MISSING
 from galecast.fleet import checkpoint
 from galecast.fleet.events import BaseForecast, FleetOutput, Observed, reports_of
 from galecast.fleet.fleet import Fleet
+from galecast.fleet.members import Member
 from galecast.fleet.membership import Membership
+from galecast.fleet.portfolio import Portfolio
 from galecast.fleet.wait import Wait
 from galecast.local.simulate import simulated_power
 from galecast_models.base import floats_in
@@ -166,6 +168,13 @@ def test_a_missing_member_is_flagged_and_never_zero_and_its_outcome_waits_for_it
     assert (forecasts["book"].revision.tolist(), forecasts["book"].flags.tolist()) == ([1], [0])
     revised = run("b", [index], fleet, lambda *_: [Observed("b", FIRST + index, 1.0, 2.0)])[2]["book"]
     assert (revised.revision, revised.corrected) == ([1], pytest.approx([power("a")[index] + 2]))
+
+
+def test_a_late_member_that_leaves_the_total_as_it_was_still_revises_the_forecast():
+    portfolio = Portfolio.new("P", ("up", "down"), OWN)
+    known = {name: Member(FIRST, 40.0, 100.0, np.full(OWN.steps, 40.0)) for name in portfolio.members}
+    first, second = (portfolio.forecast(FIRST, [reports(name)[0][1]], known) for name in portfolio.members)
+    assert portfolio.origin.revision == 1 and np.array_equal(first.base.values, second.base.values)
 
 
 def test_a_member_at_zero_capacity_counts_as_zero_and_is_not_missing():

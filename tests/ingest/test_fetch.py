@@ -11,10 +11,10 @@ import pytest
 
 from galecast.errors import GalecastError
 from galecast.ingest import reader
-from galecast.ingest.fetch import Fetcher
-from galecast.ingest.insights import Insights
 from galecast.ingest.options import ReadOptions
-from galecast.ingest.web import Unavailable
+from galecast.ingest.remote.elexon import Fetcher
+from galecast.ingest.remote.insights import Insights
+from galecast.ingest.remote.web import Unavailable
 from galecast.jobs.progress import silent
 from tests.commands import galecast
 from tests.site import wait_until
@@ -170,7 +170,7 @@ def test_polling_into_the_topics_sends_each_message_once(api, site, tmp_path):
     api.published_until += 20 * HALF_HOUR
     wait_until(lambda: "Sent 20 new" in poller.log())
     site.run()
-    assert len(site.records(site.topics.metering)) == 30 and not site.dead_letters()
+    assert len(site.records(site.topics.by_kind["metering"])) == 30 and not site.dead_letters()
     assert [o["corrected_mw"] for o in site.read(site.topics.observations)] == [20] * 19 + [24] + [20] * 10
 
 

@@ -8,9 +8,10 @@ import polars as pl
 import pytest
 
 from galecast.errors import GalecastError
-from galecast.ingest import cells, reader
+from galecast.ingest import reader
 from galecast.ingest.options import ReadOptions
-from galecast.ingest.table import MAX_CELL_CHARACTERS, MAX_COLUMNS
+from galecast.ingest.tables import cells
+from galecast.ingest.tables.table import MAX_CELL_CHARACTERS, MAX_COLUMNS
 from galecast.jobs.send import messages
 from galecast.wire.messages import MAX_REVISION, Metering
 

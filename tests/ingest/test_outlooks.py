@@ -133,7 +133,9 @@ def test_the_newest_outlook_is_available_from_when_it_was_fetched(weather, site)
     Path("places.csv").write_text("farm_id,lat,lon\nA,53,1.5\n")
     started, yesterday = time.time(), f"{datetime.now(UTC) - timedelta(1):%F}"
     site.cli("fetch", "--coordinates", "places.csv", "--from", yesterday, "--topics", env=weather.env)
-    times = pl.Series([run["available_at"] for run in site.read(site.topics.outlooks)]).str.to_datetime(time_zone="UTC")
+    times = pl.Series([run["available_at"] for run in site.read(site.topics.by_kind["outlooks"])]).str.to_datetime(
+        time_zone="UTC"
+    )
     assert started <= times.max().timestamp() <= time.time() + 1 and len(times) > 2
     site.run()
     assert not site.dead_letters()

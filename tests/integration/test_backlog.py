@@ -12,15 +12,17 @@ from tests.data import fleet
 @pytest.fixture
 def small_buffers(monkeypatch):
     monkeypatch.setattr(merge, "BUFFER_BYTES", 0)
-    monkeypatch.setattr(merge, "MIN_LANE_BYTES", 100_000)
+    monkeypatch.setattr(merge, "MIN_PARTITION_BYTES", 100_000)
 
 
 def test_a_range_is_read_whole_and_in_order_though_it_is_paused(new_site, small_buffers):
     site = new_site(partitions=1, batch_size=300)
     site.send(fleet(4, 750))
-    batches = list(merge.read_range(site.kafka, 0, {site.topics.metering: 5}, {site.topics.metering: 2990}))
+    batches = list(
+        merge.read_range(site.kafka, 0, {site.topics.by_kind["metering"]: 5}, {site.topics.by_kind["metering"]: 2990})
+    )
     assert [record.offset for records, _ in batches for record in records] == list(range(5, 2990))
-    assert all(offsets == {site.topics.metering: records[-1].offset + 1} for records, offsets in batches)
+    assert all(offsets == {site.topics.by_kind["metering"]: records[-1].offset + 1} for records, offsets in batches)
 
 
 def test_the_scorer_gathers_a_partitions_backlog_and_a_stop_meanwhile_loses_nothing(

@@ -121,7 +121,7 @@ def test_a_stray_reading_that_was_learned_before_its_portfolio_was_declared_stop
 
 def test_a_fleet_that_is_too_large_goes_on_once_it_is_split_and_loses_no_forecast(new_site, monkeypatch):
     site = new_site(steps=1)
-    monkeypatch.setattr("galecast.services.fleet_keeper.MAX_FARMS", 4)
+    monkeypatch.setattr("galecast.services.loaded_fleet.MAX_FARMS", 4)
     site.process(fleet(4, 5))
     site.fleet()
     site.process(fleet(5, 5, start=5))

@@ -53,11 +53,11 @@ def test_a_replay_that_is_deleted_under_way_stops_and_leaves_nothing(new_site):
 def test_a_replay_obeys_its_options_and_leaves_live_untouched(new_site):
     site = new_site(steps=2)
     site.process(fleet(2, 300))
-    lanes = [(topic, partition) for topic in site.topics for partition in range(3)]
+    topic_partitions = [(topic, partition) for topic in site.topics for partition in range(3)]
 
     def live():
         return (
-            site.kafka.ends(lanes),
+            site.kafka.ends(topic_partitions),
             site.sql("TABLE galecast.progress"),
             site.rows("checkpoints"),
             site.rows("scores"),
@@ -150,7 +150,7 @@ def test_rebuild_and_reset_beside_a_running_worker(new_site):
     assert len(site.read(site.topics.forecasts)) == 2 * 105
 
 
-def test_aided_farms_agree_live_in_replays_in_a_backtest_and_after_a_rebuild(new_site, tmp_path):
+def test_farms_with_covariates_agree_live_in_replays_in_a_backtest_and_after_a_rebuild(new_site, tmp_path):
     site, power = new_site(steps=3, shadow_models=("history-only", "persistence")), simulated_power(900, 100, 0, 10)
     start = pl.from_epoch(pl.int_range(900) * 600 + FIRST * 1800).dt.replace_time_zone("UTC")
     (folder := tmp_path / "data").mkdir()

@@ -20,7 +20,7 @@ from galecast.local.postgres import installation
 from galecast.wire.records import key_hash
 from galecast_models.paper import persistence
 from galecast_models.registry import MODELS
-from tests.data import at, fleet, reading, untidy, with_aids
+from tests.data import at, fleet, reading, untidy, with_covariates
 from tests.site import SASL_PASSWORD, SASL_USER, wait_until
 
 
@@ -37,7 +37,11 @@ def outputs(site):
 @pytest.mark.long
 def test_unequal_partition_counts_are_refused_naming_both(new_site):
     site = new_site(init=False)
-    administer(site.kafka.admin.create_topics([NewTopic(site.topics.metering, 5), NewTopic(site.topics.balancing, 8)]))
+    administer(
+        site.kafka.admin.create_topics(
+            [NewTopic(site.topics.by_kind["metering"], 5), NewTopic(site.topics.by_kind["balancing"], 8)]
+        )
+    )
     assert "galecast init" in site.cli("run", ok=False).stderr
     for command in ("init", "doctor"):
         done = site.cli(command, ok=False)
@@ -51,7 +55,7 @@ def test_unequal_partition_counts_are_refused_naming_both(new_site):
 @pytest.mark.parametrize("grown_by_hand", [False, True])
 @pytest.mark.long
 def test_moving_to_more_partitions_keeps_state_and_history(new_site, grown_by_hand):
-    site, steady, messages = new_site(steps=2), new_site(steps=2), with_aids(untidy(6, 200))
+    site, steady, messages = new_site(steps=2), new_site(steps=2), with_covariates(untidy(6, 200))
     site.send(messages[:700])
     with pytest.raises(GalecastError, match="records are waiting"):
         repartition(site.kafka, site.engine, 5)
@@ -75,7 +79,7 @@ def test_moving_to_more_partitions_keeps_state_and_history(new_site, grown_by_ha
 
 @pytest.mark.long
 def test_going_on_from_a_restored_backup(new_site, tmp_path):
-    site, steady, messages = new_site(steps=2), new_site(steps=2), with_aids(untidy(4, 200))
+    site, steady, messages = new_site(steps=2), new_site(steps=2), with_covariates(untidy(4, 200))
     tools = installation() / "bin"
     site.process(messages[:300])
     subprocess.run([tools / "pg_dump", "-Fc", "-f", tmp_path / "backup", site.url], check=True)
@@ -100,10 +104,10 @@ def test_lost_input_is_a_clear_stop_with_a_way_on(new_site, loss):
     site.process(fleet(1, 5))
     if loss == "retention":
         site.send(fleet(1, 5, start=5))
-        administer(site.kafka.admin.delete_records([TopicPartition(site.topics.metering, 0, 8)]))
+        administer(site.kafka.admin.delete_records([TopicPartition(site.topics.by_kind["metering"], 0, 8)]))
     else:
-        administer(site.kafka.admin.delete_topics([site.topics.metering]))
-        wait_until(lambda: site.topics.metering not in site.partition_counts())
+        administer(site.kafka.admin.delete_topics([site.topics.by_kind["metering"]]))
+        wait_until(lambda: site.topics.by_kind["metering"] not in site.partition_counts())
         site.configure()
         site.init()
         site.send(fleet(1, 2, start=8))
@@ -131,16 +135,15 @@ def test_one_failed_farm_is_reported_and_does_not_stop_the_others(new_site, monk
     site.process(fleet(3, 200))
     more = [{**m, "power_mw": 12.345} if m["farm_id"] == "F1" else m for m in fleet(3, 2, start=200)]
 
-    def unstable(arrays, *rest):
-        persistence.run(arrays, *rest)
-        _, by_step, _, power, _, _ = arrays
-        by_step[0, 0] *= float("nan") if 12.345 in power else 1
+    def unstable(shared, by_step, series, *rest):
+        persistence.run(shared, by_step, series, *rest)
+        by_step[0, 0] *= float("nan") if 12.345 in series.power else 1
 
     with monkeypatch.context() as patch:
         if fault == "corrupt":
             site.sql("UPDATE galecast.checkpoints SET learned = substring(learned FROM 1 FOR 99) WHERE farm_id = 'F1'")
         else:
-            patch.setitem(MODELS, "persistence", replace(MODELS["persistence"], kernel=unstable))
+            patch.setitem(MODELS, "persistence", replace(MODELS["persistence"], run=unstable))
         site.process(more)
     assert [(x["key"], x["reason"]) for x in site.dead_letters()] == [(b"F1", "farm_failed")] * 2
     assert len(outputs(site)) == 604
@@ -166,7 +169,7 @@ def test_metrics_probes_logs_status_and_tail(site):
         (worker, 'galecast_dead_letters_total{reason="invalid"} 1.0'),
         (worker, "galecast_stale_farms 2.0"),
         (worker, f'galecast_records_published_total{{topic="{site.topics.shadow}"}} 12.0'),
-        (worker, f'galecast_records_consumed_total{{topic="{site.topics.metering}"}} 7.0'),
+        (worker, f'galecast_records_consumed_total{{topic="{site.topics.by_kind["metering"]}"}} 7.0'),
         (worker, "galecast_lag_records{"),
     ):
         wait_until(lambda service=service, line=line: line in site.probe(service, "/metrics").text)
@@ -192,7 +195,7 @@ def test_kafkas_own_console_tools_work_with_our_topics(site):
         "org.apache.kafka.tools.ConsoleProducer",
         *servers,
         "--topic",
-        site.topics.metering,
+        site.topics.by_kind["metering"],
         "--property",
         "parse.key=true",
     )
@@ -211,7 +214,9 @@ def test_kafkas_own_console_tools_work_with_our_topics(site):
         json.loads(value)["farm_id"]: int(p)
         for p, value in re.findall(r"Partition:(\d+)\t(.*)", printed.stdout.decode())
     }
-    assert found == {record.key().decode(): record.partition() for record in site.records(site.topics.metering)}
+    assert found == {
+        record.key().decode(): record.partition() for record in site.records(site.topics.by_kind["metering"])
+    }
     assert found == {farm: key_hash(farm.encode()) % 3 for farm in farms}
 
 

@@ -137,14 +137,14 @@ def test_bad_records_become_dead_letters_and_the_stream_goes_on(site):
     bad = [(reason, key, json.dumps(v).encode() if isinstance(v, dict) else v) for reason, key, v in bad]
     producer, home = site.producer(**{"message.max.bytes": 1_048_000, "batch.num.messages": 1}), key_hash(b"F") % 3
     for _, key, value in bad:
-        producer.produce(site.topics.metering, value, key, home)
+        producer.produce(site.topics.by_kind["metering"], value, key, home)
     producer.flush()
     site.send([good])
     site.run()
     letters = site.dead_letters()
     assert [(x["reason"], x["key"], x["value"]) for x in letters[:-1]] == bad[:-1]
     assert [(x["topic"], x["partition"], x["offset"]) for x in letters] == [
-        (site.topics.metering, str(home), str(i)) for i in range(15)
+        (site.topics.by_kind["metering"], str(home), str(i)) for i in range(15)
     ]
     assert all(x["detail"] for x in letters)
     assert letters[-1]["truncated"] == "true" and bad[-1][2].startswith(letters[-1]["value"])
@@ -156,7 +156,7 @@ def test_a_misplaced_record_is_reported_and_can_be_resubmitted(site):
     site.send([reading(farm, 0, 10.0) for farm in farms])
     producer = Producer({"bootstrap.servers": site.stack.kafka.address})
     for farm in farms:
-        producer.produce(site.topics.balancing, json.dumps(action(farm, 0, -5.0)), farm)
+        producer.produce(site.topics.by_kind["balancing"], json.dumps(action(farm, 0, -5.0)), farm)
     producer.flush()
     site.run()
     letters = site.dead_letters()
@@ -171,9 +171,9 @@ def test_a_misplaced_record_is_reported_and_can_be_resubmitted(site):
 
 
 @pytest.mark.long
-def test_a_backlog_is_merged_by_arrival_time_even_when_lanes_are_paused(new_site, monkeypatch):
+def test_a_backlog_is_merged_by_arrival_time_even_when_partitions_are_paused(new_site, monkeypatch):
     monkeypatch.setattr("galecast.stream.merge.BUFFER_BYTES", 0)
-    monkeypatch.setattr("galecast.stream.merge.MIN_LANE_BYTES", 8000)
+    monkeypatch.setattr("galecast.stream.merge.MIN_PARTITION_BYTES", 8000)
     site = new_site(steps=1, partitions=1, batch_size=100)
     early = [action("F0", i, -1.0) for i in range(0, 400, 2)]
     site.send([*early, *fleet(1, 400), action("F0", 399, -1.0), *fleet(1, 300, start=400)])
@@ -261,7 +261,9 @@ def test_a_flood_of_late_actions_does_not_go_ahead_of_a_quiet_partition(new_site
     def fetch_all(self, consumer, wait, fetch=loop.Loop._fetch):
         """So that what is tested is the order of turns, and not how soon the broker answers."""
         fetch(self, consumer, wait)
-        while self._held and self._held.merge.fetched()[0] != site.kafka.ends(self._held.merge.lanes):
+        while self._assignment and self._assignment.merge.fetched()[0] != site.kafka.ends(
+            self._assignment.merge.buffers
+        ):
             fetch(self, consumer, 0.05)
 
     monkeypatch.setattr(metrics, "count_batch", count_batch)
@@ -280,7 +282,7 @@ def test_a_metering_backlog_with_an_idle_balancing_topic_does_not_stall_a_restar
 def test_topics_that_end_in_markers_or_are_empty_above_zero_finish(site):
     site.send([action(f"F{i}", 0, -1.0) for i in range(9)])
     for reply in site.kafka.admin.delete_records(
-        [TopicPartition(site.topics.balancing, p, -1) for p in range(3)]
+        [TopicPartition(site.topics.by_kind["balancing"], p, -1) for p in range(3)]
     ).values():
         reply.result()
     producer = site.producer(**{"transactional.id": site.name})
@@ -291,7 +293,7 @@ def test_topics_that_end_in_markers_or_are_empty_above_zero_finish(site):
         (2, producer.abort_transaction),
     ):
         producer.begin_transaction()
-        producer.produce(site.topics.metering, json.dumps(reading("F0", index, 5.0)), "F0")
+        producer.produce(site.topics.by_kind["metering"], json.dumps(reading("F0", index, 5.0)), "F0")
         producer.flush()
         finish()
     site.run()
@@ -302,11 +304,15 @@ def test_topics_that_end_in_markers_or_are_empty_above_zero_finish(site):
 
 def test_old_history_is_stamped_on_arrival_and_kept(site):
     producer = site.producer()
-    producer.produce(site.topics.metering, json.dumps(reading("F", 0, 1.0)), "F", timestamp=FIRST * 1_800_000)
+    producer.produce(
+        site.topics.by_kind["metering"], json.dumps(reading("F", 0, 1.0)), "F", timestamp=FIRST * 1_800_000
+    )
     producer.flush()
-    assert site.records(site.topics.metering)[0].timestamp()[1] == pytest.approx(time.time() * 1000, abs=60_000)
+    assert site.records(site.topics.by_kind["metering"])[0].timestamp()[1] == pytest.approx(
+        time.time() * 1000, abs=60_000
+    )
     for reply in site.kafka.admin.describe_configs(
-        [ConfigResource("topic", name) for name in site.topics.inputs]
+        [ConfigResource("topic", name) for name in site.topics.required_inputs]
     ).values():
         assert reply.result()["retention.ms"].value == "-1"
 

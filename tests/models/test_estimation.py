@@ -6,7 +6,7 @@ from scipy.optimize import minimize_scalar
 from scipy.signal import lfilter
 from scipy.special import expit, ndtri
 
-from galecast_models.base import Series
+from galecast_models.base import NewReadings, Series
 from galecast_models.levels import LEVELS
 from galecast_models.paper import ar, ar_fit, bayes, nr, rls
 from galecast_models.registry import MODELS
@@ -24,7 +24,7 @@ def simulate(n, nu, seed=0):
 
 
 def learn(model, state, series, first):
-    MODELS[model].run(state, series, first, np.zeros(0), np.empty((0, 1, 2)))
+    MODELS[model].update(state, NewReadings(series, first))
     return ar.describe(state)
 
 
@@ -134,9 +134,9 @@ def test_the_nu_step_matches_a_numerical_minimum_of_the_papers_objective():
 
 
 def test_later_steps_match_simulated_paths():
-    series, z, out = simulate(5, 1.4), ndtri(LEVELS), np.empty((1, 8, len(LEVELS) + 2))
-    MODELS["ar-l-nu"].run(ar.new_state(8, THETA, SIGMA**2, 1.4), series, 4, z, out)
+    series = simulate(5, 1.4)
+    values = MODELS["ar-l-nu"].predict(ar.new_state(8, THETA, SIGMA**2, 1.4), series, ndtri(LEVELS))
     older, newer = logit(series.power[-2:], 1.4)
     for step, noise in enumerate(np.random.default_rng(0).normal(0, SIGMA, (8, 400_000))):
         older, newer = newer, THETA[0] + THETA[1] * newer + THETA[2] * older + noise
-        assert out[0, step, :-2] == pytest.approx(np.quantile(expit(newer) ** (1 / 1.4), LEVELS), abs=0.003)
+        assert values[step, :-2] == pytest.approx(np.quantile(expit(newer) ** (1 / 1.4), LEVELS), abs=0.003)

@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.special import ndtri
 
 from galecast.farm import checkpoint
 from galecast.farm.farm import Farm
 from galecast.local.simulate import simulated_power
+from galecast_models.base import MARGIN, PART_FEATURES, Covariates, NewReadings, Outlook, Series
 from galecast_models.levels import LEVELS
 from galecast_models.registry import MODELS
 from galecast_models.scoring import evaluate
@@ -32,8 +34,39 @@ def crps(values, power, step=1):
     ].mean()
 
 
+def stored(state):
+    return (
+        state.shared.tobytes(),
+        state.by_step.tobytes(),
+        {name: each.tobytes() for name, each in state.by_name.items()},
+    )
+
+
+@pytest.mark.parametrize("has_covariates", [False, True])
+def test_update_learns_predict_changes_nothing_and_a_backlog_gives_the_same(model, has_covariates):
+    method, steps, z, rng = MODELS[model], 4, ndtri(LEVELS), np.random.default_rng(0)
+    period = FIRST + np.delete(np.arange(1303), [1100, 1101, 1200])
+    series, first = Series(period, WIND[:1300], np.full(1300, 100.0), 48.0), 1000
+    outlook = Outlook("model", False, rng.uniform(1, 20, (300, steps + 1 + 2 * MARGIN, 3)))
+    covariates = Covariates(rng.uniform(0, 2, (300, PART_FEATURES)), [outlook]) if has_covariates else None
+    new = NewReadings(series, first, covariates)
+    start = method.fit(series.rows(0, first), steps) if method.fit else method.start(steps)
+    at_once, silent, singly = start.copy(), start.copy(), start.copy()
+
+    expected = method.update_and_predict(at_once, new, z)
+    method.update(silent, new)
+    for row in range(first, len(period)):
+        method.update(singly, new.between(row, row + 1))
+        before, known = stored(singly), series.rows(0, row + 1)
+        for _ in range(2):
+            assert np.array_equal(method.predict(singly, known, z), expected[row - first])
+        assert stored(singly) == before
+    assert stored(singly) == stored(silent) == stored(at_once)
+    assert (stored(singly) != stored(start)) == (model not in ("ar-l", "ar-l-nu"))
+
+
 def test_quantiles_are_ordered_bounded_and_agree_with_the_masses(model):
-    capacity, (values, *_) = forecast(model, WIND * 1.03, steps=14)
+    capacity, (*_, values) = forecast(model, WIND * 1.03, steps=14)
     assert_valid(capacity, values)
     quantiles, levels = values[..., :-2], np.array(LEVELS)
     assert (quantiles == 0).any() and (quantiles == 100).any()
@@ -66,7 +99,7 @@ def test_no_look_ahead(model, cut):
 def test_the_spread_recovers_within_hours_of_sixty_days_at_a_bound(model, bound):
     after = 50 + np.cumsum(np.random.default_rng(0).normal(0, 4, 24))
     power = np.concatenate([WIND[:1500], np.full(60 * 48, bound), after])
-    capacity, (values, *_) = forecast(model, power, training_days=14)
+    capacity, (*_, values) = forecast(model, power, training_days=14)
     assert_valid(capacity, values)
     width = values[-12:, 0, HIGH] - values[-12:, 0, LOW]
     assert 6 < np.median(width) < 60
@@ -77,8 +110,8 @@ def test_the_spread_recovers_within_hours_of_sixty_days_at_a_bound(model, bound)
 def test_a_wild_reading_does_the_harm_of_a_gap_and_no_more(model, capacity, spike):
     power = WIND[:1200].copy()
     power[900] = spike
-    sizes, (values, *_) = forecast(model, power, capacity)
-    _, (gapped, *_) = forecast(model, np.delete(power, 900), capacity, FIRST + np.delete(np.arange(1200), 900))
+    sizes, (*_, values) = forecast(model, power, capacity)
+    _, (*_, gapped) = forecast(model, np.delete(power, 900), capacity, FIRST + np.delete(np.arange(1200), 900))
     assert_valid(sizes, values)
     assert sizes[900] == sizes[899]
     assert np.array_equal(values[901:], gapped[900:])
@@ -97,7 +130,7 @@ def test_a_wild_reading_does_the_harm_of_a_gap_and_no_more(model, capacity, spik
 )
 @pytest.mark.parametrize("capacity", [100.0, np.nan])
 def test_unnatural_series_give_valid_forecasts(model, power, capacity):
-    sizes, (values, *_) = forecast(model, power, capacity, steps=48)
+    sizes, (*_, values) = forecast(model, power, capacity, steps=48)
     assert_valid(sizes, values)
 
 
@@ -107,10 +140,10 @@ def test_isolated_readings_are_forecast_from_but_not_learned_from(model):
     farm = Farm("F", replace(RULES, models=(model,)))
     events = [event._replace(period=int(p)) for event, p in zip(readings(power, 100.0), period, strict=True)]
     farm.apply(events[:500])
-    before = MODELS[model].describe(farm.head.members[model].state)
+    before = MODELS[model].describe(farm.head.models[model].state)
     medians = np.concatenate([f.values[:, 0, LEVELS.index(0.5)] for f in farm.apply(events[500:]).forecasts])
     assert np.abs(medians - power[500:]).max() < 20  # The reading before is 60 MW away.
-    assert MODELS[model].describe(farm.head.members[model].state) == before
+    assert MODELS[model].describe(farm.head.models[model].state) == before
 
 
 @pytest.mark.parametrize("minutes", [10, 30])

@@ -4,7 +4,7 @@ import ast
 
 from tests.commands import ROOT
 
-FLOORS = [
+LAYERS = [
     {"__main__", "__init__"},
     {"cli", "api"},
     {"report", "study", "local"},
@@ -30,30 +30,30 @@ FORBIDDEN = {
 }
 
 
-def imports(package):
-    """Each file's room, with each thing that it imports, inside functions too."""
-    for path in package.rglob("*.py"):
-        room = path.relative_to(package).parts[0].removesuffix(".py")
+def imports(root):
+    """Each file's package, with each thing that it imports, inside functions too."""
+    for path in root.rglob("*.py"):
+        package = path.relative_to(root).parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                yield from ((path, room, (prefix + alias.name).split(".")) for alias in node.names)
+                yield from ((path, package, (prefix + alias.name).split(".")) for alias in node.names)
 
 
-def test_each_room_uses_only_those_below_it():
-    floor_of = {room: depth for depth, rooms in enumerate(FLOORS) for room in rooms}
+def test_each_package_uses_only_those_below_it():
+    layer_of = {package: depth for depth, packages in enumerate(LAYERS) for package in packages}
     found = list(imports(ROOT / "worker/galecast"))
-    assert {room for _, room, _ in found} == set(floor_of)
-    for path, room, name in found:
-        assert not {name[0], ".".join(name[:2])} & FORBIDDEN.get(room, set()), (path, name)
-        if name[0] == "galecast" and name[1] != room:
-            assert floor_of[name[1]] > floor_of[room], (path, name)
+    assert {package for _, package, _ in found} == set(layer_of)
+    for path, package, name in found:
+        assert not {name[0], ".".join(name[:2])} & FORBIDDEN.get(package, set()), (path, name)
+        if name[0] == "galecast" and name[1] != package:
+            assert layer_of[name[1]] > layer_of[package], (path, name)
 
 
 def test_the_mathematics_imports_nothing_from_the_worker_and_its_two_families_stand_apart():
     found = list(imports(ROOT / "models/galecast_models"))
     assert found
-    for path, room, name in found:
+    for path, package, name in found:
         assert name[0] != "galecast", path
         if name[0] == "galecast_models" and name[1] in ("paper", "quantile"):
-            assert room in (name[1], "registry"), (path, name)
+            assert package in (name[1], "registry"), (path, name)

@@ -115,7 +115,7 @@ def test_init_refuses_a_database_that_is_not_utf8(new_site, encoding):
     site = new_site(init=False, database=f"ENCODING '{encoding}' TEMPLATE template0")
     with pytest.raises(GalecastError, match=f"encoding is {encoding}.*ENCODING 'UTF8'"):
         site.init()
-    assert site.topics.metering not in site.partition_counts()
+    assert site.topics.by_kind["metering"] not in site.partition_counts()
 
 
 def test_one_that_is_in_use_goes_on_until_a_name_does_not_fit_and_can_then_be_moved(new_site, monkeypatch):
@@ -147,8 +147,11 @@ def test_a_second_group_prefix_is_refused_until_the_database_is_moved_to_it(site
     Replay(site.kafka, site.engine, "harmless", Options()).run()
     site.cli("init", "--change-group")
     site.init(change_group=True)
-    lanes = {(site.topics.metering, record.partition()) for record in site.records(site.topics.metering)}
-    assert site.kafka.group_offsets(f"other-{site.name}-run", lanes) == site.kafka.ends(lanes)
+    topic_partitions = {
+        (site.topics.by_kind["metering"], record.partition())
+        for record in site.records(site.topics.by_kind["metering"])
+    }
+    assert site.kafka.group_offsets(f"other-{site.name}-run", topic_partitions) == site.kafka.ends(topic_partitions)
     site.process(fleet(3, 5, start=5))
     assert len(site.read(site.topics.forecasts)) == 30
     site.configure(group_prefix="galecast")
@@ -161,7 +164,7 @@ def test_a_second_topic_prefix_is_refused_and_nothing_is_made_for_it(site):
     for attempt in (site.init, site.run, Rebuild(site.kafka, site.engine).run):
         with pytest.raises(GalecastError, match=f"belongs to the topics {site.name}"):
             attempt()
-    assert site.topics.metering not in site.partition_counts()
+    assert site.topics.by_kind["metering"] not in site.partition_counts()
     site.configure(topic_prefix=site.name)
 
 

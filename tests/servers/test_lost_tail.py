@@ -14,7 +14,7 @@ from tests.site import wait_until
 
 
 def metering_log(site):
-    [segment] = (site.stack.kafka.folder / f"{site.topics.metering}-0").glob("*.log")
+    [segment] = (site.stack.kafka.folder / f"{site.topics.by_kind['metering']}-0").glob("*.log")
     return segment
 
 
@@ -22,7 +22,7 @@ def metering_log(site):
 def test_a_lost_tail_is_noticed_and_no_record_after_it_is_skipped(new_site, stack):
     """One restart serves all: new records that pass the old offset, that do not, and a worker that stays up."""
     passed, short, by_sender, running = sites = [new_site(init=False, partitions=1, steps=1) for _ in range(4)]
-    by_sender.create_topic(by_sender.topics.metering, partitions=1)
+    by_sender.create_topic(by_sender.topics.by_kind["metering"], partitions=1)
     sizes = {}
     for site in sites:
         site.init()

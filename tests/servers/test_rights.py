@@ -82,7 +82,10 @@ class Limited:
 @pytest.mark.long
 def test_read_and_write_on_topics_that_exist_are_enough(new_site):
     site = Limited(new_site, max_message_bytes=100_000).site
-    produce(site, [(site.topics.metering, random.Random(0).randbytes(300_000), "F0", {}), *quoted(site, fleet(9, 1))])
+    produce(
+        site,
+        [(site.topics.by_kind["metering"], random.Random(0).randbytes(300_000), "F0", {}), *quoted(site, fleet(9, 1))],
+    )
     site.process(fleet(3, 5, start=1))
     Replay(site.kafka, site.engine, "r", Options()).run()
     Rebuild(site.kafka, site.engine).run()
@@ -100,7 +103,7 @@ def test_each_refusal_names_the_resource_and_the_right(new_site):
     site, topics = user.site, user.site.topics
     site.send(fleet(3, 2))
     for right, expected in (
-        (("TOPIC", topics.balancing, "READ"), f"lacks Read on the topic {topics.balancing}"),
+        (("TOPIC", topics.by_kind["balancing"], "READ"), f"lacks Read on the topic {topics.by_kind['balancing']}"),
         (("TOPIC", topics.shadow, "WRITE"), f"lacks Write on the topic {topics.shadow}"),
         (("GROUP", f"{site.name}-", "READ"), f"Read on the groups whose names start with {site.name}-"),
         (
@@ -116,10 +119,12 @@ def test_each_refusal_names_the_resource_and_the_right(new_site):
                 p.fatal and f"{right[2].title()} on the {right[0].lower()}" in p.text for p in examine(site.settings)
             )
         user.grant(right)
-    with pytest.raises(GalecastError, match=f"lacks DescribeConfigs on the topic {topics.metering}"):
+    with pytest.raises(GalecastError, match=f"lacks DescribeConfigs on the topic {topics.by_kind['metering']}"):
         site.init(alter_topics=True)
     Path("metering.csv").write_text("farm_id,period_start,power_mw\nF,2024-01-01T00:00:00Z,1\n")
-    assert f"lacks Write on the topic {topics.metering}" in site.cli("ingest", "metering.csv", ok=False).stderr
+    assert (
+        f"lacks Write on the topic {topics.by_kind['metering']}" in site.cli("ingest", "metering.csv", ok=False).stderr
+    )
     site.run()
     assert len(site.read(topics.forecasts)) == 6
 

@@ -44,14 +44,14 @@ def produce(site, records, **config):
 @pytest.mark.parametrize("policy", ["compact", "compact,delete"])
 def test_a_compacted_input_is_refused_by_init_and_at_start(new_site, policy):
     site = new_site(init=False)
-    site.create_topic(site.topics.metering, cleanup_policy=policy)
+    site.create_topic(site.topics.by_kind["metering"], cleanup_policy=policy)
     with pytest.raises(GalecastError, match=f"metering has cleanup.policy={policy}.*vanish.*--alter-topics"):
         site.init()
     assert site.topics.forecasts not in site.partition_counts()
     assert site.sql("SELECT to_regnamespace('galecast')") == [(None,)]
     site.init(alter_topics=True)
     site.run()
-    set_config(site, site.topics.balancing, "cleanup.policy", policy)
+    set_config(site, site.topics.by_kind["balancing"], "cleanup.policy", policy)
     with pytest.raises(GalecastError, match=r"balancing has cleanup\.policy"):
         site.run()
 
@@ -98,12 +98,15 @@ def test_a_reading_from_the_future_with_a_timestamp_to_match_is_refused_then_and
     new_site, monkeypatch
 ):
     site = new_site(init=False, steps=1, score_retention_days=31)
-    site.create_topic(site.topics.metering, retention_ms=-1, message_timestamp_after_max_ms=2**63 - 1)
+    site.create_topic(site.topics.by_kind["metering"], retention_ms=-1, message_timestamp_after_max_ms=2**63 - 1)
     site.init()
     ahead = datetime.fromtimestamp((time.time() // 1800 + 2 * 365 * 48) * 1800, UTC)
     messages = [*fleet(1, 30), {**reading("F0", 0, 5.0), "period_start": ahead.isoformat()}, *fleet(1, 30, start=30)]
     times = [int(datetime.fromisoformat(message["period_start"]).timestamp() * 1000) for message in messages]
-    produce(site, [(site.topics.metering, m, "F0", {"timestamp": t}) for m, t in zip(messages, times, strict=True)])
+    produce(
+        site,
+        [(site.topics.by_kind["metering"], m, "F0", {"timestamp": t}) for m, t in zip(messages, times, strict=True)],
+    )
     site.process([])
     assert [letter["reason"] for letter in site.dead_letters()] == ["in_future"]
     assert len(site.rows("scores")) == 59 * 3
@@ -117,7 +120,9 @@ def test_a_reading_from_the_future_with_a_timestamp_to_match_is_refused_then_and
 def test_rebuild_stops_when_history_is_gone_unless_told_to_accept_that(new_site):
     site = new_site(steps=1, partitions=1)
     site.process([reading("F0", 0, 5.0, capacity_mw=130.0), *fleet(1, 199, start=1)])
-    site.kafka.admin.delete_records([lane := TopicPartition(site.topics.metering, 0, 150)])[lane].result()
+    site.kafka.admin.delete_records([topic_partition := TopicPartition(site.topics.by_kind["metering"], 0, 150)])[
+        topic_partition
+    ].result()
     trained = site.state()
     assert re.search("lost history.*'F0'.*--accept-loss", site.cli("rebuild", ok=False).stderr)
     assert site.state() == trained
@@ -127,9 +132,11 @@ def test_rebuild_stops_when_history_is_gone_unless_told_to_accept_that(new_site)
 
 def test_rebuild_does_not_miss_what_was_gone_before_galecast_came(new_site):
     site = new_site(init=False, steps=1)
-    site.create_topic(site.topics.metering, partitions=1)
+    site.create_topic(site.topics.by_kind["metering"], partitions=1)
     site.send(fleet(1, 20))
-    site.kafka.admin.delete_records([lane := TopicPartition(site.topics.metering, 0, 10)])[lane].result()
+    site.kafka.admin.delete_records([topic_partition := TopicPartition(site.topics.by_kind["metering"], 0, 10)])[
+        topic_partition
+    ].result()
     site.init()
     site.run()
     trained = site.state()
@@ -141,12 +148,14 @@ def test_an_open_transaction_upstream_shows_in_the_lag_and_in_status(new_site):
     producer = site.producer(**{"transactional.id": site.name})
     producer.init_transactions()
     producer.begin_transaction()
-    producer.produce(site.topics.metering, json.dumps(reading("F", 0, 5.0)), "F")
+    producer.produce(site.topics.by_kind["metering"], json.dumps(reading("F", 0, 5.0)), "F")
     producer.flush()
     site.send(fleet(1, 4))
     worker = site.spawn("run")
-    wait_until(lambda: f'topic="{site.topics.metering}"}} 5.0' in site.probe(worker, "/metrics").text)
-    assert f"5 on {site.topics.metering} partition 0 wait behind a producer's open" in site.cli("status").stdout
+    wait_until(lambda: f'topic="{site.topics.by_kind["metering"]}"}} 5.0' in site.probe(worker, "/metrics").text)
+    assert (
+        f"5 on {site.topics.by_kind['metering']} partition 0 wait behind a producer's open" in site.cli("status").stdout
+    )
     producer.commit_transaction()
     wait_until(lambda: not site.lag("run"))
     assert len(site.read(site.topics.forecasts)) == 5
@@ -157,7 +166,7 @@ def test_dead_letters_are_cut_to_fit_their_topic(new_site, delivery):
     site = new_site(partitions=1, delivery=delivery)
     set_config(site, site.topics.dead_letters, "max.message.bytes", "256000")
     values = [random.Random(seed).randbytes(size) for seed, size in enumerate([300_000, *[60_000] * 10])]
-    produce(site, [(site.topics.metering, value, "F", {}) for value in values])
+    produce(site, [(site.topics.by_kind["metering"], value, "F", {}) for value in values])
     site.process(fleet(1, 1))
     large, *small = site.dead_letters()
     assert large["truncated"] == "true" and len(large["value"]) > 250_000 and values[0].startswith(large["value"])
@@ -186,9 +195,13 @@ def test_forecasts_too_large_for_their_topic_name_the_setting_and_wait_under_one
 def test_every_dialect_is_taken_from_a_real_topic(new_site):
     plain, written = new_site(steps=1), new_site(steps=1)
     for form, site in enumerate((plain, written)):
-        produce(site, [(site.topics.metering, pair[form], "F", {}) for pair in DIALECTS if "side" not in pair[0]])
-        produce(site, [(site.topics.metering, HEADER + b"\x02F\x80\x01", "F", {})])
-        produce(site, [(site.topics.balancing, pair[form], "F", {}) for pair in DIALECTS if "side" in pair[0]])
+        produce(
+            site, [(site.topics.by_kind["metering"], pair[form], "F", {}) for pair in DIALECTS if "side" not in pair[0]]
+        )
+        produce(site, [(site.topics.by_kind["metering"], HEADER + b"\x02F\x80\x01", "F", {})])
+        produce(
+            site, [(site.topics.by_kind["balancing"], pair[form], "F", {}) for pair in DIALECTS if "side" in pair[0]]
+        )
         site.run()
         [letter] = site.dead_letters()
         assert "Avro or Protobuf" in letter["detail"]
@@ -198,7 +211,10 @@ def test_every_dialect_is_taken_from_a_real_topic(new_site):
 
 def quoted(site, messages):
     keys = [b'"%s"', HEADER + b'"%s"', b'{"schema":{"type":"string"},"payload":"%s"}']
-    return [(site.topics.metering, m, keys[int(m["farm_id"][1:]) % 3] % m["farm_id"].encode(), {}) for m in messages]
+    return [
+        (site.topics.by_kind["metering"], m, keys[int(m["farm_id"][1:]) % 3] % m["farm_id"].encode(), {})
+        for m in messages
+    ]
 
 
 @pytest.mark.long
@@ -209,7 +225,7 @@ def test_keys_in_json_quotes_reach_their_farms_on_any_partition(new_site):
     produce(site, quoted(site, fleet(9, 30)))
     site.process([])
     plain.process([*actions, *fleet(9, 30)])
-    assert 0 < len(site.records(site.topics.rerouted)) < len(site.records(site.topics.metering)) == 270
+    assert 0 < len(site.records(site.topics.rerouted)) < len(site.records(site.topics.by_kind["metering"])) == 270
     assert not site.dead_letters() and site.state() == plain.state()
     assert site.rows("scores", without=["issued_at"]) == plain.rows("scores", without=["issued_at"])
     assert all(key_hash(record.key()) % 3 == record.partition() for record in site.records(site.topics.forecasts))
@@ -223,13 +239,13 @@ def test_keys_in_json_quotes_reach_their_farms_on_any_partition(new_site):
 @pytest.mark.long
 def test_doctor_lists_every_problem_and_changes_nothing(new_site):
     site = new_site(init=False)
-    site.create_topic(site.topics.metering, cleanup_policy="compact")
-    before = site.partition_counts().keys(), config_of(site, site.topics.metering)
+    site.create_topic(site.topics.by_kind["metering"], cleanup_policy="compact")
+    before = site.partition_counts().keys(), config_of(site, site.topics.by_kind["metering"])
     found = site.cli("doctor", ok=False).stdout
     for line in ("Problem: the database is not set up", "Problem: .*compact", "Problem: .*balancing does not exist"):
         assert re.search(line, found)
     assert re.search("Warning: .*retention.ms", found)
-    assert (site.partition_counts().keys(), config_of(site, site.topics.metering)) == before
+    assert (site.partition_counts().keys(), config_of(site, site.topics.by_kind["metering"])) == before
     assert site.sql("SELECT to_regnamespace('galecast')") == [(None,)]
 
     site.init(alter_topics=True)

@@ -8,7 +8,7 @@ import scoringrules
 from scipy.special import expit, logit
 
 from galecast.errors import GalecastError
-from galecast.farm.feed import Inputs
+from galecast.farm.readings import from_power
 from galecast.jobs.progress import silent
 from galecast.local.simulate import simulated_power
 from galecast.study import cases, quality, sensitivity
@@ -28,7 +28,7 @@ ONE_STEP = replace(RULES, steps=1)
 
 def series(power, start=START, name="F"):
     known = power[~np.isnan(power)]
-    return FarmSeries.of(name, Inputs.plain(start + np.flatnonzero(~np.isnan(power)), known))
+    return FarmSeries.of(name, from_power(start + np.flatnonzero(~np.isnan(power)), known))
 
 
 @pytest.fixture

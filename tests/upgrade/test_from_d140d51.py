@@ -10,7 +10,7 @@ import polars as pl
 import pytest
 
 from tests.commands import ROOT
-from tests.data import action, fleet, reading, with_aids
+from tests.data import action, fleet, reading, with_covariates
 from tests.faults.harness import Trial
 from tests.release import release_environment
 from tests.upgrade.test_from_415ffa7 import contents, view_columns
@@ -28,7 +28,7 @@ def test_this_build_takes_over_from_the_killed_release(new_site):
     # F3 is outside the fleet, since only it has late records, and what a fleet makes of those depends on timing.
     # F2 goes first in each period, so that the release can stop among its finer readings with every period whole.
     readings = sorted(fleet(5, 330), key=lambda message: (message["period_start"], message["farm_id"] != "F2"))
-    messages = with_aids([reading("F0", 0, "lots"), *readings], is_ever_late=False)
+    messages = with_covariates([reading("F0", 0, "lots"), *readings], is_ever_late=False)
     messages.insert(1400, action("F3", 180, -5.0))
     trial = Trial(new_site, messages=messages, init=False, fleet_wait_seconds=3600)
     trial.declare(fleets={"north": ["F0", "F1", "F2", "F4"]}, portfolios={"book": ["F0", "F2"]})
@@ -64,7 +64,7 @@ def test_this_build_takes_over_from_the_killed_release(new_site):
 
 
 def test_a_program_written_against_the_five_public_names_gives_what_it_gave(tmp_path):
-    messages = with_aids(fleet(4, 200), is_ever_late=False)
+    messages = with_covariates(fleet(4, 200), is_ever_late=False)
     readings = [m for m in messages if "points" not in m and m["farm_id"] != "F2"]
     points = [{**m, **point, "points": None} for m in messages for point in m.get("points", ())]
     pl.DataFrame(readings, infer_schema_length=None).write_parquet(tmp_path / "metering.parquet")

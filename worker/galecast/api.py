@@ -5,7 +5,7 @@ import os
 from collections.abc import Mapping, Sequence
 from datetime import UTC, date, datetime
 from pathlib import Path
-from typing import Any, Generic, Literal, Protocol, TypedDict, Unpack
+from typing import Any, Generic, Protocol, Unpack
 
 import polars as pl
 import pyarrow as pa
@@ -15,9 +15,10 @@ from typing_extensions import TypeVar
 from galecast.errors import GalecastError, refuse_unknown
 from galecast.fleet.membership import Membership
 from galecast.ingest import frames, reader
+from galecast.ingest.keywords import Keywords
 from galecast.ingest.membership import read_groups
-from galecast.ingest.options import ReadOptions, Unit
-from galecast.ingest.table import Table
+from galecast.ingest.options import HELP, ReadOptions
+from galecast.ingest.tables.table import Table
 from galecast.jobs.progress import silent
 from galecast.settings import changed, load_settings
 from galecast.study import backtest as job
@@ -34,38 +35,9 @@ Frame = TypeVar("Frame", bound=_AnyFrame, default=pl.DataFrame)
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 
-class Reading(TypedDict, total=False):
-    """What a table cannot say about itself: the options of `galecast ingest`, with _ for -."""
-
-    farm_column: str
-    time_column: str
-    value_column: str
-    farm_id: str
-    unit: Unit
-    timezone: str
-    stamp: Literal["start", "end"]
-    side: Literal["bid", "offer"]
-    date_order: Literal["dmy", "mdy"]
-    decimal: Literal["point", "comma"]
-    interval: int
-    encoding: str
-    skip_repeated_hour: bool
-    register: str | Path
-    mapping: str | Path
-    sum: str
-    missing: Literal["gap", "zero", "scale"]
-    where: list[str]
-    sheet: str
-    values: Literal["interval", "counter"]
-    flip_sign: bool
-    mixed_intervals: bool
-    repeats: Literal["last"]
-    max_unpacked_mb: int
-
-
 @dataclasses.dataclass(frozen=True)
 class Data(Generic[Frame]):
-    """The columns are the messages' fields. An outlook has a row for each point."""
+    """What `read` found. The columns are the messages' fields, and an outlook has a row for each point."""
 
     readings: Frame
     actions: Frame
@@ -80,7 +52,7 @@ class Backtest(Generic[Frame]):
     scores: Frame
 
 
-def read(source: Frame | Paths, *, period_minutes: int | None = None, **options: Unpack[Reading]) -> Data[Frame]:
+def read(source: Frame | Paths, *, period_minutes: int | None = None, **options: Unpack[Keywords]) -> Data[Frame]:
     """Files, folders or a frame, as tidy readings, actions and outlooks. Rows that are set aside are logged."""
     settings = changed(load_settings(), period_minutes=period_minutes)
     data = reader.read(_inputs(source, "the frame"), _read_options(options), settings.period_seconds)
@@ -98,7 +70,7 @@ def backtest(
     farms: str | Sequence[str] = (),
     portfolios: Mapping[str, Sequence[str]] | None = None,
     period_minutes: int | None = None,
-    **options: Unpack[Reading],
+    **options: Unpack[Keywords],
 ) -> Backtest[Frame]:
     """Forecast from every reading in turn, with the live code, and score what falls from `test_from` on.
 
@@ -138,7 +110,7 @@ def backtest(
 
 
 def _refuse_other_period(data: Data[Any], minutes: int) -> None:
-    """Plain readings can be averaged into longer periods. Actions and finer readings belong to the period as read."""
+    """Refuse data that was read in periods of another length, unless it is plain readings to average."""
     table = frames.table_of(data.readings, "the readings")
     lengths = table.frame.get_column("interval_minutes", default=pl.Series()).drop_nulls().unique()
     if len(lengths) != 1 or lengths[0] == minutes:
@@ -156,7 +128,7 @@ def _names(given: str | Sequence[str]) -> list[str]:
 
 
 def _moment(given: str | date | None) -> datetime | None:
-    """Without a zone it is UTC."""
+    """A date or time that the caller gave, which is in UTC unless it has a zone."""
     if given is None:
         return None
     try:
@@ -167,7 +139,7 @@ def _moment(given: str | date | None) -> datetime | None:
 
 
 def _read_options(options: Mapping[str, object]) -> ReadOptions:
-    refuse_unknown("option", options, Reading.__annotations__, "See docs/python.md.")
+    refuse_unknown("option", options, HELP, "See docs/python.md.")
     try:
         return TypeAdapter(ReadOptions).validate_python(options)
     except ValidationError as error:

@@ -23,6 +23,8 @@ log = logging.getLogger(__name__)
 
 
 class Settings(BaseSettings):
+    """Every setting. docs/settings.md says what each one does."""
+
     model_config = SettingsConfigDict(env_prefix=PREFIX, env_file=".env", extra="ignore", allow_inf_nan=False)
 
     kafka_bootstrap_servers: str = ""

@@ -70,7 +70,7 @@ def describe(state: State) -> Parameters:
 
 @inline
 def scratch() -> tuple[Floats, Floats, Floats, Floats]:
-    """Three vectors and a matrix. One allocation serves them all, since a live call has only one reading."""
+    """Three vectors and a matrix to work in, cut from one allocation."""
     block = np.empty((3 + MAX_PARAMETERS, MAX_PARAMETERS))
     return block[0], block[1], block[2], block[3:]
 
@@ -90,7 +90,10 @@ def load(model: Record, series: Series, row: int, y: Floats) -> bool:
 
 @inline
 def stays_at_bound(series: Series, row: int) -> bool:
-    """Such a case belongs to the mass at the bound. Read as a density it would pull nu up and the variance down."""
+    """Whether this reading and the one before are at the same bound.
+
+    Such a case belongs to the mass at the bound. Read as a density, it would pull nu up and the variance down.
+    """
     x = rescale(series.power[row], series.capacity[row])
     before = rescale(series.power[row - 1], series.capacity[row])
     return (x == EPSILON or x == 1 - EPSILON) and x == before
@@ -107,8 +110,10 @@ def residual(model: Record, y: Floats, u: Floats) -> float:
 
 
 @kernel
-def forecast(model: Record, y: Floats, response: Floats, z: Floats, out: Floats) -> None:
-    """Iterate the mean and variance in the transformed domain, into out[step]. Uses up `y`; `response` is scratch."""
+def predict(model: Record, series: Series, row: int, z: Floats, out: Floats) -> None:
+    """Forecast by iterating the mean and the variance on the transformed scale."""
+    y, response, _, _ = scratch()
+    load(model, series, row, y)
     order, nu = int(model.order), model.nu
     low, high = logit(EPSILON, nu), logit(1 - EPSILON, nu)
     width = high - low

@@ -13,6 +13,8 @@ SIGNIFICANT_Z = 1.96
 
 
 class Fit(NamedTuple):
+    """The parameters that a batch fit gives."""
+
     theta: Floats
     variance: float
     nu: float

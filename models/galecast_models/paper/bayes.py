@@ -1,13 +1,13 @@
 """The adaptive Bayesian method, with a fixed or a varying shape parameter (section 4)."""
 
 import math
-from functools import partial
 
 import numpy as np
 
-from galecast_models.base import Arrays, Floats, Model, Record, Series, State, clip, named, row_in
+from galecast_models.base import Floats, Record, Series, State, clip
 from galecast_models.compiler import inline, kernel
 from galecast_models.linalg import cholesky, dot, solve
+from galecast_models.model import Model, drive
 from galecast_models.paper import ar, ar_fit
 from galecast_models.paper.ar import MIN_VARIANCE, Autoregression
 from galecast_models.paper.logit import NU_MAX, NU_MIN, jacobian_slope, slope
@@ -22,7 +22,7 @@ SAMPLE_SCALE = 0.5  # The paper's k, which it leaves unstated.
 
 
 @inline
-def update(model: Record, y: Floats, u: Floats, gain: Floats, lower: Floats) -> bool:
+def update_posterior(model: Record, y: Floats, u: Floats, gain: Floats, lower: Floats) -> bool:
     """Decay the posterior into a prior and take in one case. Leaves the new precision's Cholesky factor in `lower`."""
     n, variance, precision = int(model.order) + 1, model.variance, model.precision
     error = ar.residual(model, y, u)
@@ -67,22 +67,30 @@ def nu_step(model: Record, y: Floats, u: Floats, lower: Floats) -> float:
     return float(gradient / ((curvature + error_slope**2) / variance + 1 / nu**2))
 
 
-@kernel
-def run(nu_rate: float, arrays: Arrays, first: int, z: Floats, out: Floats) -> None:
-    state, series = named(arrays)
-    model = state.shared.view(Autoregression)[0]
+@inline
+def update(model: Record, series: Series, row: int) -> None:
     y, u, gain, lower = ar.scratch()
-    for row in range(first, len(series.period)):
-        complete = ar.load(model, series, row, y)
-        updated = complete and update(model, y, u, gain, lower)
-        if updated and nu_rate > 0 and not ar.stays_at_bound(series, row):
-            best = clip(model.nu + nu_step(model, y, u, lower), NU_MIN, NU_MAX)
-            model.nu += nu_rate * (best - model.nu)
-        at = row_in(out, series, row)
-        if at >= 0:
-            if nu_rate > 0:
-                ar.load(model, series, row, y)  # Again, since nu has moved.
-            ar.forecast(model, y, u, z, out[at])
+    if ar.load(model, series, row, y):
+        update_posterior(model, y, u, gain, lower)
+
+
+@inline
+def update_with_nu(model: Record, series: Series, row: int) -> None:
+    y, u, gain, lower = ar.scratch()
+    is_updated = ar.load(model, series, row, y) and update_posterior(model, y, u, gain, lower)
+    if is_updated and not ar.stays_at_bound(series, row):
+        best = clip(model.nu + nu_step(model, y, u, lower), NU_MIN, NU_MAX)
+        model.nu += NU_RATE * (best - model.nu)
+
+
+@kernel
+def run(shared: Floats, by_step: Floats, series: Series, first: int, z: Floats, out: Floats) -> None:
+    drive(update, ar.predict, shared.view(Autoregression)[0], series, first, z, out)
+
+
+@kernel
+def run_with_nu(shared: Floats, by_step: Floats, series: Series, first: int, z: Floats, out: Floats) -> None:
+    drive(update_with_nu, ar.predict, shared.view(Autoregression)[0], series, first, z, out)
 
 
 def start(steps: int) -> State:
@@ -105,5 +113,5 @@ def fit(series: Series, steps: int) -> State:
     return state
 
 
-BAYES = Model("bayes", start, partial(run, 0.0), ar.describe, fit)
-BAYES_NU = Model("bayes-nu", start, partial(run, NU_RATE), ar.describe, fit)
+BAYES = Model("bayes", start, run, ar.describe, fit)
+BAYES_NU = Model("bayes-nu", start, run_with_nu, ar.describe, fit)

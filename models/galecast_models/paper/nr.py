@@ -1,8 +1,9 @@
 """Recursive maximum likelihood by Newton-Raphson steps on theta, the variance and nu together (section 3.2)."""
 
-from galecast_models.base import Arrays, Floats, Model, Record, clip, named, row_in
+from galecast_models.base import Floats, Record, Series, clip
 from galecast_models.compiler import inline, kernel
 from galecast_models.linalg import cholesky, solve
+from galecast_models.model import Model, drive
 from galecast_models.paper import ar, static
 from galecast_models.paper.ar import MIN_VARIANCE, Autoregression
 from galecast_models.paper.logit import NU_MAX, NU_MIN, jacobian_slope, slope
@@ -28,8 +29,11 @@ def gradient(model: Record, y: Floats, out: Floats) -> None:
 
 
 @inline
-def _update(model: Record, score: Floats, step: Floats, lower: Floats) -> None:
-    """Take in one case's gradient, `score`. The other two are scratch."""
+def update(model: Record, series: Series, row: int) -> None:
+    y, score, step, lower = ar.scratch()
+    if not ar.load(model, series, row, y) or ar.stays_at_bound(series, row):
+        return
+    gradient(model, y, score)
     n, curvature = int(model.order) + 1, model.precision
     for i in range(n + 2):
         for j in range(n + 2):
@@ -45,18 +49,8 @@ def _update(model: Record, score: Floats, step: Floats, lower: Floats) -> None:
 
 
 @kernel
-def run(arrays: Arrays, first: int, z: Floats, out: Floats) -> None:
-    state, series = named(arrays)
-    model = state.shared.view(Autoregression)[0]
-    y, score, step, lower = ar.scratch()
-    for row in range(first, len(series.period)):
-        if ar.load(model, series, row, y) and not ar.stays_at_bound(series, row):
-            gradient(model, y, score)
-            _update(model, score, step, lower)
-        at = row_in(out, series, row)
-        if at >= 0:
-            ar.load(model, series, row, y)  # Again, since nu has moved.
-            ar.forecast(model, y, step, z, out[at])
+def run(shared: Floats, by_step: Floats, series: Series, first: int, z: Floats, out: Floats) -> None:
+    drive(update, ar.predict, shared.view(Autoregression)[0], series, first, z, out)
 
 
 NR = Model("nr", ar.start, run, ar.describe, static.fit)

@@ -6,21 +6,19 @@ import numpy as np
 
 from galecast_models.base import (
     EPSILON,
-    MASSES,
     P_FULL,
     P_ZERO,
-    Arrays,
     Floats,
-    Model,
+    NewReadings,
     Parameters,
+    Record,
     Series,
     State,
     floats_in,
-    named,
     rescale,
-    row_in,
 )
-from galecast_models.compiler import kernel
+from galecast_models.compiler import inline, kernel
+from galecast_models.model import Model, drive
 from galecast_models.normal import cdf
 
 # The spread follows about a year of errors: a baseline frozen after a short training period would flatter the rest.
@@ -38,33 +36,38 @@ def start(steps: int) -> State:
     return State(np.zeros(0), by_step)
 
 
-@kernel
-def run(arrays: Arrays, first: int, z: Floats, out: Floats) -> None:
-    state, series = named(arrays)
+@inline
+def update(by_step: Record, series: Series, row: int) -> None:
+    """Add this reading's error at each step to that step's variance."""
     period, power, capacity, periods_per_day = series
-    by_step, steps = state.by_step.reshape(-1).view(Errors), out.shape[1]
-    for row in range(first, len(period)):
-        x = rescale(power[row], capacity[row])
-        for origin in range(max(row - steps, 0), row):
-            h = period[row] - period[origin] - 1
-            if h < steps:
-                error, errors = x - rescale(power[origin], capacity[row]), by_step[h]
-                errors.count = min(errors.count + 1, MEMORY_DAYS * periods_per_day)
-                errors.variance += (error**2 - errors.variance) / errors.count
-        at = row_in(out, series, row)
-        if at < 0:
-            continue
-        for h in range(steps):
-            spread = max(math.sqrt(by_step[h].variance), EPSILON)
-            for level in range(len(z)):
-                out[at, h, level] = x + spread * z[level]
-            out[at, h, P_ZERO] = cdf((EPSILON - x) / spread)
-            out[at, h, P_FULL] = cdf((x - 1 + EPSILON) / spread)
+    x = rescale(power[row], capacity[row])
+    for origin in range(max(row - len(by_step), 0), row):
+        h = period[row] - period[origin] - 1
+        if h < len(by_step):
+            error, errors = x - rescale(power[origin], capacity[row]), by_step[h]
+            errors.count = min(errors.count + 1, MEMORY_DAYS * periods_per_day)
+            errors.variance += (error**2 - errors.variance) / errors.count
+
+
+@inline
+def predict(by_step: Record, series: Series, row: int, z: Floats, out: Floats) -> None:
+    x = rescale(series.power[row], series.capacity[row])
+    for h in range(len(out)):
+        spread = max(math.sqrt(by_step[h].variance), EPSILON)
+        for level in range(len(z)):
+            out[h, level] = x + spread * z[level]
+        out[h, P_ZERO] = cdf((EPSILON - x) / spread)
+        out[h, P_FULL] = cdf((x - 1 + EPSILON) / spread)
+
+
+@kernel
+def run(shared: Floats, by_step: Floats, series: Series, first: int, z: Floats, out: Floats) -> None:
+    drive(update, predict, by_step.reshape(-1).view(Errors), series, first, z, out)
 
 
 def fit(series: Series, steps: int) -> State:
     state = start(steps)
-    PERSISTENCE.run(state, series, 0, np.zeros(0), np.zeros((0, steps, MASSES)))
+    PERSISTENCE.update(state, NewReadings(series))
     return state
 
 

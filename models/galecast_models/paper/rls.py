@@ -1,8 +1,9 @@
 """Recursive least squares with a fixed shape parameter (section 3.1)."""
 
-from galecast_models.base import EPSILON, Arrays, Floats, Model, Record, Series, State, clip, named, row_in
+from galecast_models.base import EPSILON, Floats, Record, Series, State, clip
 from galecast_models.compiler import inline, kernel
 from galecast_models.linalg import cholesky, solve
+from galecast_models.model import Model, drive
 from galecast_models.paper import ar, ar_fit
 from galecast_models.paper.ar import MIN_VARIANCE, Autoregression
 from galecast_models.paper.logit import inverse
@@ -13,7 +14,10 @@ RIDGE = 1e-4  # The matrix decays toward this, so that a run at a bound cannot m
 
 
 @inline
-def _update(model: Record, y: Floats, u: Floats, gain: Floats, lower: Floats) -> None:
+def update(model: Record, series: Series, row: int) -> None:
+    y, u, gain, lower = ar.scratch()
+    if not ar.load(model, series, row, y):
+        return
     n, gram = int(model.order) + 1, model.precision
     error = ar.residual(model, y, u)
     for i in range(n):
@@ -34,16 +38,8 @@ def _update(model: Record, y: Floats, u: Floats, gain: Floats, lower: Floats) ->
 
 
 @kernel
-def run(arrays: Arrays, first: int, z: Floats, out: Floats) -> None:
-    state, series = named(arrays)
-    model = state.shared.view(Autoregression)[0]
-    y, u, gain, lower = ar.scratch()
-    for row in range(first, len(series.period)):
-        if ar.load(model, series, row, y):
-            _update(model, y, u, gain, lower)
-        at = row_in(out, series, row)
-        if at >= 0:
-            ar.forecast(model, y, u, z, out[at])
+def run(shared: Floats, by_step: Floats, series: Series, first: int, z: Floats, out: Floats) -> None:
+    drive(update, ar.predict, shared.view(Autoregression)[0], series, first, z, out)
 
 
 def fit(series: Series, steps: int) -> State:

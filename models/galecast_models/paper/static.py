@@ -2,21 +2,21 @@
 
 from functools import partial
 
-from galecast_models.base import Arrays, Floats, Model, Series, State, named
-from galecast_models.compiler import kernel
+from galecast_models.base import Floats, Record, Series, State
+from galecast_models.compiler import inline, kernel
+from galecast_models.model import Model, drive
 from galecast_models.paper import ar, ar_fit
 from galecast_models.paper.ar import Autoregression
 
 
+@inline
+def update(model: Record, series: Series, row: int) -> None:
+    """Learn nothing: these models keep the parameters of their fit."""
+
+
 @kernel
-def run(arrays: Arrays, first: int, z: Floats, out: Floats) -> None:
-    state, series = named(arrays)
-    model = state.shared.view(Autoregression)[0]
-    y, scratch, _, _ = ar.scratch()
-    unwanted = len(series.period) - len(out)
-    for at in range(len(out)):
-        ar.load(model, series, unwanted + at, y)
-        ar.forecast(model, y, scratch, z, out[at])
+def run(shared: Floats, by_step: Floats, series: Series, first: int, z: Floats, out: Floats) -> None:
+    drive(update, ar.predict, shared.view(Autoregression)[0], series, first, z, out)
 
 
 def fit(series: Series, steps: int, nu: float | None = None) -> State:

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from galecast_models.base import DIRECTION, EARLIER, MARGIN, VALUE, Floats, Ints, Record, clip, floats_in
+from galecast_models.base import DIRECTION, EARLIER, MARGIN, VALUE, Floats, Record, Series, clip, floats_in
 from galecast_models.compiler import inline, kernel
 from galecast_models.quantile import kalman
 
@@ -140,8 +140,8 @@ def _learn(
 
 
 @kernel
-def run(
-    state: Floats, prior_state: Floats, is_power: bool, readings: tuple[Ints, Floats, Floats, float], outlook: Floats
+def update(
+    state: Floats, prior_state: Floats, is_power: bool, readings: Series, outlook: Floats
 ) -> tuple[Floats, Floats]:
     """Learn these readings. Returns the share of capacity that each origin's outlook means, and the squared error then.
 

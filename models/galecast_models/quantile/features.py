@@ -78,7 +78,7 @@ def start() -> Floats:
 
 @inline
 def room_at(x: float) -> float:
-    """Changes are smaller near the bounds, roughly in proportion to this."""
+    """How much room power has to move at this level. Changes near the bounds are smaller, roughly in proportion."""
     return math.sqrt((x + ROOM_AT_BOUND) * (1 + ROOM_AT_BOUND - x))
 
 

@@ -30,7 +30,7 @@ Layers = list[Any]  # Of jax arrays.
 
 
 class Examples(NamedTuple):
-    """One row for each origin. Power is a fraction of capacity."""
+    """Training examples, with one row for each origin. Power is a fraction of capacity."""
 
     inputs: Floats
     x: Floats
@@ -87,7 +87,10 @@ def fit(farms: Iterable[Series], rng: np.random.Generator) -> Layers:
 
 
 def descend(loss: Callable[..., Any], layers: Layers, columns: Any, epochs: int, rng: np.random.Generator) -> Layers:
-    """`columns` is a named tuple of arrays with a row for each example. `loss` takes the layers and some such rows."""
+    """Fit layers by gradient descent.
+
+    `columns` is a named tuple of arrays with a row for each example. `loss` takes the layers and some such rows.
+    """
     batches = epochs * len(columns[0]) // BATCH
     schedule = optax.cosine_onecycle_schedule(batches, PEAK_RATE, WARM_UP_SHARE)
     optimiser = optax.adamw(schedule, weight_decay=WEIGHT_DECAY)

@@ -6,7 +6,7 @@ from galecast_models.compiler import inline
 
 @inline
 def update(weights: Floats, covariance: Floats, regressors: Floats, error: float, noise: float, gain: Floats) -> None:
-    """`noise` is the variance of this case's error. `gain` is scratch."""
+    """Update a regression by one case of the Kalman filter. `noise` is its error's variance, and `gain` is scratch."""
     n, variance = len(weights), noise
     gain[:n] = 0.0
     for i in range(n):

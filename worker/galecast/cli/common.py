@@ -13,7 +13,7 @@ import typer
 
 from galecast.cli import logs
 from galecast.errors import GalecastError
-from galecast.ingest.options import ReadOptions
+from galecast.ingest.options import HELP, ReadOptions
 
 if TYPE_CHECKING:
     import polars as pl
@@ -28,45 +28,18 @@ Run = Annotated[str, typer.Option(help="live, or a replay's name.")]
 Credit = Annotated[str, typer.Option(help="The data's attribution, for the report's footer.")]
 Paths = Annotated[list[Path], typer.Argument(help="Files or folders.", show_default=False)]
 
-READ_HELP = {
-    "farm_column": "The column that names the farm.",
-    "time_column": "The column of times.",
-    "value_column": "The column of power or energy. For several, * matches any text.",
-    "farm_id": "The farm, for a file that does not name it.",
-    "unit": "The values' unit, if the header does not state it.",
-    "timezone": "The zone of times that have none, such as Europe/London.",
-    "stamp": "Whether a time starts or ends its interval.",
-    "side": "What a file of volumes holds.",
-    "date_order": "The order of day and month in dates such as 03/04/2024.",
-    "decimal": "The decimal mark in numbers such as 1,234.",
-    "interval": "The minutes that each row covers.",
-    "encoding": "The text encoding, such as cp1252.",
-    "skip_repeated_hour": "Leave out the autumn hour that happens twice, where its rows cannot be told apart.",
-    "register": "Elexon's unit register, to join National Grid ids to Elexon ids.",
-    "mapping": "A table with the columns unit and farm_id, to sum units into farms.",
-    "sum": "Add up turbines or meters: the column that names them; or columns, files or sheets.",
-    "missing": "Where a turbine or a mapped unit has no reading: leave a gap, count zero, or scale up the others.",
-    "where": "COLUMN=VALUE: take only those rows. Repeatable.",
-    "sheet": "Take only this sheet of a workbook.",
-    "values": "Whether each value is for its own interval, or is a cumulative counter of energy.",
-    "flip_sign": "Export is written below zero.",
-    "mixed_intervals": "The spacing changes within a file, and each row covers the time to the next.",
-    "repeats": "Take the later of rows that have the same farm and time, with no more said.",
-    "max_unpacked_mb": "The most that one .gz or .zip may unpack to.",
-}
-
 
 def reads_files(command: Callable[..., None]) -> Callable[..., None]:
     """Replace a command's `reading` parameter with one option for each field of ReadOptions."""
 
     @functools.wraps(command)
     def wrapper(**arguments: Any) -> None:
-        reading = ReadOptions(**{name: arguments.pop(name) for name in READ_HELP})
+        reading = ReadOptions(**{name: arguments.pop(name) for name in HELP})
         command(reading=reading, **arguments)
 
     parameters = [p for p in inspect.signature(command).parameters.values() if p.name != "reading"]
     for field in dataclasses.fields(ReadOptions):
-        option = typer.Option(f"--{field.name.replace('_', '-')}", help=READ_HELP[field.name], case_sensitive=False)
+        option = typer.Option(f"--{field.name.replace('_', '-')}", help=HELP[field.name], case_sensitive=False)
         kind = Annotated[field.type, option]  # type: ignore[name-defined]
         parameters.append(
             inspect.Parameter(field.name, inspect.Parameter.KEYWORD_ONLY, default=field.default, annotation=kind)
@@ -101,7 +74,7 @@ def membership(chosen: "Settings") -> "Membership":
 
 
 def moment(text: str | None, option: str) -> datetime | None:
-    """A date or time from the command line. Without a zone it is UTC."""
+    """A date or time from the command line, which is in UTC unless it has a zone."""
     if text is None:
         return None
     try:
@@ -112,7 +85,7 @@ def moment(text: str | None, option: str) -> datetime | None:
 
 
 def printable(text: object) -> str:
-    """Users' text must not drive the terminal."""
+    """Text with its control characters escaped, so that what a user wrote cannot drive the terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
 
 

@@ -11,7 +11,7 @@ import typer
 
 from galecast.cli import common
 from galecast.errors import GalecastError
-from galecast.ingest.options import ReadOptions
+from galecast.ingest.options import HELP, ReadOptions
 
 log = logging.getLogger(__name__)
 
@@ -57,7 +57,7 @@ def fetch(
     weather_model: Annotated[str, typer.Option(help="Open-Meteo's name for the model.")] = "ecmwf_ifs",
     out: Annotated[Path, typer.Option(help="The data folder. It also lets a later run resume.")] = Path("elexon"),
     topics: Annotated[bool, typer.Option("--topics", help="Also send what is new to the input topics.")] = False,
-    mapping: Annotated[Path | None, typer.Option(help=f"With --topics. {common.READ_HELP['mapping']}")] = None,
+    mapping: Annotated[Path | None, typer.Option(help=f"With --topics. {HELP['mapping']}")] = None,
     follow: Annotated[bool, typer.Option("--follow", help="Keep polling.")] = False,
     every: Annotated[float, typer.Option(min=0.1, help="Seconds between polls.")] = 1800,
     instructions_every: Annotated[
@@ -70,12 +70,13 @@ def fetch(
 ) -> None:
     """Get metering, volumes, instructions and the register from Elexon; and outlooks from Open-Meteo."""
     from galecast.cli.bars import bars
-    from galecast.ingest import open_meteo, reader
-    from galecast.ingest.fetch import Fetcher
-    from galecast.ingest.insights import Insights
+    from galecast.ingest import reader
     from galecast.ingest.mapping import read_mapping
-    from galecast.ingest.times import LONDON
-    from galecast.ingest.web import Unavailable
+    from galecast.ingest.remote import open_meteo
+    from galecast.ingest.remote.elexon import Fetcher
+    from galecast.ingest.remote.insights import Insights
+    from galecast.ingest.remote.web import Unavailable
+    from galecast.ingest.tables.times import LONDON
     from galecast.jobs.send import send_new
     from galecast.stream.kafka import Kafka
 

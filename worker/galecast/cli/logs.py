@@ -7,6 +7,8 @@ from datetime import UTC, datetime
 
 
 class JsonFormatter(logging.Formatter):
+    """Writes each log record as one line of JSON."""
+
     def format(self, record: logging.LogRecord) -> str:
         entry = {
             "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
@@ -20,7 +22,7 @@ class JsonFormatter(logging.Formatter):
 
 
 def configure(level: str = "INFO", service: bool = False) -> None:
-    """Commands other than the services talk to a person, so their warnings are always plain."""
+    """Set up logging. Commands other than the services talk to a person, so their warnings are plain text."""
     handler = logging.StreamHandler()
     plain = logging.Formatter("%(asctime)s %(levelname)s %(message)s" if service else "%(levelname)s: %(message)s")
     handler.setFormatter(JsonFormatter() if service and not sys.stderr.isatty() else plain)

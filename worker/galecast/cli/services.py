@@ -63,8 +63,9 @@ def _run_service(
     from galecast.services.fleet_service import FleetService
     from galecast.services.forecaster import Forecaster
     from galecast.services.health import serve
-    from galecast.services.loop import Loop, Service
+    from galecast.services.loop import Loop
     from galecast.services.scorer import Scorer
+    from galecast.services.service import Service
 
     kafka, engine = common.servers(settings, time_limited=True)
     _, warnings = check_start(kafka, engine, name)
@@ -98,7 +99,10 @@ def fleet(exit_at_end: ExitAtEnd = False) -> None:
 
 
 def _warn_of_unknown(settings: "Settings", farms: list[str]) -> None:
-    """Only a warning, since a subscriber may wait for a new farm, and may have no access to the database."""
+    """Warn of farm ids that the database lacks.
+
+    It is only a warning, since a subscriber may wait for a new farm, and may have no access to the database.
+    """
     from galecast.store import queries
     from galecast.store.database import connect
     from galecast.store.failures import DATABASE_ERRORS

@@ -1,10 +1,9 @@
-"""Balancing actions: which of a period's count, what they do to its reading, and how late a farm's tend to come.
+"""Balancing actions: which of a period's count, and how late a farm's tend to come.
 
 The file reader shares these rules, so nothing here may import Numba, which would add a fifth to its memory.
 """
 
 import math
-from collections.abc import Iterable
 
 import msgspec
 
@@ -25,7 +24,7 @@ def signed(side: str, volume: float) -> float:
 
 
 def unit_of(action_id: str) -> str:
-    """An id such as T_EXMPW-1/5001 names one of the farm's units. Any other is for the whole farm, which is ""."""
+    """The unit that an action's id names, as T_EXMPW-1/5001 does. It is "" if the action is for the whole farm."""
     return action_id.rpartition("/")[0]
 
 
@@ -44,11 +43,6 @@ def volumes(actions: PeriodActions) -> list[float]:
     ]
 
 
-def correct(metered: float, energies: Iterable[float], period_seconds: int) -> float:
-    """fsum is exact, so the order in which actions arrive cannot matter."""
-    return metered - math.fsum(energies) * 3600 / period_seconds
-
-
 class Lateness(msgspec.Struct):
     """How many of a farm's newest readings tend to be without their actions still."""
 
@@ -56,7 +50,10 @@ class Lateness(msgspec.Struct):
     sampled_at: int = 0  # The newest reading's period, at the last sample.
 
     def note(self, period: int, newest: int) -> None:
-        """A period's first action has come. Those between two readings are one sample, so that a flood is one too."""
+        """Note that a period's first action has come.
+
+        Those between two readings count as one sample, as does a flood.
+        """
         late = max(newest - period + 1, 0)
         if self.samples and self.sampled_at == newest:
             self.samples[-1] = max(self.samples[-1], late)

@@ -50,7 +50,7 @@ Capacity = np.dtype(
 
 @inline
 def youth(capacity: Record) -> float:
-    """1 for a new farm, falling to 0."""
+    """How new a farm is: 1 at first, falling to 0."""
     return math.exp(-capacity.age_days / YOUTH_DAYS) if capacity.age_days < MATURE_DAYS else 0.0
 
 
@@ -163,7 +163,10 @@ def weigh_declaration(capacity: Record, metered: float, periods_per_day: float) 
 
 @inline
 def limit_correction(capacity: Record, corrected: float, metered: float, periods_per_day: float) -> float:
-    """Accepted volumes rest on a notified level, which can be more than the farm can do."""
+    """A corrected reading, limited to what the farm can do.
+
+    Accepted volumes rest on a notified level, which can be more.
+    """
     is_declared = not math.isnan(capacity.declared) and not in_doubt(capacity)
     ceiling = capacity.declared if is_declared else _peak(capacity)
     # A farm that is always curtailed in a strong wind shows its size only through its actions.

@@ -1,23 +1,26 @@
-"""A farm as stored bytes. Four parts, so that a checkpoint writes only those that changed.
+"""A farm as stored bytes. It has four sections, so that a save writes only those that changed.
 
-Each part is a format byte, a CRC-32 and MessagePack; arrays are little-endian bytes. A field that an earlier format
+Each section is a format byte, a CRC-32 and MessagePack; arrays are little-endian bytes. A field that an earlier format
 lacks has a default, so one reader serves them all.
 """
 
 import zlib
+from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 import msgspec
 import numpy as np
 
 from galecast.errors import GalecastError
-from galecast.farm import feed, log
+from galecast.farm import feed, readings
 from galecast.farm.actions import Actions, Lateness
 from galecast.farm.farm import Farm
-from galecast.farm.learner import FarmModel, Learner
+from galecast.farm.farm_model import FarmModel
+from galecast.farm.learner import Learner
 from galecast.farm.outlooks import Outlooks, Run, Source
 from galecast.farm.parts import Gatherer
 from galecast.farm.rules import Rules
+from galecast.farm.window import RevisionWindow
 from galecast_models.base import Floats, State
 from galecast_models.registry import MODELS
 
@@ -26,11 +29,11 @@ T = TypeVar("T")
 
 
 class CorruptCheckpoint(Exception):
-    pass
+    """A stored section is missing, or fails its checksum."""
 
 
-class Parts(NamedTuple):
-    """None is a part that has not changed."""
+class Checkpoint(NamedTuple):
+    """A farm's four sections. In one that is about to be saved, None is a section that has not changed."""
 
     recent: bytes
     learned: bytes | None
@@ -47,20 +50,23 @@ class _StoredModel(msgspec.Struct):
     steps: int
     shared: bytes
     by_step: bytes
-    aided: dict[str, tuple[list[int], bytes]] = {}  # Each array's shape and numbers.
+    # Each array is stored as its shape and its numbers.
+    by_name: dict[str, tuple[list[int], bytes]] = msgspec.field(name="aided", default_factory=dict)
 
 
 class StoredLearner(msgspec.Struct):
+    """A Learner as it is stored. Some fields keep the stored name that an earlier release gave them."""
+
     period_seconds: int
     end: int
     feed: bytes = msgspec.field(name="capacity")
     period: bytes
     power: bytes
-    members: dict[str, _StoredModel]
+    models: dict[str, _StoredModel] = msgspec.field(name="members")
 
 
 class _Recent(msgspec.Struct):
-    log: bytes
+    rows: bytes = msgspec.field(name="log")
     forecast_revision: int
     columns: int = 6
     lateness: Lateness = msgspec.field(default_factory=Lateness)
@@ -69,11 +75,13 @@ class _Recent(msgspec.Struct):
 
 
 def seal(value: object) -> bytes:
+    """A value as one section: the format, a checksum and MessagePack."""
     body = msgspec.msgpack.encode(value)
     return bytes([FORMAT]) + zlib.crc32(body, FORMAT).to_bytes(4) + body
 
 
 def unseal(farm_id: str, data: bytes | None, kind: type[T]) -> T:
+    """The value in a section, once its checksum and format have been checked."""
     if not data:
         raise CorruptCheckpoint("its checkpoint is corrupt")
     version, checksum, body = data[0], data[1:5], memoryview(data)[5:]
@@ -100,72 +108,101 @@ def _unpack(data: bytes) -> Floats:
 
 
 def _stored_model(model: FarmModel) -> _StoredModel:
-    shared, by_step = model.state
-    training = model.since, model.retry_at, model.fitted, model.outgrown_at
-    aided = {name: (list(array.shape), _pack(array)) for name, array in sorted(model.aided.items())}
-    return _StoredModel(model.version, *training, len(by_step), _pack(shared), _pack(by_step), aided)
+    state = model.state
+    return _StoredModel(
+        version=model.version,
+        since=model.since,
+        retry_at=model.retry_at,
+        fitted=model.fitted,
+        outgrown_at=model.outgrown_at,
+        steps=state.steps,
+        shared=_pack(state.shared),
+        by_step=_pack(state.by_step),
+        by_name={name: (list(array.shape), _pack(array)) for name, array in sorted(state.by_name.items())},
+    )
 
 
-def stored_learner(learner: Learner, rules: Rules, end: int) -> StoredLearner:
+def _restored_model(name: str, stored: _StoredModel) -> FarmModel:
+    by_step = _unpack(stored.by_step)
+    by_name = {key: _unpack(numbers).reshape(shape) for key, (shape, numbers) in stored.by_name.items()}
+    state = State(_unpack(stored.shared), by_step.reshape(stored.steps, len(by_step) // stored.steps), by_name)
+    return FarmModel(name, state, stored.version, stored.since, stored.retry_at, stored.fitted, stored.outgrown_at)
+
+
+def stored_learner(learner: Learner, rules: Rules) -> StoredLearner:
     return StoredLearner(
         period_seconds=rules.period_seconds,
-        end=end,
+        end=learner.end,
         feed=_pack(learner.feed),
         period=learner.period.astype("<i8").tobytes(),
         power=_pack(learner.power),
-        members={name: _stored_model(member) for name, member in learner.members.items()},
+        models={name: _stored_model(model) for name, model in learner.models.items()},
     )
 
 
-def dump(farm: Farm) -> Parts:
-    """The parts that changed since the farm was loaded or last dumped."""
-    learned = actions = None
-    if farm.base_changed:
-        learned = seal(stored_learner(farm.base, farm.rules, farm.base_end))
-    if farm.actions_changed:
-        actions = seal(farm.actions)
-    outlooks = seal(sorted(farm.outlooks.runs.items())) if farm.outlooks_changed else None
-    farm.base_changed = farm.actions_changed = farm.outlooks_changed = False
-    recent = _Recent(
-        _pack(farm.log), farm.forecast_revision, log.COLUMNS, farm.lateness, farm.gatherer, farm.newest_arrival
-    )
-    return Parts(seal(recent), learned, actions, outlooks)
-
-
-def _rows(recent: _Recent) -> Floats:
-    return log.restore(_unpack(recent.log), recent.columns)
-
-
-def load_recent(farm_id: str, parts: Parts) -> tuple[Floats, int, Lateness]:
-    """The farm's log, its forecast's revision, and how late its actions come."""
-    recent = unseal(farm_id, parts.recent, _Recent)
-    return _rows(recent), recent.forecast_revision, recent.lateness
-
-
-def restore_learner(farm_id: str, rules: Rules, learned: StoredLearner) -> Learner:
-    if learned.period_seconds != rules.period_seconds:
+def restore_learner(farm_id: str, rules: Rules, stored: StoredLearner) -> Learner:
+    if stored.period_seconds != rules.period_seconds:
         raise GalecastError(
-            f"farm {farm_id!r} was learned on {learned.period_seconds // 60}-minute periods. Set "
+            f"farm {farm_id!r} was learned on {stored.period_seconds // 60}-minute periods. Set "
             "GALECAST_PERIOD_MINUTES to that, or use a new database and topic prefix for the new length."
         )
-    members = {}
-    for name, m in learned.members.items():
+    for name, model in stored.models.items():
         if name in MODELS:
-            refuse_newer(f"{name} state of farm {farm_id!r}", m.version, MODELS[name].version)
-        by_step = _unpack(m.by_step)
-        state = State(_unpack(m.shared), by_step.reshape(m.steps, len(by_step) // m.steps))
-        aided = {key: _unpack(numbers).reshape(shape) for key, (shape, numbers) in m.aided.items()}
-        members[name] = FarmModel(state, m.version, m.since, m.retry_at, m.fitted, m.outgrown_at, aided)
-    period = np.frombuffer(learned.period, "<i8").astype(np.int64)
-    return Learner(feed.restore(_unpack(learned.feed)), period, _unpack(learned.power), members)
+            refuse_newer(f"{name} state of farm {farm_id!r}", model.version, MODELS[name].version)
+    return Learner(
+        feed=feed.restore(_unpack(stored.feed)),
+        end=stored.end,
+        period=np.frombuffer(stored.period, "<i8").astype(np.int64),
+        power=_unpack(stored.power),
+        models={name: _restored_model(name, model) for name, model in stored.models.items()},
+    )
 
 
-def load(farm_id: str, rules: Rules, parts: Parts) -> Farm:
-    learned = unseal(farm_id, parts.learned, StoredLearner)
-    base = restore_learner(farm_id, rules, learned)
-    recent, actions = unseal(farm_id, parts.recent, _Recent), unseal(farm_id, parts.actions, Actions)
-    runs = {} if parts.outlooks is None else dict(unseal(farm_id, parts.outlooks, list[tuple[Source, list[Run]]]))
-    kept = _rows(recent), actions, recent.forecast_revision, recent.lateness, recent.gatherer, Outlooks(runs)
-    farm = Farm(farm_id, rules, base, learned.end, *kept, recent.newest_arrival)
-    farm.base_changed = farm.actions_changed = farm.outlooks_changed = False
+def dump(farm: Farm) -> Checkpoint:
+    """The sections that have changed since the farm was loaded or last dumped."""
+    window = farm.window
+    recent = _Recent(
+        rows=_pack(window.rows),
+        forecast_revision=farm.forecast_revision,
+        columns=readings.COLUMNS,
+        lateness=window.lateness,
+        gatherer=window.gatherer,
+        newest_arrival=window.newest_arrival,
+    )
+    changed = Checkpoint(
+        recent=seal(recent),
+        learned=seal(stored_learner(farm.base, farm.rules)) if farm.base_changed else None,
+        actions=seal(window.actions) if window.actions_changed else None,
+        outlooks=seal(sorted(window.outlooks.runs.items())) if window.outlooks_changed else None,
+    )
+    _mark_saved(farm)
+    return changed
+
+
+def load_recent(farm_id: str, rules: Rules, stored: Checkpoint) -> tuple[RevisionWindow, int]:
+    """What the section `recent` holds: a window without actions or outlooks, and the newest forecast's revision."""
+    recent = unseal(farm_id, stored.recent, _Recent)
+    window = RevisionWindow(
+        farm_id,
+        rules,
+        rows=readings.from_stored(_unpack(recent.rows), recent.columns),
+        gatherer=recent.gatherer,
+        lateness=recent.lateness,
+        newest_arrival=recent.newest_arrival,
+    )
+    return window, recent.forecast_revision
+
+
+def load(farm_id: str, rules: Rules, stored: Checkpoint) -> Farm:
+    base = restore_learner(farm_id, rules, unseal(farm_id, stored.learned, StoredLearner))
+    window, forecast_revision = load_recent(farm_id, rules, stored)
+    actions = unseal(farm_id, stored.actions, Actions)
+    runs = [] if stored.outlooks is None else unseal(farm_id, stored.outlooks, list[tuple[Source, list[Run]]])
+    farm = Farm(farm_id, rules, base, replace(window, start=base.end, actions=actions, outlooks=Outlooks(dict(runs))))
+    farm.forecast_revision = forecast_revision
+    _mark_saved(farm)
     return farm
+
+
+def _mark_saved(farm: Farm) -> None:
+    farm.base_changed = farm.window.actions_changed = farm.window.outlooks_changed = False

@@ -11,15 +11,16 @@ FORGET_HOURS = 12.0  # The time constant with which a reading stops saying anyth
 
 
 def widen(values: Floats, levels: Floats, capacity: float, blind_hours: float) -> None:
-    """Move toward what holds for any farm at any time: the arcsine law, which gathers at both bounds."""
+    """Move quantiles toward what holds for any farm at any time: the arcsine law, which gathers at both bounds."""
     anywhere = capacity * np.sin(np.pi / 2 * levels) ** 2
     weight = 1 - np.exp(-((blind_hours / FORGET_HOURS) ** 2))  # Slow at first, since many alarms end within hours.
     _set_quantiles(values, (1 - weight) * values[:, :-MASSES] + weight * anywhere, levels, capacity)
 
 
 def raise_to_earlier(values: Floats, earlier: Floats, age: int, levels: Floats, capacity: float) -> None:
-    """Readings that may be curtailed are lower bounds. So take the larger of each quantile and that for the same
-    period from `earlier`, the forecast from `age` periods before.
+    """Raise each quantile to that for the same period in `earlier`, the forecast from `age` periods before.
+
+    Readings that may be curtailed are only lower bounds.
     """
     steps = len(values)
     lead = np.arange(1, steps + 1) + age
@@ -44,7 +45,7 @@ def _medians(quantiles: Floats, levels: Floats) -> Floats:
 
 
 def _set_quantiles(values: Floats, quantiles: Floats, levels: Floats, capacity: float) -> None:
-    """With the masses to match, and rounded as any forecast is."""
+    """Write new quantiles, with the masses to match, rounded as any forecast is."""
     at_zero, at_full = quantiles <= EPSILON * capacity, quantiles >= (1 - EPSILON) * capacity
     values[:, :-MASSES] = np.where(at_zero, 0.0, np.where(at_full, capacity, quantiles)).round(3)
     values[:, P_ZERO] = np.where(at_zero, levels, 0.0).max(axis=1).round(4)

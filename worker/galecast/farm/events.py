@@ -7,57 +7,89 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from galecast.farm.outlooks import Run
-from galecast_models.base import PART_FACTS, Floats, Ints
+from galecast.farm.outlooks import Run, Source
+from galecast_models.base import PART_FEATURES, Floats, Ints
 
-NO_PARTS = (math.nan,) * PART_FACTS
+NEVER = -(2**40)  # A period before all others.
+NO_PARTS = (math.nan,) * PART_FEATURES
 
 
-class Piece(NamedTuple):
-    """Which of its period's finer readings a reading is."""
+class Interval(NamedTuple):
+    """Which of its period's intervals a finer reading covers."""
 
     place: int
     of: int
 
 
 class Reading(NamedTuple):
+    """A farm's metered power over one period, or over one interval of it."""
+
     period: int
     revision: int
     arrival: int
     power: float
     capacity: float  # NaN unless declared.
-    source: Any = None  # The caller's own, to tell which record was refused.
+    record: Any = None  # The Kafka record that it came in, which the farm only hands back.
     available: float = math.nan  # What the farm could have delivered, if its owner says.
-    parts: tuple[float, ...] = NO_PARTS  # The facts about its finer readings.
-    piece: Piece | None = None
+    parts: tuple[float, ...] = NO_PARTS  # The features of its finer readings.
+    interval: Interval | None = None
+
+    @property
+    def identity(self) -> str:
+        """What tells this reading from the others of its period. It sorts finer readings into time order."""
+        return f"{self.interval.place:04}" if self.interval else ""
 
 
 class Action(NamedTuple):
+    """A balancing action: energy that a farm was told to withhold or add in one period."""
+
     period: int
     revision: int
     arrival: int
     side: str
     action_id: str
     volume: float
-    source: Any = None
+    record: Any = None
     derived: bool = False  # Worked out from live instructions, and good until official volumes come.
+
+    @property
+    def identity(self) -> str:
+        """What tells this action from the others of its period."""
+        return f"{self.side}\t{self.action_id}\t{self.derived}"
 
 
 class OutlookRun(NamedTuple):
+    """One run of a weather model, or of a vendor's forecast."""
+
     period: int  # The first origin that may see it.
     arrival: int
     name: str
     is_power: bool
     run: Run
-    source: Any = None
+    record: Any = None
+
+    @property
+    def source(self) -> Source:
+        return self.name, self.is_power
+
+    @property
+    def identity(self) -> str:
+        """What tells this run from the others of its period."""
+        return f"{self.name}\t{self.run.available_at}"
+
+    @property
+    def revision(self) -> int:
+        """Always zero, so that the later arrival wins."""
+        return 0
 
 
-Event = Reading | Action | OutlookRun
+# A hindsight replay takes each period's events in this order, so that a reading comes after what bears on it.
+Event = OutlookRun | Action | Reading
 Events = dict[str, list[Event]]  # By farm.
 
 
 class Refusal(Exception):
-    """Why a record becomes a dead letter."""
+    """The reason why a record becomes a dead letter."""
 
     def __init__(self, reason: str, detail: str) -> None:
         super().__init__(detail)
@@ -65,6 +97,8 @@ class Refusal(Exception):
 
 
 class Observations(NamedTuple):
+    """The outcomes of several periods of one farm, in MW."""
+
     period: Ints
     revision: Ints
     metered: Floats
@@ -84,28 +118,41 @@ class Forecasts(NamedTuple):
     flags: Ints
     values: Floats
 
-    def rows(self, rows: slice) -> "Forecasts":
-        return Forecasts._make([self.model, *(column[rows] for column in self[1:])])
+    @classmethod
+    def unissued(cls, model: str, origin: Ints, capacity: Floats, warming_up: bool, values: Floats) -> "Forecasts":
+        """Forecasts that have no revision, time of issue or flags yet."""
+        zero = np.zeros(len(origin), np.int64)
+        return cls(model, origin, zero, zero, capacity, np.full(len(origin), warming_up), zero, values)
 
     @classmethod
     def joined(cls, several: list["Forecasts"]) -> "Forecasts":
         """One model's forecasts, end to end."""
-        columns = zip(*(each[1:] for each in several), strict=True)
-        return several[0] if len(several) == 1 else cls(several[0].model, *map(np.concatenate, columns))
+        if len(several) == 1:
+            return several[0]
+        return cls(several[0].model, *map(np.concatenate, zip(*(each[1:] for each in several), strict=True)))
+
+    def rows(self, rows: slice) -> "Forecasts":
+        return Forecasts._make([self.model, *(column[rows] for column in self[1:])])
+
+
+def joined_by_model(forecasts: list[Forecasts]) -> list[Forecasts]:
+    """The same forecasts in the same order, with one entry for each model."""
+    by_model: dict[str, list[Forecasts]] = defaultdict(list)
+    for each in forecasts:
+        by_model[each.model].append(each)
+    return list(map(Forecasts.joined, by_model.values()))
 
 
 class Output(NamedTuple):
+    """What a farm publishes for some events, and the events that it refused."""
+
     observations: list[Observations]
     forecasts: list[Forecasts]
     refused: list[tuple[Event, Refusal]]
 
     def joined(self) -> "Output":
-        """With one array of observations, and one of forecasts for each model: each array has a cost downstream."""
-        if len(self.observations) < 2 and len({each.model for each in self.forecasts}) == len(self.forecasts):
-            return self
-        by_model: dict[str, list[Forecasts]] = defaultdict(list)
-        for forecasts in self.forecasts:
-            by_model[forecasts.model].append(forecasts)
-        columns = [np.concatenate(column) for column in zip(*self.observations, strict=True)]
-        joined = list(map(Forecasts.joined, by_model.values()))
-        return Output([Observations(*columns)] if columns else [], joined, self.refused)
+        """The same output in as few arrays as possible, because each array has a cost downstream."""
+        observations = self.observations
+        if len(observations) > 1:
+            observations = [Observations(*map(np.concatenate, zip(*observations, strict=True)))]
+        return Output(observations, joined_by_model(self.forecasts), self.refused)

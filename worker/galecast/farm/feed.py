@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from galecast.farm import capacity as capacities
 from galecast.farm.capacity import ESTABLISHED_MW, LARGEST_FARM_MW, Capacity
 from galecast.farm.flags import CAPACITY_MISMATCH, FROZEN, IMPLAUSIBLE
-from galecast_models.base import PART_FACTS, Floats, Ints, Record, floats_in
+from galecast_models.base import Floats, Ints, Record, floats_in
 from galecast_models.compiler import inline, kernel
 
 SPIKE = 1.5  # A reading this many times a mature farm's capacity is suspect,
@@ -55,24 +55,25 @@ class Inputs(NamedTuple):
     corrected: Floats
     metered: Floats  # Without the actions. Where the owner has said what was available, it is `corrected`.
     declared: Floats  # NaN where no capacity is.
-    parts: Floats  # The facts about each one's finer readings.
-
-    @classmethod
-    def plain(cls, period: Ints, power: Floats, declared: float | Floats = math.nan) -> "Inputs":
-        """With no actions and no finer readings."""
-        count = len(period)
-        return cls(period, power, power, np.full(count, declared, float), np.full((count, PART_FACTS), np.nan))
-
-    def rows(self, rows: slice) -> "Inputs":
-        return Inputs._make(column[rows] for column in self)
+    parts: Floats  # The features of each one's finer readings.
 
 
 class Assessed(NamedTuple):
+    """What the checks made of each of some readings."""
+
+    period: Ints
     capacity: Floats
     power: Floats  # To forecast from: the newest reading that was believed.
     usable: NDArray[np.bool_]  # Whether models may learn from it.
     flags: Ints
     blind_hours: Floats  # Since the last reading that was believed.
+
+    def rows(self, start: int, end: int) -> "Assessed":
+        return Assessed._make([column[start:end] for column in self])
+
+    def last_row(self) -> "Assessed":
+        """A copy of the last row, which does not keep the others in memory."""
+        return Assessed._make([column[-1:].copy() for column in self])
 
 
 def start(declared: float = math.nan) -> Floats:
@@ -90,8 +91,9 @@ def declared(state: Floats) -> float:
 
 
 def assess(state: Floats, inputs: Inputs, periods_per_day: int) -> Assessed:
-    """Changes the state in place."""
-    return Assessed(*_assess(state, inputs.corrected, inputs.metered, inputs.declared, float(periods_per_day)))
+    """Check each reading in turn, changing the state in place."""
+    columns = _assess(state, inputs.corrected, inputs.metered, inputs.declared, float(periods_per_day))
+    return Assessed(inputs.period, *columns)
 
 
 @inline
@@ -132,7 +134,10 @@ def _too_high(feed: Record, corrected: float, metered: float, size: float, perio
 
 @inline
 def _frozen(meter: Record, corrected: float, metered: float, size: float, hours: float) -> bool:
-    """`size` is the most that the farm is known to reach, and `hours` is a period's length."""
+    """Whether the meter is stuck.
+
+    `size` is the most that the farm is known to reach, and `hours` is a period's length.
+    """
     free_running = corrected == metered and CALM * size < metered <= SPIKE * size
     meter.repeats = meter.repeats + 1 if free_running and metered == meter.last else 0.0
     meter.last = metered

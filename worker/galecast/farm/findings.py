@@ -4,7 +4,7 @@ import math
 
 from galecast.farm import feed
 from galecast.farm.farm import Farm
-from galecast.farm.log import PERIOD
+from galecast.farm.readings import PERIOD
 
 LARGEST_LIKELY_MW = 5000.0  # No wind farm is this large, so such readings are most likely in kW.
 RECENT_PERIODS, MANY_INCOMPLETE = 12, 3
@@ -12,14 +12,13 @@ RECENT_PERIODS, MANY_INCOMPLETE = 12, 3
 
 def findings(farm: Farm) -> dict[str, float]:
     """Each reason that holds, with the value that the view shows for it."""
-    found = {}
-    if farm.capacity > LARGEST_LIKELY_MW and math.isnan(feed.declared(farm.head.feed)):
-        found["capacity_too_large"] = farm.capacity
-    if farm.rules.is_early(farm.newest, farm.newest_arrival):
-        found["early_readings"] = round(
-            (farm.newest + 1) * farm.rules.period_seconds / 60 - farm.newest_arrival / 60_000
-        )
-    incomplete = [period for period in farm.gatherer.incomplete(RECENT_PERIODS) if period not in farm.log[:, PERIOD]]
+    window, found = farm.window, {}
+    if farm.head.capacity > LARGEST_LIKELY_MW and math.isnan(feed.declared(farm.head.feed)):
+        found["capacity_too_large"] = farm.head.capacity
+    if farm.rules.is_early(window.newest, window.newest_arrival):
+        period_end = (window.newest + 1) * farm.rules.period_seconds
+        found["early_readings"] = round(period_end / 60 - window.newest_arrival / 60_000)
+    incomplete = [each for each in window.gatherer.incomplete(RECENT_PERIODS) if each not in window.rows[:, PERIOD]]
     if len(incomplete) >= MANY_INCOMPLETE:
         found["incomplete_periods"] = len(incomplete)
     return found

@@ -24,6 +24,8 @@ Source = tuple[str, bool]  # Its name, and whether it gives power.
 
 
 class Run(NamedTuple):
+    """One run of an outlook, on the period grid."""
+
     available_at: int  # In seconds.
     first: int  # The period of the first value.
     values: bytes  # Pairs of little-endian singles: speed or power, and direction in radians. NaN where there is none.
@@ -34,7 +36,7 @@ class Run(NamedTuple):
 
 
 class Points(NamedTuple):
-    """As a source gives them, in any order."""
+    """A run's points as its source gives them, in any order."""
 
     times: Ints
     values: Floats
@@ -72,11 +74,16 @@ def on_grid(available_at: int, points: Points, period_seconds: int, steps: int) 
 
 
 class Outlooks:
+    """The runs that a farm holds, by source."""
+
     def __init__(self, runs: dict[Source, list[Run]] | None = None) -> None:
         self.runs = runs or {}  # Each source's, oldest first.
 
     def __len__(self) -> int:
         return sum(map(len, self.runs.values()))
+
+    def copy(self) -> "Outlooks":
+        return Outlooks({source: list(runs) for source, runs in self.runs.items()})
 
     def has_room(self, source: Source, limit: int) -> bool:
         return len(self) < limit and (source in self.runs or len(self.runs) < MAX_SOURCES)
@@ -87,7 +94,7 @@ class Outlooks:
         return runs[at - 1] if at and runs[at - 1].available_at == available_at else None
 
     def put(self, source: Source, run: Run) -> None:
-        """In place of any that has its name and time, whether that gave speed or power."""
+        """Add a run, in place of any that has its name and time, whether that gave speed or power."""
         for kind in ((source[0], False), (source[0], True)):
             if old := self.find(kind, run.available_at):
                 self.runs[kind].remove(old)
@@ -116,9 +123,9 @@ class Outlooks:
             oldest, newest = (bisect_right(runs, end, key=lambda run: run.available_at) for end in ends)
             if not (runs := runs[max(oldest - RUNS_IN_USE, 0) : newest]):
                 continue
-            facts = np.array([(run.available_at, run.first, run.periods) for run in runs])
+            extents = np.array([(run.available_at, run.first, run.periods) for run in runs])
             values = np.frombuffer(bytearray().join(run.values for run in runs), "<f4").reshape(-1, 2)
-            found.append(Outlook(name, is_power, _lay_out(origins, period_seconds, steps, facts, values)))
+            found.append(Outlook(name, is_power, _lay_out(origins, period_seconds, steps, extents, values)))
         return found
 
 

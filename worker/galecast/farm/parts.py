@@ -1,4 +1,4 @@
-"""Finer readings: the facts about them that models use, and the gathering of those that come one at a time."""
+"""Finer readings: the features of them that models use, and the gathering of those that come one at a time."""
 
 import math
 from collections.abc import Sequence
@@ -7,14 +7,14 @@ import msgspec
 import numpy as np
 
 from galecast.farm.events import NO_PARTS, Reading
-from galecast_models.base import FIRST_THIRD, LAST_PART, LAST_THIRD, PART_CHANGE, PART_FACTS, Floats
+from galecast_models.base import FIRST_THIRD, LAST_PART, LAST_THIRD, PART_CHANGE, PART_FEATURES, Floats
 from galecast_models.compiler import kernel
 
 
 @kernel
 def summarise(parts: Floats) -> Floats:
-    """PART_FACTS for each row of finer readings, in which NaN is one that is missing."""
-    facts, count = np.full((len(parts), PART_FACTS), np.nan), parts.shape[1]
+    """PART_FEATURES for each row of finer readings, in which NaN is one that is missing."""
+    features, count = np.full((len(parts), PART_FEATURES), np.nan), parts.shape[1]
     third = max(round(count / 3), 1)
     for row in range(len(parts)):
         known = parts[row][~np.isnan(parts[row])]
@@ -22,14 +22,14 @@ def summarise(parts: Floats) -> Floats:
         if len(known) < 2 or np.isnan(parts[row, count - third :]).all():
             continue
         mean, early = known.mean(), np.nanmean(parts[row, :third])
-        facts[row, LAST_PART] = known[-1] - mean
-        facts[row, LAST_THIRD] = np.nanmean(parts[row, count - third :]) - mean
-        facts[row, FIRST_THIRD] = 0.0 if math.isnan(early) else early - mean
-        facts[row, PART_CHANGE] = np.abs(known[1:] - known[:-1]).mean()
-    return facts
+        features[row, LAST_PART] = known[-1] - mean
+        features[row, LAST_THIRD] = np.nanmean(parts[row, count - third :]) - mean
+        features[row, FIRST_THIRD] = 0.0 if math.isnan(early) else early - mean
+        features[row, PART_CHANGE] = np.abs(known[1:] - known[:-1]).mean()
+    return features
 
 
-def facts_of(parts: Sequence[float | None]) -> tuple[float, ...]:
+def features_of(parts: Sequence[float | None]) -> tuple[float, ...]:
     return tuple(summarise(np.array([parts], float))[0].tolist()) if parts else NO_PARTS
 
 
@@ -57,13 +57,20 @@ class Gathered(msgspec.Struct, array_like=True):
         return True
 
     def reading(self, period: int, cause: Reading) -> Reading:
-        """The period's, rounded as the file reader rounds. Its revision rises whenever any part's does."""
+        """The period's reading, rounded as the file reader rounds. Its revision rises whenever any part's does."""
         known = {place: power for place, power in enumerate(self.power) if power is not None}
         deliverable = [max(power, self.available.get(place, power)) for place, power in known.items()]
         power, available = (round(math.fsum(values) / len(known), 9) for values in (known.values(), deliverable))
-        capacity = self.capacities[max(self.capacities)] if self.capacities else math.nan
-        more = available if self.available else math.nan, facts_of(self.power)
-        return Reading(period, sum(self.revisions), cause.arrival, power, capacity, cause.source, *more)
+        return Reading(
+            period=period,
+            revision=sum(self.revisions),
+            arrival=cause.arrival,
+            power=power,
+            capacity=self.capacities[max(self.capacities)] if self.capacities else math.nan,
+            record=cause.record,
+            available=available if self.available else math.nan,
+            parts=features_of(self.power),
+        )
 
 
 class Gatherer(msgspec.Struct):
@@ -80,20 +87,20 @@ class Gatherer(msgspec.Struct):
     def take(self, reading: Reading) -> list[Reading]:
         """Take a finer or a whole reading. Returns the periods' readings that it brings about, oldest first."""
         due = self._close(reading.period - 1, reading)
-        if not (piece := reading.piece):
+        if not (interval := reading.interval):
             # Finer readings that wait for the same period came first, so they win only by a higher revision.
             waiting = self.periods.get(reading.period) if reading.period > self.closed else None
             self.closed = max(self.closed, reading.period)
             if waiting and waiting.is_enough and sum(waiting.revisions) > reading.revision:
                 return [*due, waiting.reading(reading.period, reading)]
             return [*due, reading]
-        if reading.period not in self.periods or len(self.periods[reading.period].power) != piece.of:
-            self.periods[reading.period] = Gathered([None] * piece.of, [0] * piece.of)
+        if reading.period not in self.periods or len(self.periods[reading.period].power) != interval.of:
+            self.periods[reading.period] = Gathered([None] * interval.of, [0] * interval.of)
         gathered = self.periods[reading.period]
-        is_news = gathered.put(piece.place, reading)
+        is_news = gathered.put(interval.place, reading)
         if reading.period <= self.closed and is_news and gathered.is_enough:
             due.append(gathered.reading(reading.period, reading))
-        elif piece.place == piece.of - 1:
+        elif interval.place == interval.of - 1:
             due += self._close(reading.period, reading)
         return due
 

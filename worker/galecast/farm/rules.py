@@ -17,6 +17,8 @@ CLOCK_SKEW_MS = 60_000
 
 @dataclass(frozen=True)
 class Rules:
+    """The settings that a farm's forecasts depend on, in the units that its code works in."""
+
     models: tuple[str, ...]
     steps: int
     levels: tuple[float, ...]

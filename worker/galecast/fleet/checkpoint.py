@@ -1,4 +1,4 @@
-"""A fleet as stored bytes, sealed as a farm's checkpoint is. It is in pieces, since a large one is 0.25 GB or more."""
+"""A fleet as stored bytes. It has sections, as a farm's checkpoint does, since a large one is 0.25 GB or more."""
 
 import math
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ from galecast.farm.checkpoint import (
 )
 from galecast.farm.events import Reading
 from galecast.farm.farm import Farm
-from galecast.farm.log import METERED, PERIOD
+from galecast.farm.readings import METERED, PERIOD
 from galecast.farm.rules import Rules
 from galecast.fleet.fleet import Fleet
 from galecast.fleet.members import Member
@@ -40,7 +40,7 @@ class _Array(msgspec.Struct, array_like=True):
         return cls(array.dtype.str, list(array.shape), np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
 
     def copy_into(self, array: NDArray[np.generic]) -> None:
-        """As much as fits, so that a change of GALECAST_STEPS keeps what the steps have learned."""
+        """Copy as much of a stored array as fits, so that a change of GALECAST_STEPS keeps what was learned."""
         both = tuple(slice(min(sizes)) for sizes in zip(self.shape, array.shape, strict=True))
         array[both] = np.frombuffer(self.data, self.kind).reshape(self.shape)[both]
 
@@ -90,13 +90,13 @@ def dump(fleet: Fleet) -> Iterator[bytes]:
 
 def _stored_portfolio(portfolio: Portfolio) -> _Portfolio:
     farm = portfolio.farm
-    learner = stored_learner(farm.base, farm.rules, farm.base_end)
-    totals = [(int(period), power) for period, power in farm.log[:, [PERIOD, METERED]].tolist()]
+    learner = stored_learner(farm.base, farm.rules)
+    totals = [(int(period), power) for period, power in farm.window.rows[:, [PERIOD, METERED]].tolist()]
     return _Portfolio(portfolio.members, learner, portfolio.periods, portfolio.capacity, totals, portfolio.origin)
 
 
-def load(fleet_id: str, rules: Rules, pieces: Iterator[bytes]) -> Fleet:
-    if (first := next(pieces, None)) is None:
+def load(fleet_id: str, rules: Rules, sections: Iterator[bytes]) -> Fleet:
+    if (first := next(sections, None)) is None:
         return Fleet.new(rules)
     stored = unseal(fleet_id, first, _Fleet)
     refuse_newer(f"model state of the fleet {fleet_id!r}", stored.version, state.VERSION)
@@ -104,8 +104,8 @@ def load(fleet_id: str, rules: Rules, pieces: Iterator[bytes]) -> Fleet:
         raise CorruptCheckpoint(f"its model has version {stored.version}, and this release's has {state.VERSION}")
     arrays, levels = state.start(stored.ids, rules.steps), np.empty((len(stored.ids), HISTORY_PERIODS))
     for at in range(0, len(stored.ids), FARMS_IN_A_PIECE):
-        for kept, array in zip(unseal(fleet_id, next(pieces, None), list[_Array]), (*arrays, levels), strict=True):
-            kept.copy_into(array[at:])
+        for saved, array in zip(unseal(fleet_id, next(sections, None), list[_Array]), (*arrays, levels), strict=True):
+            saved.copy_into(array[at:])
     if stored.steps != rules.steps:
         arrays.origins[:] = 0.0  # Their places in the ring have changed.
     portfolio_ids = {*stored.portfolios, *stored.former_portfolios}
@@ -122,9 +122,10 @@ def load(fleet_id: str, rules: Rules, pieces: Iterator[bytes]) -> Fleet:
 
 
 def _restore_portfolio(name: str, stored: _Portfolio, rules: Rules, newest: int) -> Portfolio:
-    # A period that is in the learner already cannot be revised, so the farm must refuse it.
-    base_end = stored.learner.end if stored.origin else newest + 1
-    farm = Farm(name, portfolio_rules(rules), restore_learner(name, rules, stored.learner), base_end)
+    base = restore_learner(name, rules, stored.learner)
+    if not stored.origin:
+        base.end = newest + 1  # A period that is in the learner already cannot be revised, so the farm must refuse it.
+    farm = Farm(name, portfolio_rules(rules), base)
     farm.apply([Reading(period, 0, 0, power, math.nan) for period, power in stored.totals], publish=False)
     return Portfolio(
         stored.members, farm, stored.origin or Origin(newest, last_on_time=newest), stored.periods, stored.capacity

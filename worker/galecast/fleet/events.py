@@ -19,6 +19,8 @@ Singles = NDArray[np.float32]
 
 
 class Observed(msgspec.Struct, array_like=True, tag="o", gc=False):
+    """A farm's observation, as its fleet takes it."""
+
     farm_id: str
     period: int
     metered: float
@@ -26,7 +28,7 @@ class Observed(msgspec.Struct, array_like=True, tag="o", gc=False):
 
 
 class BaseForecast(msgspec.Struct, array_like=True, tag="f", gc=False):
-    """A farm's own forecast."""
+    """A farm's own forecast, which its fleet refines."""
 
     farm_id: str
     period: int  # Its origin.
@@ -38,16 +40,16 @@ class BaseForecast(msgspec.Struct, array_like=True, tag="f", gc=False):
     quantiles: bytes  # Little-endian singles: MW, by step and knot.
 
     def quantiles_for(self, steps: int) -> bytes:
-        """It may be from before GALECAST_STEPS was changed. The last step then stands for any further ones."""
+        """The quantiles for this many steps. If GALECAST_STEPS has been raised, the last step is repeated."""
         lacking = steps - len(self.quantiles) // STEP_BYTES
         return self.quantiles[: steps * STEP_BYTES] + self.quantiles[-STEP_BYTES:] * lacking
 
 
-Report = Observed | BaseForecast
+FarmReport = Observed | BaseForecast
 
 
 def at_knots(values: Floats | Singles, levels: tuple[float, ...]) -> Singles:
-    """Published values' quantiles at the knots: on straight lines in the normal score, which go on past the ends."""
+    """The quantiles at the knots, interpolated from published ones on straight lines in the normal score."""
     quantiles = values[..., :-MASSES].astype("<f4")
     if levels == LEVELS:
         return quantiles
@@ -61,9 +63,9 @@ def at_knots(values: Floats | Singles, levels: tuple[float, ...]) -> Singles:
 
 def reports_of(
     farm_id: str, observations: Iterable[Observations], forecasts: Iterable[Forecasts], levels: tuple[float, ...]
-) -> list[Report]:
+) -> list[FarmReport]:
     """A farm's output, as its fleet would have read it from the topics."""
-    reports: list[Report] = []
+    reports: list[FarmReport] = []
     for each in observations:
         rows = zip(each.period.tolist(), each.metered.tolist(), each.corrected.tolist(), strict=True)
         reports += [Observed(farm_id, *row) for row in rows]
@@ -89,7 +91,7 @@ class Issue(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """A portfolio's."""
+    """One period's observation of a portfolio."""
 
     portfolio_id: str
     period: int
@@ -100,11 +102,13 @@ class Outcome(NamedTuple):
 
 
 class FleetOutput(NamedTuple):
+    """The forecasts and portfolio observations that a fleet publishes for some reports."""
+
     issues: list[Issue]
     outcomes: list[Outcome]
 
     def forecasts(self) -> Iterable[tuple[str, Forecasts]]:
-        """By id and model, each in order."""
+        """The forecasts, grouped by id and model, each group in order."""
         for model in dict.fromkeys(issue.model for issue in self.issues):
             issues = [issue for issue in self.issues if issue.model == model]
             origin = np.repeat([issue.origin for issue in issues], [len(issue.ids) for issue in issues])

@@ -10,7 +10,7 @@ from galecast.farm import doubt
 from galecast.farm.events import Forecasts
 from galecast.farm.flags import AWAITING_ACTIONS, FROZEN, IMPLAUSIBLE
 from galecast.farm.rules import Rules
-from galecast.fleet.events import MODEL, BaseForecast, FleetOutput, Issue, Observed, Report, at_knots
+from galecast.fleet.events import MODEL, BaseForecast, FarmReport, FleetOutput, Issue, Observed, at_knots
 from galecast.fleet.members import Member
 from galecast.fleet.portfolio import OwnForecast, Portfolio
 from galecast.fleet.refiner import OwnForecasts, Refiner
@@ -24,6 +24,8 @@ LARGEST_MW = 1e15  # Anything larger is treated as if it were not finite, so tha
 
 @dataclass
 class Fleet:
+    """Farms that learn from each other, and the portfolios that are made of them."""
+
     rules: Rules
     refiner: Refiner
     portfolios: dict[str, Portfolio] = field(default_factory=dict)
@@ -59,7 +61,7 @@ class Fleet:
             for farm_id in portfolio.members:
                 self._portfolios_of.setdefault(farm_id, []).append(portfolio)
 
-    def apply(self, period: int, reports: Sequence[Report], output: FleetOutput) -> None:
+    def apply(self, period: int, reports: Sequence[FarmReport], output: FleetOutput) -> None:
         """Take one period's reports, in the order that each farm made them. A period may come again, with late ones."""
         reports = [report for report in reports if report.farm_id not in self.refiner.portfolio_ids]
         observations = [each for each in reports if isinstance(each, Observed) and _is_finite(each)]
@@ -89,8 +91,8 @@ class Fleet:
         if not forecasts:
             return
         ids = [each.farm_id for each in forecasts]
-        facts = np.array([(each.revision, each.issued_at, each.warming_up, each.flags) for each in forecasts])
-        revision, issued_at, warming_up, flags = facts.T
+        rows = np.array([(each.revision, each.issued_at, each.warming_up, each.flags) for each in forecasts])
+        revision, issued_at, warming_up, flags = rows.T
         observed_in, power = np.array([self.observed.get(farm_id, (0, 0.0)) for farm_id in ids]).T
         believed = (flags & MISLEADING == 0) & (observed_in == period)
         usable = believed & (capacity > 0) & (not self.refiner.has_passed(period))

@@ -14,6 +14,8 @@ Groups = dict[str, tuple[str, ...]]  # Each one's farms, sorted.
 
 @dataclass
 class Membership:
+    """Which farms belong to each fleet, and to each portfolio."""
+
     fleets: Groups = field(default_factory=dict)
     portfolios: Groups = field(default_factory=dict)
 
@@ -38,7 +40,7 @@ class Membership:
         self.refuse_clashes([*self._fleet_of, *(farm_id for farms in self.portfolios.values() for farm_id in farms)])
 
     def fleet_of(self, farm_id: str) -> str | None:
-        """None for a farm that the declared fleets leave out."""
+        """The id of a farm's fleet, or None if the declared fleets leave it out."""
         return self._fleet_of.get(farm_id) if self.fleets else EVERY_FARM
 
     def portfolios_of(self, fleet_id: str) -> Groups:

@@ -12,7 +12,7 @@ MARGIN, SWAPS = 0.1, 3
 
 
 def fill(arrays: Arrays, is_farm: NDArray[np.bool_]) -> None:
-    """In a fleet that is small enough, every other farm is a neighbour."""
+    """Give every farm all the others as neighbours, if the fleet is small enough for that."""
     if (farms := np.flatnonzero(is_farm).tolist()) and len(farms) <= NEIGHBOURS + 1:
         for row, own in enumerate(arrays.neighbours.tolist()):
             absent = (farm for farm in farms if farm != row and farm not in own)
@@ -21,7 +21,7 @@ def fill(arrays: Arrays, is_farm: NDArray[np.bool_]) -> None:
 
 
 def choose(arrays: Arrays, is_farm: NDArray[np.bool_], levels: Floats, periods_per_day: int) -> None:
-    """`levels` has each one's recent periods in order, with NaN where it has none."""
+    """Choose each farm's neighbours. `levels` has each farm's recent periods in order, with NaN where it has none."""
     lag = max(CHANGE_HOURS * periods_per_day // 24, 1)
     changes = np.nan_to_num(levels[:, lag:] - levels[:, :-lag]).astype(np.float32)
     changes /= np.maximum(np.linalg.norm(changes, axis=1, keepdims=True), 1e-9)

@@ -9,8 +9,8 @@ import msgspec
 
 from galecast.farm.events import Forecasts, Reading
 from galecast.farm.farm import Farm
+from galecast.farm.farm_model import NumericalFailure
 from galecast.farm.flags import MEMBER_MISSING
-from galecast.farm.learner import NumericalFailure
 from galecast.farm.rules import Rules
 from galecast.fleet.events import BASE_MODEL, BaseForecast, Observed, Outcome
 from galecast.fleet.members import Member, Total, total_of
@@ -30,7 +30,7 @@ class Sums(msgspec.Struct, array_like=True):
 
 
 class Origin(msgspec.Struct):
-    """Where a portfolio's forecasts have got to."""
+    """The newest origin of a portfolio's forecasts."""
 
     period: int = 0
     revision: int = 0
@@ -49,6 +49,8 @@ class OwnForecast(NamedTuple):
 
 @dataclass
 class Portfolio:
+    """A sum of farms, which is observed and forecast as one."""
+
     members: tuple[str, ...]
     farm: Farm  # Its readings are the members' totals.
     origin: Origin = field(default_factory=Origin)
@@ -86,8 +88,8 @@ class Portfolio:
         total = total_of([known.get(farm_id) for farm_id in self.members], period, self.farm.rules)
         if not (forecasts := self._learn(Reading(period, self.origin.revision, 0, total.power, math.nan))):
             return None
-        self.capacity = self.farm.capacity
         base, baseline = forecasts
+        self.capacity = self.farm.head.capacity
         return OwnForecast(total, base, baseline, self.origin.member_flags | MEMBER_MISSING * bool(total.stand_ins))
 
     def _move_origin(self, period: int, believed: list[BaseForecast]) -> bool:
@@ -106,8 +108,12 @@ class Portfolio:
         return True
 
     def _learn(self, reading: Reading) -> list[Forecasts]:
+        """Learn the members' total, and return the forecasts from it.
+
+        A total that equals the one before it changes nothing, but is still forecast.
+        """
         try:
-            return self.farm.apply([reading]).forecasts
+            return self.farm.apply([reading]).forecasts or self.farm.predict()
         except NumericalFailure as error:
             log.error("The portfolio %r learns again from now on: %s.", self.farm.farm_id, error)
             self.farm = Farm(self.farm.farm_id, self.farm.rules)

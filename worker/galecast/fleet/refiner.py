@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from galecast.farm.learner import to_megawatts
+from galecast.farm.farm_model import to_megawatts
 from galecast.farm.rules import Rules
 from galecast.fleet import neighbours
 from galecast.fleet.events import Singles
@@ -17,8 +17,6 @@ from galecast_models.base import MASSES, Floats, Ints
 from galecast_models.quantile import knots
 from galecast_models.quantile.fleet import model, ridge, state
 from galecast_models.quantile.refine import MIDDLE
-
-_NO_STATE = np.zeros(0), np.zeros((0, 0))
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +34,8 @@ class OwnForecasts(NamedTuple):
 
 @dataclass
 class Refiner:
+    """The model `fleet`: it refines each farm's own forecast with what its neighbours have just read."""
+
     rules: Rules
     arrays: state.Arrays
     ids: list[str] = field(default_factory=list)  # The farm or portfolio in each row of the arrays.
@@ -117,7 +117,7 @@ class Refiner:
             unrefined = values[~refined]
             knots.write_all(shares[~refined], self.rules.z, unrefined)
             values[~refined] = unrefined
-        to_megawatts(*_NO_STATE, values, own.capacity)
+        to_megawatts(values, own.capacity)
         return values
 
     def _run_model(self, period: int, rows: Ints, shares: Floats, own: OwnForecasts) -> Floats:

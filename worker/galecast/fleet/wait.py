@@ -9,7 +9,7 @@ from statistics import median_low
 
 import msgspec
 
-from galecast.fleet.events import BaseForecast, Report
+from galecast.fleet.events import BaseForecast, FarmReport
 
 # Between two reports the clock moves by at most this share of the wait. A longer gap may be our own downtime, and if
 # it is not, a tick says so.
@@ -51,7 +51,7 @@ class Wait(msgspec.Struct):
         self.clock += min(max(timestamp - self.timestamp, 0), limit)
         self.timestamp = max(timestamp, self.timestamp)
 
-    def hear(self, reports: Iterable[Report], timestamp: int, wait_ms: float) -> None:
+    def hear(self, reports: Iterable[FarmReport], timestamp: int, wait_ms: float) -> None:
         self.move_clock(timestamp, LONGEST_STEP * wait_ms)
         for report in reports:
             farm_id, newest = report.farm_id, self.forecast if isinstance(report, BaseForecast) else self.observed

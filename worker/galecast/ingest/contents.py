@@ -58,6 +58,8 @@ SEGMENTS = pl.Schema(
 
 @dataclass
 class Contents:
+    """What one table holds. `kind` describes it to the user."""
+
     kind: str
     readings: pl.DataFrame = field(default_factory=READINGS.to_frame)
     actions: pl.DataFrame = field(default_factory=ACTIONS.to_frame)
@@ -88,14 +90,14 @@ def is_declaration() -> pl.Expr:
 
 
 def deliverable() -> pl.Expr:
-    """For summing or averaging readings of which only some say what was available."""
+    """The power that a farm could deliver, for summing readings of which only some say what was available."""
     return pl.max_horizontal("power_mw", "available_mw")
 
 
 def actions(
     frame: pl.DataFrame, farm: pl.Expr, start: pl.Expr, side: pl.Expr, volume: pl.Expr, **more: pl.Expr
 ) -> pl.DataFrame:
-    """The side decides the sign, and rows with no id are summed."""
+    """A frame of actions. The side decides the sign, and rows with no id are summed."""
     signed = pl.when(side == "bid").then(0 - volume.abs()).otherwise(volume.abs())
     columns = {"action_id": pl.lit(""), "revision": pl.lit(0), "derived": pl.lit(False), **more}
     rows = frame.select(farm_id=farm, start=start, side=side, volume_mwh=signed, **columns).cast(ACTIONS)

@@ -7,11 +7,11 @@ import polars as pl
 
 from galecast.errors import GalecastError
 from galecast.ingest.reader import Dataset
-from galecast.ingest.table import LINE, Table
+from galecast.ingest.tables.table import LINE, Table
 
 
 def is_pandas(frame: object) -> bool:
-    """Galecast does not depend on pandas. Whoever has such a frame has imported it."""
+    """Whether this is a pandas frame. Galecast does not import pandas, since whoever has such a frame has done so."""
     return (pandas := sys.modules.get("pandas")) is not None and isinstance(frame, pandas.DataFrame)
 
 
@@ -24,7 +24,7 @@ def table_of(frame: object, name: str) -> Table:
 
 
 def _from_pandas(frame: Any, name: str) -> pl.DataFrame:
-    """An index that is named, or holds times, is data. Any other only numbers the rows."""
+    """A pandas frame in polars. An index that is named, or holds times, becomes a column."""
     if frame.index.names == [None] and frame.index.dtype.kind == "M":
         frame = frame.rename_axis("timestamp")
     levels = [level for level in frame.index.names if level is not None and level not in frame.columns]

@@ -6,9 +6,10 @@ from pathlib import Path
 import polars as pl
 
 from galecast.errors import GalecastError
-from galecast.ingest import cells, parts
 from galecast.ingest.contents import PART_MARK, READINGS, deliverable, is_declaration, shown
-from galecast.ingest.lists import read_list
+from galecast.ingest.layouts import parts
+from galecast.ingest.tables import cells
+from galecast.ingest.tables.lists import read_list
 
 UNIT_HEADERS, FARM_HEADERS = ("unit", "unitid", "bmunit"), ("farmid", "farm")
 RULES = {
@@ -31,7 +32,10 @@ def read_mapping(path: Path, encoding: str | None, aliases: dict[str, str]) -> d
 
 
 def sum_readings(readings: pl.DataFrame, mapping: dict[str, str], missing: str) -> pl.DataFrame:
-    """The readings must be in time order, one for each period. `missing` is the rule for a unit that has none."""
+    """Sum units' readings into their farms'. They must be in time order, with one for each period.
+
+    `missing` is the rule for a unit that has none.
+    """
     members = pl.DataFrame(
         {"farm_id": list(mapping), "farm": list(mapping.values())}, {"farm_id": pl.String, "farm": pl.String}
     )
@@ -71,7 +75,7 @@ def _warn_of_missing(members: pl.DataFrame, rows: pl.DataFrame, sums: pl.DataFra
 
 
 def move_actions(actions: pl.DataFrame, mapping: dict[str, str]) -> pl.DataFrame:
-    """The unit goes into the action's id, so that two units' actions add up."""
+    """Give units' actions to their farms. The unit goes into the action's id, so that two units' add up."""
     unit, action = pl.col("farm_id"), pl.col("action_id")
     mapped = unit.is_in(list(mapping))
     return actions.with_columns(

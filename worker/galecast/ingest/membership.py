@@ -4,8 +4,9 @@ from collections import defaultdict
 from pathlib import Path
 
 from galecast.errors import GalecastError
-from galecast.ingest import cells, checks
-from galecast.ingest.lists import read_list
+from galecast.ingest.layouts import checks
+from galecast.ingest.tables import cells
+from galecast.ingest.tables.lists import read_list
 
 
 def read_groups(path: Path | None, column: str) -> dict[str, tuple[str, ...]]:

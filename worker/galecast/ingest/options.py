@@ -1,8 +1,8 @@
-"""What a file cannot say about itself."""
+"""The reader's options. The commands' options and the Python API's keywords are both made from these."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from galecast.errors import GalecastError
 
@@ -13,29 +13,50 @@ class Unrecognised(GalecastError):
     """The file holds no table that we know. In a folder such a file is passed over, with a warning."""
 
 
+def _option(default: object, help: str) -> Any:
+    return field(default=default, metadata={"help": help})
+
+
 @dataclass(frozen=True)
 class ReadOptions:
-    farm_column: str | None = None
-    time_column: str | None = None
-    value_column: str | None = None
-    farm_id: str | None = None
-    unit: Unit | None = None
-    timezone: str | None = None
-    stamp: Literal["start", "end"] | None = None
-    side: Literal["bid", "offer"] | None = None
-    date_order: Literal["dmy", "mdy"] | None = None
-    decimal: Literal["point", "comma"] | None = None
-    interval: int | None = None
-    encoding: str | None = None
-    skip_repeated_hour: bool = False
-    register: Path | None = None
-    mapping: Path | None = None
-    sum: str | None = None
-    missing: Literal["gap", "zero", "scale"] = "gap"
-    where: list[str] | None = None
-    sheet: str | None = None
-    values: Literal["interval", "counter"] | None = None
-    flip_sign: bool = False
-    mixed_intervals: bool = False
-    repeats: Literal["last"] | None = None
-    max_unpacked_mb: int = 1000
+    """What a file cannot say about itself. After changing a field, run `make schemas` to write `keywords.py` again."""
+
+    farm_column: str | None = _option(None, "The column that names the farm.")
+    time_column: str | None = _option(None, "The column of times.")
+    value_column: str | None = _option(None, "The column of power or energy. For several, * matches any text.")
+    farm_id: str | None = _option(None, "The farm, for a file that does not name it.")
+    unit: Unit | None = _option(None, "The values' unit, if the header does not state it.")
+    timezone: str | None = _option(None, "The zone of times that have none, such as Europe/London.")
+    stamp: Literal["start", "end"] | None = _option(None, "Whether a time starts or ends its interval.")
+    side: Literal["bid", "offer"] | None = _option(None, "What a file of volumes holds.")
+    date_order: Literal["dmy", "mdy"] | None = _option(None, "The order of day and month in dates such as 03/04/2024.")
+    decimal: Literal["point", "comma"] | None = _option(None, "The decimal mark in numbers such as 1,234.")
+    interval: int | None = _option(None, "The minutes that each row covers.")
+    encoding: str | None = _option(None, "The text encoding, such as cp1252.")
+    skip_repeated_hour: bool = _option(
+        False, "Leave out the autumn hour that happens twice, where its rows cannot be told apart."
+    )
+    register: Path | None = _option(None, "Elexon's unit register, to join National Grid ids to Elexon ids.")
+    mapping: Path | None = _option(None, "A table with the columns unit and farm_id, to sum units into farms.")
+    sum: str | None = _option(
+        None, "Add up turbines or meters: the column that names them; or columns, files or sheets."
+    )
+    missing: Literal["gap", "zero", "scale"] = _option(
+        "gap", "Where a turbine or a mapped unit has no reading: leave a gap, count zero, or scale up the others."
+    )
+    where: list[str] | None = _option(None, "COLUMN=VALUE: take only those rows. Repeatable.")
+    sheet: str | None = _option(None, "Take only this sheet of a workbook.")
+    values: Literal["interval", "counter"] | None = _option(
+        None, "Whether each value is for its own interval, or is a cumulative counter of energy."
+    )
+    flip_sign: bool = _option(False, "Export is written below zero.")
+    mixed_intervals: bool = _option(
+        False, "The spacing changes within a file, and each row covers the time to the next."
+    )
+    repeats: Literal["last"] | None = _option(
+        None, "Take the later of rows that have the same farm and time, with no more said."
+    )
+    max_unpacked_mb: int = _option(1000, "The most that one .gz or .zip may unpack to.")
+
+
+HELP: dict[str, str] = {option.name: option.metadata["help"] for option in fields(ReadOptions)}

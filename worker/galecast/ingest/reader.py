@@ -8,12 +8,13 @@ from pathlib import Path
 import polars as pl
 
 from galecast.errors import GalecastError
-from galecast.ingest import acceptances, checks, outlooks
 from galecast.ingest.contents import OUTLOOKS, PART_MARK, READINGS, SEGMENTS
+from galecast.ingest.elexon import acceptances
+from galecast.ingest.layouts import checks, outlooks
 from galecast.ingest.mapping import move_actions, read_mapping, sum_readings
 from galecast.ingest.options import ReadOptions
 from galecast.ingest.sources import SHOWN, read_files
-from galecast.ingest.table import Table
+from galecast.ingest.tables.table import Table
 from galecast.wire.messages import MAX_REVISION
 
 log = logging.getLogger(__name__)
@@ -21,7 +22,7 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class Dataset:
-    """Each identity's winning revision, in time order."""
+    """What some files hold: the winning revision of each reading, action and outlook, in time order."""
 
     readings: pl.DataFrame
     actions: pl.DataFrame
@@ -29,7 +30,7 @@ class Dataset:
     outlooks: pl.DataFrame
 
     def count(self) -> tuple[int, int, int]:
-        """Of readings, actions and runs."""
+        """How many readings, actions and runs there are."""
         return len(self.readings), len(self.actions), self.outlooks.n_unique(outlooks.IDENTITY)
 
 
@@ -79,7 +80,7 @@ def _farms_of_parts(names: Iterable[str]) -> dict[str, str]:
 
 
 def _latest_revisions(frames: list[pl.DataFrame], aliases: dict[str, str], noun: str) -> pl.DataFrame:
-    """The highest revision wins, then the later row: the stream's own rule."""
+    """The winning revision of each row. The highest wins, and then the later row, as on the topics."""
     rows = pl.concat(frames)
     if aliases:
         rows = rows.with_columns(pl.col("farm_id").replace(aliases))

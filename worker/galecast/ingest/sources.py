@@ -9,20 +9,24 @@ from typing import NamedTuple
 import polars as pl
 
 from galecast.errors import GalecastError
-from galecast.ingest import archives, cells, elexon, outlooks
 from galecast.ingest.contents import Contents
-from galecast.ingest.exports import headers, layout, rows
-from galecast.ingest.files import SUFFIXES, is_hidden, tables_in
+from galecast.ingest.elexon import formats as elexon
+from galecast.ingest.layouts import headers, layout, outlooks, rows
 from galecast.ingest.options import ReadOptions, Unrecognised
-from galecast.ingest.table import NoSuchColumn, Table
+from galecast.ingest.tables import archives, cells
+from galecast.ingest.tables.files import SUFFIXES, is_hidden, tables_in
+from galecast.ingest.tables.table import NoSuchColumn, Table
+from galecast.wire.input_kinds import INPUT_KINDS
 
 SHOWN = 20  # Rows set aside, for each file. GALECAST_LOG_LEVEL=DEBUG shows the rest.
-ESSENTIAL = ("metering", "balancing", "outlooks")  # Files of these names are never passed over.
+ESSENTIAL = [kind.name for kind in INPUT_KINDS]  # Files of these names are never passed over.
 
 log = logging.getLogger(__name__)
 
 
 class _Source(NamedTuple):
+    """A file to read, on disk or in an archive."""
+
     name: str
     inner: PurePath  # Its own name, which in an archive is not that of the file on disk.
     read: Callable[[], bytes]
@@ -94,7 +98,7 @@ def _is_wanted(within: Path, path: PurePath, in_zip: bool) -> bool:
 def _read_tables(
     tables: list[Table], options: ReadOptions, period_seconds: int, is_only_file: bool
 ) -> list[tuple[str, Contents]]:
-    """A workbook may have sheets of notes beside its data."""
+    """Read a file's tables. Those that are not data are passed over, as a workbook may have sheets of notes."""
     found, refusals = [], []
     for table in tables:
         try:

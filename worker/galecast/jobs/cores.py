@@ -17,7 +17,7 @@ def cores() -> int:
 
 
 def on_all_cores(work: Callable[[Item], Result], items: Sequence[Item], label: str, bar: Bar) -> Iterator[Result]:
-    """Results in order. Few run ahead, so memory stays flat."""
+    """Map a function over items on all cores, giving the results in order. Few run ahead, so memory stays flat."""
     count = cores()
     with ThreadPoolExecutor(count) as pool:
         running: deque[Future[Result]] = deque(pool.submit(work, item) for item in items[:count])

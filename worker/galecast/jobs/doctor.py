@@ -21,7 +21,7 @@ from galecast.wire.topics import Topics
 
 
 class _Examination:
-    """Each step notes what it has shown to work, for the steps that need it."""
+    """The doctor's checks. Each notes what it has shown to work, for the later ones that need it."""
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
@@ -61,12 +61,13 @@ class _Examination:
                     "you send such keys, create it, give this user Read and Write on it, and run `galecast init`.",
                     fatal=False,
                 )
-            if (outlooks := Topics.of(self._settings).outlooks) not in self._layout.topic_ids:
-                yield Problem(
-                    f"{outlooks} is not in use, so no outlook is read. If you have any, create it, give this user "
-                    "Read on it, and run `galecast init`.",
-                    fatal=False,
-                )
+            for kind, topic in Topics.of(self._settings).by_kind.items():
+                if topic not in self._layout.topic_ids:
+                    yield Problem(
+                        f"{topic} is not in use, so no {kind} are read. If you have any, create it, give this user "
+                        "Read on it, and run `galecast init`.",
+                        fatal=False,
+                    )
         elif self._kafka:
             all_topics(self._kafka)
 
@@ -75,13 +76,23 @@ class _Examination:
             return
         for role in (Role.of(service, self._settings, self._layout) for service in self._services):
             # Kafka's first, since a service that is running keeps the database ahead of them.
-            lanes = role.lanes(range(self._layout.partitions))
-            committed, starts = self._kafka.group_offsets(role.group, lanes), self._kafka.starts(lanes)
+            topic_partitions = role.topic_partitions(range(self._layout.partitions))
+            committed, starts = (
+                self._kafka.group_offsets(role.group, topic_partitions),
+                self._kafka.starts(topic_partitions),
+            )
             with self._engine.connect() as connection:
                 positions = leases.stored_positions(connection, role.key)
             yield from (Problem(f"{why}. {RECOVER}") for _, why in lost_records(self._kafka, role, positions))
             stored = {(t, p): at for p, position in positions.items() for t, at in position.offsets.items()}
-            if restored := published_beyond(role, {lane: stored.get(lane, starts[lane]) for lane in lanes}, committed):
+            if restored := published_beyond(
+                role,
+                {
+                    topic_partition: stored.get(topic_partition, starts[topic_partition])
+                    for topic_partition in topic_partitions
+                },
+                committed,
+            ):
                 yield Problem(str(restored))
 
 
@@ -95,7 +106,7 @@ def _attempt(step: Callable[[], Iterable[Problem]], settings: Settings) -> Itera
 
 
 def examine(settings: Settings, with_offsets: bool = True) -> list[Problem]:
-    """Those that are fatal first."""
+    """The problems with the servers and the settings, with the fatal ones first."""
     exam = _Examination(settings)
     steps = [exam.database, exam.topics, exam.layout, exam.rights, *([exam.offsets] if with_offsets else [])]
     problems = dict.fromkeys(problem for step in steps for problem in _attempt(step, settings))

@@ -6,13 +6,13 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from functools import cache
 from itertools import count, pairwise
-from typing import Any
+from typing import Any, get_args
 
 import msgspec
 from sqlalchemy import Engine
 
 from galecast.errors import GalecastError
-from galecast.farm.events import Action, Event, Events, OutlookRun, Reading
+from galecast.farm.events import Event, Events, Reading
 from galecast.services.layout import verify_layout
 from galecast.store import deployment, layouts
 from galecast.store.layouts import Layout
@@ -23,10 +23,8 @@ from galecast.wire.dialects import key_text
 from galecast.wire.records import Offsets, Record, key_hash
 from galecast.wire.topics import Topics
 
-_OUTLOOK, _ACTION, _READING = range(3)
-_DECODERS: "list[msgspec.msgpack.Decoder[Any]]" = [
-    msgspec.msgpack.Decoder(kind) for kind in (OutlookRun, Action, Reading)
-]
+_EVENT_TYPES = get_args(Event)
+_DECODERS: "list[msgspec.msgpack.Decoder[Any]]" = [msgspec.msgpack.Decoder(each) for each in _EVENT_TYPES]
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +38,7 @@ class Segment(msgspec.Struct):
     ends: Offsets
 
     def in_order(self, topics: tuple[str, ...]) -> "Segment":
-        """JSONB does not keep the order of keys, and here it breaks ties."""
+        """This segment with its topics in the order that breaks ties, which JSONB does not keep."""
         if gone := sorted(self.starts.keys() - set(topics)):
             raise GalecastError(f"this replay began on {gone[0]}, which is no longer an input. Choose another --run.")
         return msgspec.structs.replace(self, starts={t: self.starts[t] for t in topics if t in self.starts})
@@ -55,8 +53,8 @@ def segments(engine: Engine, kafka: Kafka) -> list[Segment]:
     topics = layout.inputs(Topics.of(kafka.settings))
     with engine.connect() as connection:
         eras = layouts.history(connection, kafka.settings.topic_prefix)
-    lanes = [(topic, partition) for topic in topics for partition in range(layout.partitions)]
-    first, last, found = kafka.starts(lanes), kafka.ends(lanes), []
+    topic_partitions = [(topic, partition) for topic in topics for partition in range(layout.partitions)]
+    first, last, found = kafka.starts(topic_partitions), kafka.ends(topic_partitions), []
     if any(first.values()):
         log.warning("Some input records have been deleted from Kafka. Only those that remain are used.")
     for era, following in pairwise([*eras, None]):
@@ -69,7 +67,7 @@ def segments(engine: Engine, kafka: Kafka) -> list[Segment]:
 
 
 def incomplete_farms(engine: Engine, kafka: Kafka, farm_ids: Iterable[str]) -> list[str]:
-    """Those that may have learned from records that the topics no longer hold."""
+    """The farms that may have learned from records that the topics no longer hold."""
     layout, prefix = verify_layout(engine, kafka), kafka.settings.topic_prefix
     with engine.connect() as connection:
         eras, shared = layouts.history(connection, prefix), deployment.read(connection)
@@ -86,7 +84,7 @@ def incomplete_farms(engine: Engine, kafka: Kafka, farm_ids: Iterable[str]) -> l
 
 
 def history_decoder(kafka: Kafka) -> InputDecoder:
-    """Refuses what the live worker refused by its clock, though that time may have come by now."""
+    """A decoder for old records. It refuses what the live worker refused as being from the future."""
 
     @cache
     def refused() -> set[tuple[str | None, ...]]:
@@ -102,7 +100,7 @@ def history_decoder(kafka: Kafka) -> InputDecoder:
 
 
 class Hindsight:
-    """Keeps each event's winning revision, and gives them back by farm and period, readings last.
+    """A store that keeps each event's winning revision, and gives them back by farm and period, readings last.
 
     It sorts in a temporary SQLite file, so memory does not grow with history.
     """
@@ -118,7 +116,7 @@ class Hindsight:
         )
 
     def add(self, events: Events) -> None:
-        """Events must be added in the order that they arrived."""
+        """Store these events, which must be in the order that they arrived."""
         self._db.executemany(
             """
             INSERT INTO events VALUES (?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE
@@ -141,7 +139,7 @@ class Hindsight:
         query = f"""
             SELECT farm, kind, arrival, content FROM events e {where}
             ORDER BY farm, period, kind,
-                     kind = {_READING} AND identity = '' AND sequence = (
+                     kind = {_EVENT_TYPES.index(Reading)} AND identity = '' AND sequence = (
                          SELECT max(sequence) FROM events WHERE (farm, period, kind) = (e.farm, e.period, e.kind)),
                      identity
             LIMIT -1 OFFSET ?
@@ -152,15 +150,9 @@ class Hindsight:
 
 
 def _row(event: Event) -> tuple[object, ...]:
-    """An outlook's period is the first origin that may see it, so hindsight gives it no sooner than that."""
-    if isinstance(event, OutlookRun):
-        kind, identity, revision = _OUTLOOK, f"{event.name}\t{event.run.available_at}", 0
-    elif isinstance(event, Action):
-        kind, identity, revision = _ACTION, f"{event.side}\t{event.action_id}\t{event.derived}", event.revision
-    else:
-        kind, identity, revision = _READING, f"{event.piece.place:04}" if event.piece else "", event.revision
-    content = msgspec.msgpack.encode(event._replace(arrival=0, source=None))
-    return event.period, kind, identity, revision, event.arrival, content
+    """An event as the columns from `period` to `content`."""
+    content = msgspec.msgpack.encode(event._replace(arrival=0, record=None))
+    return event.period, _EVENT_TYPES.index(type(event)), event.identity, event.revision, event.arrival, content
 
 
 def _events(rows: Iterable[Any]) -> Events:

@@ -12,14 +12,17 @@ from galecast.store.checks import server_problems, write_problems
 from galecast.store.migrate import migrate
 from galecast.stream import topics as cluster
 from galecast.stream.checks import config_problems
-from galecast.stream.kafka import Kafka, LaneOffsets
+from galecast.stream.kafka import Kafka, PartitionOffsets
 from galecast.wire.topics import Topics
 
 log = logging.getLogger(__name__)
 
 
 def initialise(kafka: Kafka, engine: Engine, alter_topics: bool = False, change_group: bool = False) -> int:
-    """Returns the partition count. It is one database transaction, so that a refusal leaves the database as it was."""
+    """Create the topics and migrate the database, and return the partition count.
+
+    It is one database transaction, so that a refusal leaves the database as it was.
+    """
     with engine.begin() as connection:
         refuse_fatal([*server_problems(connection), *write_problems(connection)])
         migrate(connection)
@@ -53,13 +56,16 @@ def _record_topics(kafka: Kafka, connection: Connection) -> None:
 
 
 def _change_group(kafka: Kafka, connection: Connection) -> None:
-    """Only the old group's offsets can tell whether a stored batch was published, so there must be none."""
+    """Move the services to a new consumer group.
+
+    Only the old group's offsets can tell whether a stored batch was published, so there must be no such batch.
+    """
     stored, settings = deployment.read(connection), kafka.settings
     if not stored or stored.group_prefix == settings.group_prefix:
         return
     layout = layouts.history(connection, settings.topic_prefix)[-1]
     for role in (Role.of(service, settings, layout) for service in services_in_use(connection, settings)):
-        offsets: LaneOffsets = {}
+        offsets: PartitionOffsets = {}
         for partition in range(layout.partitions):
             seized = leases.seize(connection, role.key, partition)
             if seized.unpublished:
@@ -70,6 +76,9 @@ def _change_group(kafka: Kafka, connection: Connection) -> None:
             offsets |= {(topic, partition): offset for topic, offset in seized.position.offsets.items()}
         # These let the new group notice a restore. Any that it has already may be the sign of one, so they stay.
         committed = kafka.group_offsets(role.group, offsets)
-        kafka.set_group_offsets(role.group, {lane: at for lane, at in offsets.items() if at > committed[lane]})
+        kafka.set_group_offsets(
+            role.group,
+            {topic_partition: at for topic_partition, at in offsets.items() if at > committed[topic_partition]},
+        )
     deployment.change(connection, group_prefix=settings.group_prefix)
     log.info("The group prefix was %s, and is now %s.", stored.group_prefix, settings.group_prefix)

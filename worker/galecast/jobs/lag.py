@@ -6,14 +6,14 @@ from sqlalchemy import Connection, func, select
 
 from galecast.services.roles import Role, services_in_use
 from galecast.store import layouts, leases, tables
-from galecast.stream.kafka import Kafka, LaneOffsets
+from galecast.stream.kafka import Kafka, PartitionOffsets
 
 
 class Lag(NamedTuple):
-    """In offsets, by topic and partition."""
+    """How far a service is behind, in offsets, by topic and partition."""
 
-    waiting: LaneOffsets  # Not yet checkpointed.
-    held_up: LaneOffsets  # Those of them that lie behind a producer's open transaction, and cannot be read yet.
+    waiting: PartitionOffsets  # Not yet checkpointed.
+    held_up: PartitionOffsets  # Those of them that lie behind a producer's open transaction, and cannot be read yet.
 
     @property
     def total(self) -> int:
@@ -21,15 +21,28 @@ class Lag(NamedTuple):
 
 
 def lags(kafka: Kafka, connection: Connection) -> dict[str, Lag]:
-    """By service."""
+    """Each service's lag."""
     layout, found = layouts.history(connection, kafka.settings.topic_prefix)[-1], {}
     for service in services_in_use(connection, kafka.settings):
         role = Role.of(service, kafka.settings, layout)
-        lanes, stored = role.lanes(range(layout.partitions)), leases.stored_offsets(connection, role.key)
+        topic_partitions, stored = (
+            role.topic_partitions(range(layout.partitions)),
+            leases.stored_offsets(connection, role.key),
+        )
         # The readable ends last, so that a record that arrives between the two is not taken to be held up.
-        starts, ends, readable = kafka.starts(lanes), kafka.ends(lanes, committed=False), kafka.ends(lanes)
-        waiting = {(t, p): max(ends[t, p] - stored.get(p, {}).get(t, starts[t, p]), 0) for t, p in lanes}
-        found[service] = Lag(waiting, {lane: max(ends[lane] - readable[lane], 0) for lane in lanes})
+        starts, ends, readable = (
+            kafka.starts(topic_partitions),
+            kafka.ends(topic_partitions, committed=False),
+            kafka.ends(topic_partitions),
+        )
+        waiting = {(t, p): max(ends[t, p] - stored.get(p, {}).get(t, starts[t, p]), 0) for t, p in topic_partitions}
+        found[service] = Lag(
+            waiting,
+            {
+                topic_partition: max(ends[topic_partition] - readable[topic_partition], 0)
+                for topic_partition in topic_partitions
+            },
+        )
     return found
 
 

@@ -6,4 +6,4 @@ Bar = Callable[[str, int, int], None]  # What is being done, how much is done, a
 
 
 def silent(label: str, done: int, total: int) -> None:
-    """For callers that show no progress."""
+    """A progress bar that shows nothing."""

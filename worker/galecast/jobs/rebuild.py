@@ -10,8 +10,8 @@ from sqlalchemy import Connection, Engine
 
 from galecast.errors import GalecastError
 from galecast.farm import checkpoint, feed
-from galecast.farm.events import Events
-from galecast.farm.farm import NEVER, Farm
+from galecast.farm.events import NEVER, Events
+from galecast.farm.farm import Farm
 from galecast.farm.learner import Learner
 from galecast.farm.rules import Rules
 from galecast.jobs import history
@@ -41,7 +41,7 @@ class _Live:
 
 
 class Rebuild:
-    """Learns everything on the topics, except waiting records that the worker can take in: it publishes those."""
+    """A job that learns everything on the topics again. It leaves out waiting records that the worker can publish."""
 
     def __init__(self, kafka: Kafka, engine: Engine, farms: Collection[str] = (), accept_loss: bool = False) -> None:
         self._kafka, self._engine, self._only = kafka, engine, set(farms)
@@ -86,11 +86,11 @@ class Rebuild:
         return set(found)
 
     def _start(self, farm_id: str, incomplete: bool) -> Learner:
-        """The record that declared a farm's capacity may be among those lost, so that much is carried over."""
+        """A new farm to learn into. It keeps the declared capacity, since the record that declared it may be lost."""
         if incomplete:
             with self._engine.connect() as connection, contextlib.suppress(*FAILURES):
                 for old in store.load(connection, LIVE, [farm_id]):
-                    learned = checkpoint.load(farm_id, self._rules, old.parts).head.feed
+                    learned = checkpoint.load(farm_id, self._rules, old.checkpoint).head.feed
                     return Learner(feed.start(feed.declared(learned)))
         return Learner()
 
@@ -109,7 +109,7 @@ class Rebuild:
                         edge = before.rebuilt(farm_id).before
                         waiting = before.consumed if segment is before.segment else segment.ends
                         events[farm_id] = [
-                            e for e in found if e.period < edge or e.source.offset < waiting[e.source.topic]
+                            e for e in found if e.period < edge or e.record.offset < waiting[e.record.topic]
                         ]
                 hindsight.add(events)
                 bar("Reading the topics", done + segment.remaining() - segment.remaining(offsets), total)
@@ -128,7 +128,7 @@ class Rebuild:
             for farm_id, farm in farms.items():
                 for old in store.load(connection, LIVE, [farm_id]):
                     with contextlib.suppress(*FAILURES):  # A corrupt checkpoint is one reason to rebuild.
-                        farm.take_over(*checkpoint.load_recent(farm_id, old.parts))
+                        farm.take_over(*checkpoint.load_recent(farm_id, self._rules, old.checkpoint))
                 store.save(connection, LIVE, [store.row_of(farm)])
                 store.note(connection, LIVE, farm_id, fault=None, rebuilt=msgspec.to_builtins(before.rebuilt(farm_id)))
 
@@ -142,7 +142,7 @@ def retire_farm(kafka: Kafka, engine: Engine, farm_id: str) -> None:
 
 
 def _change_farm(kafka: Kafka, engine: Engine, farm_id: str, change: Callable[[Connection, str], bool]) -> None:
-    """Seizing the partition makes its worker read the farm again."""
+    """Change a farm's stored state. Its partition is seized, which makes its worker read the farm again."""
     partition = key_hash(farm_id.encode()) % verify_layout(engine, kafka).partitions
     with engine.begin() as connection:
         leases.seize(connection, leases.Key(kafka.settings.topic_prefix, WORKER), partition)

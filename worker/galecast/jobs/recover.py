@@ -8,17 +8,20 @@ from sqlalchemy import Connection, Engine
 from galecast.errors import GalecastError
 from galecast.fleet.membership import Membership
 from galecast.jobs.history import history_decoder
+from galecast.services.assignment import checkpoint
 from galecast.services.checks import lost_records
 from galecast.services.fleet_service import FleetService
 from galecast.services.forecaster import Forecaster
 from galecast.services.layout import record_layout, topic_ids, verify_layout, verify_settings
 from galecast.services.roles import FLEET, WORKER, Role, services_in_use
+from galecast.services.service import Service
 from galecast.store import deployment, farms, layouts, leases
 from galecast.store.layouts import Layout
-from galecast.store.leases import Position
-from galecast.stream.kafka import Kafka, Lane, LaneOffsets
+from galecast.store.leases import Lease, Position
+from galecast.stream.kafka import Kafka, PartitionOffsets, TopicAndPartition
 from galecast.stream.merge import read_range
 from galecast.stream.topics import all_topics, common_count
+from galecast.wire.records import Offsets, Record
 from galecast.wire.topics import Topics
 
 
@@ -29,7 +32,7 @@ def recover(kafka: Kafka, engine: Engine, accept_loss: bool, membership: Members
         replaced = _adopt_topics(kafka, connection)
         losses = [f"{topic} is a new topic, so the old one's records are gone" for topic in sorted(replaced)]
         layout = layouts.history(connection, kafka.settings.topic_prefix)[-1]
-        too_far: dict[str, LaneOffsets] = {}
+        too_far: dict[str, PartitionOffsets] = {}
         for service in services_in_use(connection, kafka.settings):
             role = Role.of(service, kafka.settings, layout)
             reasons, ahead = _skip_lost(kafka, connection, role, layout, replaced)
@@ -56,7 +59,10 @@ def recover(kafka: Kafka, engine: Engine, accept_loss: bool, membership: Members
 
 
 def _has_published(kafka: Kafka, role: Role, layout: Layout) -> bool:
-    return any(offset > 0 for offset in kafka.group_offsets(role.group, role.lanes(range(layout.partitions))).values())
+    return any(
+        offset > 0
+        for offset in kafka.group_offsets(role.group, role.topic_partitions(range(layout.partitions))).values()
+    )
 
 
 def _adopt_topics(kafka: Kafka, connection: Connection) -> set[str]:
@@ -69,7 +75,7 @@ def _adopt_topics(kafka: Kafka, connection: Connection) -> set[str]:
     for era in eras if replaced else ():
         starts = {topic: offsets for topic, offsets in era.starts.items() if topic not in replaced}
         layouts.replace(connection, prefix, era._replace(topic_ids=ids, starts=starts))
-    if replaced.issuperset(topics.inputs) and common_count(found) != eras[-1].partitions:
+    if replaced.issuperset(topics.required_inputs) and common_count(found) != eras[-1].partitions:
         layouts.forget(connection, prefix)
         record_layout(connection, kafka, {})
     return replaced
@@ -77,24 +83,30 @@ def _adopt_topics(kafka: Kafka, connection: Connection) -> set[str]:
 
 def _skip_lost(
     kafka: Kafka, connection: Connection, role: Role, layout: Layout, replaced: set[str]
-) -> tuple[list[str], LaneOffsets]:
+) -> tuple[list[str], PartitionOffsets]:
     """Move a service's offsets to where it can go on. Returns why, and where its group's must go back to."""
     positions = {}
     for partition in range(layout.partitions):
         stored = leases.seize(connection, role.key, partition).position
         positions[partition] = _without(stored, replaced | (stored.offsets.keys() - set(role.reads)))
-    lanes = role.lanes(list(positions))
-    committed, ends = kafka.group_offsets(role.group, lanes), kafka.ends(lanes, committed=False)
+    topic_partitions = role.topic_partitions(list(positions))
+    committed, ends = kafka.group_offsets(role.group, topic_partitions), kafka.ends(topic_partitions, committed=False)
     lost = dict(lost_records(kafka, role, positions))
-    resume = {lane: _resume_at(kafka, lane, positions[lane[1]]) for lane in lost}
+    resume = {
+        topic_partition: _resume_at(kafka, topic_partition, positions[topic_partition[1]]) for topic_partition in lost
+    }
     for (topic, partition), offset in resume.items():
         kept = _without(positions[partition], {topic})
         positions[partition] = kept._replace(offsets=kept.offsets | {topic: offset})
     for partition, position in positions.items():
         leases.move(connection, role.key, partition, position)
     limits = ends | resume
-    reasons = [f"{why}, so the service goes on from offset {resume[lane]}" for lane, why in lost.items()]
-    return reasons, {lane: limit for lane, limit in limits.items() if committed[lane] > limit}
+    reasons = [
+        f"{why}, so the service goes on from offset {resume[topic_partition]}" for topic_partition, why in lost.items()
+    ]
+    return reasons, {
+        topic_partition: limit for topic_partition, limit in limits.items() if committed[topic_partition] > limit
+    }
 
 
 def _without(position: Position, topics: set[str]) -> Position:
@@ -102,21 +114,21 @@ def _without(position: Position, topics: set[str]) -> Position:
     return Position(offsets, {topic: last for topic, last in position.last_read.items() if topic in offsets})
 
 
-def _resume_at(kafka: Kafka, lane: Lane, position: Position) -> int:
-    """The first record that may be unread. Only the broker's timestamps can tell that, short of reading them all."""
-    last, start = position.last_read.get(lane[0]), kafka.starts([lane])[lane]
-    if not last or last.stamped_by_sender or position.offsets[lane[0]] < start:
+def _resume_at(kafka: Kafka, topic_partition: TopicAndPartition, position: Position) -> int:
+    """The offset of the first record that may be unread, as far as the broker's timestamps can tell."""
+    last, start = position.last_read.get(topic_partition[0]), kafka.starts([topic_partition])[topic_partition]
+    if not last or last.stamped_by_sender or position.offsets[topic_partition[0]] < start:
         return start
-    return kafka.first_after(lane, last.timestamp)
+    return kafka.first_after(topic_partition, last.timestamp)
 
 
-def _catch_up(kafka: Kafka, engine: Engine, layout: Layout, service: Forecaster | FleetService) -> Iterator[str]:
+def _catch_up(kafka: Kafka, engine: Engine, layout: Layout, service: Service) -> Iterator[str]:
     """Learn again, publishing nothing, the input whose outputs Kafka already has."""
     with engine.begin() as connection:
         service.start(connection)
     role = Role.of(service.name, kafka.settings, layout)
-    lanes = role.lanes(range(layout.partitions))
-    committed, first = kafka.group_offsets(role.group, lanes), kafka.starts(lanes)
+    topic_partitions = role.topic_partitions(range(layout.partitions))
+    committed, first = kafka.group_offsets(role.group, topic_partitions), kafka.starts(topic_partitions)
     with engine.connect() as connection:
         stored = leases.stored_offsets(connection, role.key)
     for partition in range(layout.partitions):
@@ -130,16 +142,19 @@ def _catch_up(kafka: Kafka, engine: Engine, layout: Layout, service: Forecaster 
             raise GalecastError("a service is running. Stop the services, and run `galecast recover` again.")
         service.reset(layout, [partition])
         for records, offsets in read_range(kafka, partition, starts, ends):
-            for record in records:
-                service.add(record)
-            service.process()
-            with engine.begin() as connection:
-                lease.advance(connection, {partition: lease.positions[partition].after(records, offsets)}, {})
-                service.save(connection)
-        while isinstance(service, FleetService) and service.finish_released(partition):
-            service.process()
-            with engine.begin() as connection:
-                service.save(connection)
-        with engine.begin() as connection:
-            lease.advance(connection, {partition: lease.positions[partition].after([], ends)}, {})
+            _run_unpublished(engine, lease, service, records, {partition: offsets})
+        while service.resume_unfinished(partition):
+            _run_unpublished(engine, lease, service, [], {partition: lease.positions[partition].offsets})
+        _run_unpublished(engine, lease, service, [], {partition: ends})
         yield f"partition {partition}: caught up by {sum(ends.values()) - sum(starts.values())} offsets"
+
+
+def _run_unpublished(
+    engine: Engine, lease: Lease, service: Service, records: list[Record], offsets: dict[int, Offsets]
+) -> None:
+    """Run one batch as the loop would, but leave out the records that it would publish."""
+    for record in records:
+        service.add(record)
+    service.process()
+    positions = {partition: lease.positions[partition].after(records, at) for partition, at in offsets.items()}
+    checkpoint(engine, lease, positions, {}, service)

@@ -15,7 +15,7 @@ from galecast.stream.topics import existing_topics, grow_topics
 
 
 def repartition(kafka: Kafka, engine: Engine, count: int) -> None:
-    """State is stored by farm, so only the point where farms moved needs recording."""
+    """Give the topics more partitions. State is stored by farm, so only the offsets at the change need recording."""
     counts = [len(topic.partitions) for topic in existing_topics(kafka).values()]
     with engine.begin() as connection:
         layout = _layout(kafka, connection)
@@ -42,7 +42,7 @@ def repartition(kafka: Kafka, engine: Engine, count: int) -> None:
 
 
 def _layout(kafka: Kafka, connection: Connection) -> Layout | None:
-    """There is none if `init` has so far met only topics that were partitioned unequally."""
+    """The stored layout. There is none if `init` has so far met only topics that were partitioned unequally."""
     if not stored_revision(connection):
         return None
     check_revision(connection, migrated=True)

@@ -25,9 +25,9 @@ from galecast.jobs.cores import cores
 from galecast.jobs.history import Hindsight, Segment
 from galecast.jobs.progress import Bar, silent
 from galecast.scoring.forecasts import FarmBatch, IssuedForecasts, Outcome
-from galecast.services.fleet_keeper import FleetKeeper
+from galecast.services.batch_scorer import BatchScorer
 from galecast.services.loaded_farms import FarmOutput, LoadedFarms
-from galecast.services.score_keeper import ScoreKeeper
+from galecast.services.loaded_fleet import LoadedFleet
 from galecast.settings import Settings, changed
 from galecast.store import fleets as fleet_store
 from galecast.store import portfolios, replays
@@ -42,13 +42,15 @@ log = logging.getLogger(__name__)
 
 # Each partition has a thread, which spends about half its time waiting for PostgreSQL. The GIL leaves no room for more.
 THREADS_PER_CORE, MOST_THREADS = 1.5, 6
-# Each commit stores every farm's last two days of forecasts, so long ones are cheaper. They are worked out in pieces.
-BATCHES_IN_A_COMMIT, PIECE_EVENTS = 8, 2000
-HINDSIGHT_PART, FLEET_PART = "events", "fleet"  # In a position. The other parts are segments, by their numbers.
+# Each commit stores every farm's last two days of forecasts, so long ones are cheaper. They are worked out in chunks.
+BATCHES_IN_A_COMMIT, CHUNK_EVENTS = 8, 2000
+HINDSIGHT_STAGE, FLEET_STAGE = "events", "fleet"  # In a position. The other stages are segments, by their numbers.
 
 
 @dataclass(frozen=True)
 class Options:
+    """What the user chose for a replay."""
+
     test_from: datetime | None = None
     to: datetime | None = None
     farms: tuple[str, ...] = ()
@@ -82,16 +84,18 @@ def as_begun(engine: Engine, settings: Settings, run: str) -> Begun | None:
 
 
 class Replay:
+    """A backtest from the input topics, which keeps its state and scores under a run name of its own."""
+
     def __init__(
         self, kafka: Kafka, engine: Engine, run: str, options: Options, membership: Membership | None = None
     ) -> None:
-        """With a membership, the model `fleet` runs too."""
+        """Set up a replay. With a membership, the model `fleet` runs too."""
         if run == LIVE or not 0 < len(run) <= MAX_ID_LENGTH or CONTROL.search(run):
             raise GalecastError(f"a replay cannot be named {run!r}. Choose another --run, in plain text.")
         self._kafka, self._engine, self._run, self._options = kafka, engine, run, options
         self._rules, self._decode = Rules.of(kafka.settings, options.test_from), history.history_decoder(kafka)
-        self._membership, self._fleets = membership, dict[str, FleetKeeper]()
-        self._keeper = ScoreKeeper(kafka.settings, run, retention_days=0)
+        self._membership, self._fleets = membership, dict[str, LoadedFleet]()
+        self._scorer = BatchScorer(kafka.settings, run, retention_days=0)
         self._position: dict[str, Any] = {}
         self._remaining: dict[int, int] = {}  # Offsets to read, by segment.
         self._counting, self._showing = threading.Lock(), threading.Lock()  # For `refused`, and for the bar.
@@ -132,7 +136,10 @@ class Replay:
         return stored
 
     def _as_arrived(self, segments: list[Segment], bar: Bar) -> None:
-        """No farm is in two segments of one partition count, so those run side by side."""
+        """Replay the records in their order of arrival.
+
+        No farm is in two segments of one partition count, so those run side by side.
+        """
         starts = [self._resumed(number, segment) for number, segment in enumerate(segments)]
         self._remaining = {number: segment.remaining(starts[number]) for number, segment in enumerate(segments)}
 
@@ -158,7 +165,7 @@ class Replay:
                 pool.shutdown(cancel_futures=True)
 
     def _resumed(self, number: int, segment: Segment) -> Offsets:
-        """Release 415ffa7 took the segments in turn, and stored `segment` and its `offsets`."""
+        """The offsets that a segment resumes at. The first release took segments in turn, and stored only one's."""
         position, reached = self._position, self._position.get("segment", 0)
         released = segment.ends if number < reached else position.get("offsets", {}) if number == reached else {}
         return dict(segment.starts | released | position.get(str(number), {}))
@@ -169,10 +176,10 @@ class Replay:
         for number, segment in enumerate(segments):
             for events, _ in self._read(segments, number, segment.starts, bar):
                 hindsight.add(events)
-        done, total = self._position.get(HINDSIGHT_PART, 0), len(hindsight)
+        done, total = self._position.get(HINDSIGHT_STAGE, 0), len(hindsight)
         for events in hindsight.batches(self._kafka.settings.batch_size, skip=done):
             done += sum(map(len, events.values()))
-            self._learn(farms, events, HINDSIGHT_PART, done)
+            self._learn(farms, events, HINDSIGHT_STAGE, done)
             bar("Forecasting", done, total)
 
     def _read(
@@ -192,29 +199,29 @@ class Replay:
                 self._remaining[number] = segment.remaining(offsets)
                 bar("Reading the topics", total - sum(self._remaining.values()), total)
 
-    def _learn(self, farms: LoadedFarms, events: Events, part: str, reached: object) -> None:
-        with self._commit(part, reached) as connection:
-            for piece in _pieces(events):
-                outputs = farms.apply(piece)
+    def _learn(self, farms: LoadedFarms, events: Events, stage: str, reached: object) -> None:
+        with self._commit(stage, reached) as connection:
+            for chunk in _chunks(events):
+                outputs = farms.apply(chunk)
                 with self._counting:
                     self.refused.update(refusal.reason for output in outputs.values() for _, refusal in output.refused)
                 self._save(connection, outputs, farms, *self._hold_for_fleets(outputs))
 
     @contextmanager
-    def _commit(self, part: str, reached: object) -> Iterator[Connection]:
+    def _commit(self, stage: str, reached: object) -> Iterator[Connection]:
         with self._engine.begin() as connection:
-            replays.hold(connection, self._run, part, self._position.get(part))
+            replays.hold(connection, self._run, stage, self._position.get(stage))
             yield connection
-            replays.move(connection, self._run, part, reached)
-        self._position[part] = reached
+            replays.move(connection, self._run, stage, reached)
+        self._position[stage] = reached
 
-    def _save(self, connection: Connection, outputs: dict[str, FarmOutput], *savers: LoadedFarms | FleetKeeper) -> None:
+    def _save(self, connection: Connection, outputs: dict[str, FarmOutput], *savers: LoadedFarms | LoadedFleet) -> None:
         for saver in savers:
             saver.save(connection)
-        self._keeper.prepare(connection, self._to_score(outputs)).write(connection)
+        self._scorer.prepare(connection, self._to_score(outputs)).write(connection)
 
     def _run_fleets(self, membership: Membership) -> None:
-        """The farms were replayed one partition after another, so only now is every period whole."""
+        """Run the fleets. This comes last, because the farms are replayed one partition after another."""
         with self._engine.connect() as connection:
             fleets = [self._fleet(fleet_id) for fleet_id in fleet_store.names(connection, self._run)]
         if unknown := membership.unknown_members([farm_id for fleet in fleets for farm_id in fleet.wait.observed]):
@@ -223,16 +230,16 @@ class Replay:
             fleet.release_all()
             while fleet.is_behind:
                 outputs = fleet.advance(2 * self._kafka.settings.batch_size)
-                with self._commit(FLEET_PART, self._position.get(FLEET_PART, 0) + 1) as connection:
+                with self._commit(FLEET_STAGE, self._position.get(FLEET_STAGE, 0) + 1) as connection:
                     self._save(connection, outputs, fleet)
 
-    def _fleet(self, fleet_id: str) -> FleetKeeper:
+    def _fleet(self, fleet_id: str) -> LoadedFleet:
         if fleet_id not in self._fleets:
             key = fleet_store.Key(self._run, fleet_id)
-            self._fleets[fleet_id] = FleetKeeper(self._engine, self._rules, key, self._membership or Membership())
+            self._fleets[fleet_id] = LoadedFleet(self._engine, self._rules, key, self._membership or Membership())
         return self._fleets[fleet_id]
 
-    def _hold_for_fleets(self, outputs: dict[str, FarmOutput]) -> list[FleetKeeper]:
+    def _hold_for_fleets(self, outputs: dict[str, FarmOutput]) -> list[LoadedFleet]:
         if not self._membership:
             return []
         touched = {}
@@ -283,15 +290,15 @@ def _joined(batches: Iterable[tuple[list[Record], Offsets]], size: int) -> Itera
         yield held, offsets
 
 
-def _pieces(events: Events) -> Iterator[Events]:
-    """A farm's events are cut only if they alone are too many."""
-    piece: Events = {}
+def _chunks(events: Events) -> Iterator[Events]:
+    """The events in chunks of a size that fits in memory. A farm's are cut only if they alone are too many."""
+    chunk: Events = {}
     count = 0
     for farm_id, found in events.items():
-        for at in range(0, len(found), PIECE_EVENTS):
-            piece[farm_id] = found[at : at + PIECE_EVENTS]
-            if (count := count + len(piece[farm_id])) >= PIECE_EVENTS:
-                yield piece
-                piece, count = {}, 0
-    if piece:
-        yield piece
+        for at in range(0, len(found), CHUNK_EVENTS):
+            chunk[farm_id] = found[at : at + CHUNK_EVENTS]
+            if (count := count + len(chunk[farm_id])) >= CHUNK_EVENTS:
+                yield chunk
+                chunk, count = {}, 0
+    if chunk:
+        yield chunk

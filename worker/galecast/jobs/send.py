@@ -11,12 +11,13 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from galecast.ingest import outlooks
-from galecast.ingest.fetch import save_whole
+from galecast.ingest.layouts import outlooks
 from galecast.ingest.reader import Dataset
+from galecast.ingest.remote.elexon import save_whole
 from galecast.jobs.progress import Bar, silent
 from galecast.stream.kafka import Kafka, Sender
 from galecast.stream.topics import all_topics, missing, record_limits
+from galecast.wire.input_kinds import INPUT_KINDS
 from galecast.wire.messages import Balancing, Input, Metering, Outlook, Point
 from galecast.wire.topics import Topics
 
@@ -30,7 +31,7 @@ def _time(seconds: int) -> datetime:
 
 
 def messages(data: Dataset) -> Iterator[Input]:
-    """Actions first, so that each reading is corrected when it is first learned."""
+    """A data set as messages. Actions come first, so that each reading is corrected when it is first learned."""
     for farm_id, start, *rest in data.actions.iter_rows():
         yield Balancing(farm_id, _time(start), *rest)
     runs = outlooks.runs(data.outlooks)
@@ -54,8 +55,8 @@ def _outlook(run: outlooks.RunRows) -> Outlook:
 
 def send(kafka: Kafka, items: Iterable[Input], total: int, bar: Bar = silent) -> None:
     topics, found = Topics.of(kafka.settings), all_topics(kafka)
-    topic_of = {Metering: topics.metering, Balancing: topics.balancing, Outlook: topics.outlooks}
-    sender = Sender(kafka, min(record_limits(kafka, topics.inputs).values()))
+    topic_of = {kind.message: topics.by_kind[kind.name] for kind in INPUT_KINDS}
+    sender = Sender(kafka, min(record_limits(kafka, topics.required_inputs).values()))
     previous = ""
     for done, message in enumerate(items):
         if (topic := topic_of[type(message)]) not in found:

@@ -35,8 +35,10 @@ LATE_PERIODS, STUCK_HOURS = 100, 12  # At the history's end: for how long action
 
 
 class SimulatedFleet:
+    """The demo's farms, and the messages that they send."""
+
     def __init__(self, settings: Settings, held_back_days: int) -> None:
-        """History ends `held_back_days` ago, which leaves periods to trickle in afterwards."""
+        """Simulate a fleet whose history ends `held_back_days` ago, which leaves periods to send afterwards."""
         self._seconds, per_day = settings.period_seconds, 86_400 // settings.period_seconds
         self._history = HISTORY_DAYS * per_day
         self._first = int(time.time()) // self._seconds - self._history - held_back_days * per_day
@@ -60,7 +62,7 @@ class SimulatedFleet:
         return datetime.fromtimestamp((self._first + index) * self._seconds, UTC)
 
     def _withheld(self, index: int) -> float:
-        """From CURTAILED, in MW."""
+        """The MW that the curtailed farm withholds in a period."""
         power = float(self._power[CURTAILED][index])
         now_and_then = power > FARMS[CURTAILED] / 2 and index % 100 < 12
         return max(power, 0.0) / 2 if now_and_then or 0 < self._history - index <= CURTAILED_AT_END else 0.0
@@ -89,11 +91,13 @@ class SimulatedFleet:
         messages += [message for index in range(late, self._history) for message in self._period(index)]
         send(kafka, messages, len(messages), bar)
         sender = Sender(kafka)
-        sender.send(Topics.of(kafka.settings).metering, b"SIM-BRAE", b'{"farm_id": "SIM-BRAE", "power_mw": NaN}')
+        sender.send(
+            Topics.of(kafka.settings).by_kind["metering"], b"SIM-BRAE", b'{"farm_id": "SIM-BRAE", "power_mw": NaN}'
+        )
         sender.flush()
 
     def trickle(self, kafka: Kafka) -> None:
-        """A period every two seconds until the fleet has caught up with the clock, and then in real time."""
+        """Send a period every two seconds until the fleet has caught up with the clock, and then in real time."""
         for index in range(self._history, self._periods):
             time.sleep(max(2.0, self._start(index + 1).timestamp() - time.time()))
             send(kafka, self._period(index), 0)

@@ -18,6 +18,8 @@ def java_command(main_class: str, *arguments: str) -> list[str]:
 
 
 class LocalKafka(Server):
+    """An Apache Kafka broker on loopback."""
+
     def __init__(self, folder: Path) -> None:
         super().__init__("Kafka", folder, signal.SIGTERM)
         self.port, controller = free_ports(2)
@@ -46,12 +48,12 @@ class LocalKafka(Server):
         }
 
     def start(self) -> None:
-        """Starting again keeps the data and the port."""
+        """Start the broker and wait until it is ready. Starting again keeps the data and the port."""
         self.begin_start()
         self.await_ready(self.answers)
 
     def begin_start(self) -> None:
-        """The nodes of a cluster must all have begun before any is ready."""
+        """Start the process without waiting, since no node of a cluster is ready until all have begun."""
         properties = self.folder.with_suffix(".properties")
         properties.write_text("".join(f"{name}={value}\n" for name, value in self.config.items()))
         if not self.folder.exists():

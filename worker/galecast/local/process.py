@@ -18,7 +18,10 @@ START_SECONDS = 120
 
 
 def free_ports(count: int) -> list[int]:
-    """From below the range that the system hands out, where any new connection could take one before its server."""
+    """Ports that are not in use.
+
+    They are below the range that the system hands out, where any new connection could take one before its server.
+    """
     ports: list[int] = []
     for port in secrets.SystemRandom().sample(range(12_000, 32_000), 1000):
         with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
@@ -29,6 +32,8 @@ def free_ports(count: int) -> list[int]:
 
 
 class Server:
+    """A server's process, which this one starts and stops."""
+
     def __init__(self, name: str, folder: Path, stop_signal: signal.Signals, **run_as: Any) -> None:
         self.name, self.folder, self._stop_signal, self._run_as = name, folder, stop_signal, run_as
         self._log = folder.with_suffix(".log")

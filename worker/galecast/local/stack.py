@@ -12,6 +12,8 @@ from galecast.local.postgres import LocalPostgres
 
 
 class Stack(NamedTuple):
+    """A local Kafka and PostgreSQL, and the settings that reach them."""
+
     kafka: LocalKafka
     postgres: LocalPostgres
 
@@ -73,7 +75,7 @@ def _name(line: str) -> str:
 
 
 def _replace(path: Path, lines: list[str]) -> None:
-    """Whole or not at all, since others wait for the file; and for its owner only, since it holds a password."""
+    """Write a file in one step, since others wait for it, and for its owner only, since it holds a password."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.NamedTemporaryFile("w", dir=path.parent, delete=False) as file:
         file.writelines(f"{line}\n" for line in lines)

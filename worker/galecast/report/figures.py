@@ -139,7 +139,10 @@ def _over_time(axes: Axes, unit: str) -> None:
 
 @rc_context(STYLE)
 def recent(past: pl.DataFrame, ahead: pl.DataFrame | None = None) -> str:
-    """Both have period_start, p10_mw, median_mw and p90_mw. `past` also has corrected_mw, and perhaps metered_mw."""
+    """A chart of a farm's recent outcomes and its newest forecast.
+
+    Both frames have period_start, p10_mw, median_mw and p90_mw. `past` also has corrected_mw, and perhaps metered_mw.
+    """
     figure, axes = _panel()
     _fan(axes, past, BLUE, "One step ahead")
     if ahead is not None and len(ahead) > 1:

@@ -21,6 +21,8 @@ class Grid(NamedTuple):
 
 
 class Section(NamedTuple):
+    """A heading of an HTML report, with what stands under it."""
+
     title: str
     text: str
     items: list[Picture | Grid]

@@ -75,7 +75,7 @@ class _Report:
         )
 
     def charts(self, doubtful: list[str]) -> Section:
-        """For a large fleet: those that need attention, then portfolios, then the least skilful."""
+        """The farms' charts. A large fleet has those that need attention, then portfolios, then the least skilful."""
         weakest = self.of_farms.filter(model=self._best["model"], step=self._best["step"]).sort("skill", "farm_id")
         scored = [*self.of_portfolios["farm_id"], *weakest["farm_id"], *self._farm_ids]
         known = set(scored)

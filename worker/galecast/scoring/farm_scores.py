@@ -29,7 +29,7 @@ SCORE_FIELDS, TOTALS_FIELDS = len(Score.names or ()), len(Totals.names or ())
 
 
 class Scored(NamedTuple):
-    """Some periods of one model."""
+    """One model's scores for some periods."""
 
     scores: Singles  # [row, step] is a Score.
     issued_at: Ints  # [row, step]
@@ -44,7 +44,7 @@ class Scored(NamedTuple):
         return Scored(self.scores[rows], self.issued_at[rows], self.revision[rows])
 
     def put(self, rows: Ints | slice, other: "Scored") -> None:
-        """`other` may have fewer steps."""
+        """Copy other scores into these rows. They may have fewer steps."""
         steps = other.scores.shape[1]
         self.scores[rows, :steps] = other.scores
         self.issued_at[rows, :steps] = other.issued_at
@@ -60,20 +60,17 @@ class ModelScores(NamedTuple):
 
 
 class DayTotals(NamedTuple):
+    """One model's scores for one farm, added up by day and step."""
+
     day: Ints
     counts: NDArray[np.int32]  # [day, step]
     sums: Floats  # [day, step] is a Totals.
     below: Singles  # [day, step, level]: how many outcomes fell below that quantile.
 
 
-# The kernels take plain tuples, which Numba types far more quickly than named ones.
-_ForecastArrays = tuple[Floats, Ints, Ints, Ints, Ints, Floats, Singles]
-_ScoreArrays = tuple[Singles, Ints, Revisions, Flags]
-
-
 @inline
 def _replaces(revision: int, on_time: bool, held_revision: int, held_on_time: bool) -> bool:
-    """The last revision issued on time, else the first."""
+    """Whether a revision is scored in place of the one held. The last issued on time counts, or else the first."""
     if held_on_time:
         return on_time and revision >= held_revision
     return on_time or revision <= held_revision
@@ -91,11 +88,26 @@ def _score(score: Record, forecast: Floats, levels: Floats, weights: Floats, out
 
 @kernel
 def _score_forecasts(
-    forecasts: _ForecastArrays, outcomes: tuple[Ints, Floats, Flags], period_ms: int, into: _ScoreArrays
+    levels: Floats,
+    steps: Ints,
+    origin: Ints,
+    revision: Ints,
+    issued_at: Ints,
+    capacity: Floats,
+    values: Singles,
+    period: Ints,
+    observed: Floats,
+    wanted: Flags,
+    period_ms: int,
+    numbers: Singles,
+    held_issued_at: Ints,
+    held_revision: Revisions,
+    changed: Flags,
 ) -> int:
-    levels, steps, origin, revision, issued_at, capacity, values = forecasts
-    period, observed, wanted = outcomes
-    numbers, held_issued_at, held_revision, changed = into
+    """Score some forecasts against the wanted outcomes, into the last four arrays. Returns how many steps were scored.
+
+    The arrays are passed one by one, because Numba is slow to work out the type of a named tuple at each call.
+    """
     scores, forecast, count = numbers.view(Score), np.empty(values.shape[2]), 0
     weights = pinball_weights(levels)
     p10, median, p90 = place_of(levels, 0.1), place_of(levels, 0.5), place_of(levels, 0.9)
@@ -127,7 +139,7 @@ def _score_forecasts(
 def _add_up(
     numbers: Singles, baseline_numbers: Singles, observed: Floats, day_of_row: Ints, levels: Singles, days: int
 ) -> tuple[NDArray[np.int32], Floats, Singles]:
-    """Rows whose day is negative are left out."""
+    """Add up scores by day and step. Rows whose day is negative are left out."""
     scores, baselines, steps = numbers.view(Score), baseline_numbers.view(Score), numbers.shape[1]
     counts = np.zeros((days, steps), np.int32)
     sums = np.zeros((days, steps, TOTALS_FIELDS))
@@ -162,7 +174,10 @@ def _add_up(
 
 
 class FarmScores:
-    """A row for each outcome, in time order. `stored` marks the rows that the database has, and `changed` the new."""
+    """One farm's outcomes in time order, and each model's scores for them.
+
+    `stored` marks the rows that the database has, and `changed` those that are new or revised.
+    """
 
     def __init__(self, stored: dict[int, Outcome], arrived: Iterable[Outcome], period_seconds: int) -> None:
         known = dict(stored)
@@ -178,7 +193,7 @@ class FarmScores:
         self.models: dict[str, ModelScores] = {}
 
     def _of_model(self, model: str, steps: int) -> ModelScores:
-        """With room for at least this many steps."""
+        """A model's scores, with room for at least this many steps."""
         old, rows = self.models.get(model), len(self.period)
         if old and old.scored.scores.shape[1] >= steps:
             return old
@@ -198,8 +213,23 @@ class FarmScores:
         """Score new forecasts against every outcome, or old ones against those that changed. Returns how many steps."""
         held = self._of_model(forecasts.model, int(forecasts.steps[-1]))
         wanted = np.ones(len(self.period), bool) if is_new else self.changed
-        outcomes = self.period, self.observed, wanted
-        return _score_forecasts(forecasts[1:], outcomes, self.period_seconds * 1000, (*held.scored, held.changed))
+        return _score_forecasts(
+            levels=forecasts.levels,
+            steps=forecasts.steps,
+            origin=forecasts.origin,
+            revision=forecasts.revision,
+            issued_at=forecasts.issued_at,
+            capacity=forecasts.capacity,
+            values=forecasts.values,
+            period=self.period,
+            observed=self.observed,
+            wanted=wanted,
+            period_ms=self.period_seconds * 1000,
+            numbers=held.scored.scores,
+            held_issued_at=held.scored.issued_at,
+            held_revision=held.scored.revision,
+            changed=held.changed,
+        )
 
     def day_totals(self, model: str, levels: Floats) -> DayTotals:
         """The days that changed, added up afresh, so that their totals do not depend on the order of arrival."""
@@ -210,7 +240,7 @@ class FarmScores:
         day_of_row = touched.searchsorted(day)
         day_of_row[np.append(touched, -1)[day_of_row] != day] = -1
         against = baseline.scored if baseline else Scored.empty(len(day), 0)
-        numbers = held.scored.scores, against.scores
-        return DayTotals(
-            touched, *_add_up(*numbers, self.observed, day_of_row, levels.astype(np.float32), len(touched))
+        counts, sums, below = _add_up(
+            held.scored.scores, against.scores, self.observed, day_of_row, levels.astype(np.float32), len(touched)
         )
+        return DayTotals(touched, counts, sums, below)

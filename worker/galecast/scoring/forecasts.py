@@ -17,6 +17,8 @@ Singles = NDArray[np.float32]
 
 
 class Outcome(NamedTuple):
+    """A period's observation, which forecasts are scored against."""
+
     period: int
     revision: int
     mw: float  # Corrected.
@@ -47,7 +49,7 @@ class IssuedForecasts(NamedTuple):
         return self if keep.all() else self._rows(keep)
 
     def blocks(self) -> list["IssuedForecasts"]:
-        """Cut up for storage, so that a new outcome need not read forecasts that are only kept for revisions."""
+        """These forecasts in blocks for storage, so that a new outcome need not read those kept only for revisions."""
         size = max(BLOCK_BYTES // (self.values[:1].nbytes + HEADER_BYTES), 1)
         return [self._rows(slice(start, start + size)) for start in range(0, len(self.origin), size)]
 

@@ -11,8 +11,8 @@ from galecast.store.checks import grant_problems, server_problems
 from galecast.store.layouts import Layout
 from galecast.store.leases import Position
 from galecast.stream.checks import config_problems, rights_problems
-from galecast.stream.continuity import rewritten_lanes
-from galecast.stream.kafka import Kafka, Lane, LaneOffsets
+from galecast.stream.continuity import rewritten_partitions
+from galecast.stream.kafka import Kafka, PartitionOffsets, TopicAndPartition
 
 RECOVER = "Stop the services and run `galecast recover`, which says what is lost and how to go on."
 
@@ -30,24 +30,24 @@ def check_start(kafka: Kafka, engine: Engine, service: str) -> tuple[Layout, lis
     return layout, warnings + refuse_fatal([*rights_problems(kafka, role.use), *config_problems(kafka)])
 
 
-def lost_records(kafka: Kafka, role: Role, positions: dict[int, Position]) -> Iterator[tuple[Lane, str]]:
-    """The lanes that cannot be read on from their stored offsets, each with the reason."""
-    lanes = role.lanes(list(positions))
-    offsets = {(t, p): positions[p].offsets[t] for t, p in lanes if t in positions[p].offsets}
-    last_read = {(t, p): positions[p].last_read[t] for t, p in lanes if t in positions[p].last_read}
-    for lane, start in kafka.starts(offsets).items():
-        if offsets[lane] < start:
+def lost_records(kafka: Kafka, role: Role, positions: dict[int, Position]) -> Iterator[tuple[TopicAndPartition, str]]:
+    """The partitions that cannot be read on from their stored offsets, each with the reason."""
+    topic_partitions = role.topic_partitions(list(positions))
+    offsets = {(t, p): positions[p].offsets[t] for t, p in topic_partitions if t in positions[p].offsets}
+    last_read = {(t, p): positions[p].last_read[t] for t, p in topic_partitions if t in positions[p].last_read}
+    for each, start in kafka.starts(offsets).items():
+        if offsets[each] < start:
             yield (
-                lane,
-                f"{_name(lane)} no longer has offset {offsets[lane]}: records before {start} were deleted unread",
+                each,
+                f"{_name(each)} no longer has offset {offsets[each]}: records before {start} were deleted unread",
             )
-    for lane in rewritten_lanes(kafka, role.group, offsets, last_read):
-        yield lane, f"{_name(lane)} has lost the tail of its log, from somewhere before offset {offsets[lane]}"
+    for each in rewritten_partitions(kafka, role.group, offsets, last_read):
+        yield each, f"{_name(each)} has lost the tail of its log, from somewhere before offset {offsets[each]}"
 
 
-def published_beyond(role: Role, offsets: LaneOffsets, committed: LaneOffsets) -> GalecastError | None:
-    """Kafka's offsets are committed after the database's, so they can be ahead only if the database went back."""
-    ahead = [lane for lane, offset in offsets.items() if committed[lane] > offset]
+def published_beyond(role: Role, offsets: PartitionOffsets, committed: PartitionOffsets) -> GalecastError | None:
+    """An error if Kafka's offsets are ahead of the database's, which means that the database was restored."""
+    ahead = [topic_partition for topic_partition, offset in offsets.items() if committed[topic_partition] > offset]
     if not ahead or role.may_repeat_input:
         return None
     return GalecastError(
@@ -56,5 +56,5 @@ def published_beyond(role: Role, offsets: LaneOffsets, committed: LaneOffsets) -
     )
 
 
-def _name(lane: Lane) -> str:
-    return f"{lane[0]} partition {lane[1]}"
+def _name(topic_partition: TopicAndPartition) -> str:
+    return f"{topic_partition[0]} partition {topic_partition[1]}"

@@ -8,6 +8,7 @@ import logging
 import math
 import time
 from collections import defaultdict
+from collections.abc import Callable
 
 import msgspec
 from sqlalchemy import Connection, Engine
@@ -15,15 +16,14 @@ from sqlalchemy import Connection, Engine
 from galecast.errors import GalecastError
 from galecast.farm.events import Refusal
 from galecast.farm.rules import Rules
-from galecast.fleet.events import BASE_MODEL, MODEL, BaseForecast, Report
+from galecast.fleet.events import BASE_MODEL, MODEL, BaseForecast, FarmReport
 from galecast.fleet.membership import Membership
 from galecast.services import metrics
-from galecast.services.assignment import Outbox
-from galecast.services.fleet_keeper import FleetKeeper
 from galecast.services.forecaster import batch_size
 from galecast.services.loaded_farms import FarmOutput, is_portfolio
-from galecast.services.loop import Service
+from galecast.services.loaded_fleet import LoadedFleet
 from galecast.services.roles import FLEET
+from galecast.services.service import Outbox, Service
 from galecast.settings import Settings
 from galecast.store import farms as farm_store
 from galecast.store import fleets as store
@@ -40,6 +40,8 @@ log = logging.getLogger(__name__)
 
 
 class FleetService(Service):
+    """The service that passes farms' reports on to their fleets, and runs those fleets."""
+
     name = FLEET
 
     def __init__(self, settings: Settings, engine: Engine, membership: Membership) -> None:
@@ -53,7 +55,7 @@ class FleetService(Service):
         self.batch_size = 2 * batch_size(settings)  # Each reading makes two reports.
         self._portfolio_ids: set[str] = set()
         self.reset(None, [])
-        metrics.SILENT_FARMS.set_function(lambda: sum(len(each.wait.silent) for each in list(self._keepers.values())))
+        metrics.SILENT_FARMS.set_function(lambda: sum(len(each.wait.silent) for each in list(self._fleets.values())))
 
     def start(self, connection: Connection) -> None:
         self._membership.refuse_clashes(portfolios.record(connection, LIVE, self._membership.portfolios))
@@ -63,9 +65,9 @@ class FleetService(Service):
 
     def reset(self, layout: Layout | None, assigned: list[int]) -> None:
         self._partitions = layout.partitions if layout else 0
-        self._keepers: dict[str, FleetKeeper] = {}
+        self._fleets: dict[str, LoadedFleet] = {}
         self._due_at: dict[str, float] = {}  # When each fleet next needs a tick. Absent while one is on its way.
-        self._forwarded: dict[tuple[int, str], list[Report]] = defaultdict(list)
+        self._forwarded: dict[tuple[int, str], list[FarmReport]] = defaultdict(list)
         self._touched: dict[str, int] = {}  # This batch's fleets, with the partition that their records came on.
         self._outgoing: Outbox = defaultdict(list)
         if assigned:
@@ -88,20 +90,18 @@ class FleetService(Service):
         except Refusal as refusal:
             self._outgoing[record.partition].append(dead_letter(self._topics, record, refusal))
             return 1
-        if fleet_id not in self._keepers:
-            self._keepers[fleet_id] = FleetKeeper(
-                self._engine, self._rules, store.Key(LIVE, fleet_id), self._membership
-            )
-        keeper, self._touched[fleet_id] = self._keepers[fleet_id], record.partition
+        if fleet_id not in self._fleets:
+            self._fleets[fleet_id] = LoadedFleet(self._engine, self._rules, store.Key(LIVE, fleet_id), self._membership)
+        fleet, self._touched[fleet_id] = self._fleets[fleet_id], record.partition
         if envelope.kind == "reports":
             reports = self._sort_out(envelope.reports, fleet_id, record.partition)
             if self._settings.delivery == "at-least-once":
-                reports = keeper.without_repeats(reports)
-            keeper.add(reports, record.timestamp, self._wait_ms)
+                reports = fleet.without_repeats(reports)
+            fleet.add(reports, record.timestamp, self._wait_ms)
         elif envelope.kind == "tick":
-            keeper.wait.move_clock(record.timestamp)
+            fleet.wait.move_clock(record.timestamp)
         else:
-            keeper.wait.release_all()
+            fleet.wait.release_all()
         return max(len(envelope.reports), 1)
 
     def _forward(self, record: Record) -> None:
@@ -113,11 +113,11 @@ class FleetService(Service):
         elif isinstance(report, BaseForecast):  # A portfolio's observations are this service's own.
             self._outgoing[record.partition].append(dead_letter(self._topics, record, is_portfolio(report.farm_id)))
 
-    def _pass_on(self, report: Report, partition: int) -> None:
+    def _pass_on(self, report: FarmReport, partition: int) -> None:
         if fleet_id := self._membership.fleet_of(report.farm_id):
             self._forwarded[partition, fleet_id].append(report)
 
-    def _sort_out(self, reports: list[Report], fleet_id: str, partition: int) -> list[Report]:
+    def _sort_out(self, reports: list[FarmReport], fleet_id: str, partition: int) -> list[FarmReport]:
         """The reports that belong to this fleet. Others were sent before it was split, and are passed on again."""
         own = []
         for report in reports:
@@ -134,11 +134,11 @@ class FleetService(Service):
             outgoing[source].append(passed_on._replace(partition=self._home(fleet_id)))
         self._forwarded.clear()
         for fleet_id, source in self._touched.items():
-            keeper = self._keepers[fleet_id]
-            runs_out_at = keeper.wait.release(self._wait_ms, 1000 * self._rules.period_seconds)
-            for name, output in keeper.advance(2 * self.batch_size).items():
+            fleet = self._fleets[fleet_id]
+            runs_out_at = fleet.wait.release(self._wait_ms, 1000 * self._rules.period_seconds)
+            for name, output in fleet.advance(2 * self.batch_size).items():
                 outgoing[source] += self._messages(name, output)
-            self._due_at[fleet_id] = 0.0 if keeper.is_behind else runs_out_at
+            self._due_at[fleet_id] = 0.0 if fleet.is_behind else runs_out_at
         return outgoing
 
     def _messages(self, name: str, output: FarmOutput) -> list[Outgoing]:
@@ -153,21 +153,20 @@ class FleetService(Service):
 
     def save(self, connection: Connection) -> None:
         for fleet_id in self._touched:
-            self._keepers[fleet_id].save(connection)
+            self._fleets[fleet_id].save(connection)
         self._touched = {}
 
-    def needs_reminder(self) -> bool:
-        return min(self._due_at.values(), default=math.inf) <= 1000 * time.time()
-
-    def reminders(self, is_ending: bool) -> list[Outgoing]:
-        """A batch needs a record, so a fleet that waits on nothing but time is sent one."""
+    def on_idle(self, is_at_end: Callable[[], bool], is_ending: bool) -> list[Outgoing]:
+        """A tick for each fleet whose wait has run out. Only a record can start a batch, so the timer sends one."""
         now, value = 1000 * time.time(), msgspec.msgpack.encode(Envelope("end" if is_ending else "tick"))
         due = [name for name, at in self._due_at.items() if at <= now or (is_ending and at < math.inf)]
+        if not (due and is_at_end()):
+            return []
         for name in due:
             del self._due_at[name]
         return [Outgoing(self._topics.fleet_input, name.encode(), [value], partition=self._home(name)) for name in due]
 
-    def finish_released(self, partition: int) -> bool:
-        """For `recover`: make the next batch carry on with the fleets that are behind. Says whether any are."""
-        self._touched = {name: partition for name, keeper in self._keepers.items() if keeper.is_behind}
+    def resume_unfinished(self, partition: int) -> bool:
+        """Make the next batch carry on with the fleets that are behind. Returns whether any are."""
+        self._touched = {name: partition for name, fleet in self._fleets.items() if fleet.is_behind}
         return bool(self._touched)

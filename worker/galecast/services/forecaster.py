@@ -14,10 +14,9 @@ from galecast.farm import flags
 from galecast.farm.events import Event, Events, Reading, Refusal
 from galecast.farm.rules import Rules
 from galecast.services import metrics
-from galecast.services.assignment import Outbox
 from galecast.services.loaded_farms import FarmOutput, LoadedFarms
-from galecast.services.loop import Service
 from galecast.services.roles import WORKER
+from galecast.services.service import Outbox, Service
 from galecast.settings import Settings
 from galecast.store import deployment, portfolios
 from galecast.store import farms as store
@@ -35,7 +34,7 @@ from galecast_models.base import MASSES
 BATCH_NUMBERS = 5_000_000  # Keeps a batch's output near 40 MB, however many steps, levels and models are set.
 # A late record makes its farm learn again, at many times the cost of a new one. A batch takes only this many, so that
 # a flood of them cannot keep the other partitions waiting.
-BATCH_REVISIONS = 1250
+BATCH_REVISIONS = 500
 
 
 def batch_size(settings: Settings) -> int:
@@ -44,6 +43,8 @@ def batch_size(settings: Settings) -> int:
 
 
 class Forecaster(Service):
+    """The service that decodes input records, applies them to their farms, and renders what the farms issue."""
+
     name = WORKER
 
     def __init__(self, settings: Settings, engine: Engine, decode: InputDecoder | None = None) -> None:
@@ -96,7 +97,7 @@ class Forecaster(Service):
         events, outgoing = self._events, self._outgoing
         self._events, self._outgoing = defaultdict(list), defaultdict(list)
         for farm_id, output in self._loaded.apply(events).items():
-            partition = events[farm_id][0].source.partition
+            partition = events[farm_id][0].record.partition
             outgoing[partition] += self._messages(farm_id, output)
             if farm := self._loaded.farms.get(farm_id):
                 self._farms[partition][farm_id].newest = farm.newest
@@ -113,7 +114,7 @@ class Forecaster(Service):
             self._off_grid = {}
 
     def _admit(self, farms: dict[str, Standing], farm_id: str, event: Event) -> int:
-        """The event's cost. A new farm that the partition has no room for is refused."""
+        """Count an event's farm in, and return the event's cost. A new farm is refused if its partition is full."""
         if farm_id not in farms and len(farms) >= (limit := self._settings.max_farms_per_partition):
             detail = f"The partition has {limit} farms. Raise GALECAST_MAX_FARMS_PER_PARTITION or add partitions."
             raise Refusal("too_many_farms", detail)
@@ -133,7 +134,7 @@ class Forecaster(Service):
 
     def _messages(self, farm_id: str, output: FarmOutput) -> list[Outgoing]:
         key, topics, seconds = farm_id.encode(), self._topics, self._rules.period_seconds
-        groups = [dead_letter(topics, event.source, refusal) for event, refusal in output.refused]
+        groups = [dead_letter(topics, event.record, refusal) for event, refusal in output.refused]
         for observations in output.observations:
             groups.append(Outgoing(topics.observations, key, render_observations(farm_id, observations, seconds)))
         for messages in output.forecasts:
@@ -142,7 +143,7 @@ class Forecaster(Service):
         return groups
 
     def _in_service(self) -> Iterator[Standing]:
-        """Runs on the metrics thread, hence the copies."""
+        """The farms that are not retired. It iterates over copies, because it runs on the metrics thread."""
         return (farm for farms in list(self._farms.values()) for farm in list(farms.values()) if not farm.is_retired)
 
     def _count_stale(self) -> int:

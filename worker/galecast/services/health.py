@@ -85,7 +85,7 @@ def serve(settings: Settings, service: str, health: Health) -> ThreadingHTTPServ
             self.wfile.write(generate_latest() if path == "/metrics" else f"{text}\n".encode(errors="replace"))
 
         def log_message(self, format: str, *args: object) -> None:
-            """Probes would drown the log."""
+            """Log nothing, since the probes would drown the log."""
 
     metrics.READY.set_function(lambda: health.ready)
     metrics.BLOCKED.set_function(lambda: health.blocked)

@@ -14,11 +14,10 @@ from galecast.wire.topics import Topics
 
 
 def topic_ids(kafka: Kafka, found: Described) -> dict[str, str]:
-    """Of the topics that can be used. One that is deleted and made again has a new id."""
+    """The id of each topic that this user can use. A topic that is deleted and made again has a new id."""
     topics = Topics.of(kafka.settings)
-    needs = dict.fromkeys(topics.optional, (AclOperation.READ, AclOperation.WRITE)) | {
-        topics.outlooks: (AclOperation.READ,)
-    }
+    needs = {topic: [AclOperation.READ, AclOperation.WRITE] for topic in topics.optional}
+    needs |= {topic: [AclOperation.READ] for topic in topics.optional_inputs}
     return {
         name: str(topic.topic_id)
         for name, topic in found.items()
@@ -33,7 +32,10 @@ def record_layout(connection: Connection, kafka: Kafka, starts: dict[str, list[i
 
 
 def verify_settings(connection: Connection, settings: Settings, with_group: bool) -> None:
-    """The group matters only to those who consume in it or rely on its offsets."""
+    """Raise an error unless the settings are those that the database was set up with.
+
+    The group matters only to those who consume in it or rely on its offsets.
+    """
     if not (stored := deployment.read(connection)):
         raise Blocked(layouts.NOT_SET_UP)
     if stored.topic_prefix != settings.topic_prefix:

@@ -10,7 +10,7 @@ from sqlalchemy import Connection, Engine
 from galecast.farm import checkpoint
 from galecast.farm.events import Event, Events, Observations, Output, Refusal
 from galecast.farm.farm import Farm
-from galecast.farm.learner import NumericalFailure
+from galecast.farm.farm_model import NumericalFailure
 from galecast.farm.rules import Rules
 from galecast.services import metrics
 from galecast.store import farms as store
@@ -26,6 +26,8 @@ log = logging.getLogger(__name__)
 
 
 class FarmOutput(NamedTuple):
+    """What a farm publishes for a batch, and the events that it refused."""
+
     observations: list[Observations]
     forecasts: list[ForecastMessages]
     refused: list[tuple[Event, Refusal]]
@@ -37,7 +39,7 @@ def not_yet_learned(events: list[Event], rebuilt: store.Rebuilt | None) -> list[
     return [
         event
         for event in events
-        if event.period >= rebuilt.before or event.source.offset >= rebuilt.offsets.get(event.source.topic, 0)
+        if event.period >= rebuilt.before or event.record.offset >= rebuilt.offsets.get(event.record.topic, 0)
     ]
 
 
@@ -47,6 +49,8 @@ def is_portfolio(farm_id: str) -> Refusal:
 
 
 class LoadedFarms:
+    """The farms that are in memory, and the checkpoints that their last batch has yet to save."""
+
     def __init__(self, engine: Engine, rules: Rules, run: str, threads: int = THREADS) -> None:
         self._engine, self.rules, self._run, self._threads = engine, rules, run, threads
         self.farms: dict[str, Farm] = {}
@@ -55,7 +59,7 @@ class LoadedFarms:
         self._faults: dict[str, str] = {}
 
     def apply(self, events: Events) -> dict[str, FarmOutput]:
-        """Call `save` before the next batch."""
+        """Apply each farm's events, and return what it publishes. Call `save` before the next batch."""
         self._rows, self._faults = [], {}
         stored, portfolio_ids = {}, set()
         if absent := [farm_id for farm_id in events if farm_id not in self.farms]:
@@ -68,9 +72,9 @@ class LoadedFarms:
                 return FarmOutput([], [], [(event, is_portfolio(farm_id)) for event in events[farm_id]])
             try:
                 farm = self.farms.get(farm_id) or self._open(farm_id, stored.get(farm_id))
-                incomplete_before = farm.gatherer.incomplete_count
+                incomplete_before = farm.window.gatherer.incomplete_count
                 output = farm.apply(not_yet_learned(events[farm_id], self._rebuilt.get(farm_id)))
-                metrics.INCOMPLETE_PERIODS.inc(farm.gatherer.incomplete_count - incomplete_before)
+                metrics.INCOMPLETE_PERIODS.inc(farm.window.gatherer.incomplete_count - incomplete_before)
                 return self._checkpoint(farm, output)
             except FAILURES as error:
                 return self._fail(farm_id, events[farm_id], error)
@@ -89,7 +93,7 @@ class LoadedFarms:
         if stored:
             self._rebuilt[farm_id] = stored.rebuilt
         self.farms[farm_id] = (
-            checkpoint.load(farm_id, self.rules, stored.parts) if stored else Farm(farm_id, self.rules)
+            checkpoint.load(farm_id, self.rules, stored.checkpoint) if stored else Farm(farm_id, self.rules)
         )
         return self.farms[farm_id]
 

@@ -1,7 +1,7 @@
 """The consume, checkpoint, publish loop that every service runs.
 
-The database is the record of what has been consumed. Any failure of a server ends the membership and starts another
-from the database, on fresh connections. So there is one recovery path, and it is the one that every start takes.
+The database is the record of what has been consumed. When a server fails, the service leaves its group and starts
+again from the database, on fresh connections. So there is one recovery path, and it is the one that every start takes.
 """
 
 import contextlib
@@ -9,69 +9,37 @@ import logging
 import threading
 import time
 import uuid
-from typing import Protocol
+from functools import cache, partial
 
 from confluent_kafka import Consumer, KafkaError, TopicPartition
-from sqlalchemy import Connection, Engine
+from sqlalchemy import Engine
 
 from galecast.errors import GalecastError
 from galecast.services import metrics
-from galecast.services.assignment import Assignment, Outbox
+from galecast.services.assignment import Assignment
 from galecast.services.checks import check_start
 from galecast.services.failures import SERVER_ERRORS, diagnose
 from galecast.services.health import Health
 from galecast.services.layout import verify_layout
 from galecast.services.roles import Role
+from galecast.services.service import Service
 from galecast.store import deployment
-from galecast.store.layouts import Layout
-from galecast.stream.batch import Batch
 from galecast.stream.failures import KAFKA_ERRORS
-from galecast.stream.kafka import Kafka, LaneOffsets, Sender, raise_error, waiting_for_kafka
+from galecast.stream.kafka import Kafka, Sender, raise_error, waiting_for_kafka
 from galecast.stream.merge import poll
 from galecast.stream.time_limit import TimeLimitedConsumer
-from galecast.wire.records import Outgoing, Record
 
 IDLE_SECONDS = 0.2
 IDLE_CHECK_SECONDS = 5.0
 MAX_BACKOFF_SECONDS = 5.0
-GATHERED_AT_ONCE = 250  # More would fill the lanes, and one that is paused is slow to fetch again.
+GATHERED_AT_ONCE = 250  # More would fill the buffers, and a partition that is paused is slow to fetch again.
 
 log = logging.getLogger(__name__)
 
 
-class Service(Protocol):
-    name: str
-    batch_size: int
-
-    def start(self, connection: Connection) -> None:
-        """Store the settings that other services and the views must know. This runs before the group is joined."""
-        return
-
-    def reset(self, layout: Layout | None, assigned: list[int]) -> None:
-        """Forget everything held in memory."""
-
-    def new_batch(self, ends: LaneOffsets) -> Batch:
-        return Batch(ends, self.batch_size)
-
-    def add(self, record: Record) -> int:
-        """Take a record into the next batch. Returns how much of `batch_size` its work uses up."""
-
-    def process(self) -> Outbox:
-        """Work out the batch's effects, writing nothing."""
-
-    def save(self, connection: Connection) -> None:
-        """Write the last batch's effects."""
-
-    def needs_reminder(self) -> bool:
-        """Asked first, since `reminders` must wait for the broker to say that nothing is left to read."""
-        return False
-
-    def reminders(self, is_ending: bool) -> list[Outgoing]:
-        """Records to send to its own input, now that there is nothing else to read."""
-        return []
-
-
 class Loop:
+    """Runs one service: it polls for records, checkpoints each batch in the database, and then publishes it."""
+
     def __init__(
         self,
         kafka: Kafka,
@@ -83,7 +51,7 @@ class Loop:
         self.kafka, self.engine, self.service = kafka, engine, service
         self.health, self.stopping = health or Health(kafka.timeout), stopping or threading.Event()
         self._consumer: TimeLimitedConsumer | None = None
-        self._held: Assignment | None = None
+        self._assignment: Assignment | None = None
         self._sender: Sender | None = None
         self._owner = ""  # Our name in the database, and our transactional id.
         self._owned: list[int] | None = None
@@ -94,7 +62,7 @@ class Loop:
         while not self.stopping.is_set():
             self.health.beat()
             try:
-                return self._membership(exit_at_end)
+                return self._consume(exit_at_end)
             except SERVER_ERRORS as error:
                 self._fail(error, may_wait=self._has_started and not exit_at_end)
 
@@ -115,8 +83,9 @@ class Loop:
         self.kafka.disconnect()
         self._sender = None
 
-    def _membership(self, exit_at_end: bool) -> None:
-        # Also shows that both servers answer, before joining makes the whole group rebalance.
+    def _consume(self, exit_at_end: bool) -> None:
+        """Join the consumer group, and work until the service is stopped or a server fails."""
+        # This also shows that both servers answer, before joining makes the whole group rebalance.
         with waiting_for_kafka("a request for its topics"):
             layout, _ = check_start(self.kafka, self.engine, self.service.name)
         with self.engine.begin() as connection:
@@ -131,13 +100,13 @@ class Loop:
                 self.health.beat()
                 with waiting_for_kafka("a poll"):
                     self._fetch(consumer, wait=0 if busy else IDLE_SECONDS)
-                if self._held:
-                    busy = self._turn(self._held)
-                    if not busy and self._is_done(self._held, exit_at_end):
+                if self._assignment:
+                    busy = self._run_batch(self._assignment)
+                    if not busy and self._is_done(self._assignment, exit_at_end):
                         return
                 elif self._is_time_to_check():
                     # A consumer that cannot rejoin its group raises nothing, so the brokers are asked directly.
-                    self.kafka.ends(role.lanes([0]))
+                    self.kafka.ends(role.topic_partitions([0]))
         finally:
             # Closing may outlast its time limit and call back much later, so its callbacks are switched off first.
             self._consumer = None
@@ -145,16 +114,15 @@ class Loop:
             with contextlib.suppress(*KAFKA_ERRORS), waiting_for_kafka("a request to leave the group"):
                 consumer.close()
 
-    def _is_done(self, held: Assignment, exit_at_end: bool) -> bool:
-        """Whether to exit, now that a turn has had nothing to do."""
-        if not (exit_at_end or self.service.needs_reminder()) or not self._at_end(held):
-            return False
-        if not (reminders := self.service.reminders(is_ending=exit_at_end)):
-            return exit_at_end
+    def _is_done(self, assignment: Assignment, exit_at_end: bool) -> bool:
+        """Let an idle service send records to itself. Returns whether the loop should exit."""
+        is_at_end = cache(partial(self._at_end, assignment))
+        if not (groups := self.service.on_idle(is_at_end, is_ending=exit_at_end)):
+            return exit_at_end and is_at_end()
         self._sender = self._sender or Sender(self.kafka)
-        for reminder in reminders:
-            for value in reminder.values:
-                self._sender.send(reminder.topic, reminder.key, value, reminder.partition or 0)
+        for group in groups:
+            for value in group.values:
+                self._sender.send(group.topic, group.key, value, group.partition or 0)
         self._sender.flush()
         return False
 
@@ -162,37 +130,37 @@ class Loop:
         self._broker_was_away = True
 
     def _fetch(self, consumer: Consumer, wait: float) -> None:
-        is_gathering = self._held and self._held.gathering
+        is_gathering = self._assignment and self._assignment.gathering
         for message in poll(consumer, wait, GATHERED_AT_ONCE if is_gathering else self.service.batch_size):
-            if self._held:
+            if self._assignment:
                 # Before the message goes in: a broker that has been away may have given old offsets to new records.
                 if self._broker_was_away:
-                    self._check_continuity(self._held)
-                self._held.merge.add(message)
+                    self._check_continuity(self._assignment)
+                self._assignment.merge.add(message)
             else:
                 raise_error(message)  # Such as a refusal to let us join.
-        if self._held and self._broker_was_away:
-            self._check_continuity(self._held)
+        if self._assignment and self._broker_was_away:
+            self._check_continuity(self._assignment)
 
-    def _check_continuity(self, held: Assignment) -> None:
+    def _check_continuity(self, assignment: Assignment) -> None:
         self._broker_was_away = False
-        held.check_continuity()
+        assignment.check_continuity()
 
-    def _turn(self, held: Assignment) -> bool:
-        """Take records, and commit them unless their batch waits for more. Says whether there was work."""
-        merge, service = held.merge, self.service
-        batch = held.gathering or service.new_batch(self.kafka.ends(merge.lanes) if merge.has_records else {})
+    def _run_batch(self, assignment: Assignment) -> bool:
+        """Take records, and commit them unless their batch waits for more. Returns whether there was work."""
+        merge, service = assignment.merge, self.service
+        batch = assignment.gathering or service.new_batch(self.kafka.ends(merge.buffers) if merge.has_records else {})
         count = merge.take(batch, service.add) if batch.ends else 0
-        held.gathering = None if batch.awaited is None else batch
-        if held.gathering:
+        assignment.gathering = None if batch.awaited is None else batch
+        if assignment.gathering:
             return count > 0
         has_records = bool(batch.counts)
-        if held.moved():
-            held.commit(batch, service.process(), service.save)
+        if assignment.moved():
+            assignment.commit(batch, service)
         if has_records:
-            self._mend()
+            self._note_success()
         if self._is_time_to_check():
-            self._look_around(held)
+            self._check_servers(assignment)
         return has_records
 
     def _is_time_to_check(self) -> bool:
@@ -200,51 +168,54 @@ class Loop:
             self._next_check = time.monotonic() + IDLE_CHECK_SECONDS
         return is_time
 
-    def _look_around(self, held: Assignment) -> None:
-        """What even an idle service must notice: a restore, a server that has gone, and records that it cannot see."""
+    def _check_servers(self, assignment: Assignment) -> None:
+        """Check what even an idle service must notice: a restore, a server that has gone, and its lag."""
         # Records behind a producer's open transaction are lag too, though they cannot be read yet.
-        metrics.set_lag(held.merge.lag(self.kafka.ends(held.merge.lanes, committed=False)))
-        held.lease.check(self.engine)
-        if self.health.failure and self._at_end(held):
-            self._mend()
+        metrics.set_lag(assignment.merge.lag(self.kafka.ends(assignment.merge.buffers, committed=False)))
+        assignment.lease.check(self.engine)
+        if self.health.failure and self._at_end(assignment):
+            self._note_success()
 
-    def _at_end(self, held: Assignment) -> bool:
-        ends = self.kafka.ends(held.merge.lanes)
+    def _at_end(self, assignment: Assignment) -> bool:
+        ends = self.kafka.ends(assignment.merge.buffers)
         # What we wrote for ourselves becomes readable a moment after its transaction has been committed.
-        ends |= self.kafka.ends((lane for lane in ends if lane[0] in held.role.writes), committed=False)
-        return not any(held.merge.lag(ends).values())
+        ends |= self.kafka.ends(
+            (topic_partition for topic_partition in ends if topic_partition[0] in assignment.role.writes),
+            committed=False,
+        )
+        return not any(assignment.merge.lag(ends).values())
 
-    def _mend(self) -> None:
+    def _note_success(self) -> None:
         if self.health.failure:
             log.info("Working again.")
         self.health.mend()
         self._backoff = 0.0
 
-    def _assigned(self, consumer: Consumer, assignment: list[TopicPartition]) -> None:
+    def _assigned(self, consumer: Consumer, assigned: list[TopicPartition]) -> None:
         if consumer is not self._consumer:
             return
         layout = verify_layout(self.engine, self.kafka, with_group=True)
         role = Role.of(self.service.name, self.kafka.settings, layout)
-        partitions = sorted({at.partition for at in assignment})
+        partitions = sorted({at.partition for at in assigned})
         # A successor fences our name, so one that is still in use must not be left on partitions that have moved. A
         # new name for every retry, though, would fill the brokers with transactional ids.
         if partitions != self._owned:
             self._owner, self._owned = f"{role.group}-{uuid.uuid4().hex[:12]}", partitions
         self._broker_was_away = False
-        held = Assignment(self.kafka, self.engine, self._consumer, role, self._owner, partitions)
+        assignment = Assignment(self.kafka, self.engine, self._consumer, role, self._owner, partitions)
         self.service.reset(layout, partitions)
-        self._held, self._next_check = held, 0.0
+        self._assignment, self._next_check = assignment, 0.0
         self._has_started = self.health.assigned = True
         log.info("Working on partitions %s.", partitions)
 
     def _released(self, consumer: Consumer, _: list[TopicPartition]) -> None:
         """Give up the partitions, revoked or lost alike. No commit is under way, so what was taken is read again."""
-        if consumer is self._consumer and (held := self._held):
+        if consumer is self._consumer and (assignment := self._assignment):
             log.info("Waiting for the group to share out its partitions again.")
             self._forget_assignment()
-            held.merge.release()
+            assignment.merge.release()
 
     def _forget_assignment(self) -> None:
-        self._held, self.health.assigned = None, False
+        self._assignment, self.health.assigned = None, False
         self.service.reset(None, [])
         metrics.LAG.clear()

@@ -31,8 +31,8 @@ log = logging.getLogger(__name__)
 
 
 def set_lag(lag: dict[tuple[str, int], int]) -> None:
-    for lane, records in lag.items():
-        LAG.labels(*lane).set(records)
+    for topic_partition, records in lag.items():
+        LAG.labels(*topic_partition).set(records)
 
 
 def count_batch(taken: dict[tuple[str, int], int], outgoing: dict[int, list[Outgoing]]) -> None:

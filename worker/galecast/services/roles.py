@@ -10,19 +10,21 @@ from galecast.store import leases
 from galecast.store.layouts import Layout
 from galecast.store.leases import Key
 from galecast.stream.checks import Use
-from galecast.stream.kafka import Lane
+from galecast.stream.kafka import TopicAndPartition
 from galecast.wire.topics import Topics
 
 WORKER, SCORER, FLEET = SERVICES = "run", "score", "fleet"
 
 
 def services_in_use(connection: Connection, settings: Settings) -> tuple[str, ...]:
-    """The fleet is optional, and counts once it has run."""
+    """The names of the services that this deployment runs. The fleet is optional, and counts once it has run."""
     has_fleet = any(leases.stored_offsets(connection, Key(settings.topic_prefix, FLEET)).values())
     return SERVICES if has_fleet else (WORKER, SCORER)
 
 
 class Role(NamedTuple):
+    """A service's consumer group, its topics, and the key of its offsets in the database."""
+
     key: Key
     group: str
     reads: tuple[str, ...]  # In the order that breaks ties.
@@ -40,7 +42,7 @@ class Role(NamedTuple):
             base = topics.forecasts if settings.model == BASE_MODEL else topics.shadow
             writes = topics.fleet_forecasts, topics.fleet_input, topics.observations, topics.shadow, topics.dead_letters
             return cls(key, group, (topics.observations, base, topics.fleet_input), writes, may_repeat_input=False)
-        reads = layout.inputs(topics) if layout else topics.inputs
+        reads = layout.inputs(topics) if layout else topics.required_inputs
         rerouted = [topic for topic in reads if topic == topics.rerouted]
         return cls(key, group, reads, (*topics.scored, topics.dead_letters, *rerouted), may_repeat_input=False)
 
@@ -48,5 +50,5 @@ class Role(NamedTuple):
     def use(self) -> Use:
         return Use(self.reads, self.writes)
 
-    def lanes(self, partitions: range | list[int]) -> list[Lane]:
+    def topic_partitions(self, partitions: range | list[int]) -> list[TopicAndPartition]:
         return [(topic, partition) for partition in partitions for topic in self.reads]

@@ -9,7 +9,7 @@ from galecast.farm.events import Forecasts, OutlookRun, Reading
 from galecast.farm.farm import Farm
 from galecast.farm.flags import FROZEN
 from galecast.farm.outlooks import Run
-from galecast.farm.parts import facts_of
+from galecast.farm.parts import features_of
 from galecast.farm.rules import Rules
 from galecast.fleet.events import BaseForecast, FleetOutput, Observed
 from galecast.fleet.fleet import Fleet
@@ -38,7 +38,7 @@ def forecaster(models: tuple[str, ...]) -> None:
     messages.newest()
     messages.pack()
     run = Run(0, len(power), np.ones(2, "<f4").tobytes())
-    farm.apply([OutlookRun(len(power) - 1, 0, "", False, run), readings[-1]._replace(parts=facts_of([1.0, 2.0]))])
+    farm.apply([OutlookRun(len(power) - 1, 0, "", False, run), readings[-1]._replace(parts=features_of([1.0, 2.0]))])
 
 
 def scorer() -> None:

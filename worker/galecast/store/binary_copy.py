@@ -43,7 +43,7 @@ def encode_rows(count: int, *columns: Column) -> bytes:
 
 
 def copy(connection: Connection, target: str, encoded_rows: list[bytes]) -> None:
-    """`target` is a table and its columns."""
+    """Send rows to PostgreSQL by binary COPY. `target` is a table and its columns."""
     with cursor(connection).copy(f"COPY galecast.{target} FROM STDIN (FORMAT BINARY)") as stream:
         stream.write(b"".join([_FILE_HEADER, *encoded_rows, _FILE_TRAILER]))
 
@@ -73,7 +73,10 @@ class _Layout(NamedTuple):
 
 @lru_cache(maxsize=256)
 def _layout(columns: tuple[tuple[str, tuple[int, ...]], ...]) -> _Layout:
-    """Each column is a numpy type, and a shape that is empty unless it holds arrays."""
+    """The record type of one row of COPY data.
+
+    Each column is a numpy type, and a shape that is empty unless it holds arrays.
+    """
     row = bytearray(struct.pack(">h", len(columns)))
     formats, offsets = [], []
     for kind, shape in columns:

@@ -11,6 +11,8 @@ from galecast.store.tables import deployment, layouts, progress
 
 
 class Deployment(NamedTuple):
+    """The one row that says which topics and group a database belongs to."""
+
     topic_prefix: str
     group_prefix: str
     widest_window: int  # The longest revision window that any service has run with.
@@ -23,7 +25,10 @@ def read(connection: Connection) -> Deployment | None:
 
 
 def record_first(connection: Connection, settings: Settings) -> None:
-    """A database from before this table is tied to the prefixes that it was used with, where they can be told."""
+    """Store which topics and group this database belongs to, unless that is stored already.
+
+    A database from before this table is tied to the prefixes that it was used with, where they can be told.
+    """
     used = list(connection.scalars(select(layouts.c.topic_prefix).order_by(layouts.c.topic_prefix)))
     topic_prefix = _chosen(settings.topic_prefix, used)
     workers = select(progress.c.owner).where(progress.c.topic_prefix == topic_prefix, progress.c.service == "run")
@@ -42,7 +47,10 @@ def change(connection: Connection, **values: object) -> None:
 
 
 def set_stale_minutes(connection: Connection, settings: Settings) -> None:
-    """For the view farm_attention, which cannot see the settings. It counts from a period's start."""
+    """Store the staleness limit for the view farm_attention, which cannot see the settings.
+
+    It counts from a period's start.
+    """
     minutes = settings.stale_minutes + settings.period_minutes
     differs = deployment.c.stale_minutes.is_distinct_from(minutes)
     connection.execute(update(deployment).where(differs).values(stale_minutes=minutes))

@@ -10,8 +10,9 @@ from sqlalchemy import Connection, delete, func, select, update
 from sqlalchemy.dialects.postgresql import insert
 
 from galecast.farm import checkpoint
-from galecast.farm.checkpoint import Parts
-from galecast.farm.farm import NEVER, Farm
+from galecast.farm.checkpoint import Checkpoint
+from galecast.farm.events import NEVER
+from galecast.farm.farm import Farm
 from galecast.farm.findings import findings
 from galecast.farm.rules import Rules
 from galecast.store.database import cursor
@@ -22,19 +23,23 @@ from galecast_models.registry import MODELS
 
 
 class Rebuilt(msgspec.Struct):
-    """A rebuild has already learned this farm's records below these offsets, for periods before `before`."""
+    """What a rebuild has already learned of a farm: its records below these offsets, for periods before `before`."""
 
     offsets: dict[str, int]
     before: int
 
 
 class Stored(NamedTuple):
+    """A farm's checkpoint, as it was read from the database."""
+
     farm_id: str
-    parts: Parts
+    checkpoint: Checkpoint
     rebuilt: Rebuilt | None
 
 
 class Row(NamedTuple):
+    """A farm's row, as it is about to be saved."""
+
     farm_id: str
     key_hash: int
     newest: datetime | None
@@ -50,35 +55,35 @@ class Row(NamedTuple):
 
 
 def row_of(farm: Farm, published: ForecastMessages | None = None) -> Row:
-    parts = checkpoint.dump(farm)
+    sections = checkpoint.dump(farm)
     return Row(
         farm_id=farm.farm_id,
         key_hash=key_hash(farm.farm_id.encode()),
-        newest=farm.rules.start_of(farm.newest) if len(farm.log) else None,
-        capacity_mw=farm.capacity,
+        newest=farm.rules.start_of(farm.newest) if len(farm.window.rows) else None,
+        capacity_mw=farm.head.capacity,
         models=msgspec.json.encode(_describe_models(farm)).decode(),
         findings=msgspec.json.encode(found).decode() if (found := findings(farm)) else None,
         forecast=published.newest().decode() if published else None,
         flags=int(published.forecasts.flags[-1]) if published else None,
-        recent=parts.recent,
-        learned=parts.learned,
-        actions=parts.actions,
-        outlooks=parts.outlooks,
+        recent=sections.recent,
+        learned=sections.learned,
+        actions=sections.actions,
+        outlooks=sections.outlooks,
     )
 
 
 def _describe_models(farm: Farm) -> list[dict[str, object]]:
-    """For the view farm_state."""
+    """Each model's state, as the view farm_state shows it."""
     models: list[dict[str, object]] = []
     for name in farm.rules.models:
         describe = MODELS[name].describe
-        now, before = farm.head.members.get(name), farm.base.members.get(name)
+        now, before = farm.head.models.get(name), farm.base.models.get(name)
         if now:
             nu = describe(before.state).get("nu") if before and before.fitted else None
             models.append(
                 {"model": name, "warming_up": not now.fitted, "nu_before": nu, "parameters": describe(now.state)}
             )
-        elif len(farm.log):  # It has had no capacity yet, so there is nothing to learn from.
+        elif len(farm.window.rows):  # It has had no capacity yet, so there is nothing to learn from.
             models.append({"model": name, "warming_up": True, "parameters": {}})
     return models
 
@@ -89,8 +94,8 @@ def load(connection: Connection, run: str, farm_ids: Collection[str]) -> Iterato
         "WHERE run = %s AND farm_id = ANY(%s) AND (recent IS NOT NULL OR learned IS NOT NULL)",
         (run, list(farm_ids)),
     )
-    for farm_id, *parts, rebuilt in rows:
-        yield Stored(farm_id, Parts(*parts), msgspec.convert(rebuilt, Rebuilt | None))
+    for farm_id, *sections, rebuilt in rows:
+        yield Stored(farm_id, Checkpoint(*sections), msgspec.convert(rebuilt, Rebuilt | None))
 
 
 def save(connection: Connection, run: str, rows: list[Row]) -> None:
@@ -134,7 +139,7 @@ def note_off_grid(connection: Connection, starts: dict[str, datetime]) -> None:
 
 
 def forget_rebuilds(connection: Connection) -> None:
-    """For when offsets change their meaning."""
+    """Forget what rebuilds have learned ahead of the worker, because offsets have changed their meaning."""
     connection.execute(update(checkpoints).where(checkpoints.c.rebuilt.is_not(None)).values(rebuilt=None))
 
 

@@ -22,7 +22,7 @@ class Key(NamedTuple):
 
 
 class Reports(NamedTuple):
-    """Of one period."""
+    """A stored row of farms' reports for one period."""
 
     is_applied: bool
     period: int
@@ -47,7 +47,7 @@ def progress(connection: Connection, key: Key) -> bytes | None:
 
 
 def base(connection: Connection, key: Key) -> Iterator[bytes]:
-    """A query for each piece, so that only one is in memory."""
+    """The sections of a fleet's stored base. Each has a query of its own, so that only one is in memory."""
     query = "SELECT piece FROM galecast.fleet_bases WHERE run = %s AND fleet_id = %s AND number = %s"
     for number in count():
         if not (row := cursor(connection).execute(query, (*key, number)).fetchone()):
@@ -64,7 +64,7 @@ def applied(connection: Connection, key: Key) -> Iterator[tuple[int, bytes]]:
 
 
 def waiting_counts(connection: Connection, key: Key, until: int) -> dict[int, int]:
-    """For the oldest periods."""
+    """How many reports are waiting for each of the oldest periods."""
     table = fleet_reports.c
     query = select(table.period, func.sum(table.size)).where(
         key.rows(fleet_reports), ~table.is_applied, table.period <= until
@@ -100,11 +100,11 @@ def save_progress(connection: Connection, key: Key, progress: bytes) -> None:
 
 
 def save_base(
-    connection: Connection, key: Key, pieces: Iterable[bytes], neighbours: list[tuple[str, str, float]]
+    connection: Connection, key: Key, sections: Iterable[bytes], neighbours: list[tuple[str, str, float]]
 ) -> None:
-    """It has learned every report that was applied, so those go."""
+    """Store a fleet's base, and delete the applied reports, since the base has learned them all."""
     connection.execute(delete(fleet_bases).where(key.rows(fleet_bases)))
-    for numbered in enumerate(pieces):
+    for numbered in enumerate(sections):
         cursor(connection).execute("INSERT INTO galecast.fleet_bases VALUES (%s, %s, %s, %b)", (*key, *numbered))
     connection.execute(delete(fleet_reports).where(key.rows(fleet_reports), fleet_reports.c.is_applied))
     connection.execute(delete(fleet_neighbours).where(key.rows(fleet_neighbours)))

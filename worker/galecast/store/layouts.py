@@ -15,17 +15,19 @@ NOT_SET_UP = (
 
 
 class Layout(NamedTuple):
+    """The topics' ids and partition count, from some offsets on."""
+
     partitions: int
     period_seconds: int
     topic_ids: dict[str, str]
     starts: dict[str, list[int]]  # Where this count came into force, by topic and partition. Absent means 0.
 
     def inputs(self, topics: Topics) -> tuple[str, ...]:
-        """The worker's, in the order that breaks a tie between timestamps."""
+        """The input topics that are in use, in the order that breaks a tie between timestamps."""
         return tuple(topic for topic in topics.all_inputs if topic in self.topic_ids or topic not in topics.optional)
 
     def optional(self, topics: Topics) -> tuple[str, ...]:
-        """Those that are in use."""
+        """The optional topics that are in use."""
         return tuple(topic for topic in topics.optional if topic in self.topic_ids)
 
     def start(self, topic: str, partition: int) -> int:
@@ -34,7 +36,7 @@ class Layout(NamedTuple):
 
 
 def history(connection: Connection, prefix: str, required: bool = True) -> list[Layout]:
-    """Oldest first. Partition counts only rise."""
+    """The layouts that the topics have had, oldest first. Partition counts only rise."""
     query = select(*(layouts.c[name] for name in Layout._fields)).where(layouts.c.topic_prefix == prefix)
     found = [Layout(*row) for row in connection.execute(query.order_by(layouts.c.partitions))]
     if required and not found:

@@ -17,6 +17,8 @@ MAX_APPLICATION_NAME = 60
 
 
 class Fenced(Exception):
+    """Another holder has taken a partition, so this one may write nothing more for it."""
+
     def __init__(self) -> None:
         super().__init__("another worker or a command has taken over a partition, or the database was restored")
 
@@ -38,7 +40,10 @@ class Position(NamedTuple):
 
     @classmethod
     def of(cls, offsets: Offsets, stored: Any) -> "Position":
-        """An earlier release, or a recovery, moves the offsets alone; the last record then says nothing of them."""
+        """The position in a stored row.
+
+        An earlier release, or a recovery, moves the offsets alone. The last record then says nothing of them.
+        """
         last_read = msgspec.convert(stored or {}, dict[str, LastRead])
         return cls(offsets, {t: last for t, last in last_read.items() if last.next_offset == offsets.get(t)})
 
@@ -136,7 +141,7 @@ def _encode(outgoing: list[Outgoing] | None) -> bytes | None:
 
 
 def _decode(data: bytes) -> list[Outgoing]:
-    """Groups that were stored before revision 0004 have no partition."""
+    """A stored batch's outgoing records. Those that were stored before revision 0004 have no partition."""
     return [
         Outgoing(topic, key, ForecastMessages.unpack(values) if isinstance(values, bytes) else values, *rest)
         for topic, key, values, *rest in msgspec.msgpack.decode(data)

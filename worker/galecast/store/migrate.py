@@ -40,7 +40,10 @@ def migrate(connection: Connection) -> None:
 
 
 def _grant_analysts(connection: Connection) -> None:
-    """Roles belong to the cluster and need a privilege that the owner may lack, so this is no migration."""
+    """Let the analysts' role read the views.
+
+    This is no migration, because roles belong to the cluster and need a privilege that the owner may lack.
+    """
     exists = text("SELECT 1 FROM pg_roles WHERE rolname = :role").bindparams(role=ANALYST_ROLE)
     if not connection.scalar(exists):
         try:

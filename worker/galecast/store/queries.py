@@ -7,6 +7,7 @@ import polars as pl
 from sqlalchemy import Engine, text
 
 from galecast.errors import refuse_unknown
+from galecast.scoring.measures import TOTALS, measures
 from galecast.store import portfolios, replays
 from galecast.store.tables import LIVE
 
@@ -35,7 +36,7 @@ def frame(engine: Engine, query: str, **parameters: Any) -> pl.DataFrame:
 
 
 def farm_ids(engine: Engine, run: str) -> set[str]:
-    """Portfolios too."""
+    """The ids of a run's farms and portfolios."""
     query = """
         SELECT farm_id FROM galecast.checkpoints WHERE run = :run
         UNION SELECT farm_id FROM galecast.scored_farms WHERE run = :run
@@ -45,7 +46,7 @@ def farm_ids(engine: Engine, run: str) -> set[str]:
 
 
 def check_run(engine: Engine, run: str, farms: list[str] | None) -> None:
-    """A run that has no farms yet cannot tell a wrong id from a right one."""
+    """Raise an error for a run or a farm that does not exist. While a run has no farms, any farm id passes."""
     if run != LIVE and not replays.find(engine, run):
         raise replays.missing(run)
     if farms and (known := farm_ids(engine, run)):
@@ -56,20 +57,15 @@ def mean_scores(engine: Engine, run: str, farms: list[str] | None = None, window
     """Mean scores by farm, model and step, over the whole run or a rolling window. `is_portfolio` marks portfolios."""
     chosen = "run = :run AND (CAST(:farms AS text[]) IS NULL OR farm_id = ANY(:farms))"
     whole = f"""
-        SELECT farm_id, model, step, sum(n) AS n, sum(crps) / sum(n) AS crps,
-               1 - sum(paired_crps) / nullif(sum(baseline_crps), 0) AS skill,
-               sum(crps_mw) / sum(n) AS crps_mw,
-               1 - sum(paired_crps_mw) / nullif(sum(baseline_crps_mw), 0) AS skill_mw,
-               sum(absolute_error_mw) / nullif(sum(medians), 0) AS mae_mw,
-               sum(error_mw) / nullif(sum(medians), 0) AS bias_mw
-        FROM galecast.step_totals
-        WHERE {chosen} GROUP BY 1, 2, 3 ORDER BY 1, 2, 3
+        SELECT farm_id, model, step, {", ".join(f"sum({name}) AS {name}" for name in TOTALS)}
+        FROM galecast.step_totals WHERE {chosen} GROUP BY 1, 2, 3
     """
     rolling = f"""
         SELECT farm_id, model, step, n, crps, skill, crps_mw, skill_mw, mae_mw, bias_mw FROM galecast.rolling_crps
         WHERE {chosen} AND window_days = :window ORDER BY 1, 2, 3
     """
     scores = frame(engine, rolling if window else whole, run=run, farms=farms or None, window=window)
+    scores = scores if window else measures(scores)
     with engine.connect() as connection:
         return mark_portfolios(scores, portfolios.known_ids(connection, run))
 
@@ -85,7 +81,7 @@ class FarmStates(NamedTuple):
 
 
 def farm_states(engine: Engine, stale_minutes: int) -> list[FarmStates]:
-    """For `status`: the live farms, longest silent first."""
+    """The live farms as `status` shows them, with the longest silent first."""
     query = """
         SELECT farm_id, to_char(newest, 'YYYY-MM-DD HH24:MI') AS newest,
                ARRAY(SELECT reason FROM galecast.feed_attention a WHERE a.run = c.run AND a.farm_id = c.farm_id

@@ -14,7 +14,7 @@ from galecast.store.tables import metadata, replays
 class Stored(NamedTuple):
     options: dict[str, Any]
     segments: Any
-    position: dict[str, Any]  # How far each part of the work has got, by that part's name.
+    position: dict[str, Any]  # How far each stage of the work has got, by that stage's name.
     finished_at: object
 
 
@@ -30,7 +30,7 @@ def find(engine: Engine, run: str) -> Stored | None:
 
 
 def begin(engine: Engine, run: str, options: dict[str, Any], segments: Any) -> Stored:
-    """One that exists already is left as it is."""
+    """Store a new replay. One that exists already is left as it is."""
     new = insert(replays).values(run=run, options=options, segments=segments, position={})
     with engine.begin() as connection:
         connection.execute(new.on_conflict_do_nothing())
@@ -39,21 +39,21 @@ def begin(engine: Engine, run: str, options: dict[str, Any], segments: Any) -> S
     return found
 
 
-def hold(connection: Connection, run: str, part: str, reached: object) -> None:
-    """Begin a transaction on one part, which must be where we left it. Other parts can be written meanwhile."""
+def hold(connection: Connection, run: str, stage: str, reached: object) -> None:
+    """Begin a transaction on one stage, which must be where we left it. Other stages can be written meanwhile."""
     writer = cursor(connection)
-    # The first lock keeps the replay from being deleted under us, and the second keeps another process off this part.
+    # The first lock keeps the replay from being deleted under us, and the second keeps another process off this stage.
     locks = "SELECT pg_advisory_xact_lock_shared(hashtext(%s)), pg_advisory_xact_lock(hashtext(%s), hashtext(%s))"
-    writer.execute(locks, (run, run, part))
+    writer.execute(locks, (run, run, stage))
     query = "SELECT position -> %s::text FROM galecast.replays WHERE run = %s"
-    if writer.execute(query, (part, run)).fetchone() != (reached,):
+    if writer.execute(query, (stage, run)).fetchone() != (reached,):
         raise GalecastError(f"another process is running or has deleted the replay {run!r}.")
 
 
-def move(connection: Connection, run: str, part: str, reached: object) -> None:
-    """Last in its transaction, since the parts share this row."""
+def move(connection: Connection, run: str, stage: str, reached: object) -> None:
+    """Last in its transaction, since the stages share this row."""
     statement = "UPDATE galecast.replays SET position = position || %s::jsonb WHERE run = %s"
-    cursor(connection).execute(statement, (msgspec.json.encode({part: reached}).decode(), run))
+    cursor(connection).execute(statement, (msgspec.json.encode({stage: reached}).decode(), run))
 
 
 def finish(engine: Engine, run: str) -> None:

@@ -19,7 +19,7 @@ def span(engine: Engine, run: str, farms: list[str] | None) -> pl.DataFrame:
 
 
 def attention(engine: Engine, run: str, farms: list[str] | None) -> pl.DataFrame:
-    """With the flags that pass too, which the view leaves out."""
+    """The farms that need attention, and those with the passing flags that the view farm_attention leaves out."""
     query = f"""
         SELECT farm_id, reason, model, value, step FROM galecast.farm_attention WHERE {_CHOSEN}
         UNION
@@ -42,7 +42,10 @@ def calibration(engine: Engine, run: str, steps: list[int], farms: list[str]) ->
 
 
 def cut_in_crps(engine: Engine, run: str, farms: list[str], steps: list[int], model: str, against: str) -> pl.DataFrame:
-    """By step, as a mean over farms. Only days on which both models have as many scores are compared."""
+    """How much lower one model's CRPS is than another's, by step, as a mean over farms.
+
+    Only days on which both models have as many scores are compared.
+    """
     query = f"""
         WITH totals AS NOT MATERIALIZED (
             SELECT farm_id, model, day_start, step, n, crps FROM galecast.step_totals
@@ -60,7 +63,7 @@ def cut_in_crps(engine: Engine, run: str, farms: list[str], steps: list[int], mo
 
 
 def energy(engine: Engine, run: str, farms: list[str] | None, hours: float) -> pl.DataFrame:
-    """Over the observations that are still kept, and that have a metered value."""
+    """The metered and the corrected energy, over the observations that are still kept and have a metered value."""
     query = f"""
         SELECT farm_id, sum(metered_mw) * :hours AS metered_mwh, sum(corrected_mw) * :hours AS corrected_mwh
         FROM galecast.observations WHERE {_CHOSEN} AND metered_mw IS NOT NULL

@@ -76,6 +76,8 @@ class _Range(NamedTuple):
 
 
 class ScoreChanges:
+    """The changes to the score tables that one batch makes, gathered to be written together."""
+
     def __init__(self, run: str, period_seconds: int, levels: Floats) -> None:
         self._run, self._seconds, self._levels = run, period_seconds, levels
         self._deletions: dict[str, list[_Range]] = defaultdict(list)  # By statement.
@@ -107,7 +109,10 @@ class ScoreChanges:
             self._deletions[statement].append(_Range(farm_id, start, start + self._seconds, model))
 
     def _add_periods(self, farm_id: str, model: str, starts: Ints, observed: Floats, scored: Scored) -> None:
-        """Most rows need no revisions, and half the room for their times. That pays for the three quantiles."""
+        """Add periods' scores in the most compact of the forms that can hold them.
+
+        Most rows need no revisions, and half the room for their times. That pays for the three quantiles.
+        """
         is_scored = ~np.isnan(scored.scores.view(Score)["crps_mw"][..., 0])
         first = scored.issued_at.min(axis=1, where=is_scored, initial=np.iinfo(np.int64).max)
         after = (scored.issued_at - first[:, None]) * is_scored
@@ -136,7 +141,10 @@ class ScoreChanges:
         self._newest[farm_id] = newest
 
     def drop_forecasts(self, farm_id: str, start: int, end: int) -> None:
-        """Those whose last target is in this range. `start` spares a walk over the index entries of dead rows."""
+        """Delete the stored forecasts whose last target is in this range.
+
+        `start` spares a walk over the index entries of dead rows.
+        """
         self._deletions[DELETE_FORECASTS].append(_Range(farm_id, start, end))
 
     def expire(self, farm_id: str, before: int) -> None:

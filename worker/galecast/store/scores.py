@@ -21,6 +21,8 @@ MARKS = "crps", "crps_mw", "baseline", "pit_low", "pit_high", "revision", "on_ti
 
 
 class Span(NamedTuple):
+    """A range of period starts, in seconds, with both ends included."""
+
     first: int
     last: int  # Included.
 
@@ -29,6 +31,8 @@ Spans = dict[str, Span]  # By farm.
 
 
 class Newest(NamedTuple):
+    """How far a farm's outcomes have got."""
+
     start: int  # Of a farm's newest outcome.
     previous_day: int | None  # The start of the last day before that one's that has an outcome.
 
@@ -74,7 +78,7 @@ def read_outcomes(connection: Connection, run: str, spans: Spans, period_seconds
 
 
 def read_scores(connection: Connection, run: str, spans: Spans, period_seconds: int) -> Iterator[StoredScores]:
-    """Rows of one form are read together. Migration 0008 describes the three."""
+    """The stored scores in these spans. Migration 0008 describes a row's three forms, and each is read in bulk."""
     query = """
         SELECT farm, found.*
         FROM unnest(%(farms)b::text[], %(firsts)b::bigint[], %(lasts)b::bigint[]) AS span (farm, first, last),

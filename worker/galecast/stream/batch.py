@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from operator import attrgetter
 
-from galecast.stream.kafka import Lane, LaneOffsets
+from galecast.stream.kafka import PartitionOffsets, TopicAndPartition
 from galecast.wire.records import Record
 
 BATCH_BYTES = 48 << 20
@@ -14,20 +14,22 @@ BATCH_KEYS = 500  # Each farm in a batch costs some 60 kB while it is checkpoint
 
 @dataclass
 class Batch:
-    """`ends` must be read after the buffered records were: then a topic that is at its end can only ever add later
-    records, and need not be waited for.
+    """The records that are taken for one commit.
+
+    `ends` must be read after the buffered records were. A topic that is at its end can then only add later records, and
+    need not be waited for.
 
     With patience, a batch stays with a partition that has a backlog while more of that is fetched. It then holds long
     runs of a few farms, and not short runs of them all. Records past `ends` may be out of order in it.
     """
 
-    ends: LaneOffsets
+    ends: PartitionOffsets
     budget: int  # Used up by the records' costs.
     room: int = BATCH_BYTES
     patience: float = 0.0  # In seconds.
     awaited: int | None = None  # The partition that it stays with.
     keys: set[bytes | None] = field(default_factory=set)
-    counts: Counter[Lane] = field(default_factory=Counter)
+    counts: Counter[TopicAndPartition] = field(default_factory=Counter)
     last: dict[int, dict[str, Record]] = field(default_factory=dict)  # By partition and topic.
     begun_at: float = field(default_factory=time.monotonic)
 

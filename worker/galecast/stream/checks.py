@@ -29,7 +29,7 @@ class Use(NamedTuple):
 
 
 def may(topic: TopicDescription, right: AclOperation) -> bool:
-    """Some clusters do not report a user's rights. A refusal then comes when the right is first needed."""
+    """Whether this user may have a right on a topic. If the cluster does not report rights, the answer is yes."""
     return not topic.authorized_operations or right in topic.authorized_operations
 
 
@@ -85,7 +85,7 @@ def config_problems(kafka: Kafka) -> Iterator[Problem]:
 
 
 def _may_lose_writes(topic: TopicDescription, config: Config) -> bool:
-    """Only where the replicas were meant to prevent that."""
+    """Whether a topic can lose acknowledged writes, although its replicas were meant to prevent that."""
     replicated = len(topic.partitions[0].replicas) >= 3
     unsafe = config.get("min.insync.replicas") == "1" or config.get("unclean.leader.election.enable") == "true"
     return replicated and unsafe

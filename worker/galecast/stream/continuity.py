@@ -8,37 +8,43 @@ from contextlib import closing
 
 from confluent_kafka import KafkaError, KafkaException, TopicPartition
 
-from galecast.stream.kafka import Kafka, Lane, LaneOffsets, raise_error, record_of
+from galecast.stream.kafka import Kafka, PartitionOffsets, TopicAndPartition, raise_error, record_of
 from galecast.wire.records import LastRead
 
 
-def rewritten_lanes(kafka: Kafka, group: str, offsets: LaneOffsets, last_read: dict[Lane, LastRead]) -> list[Lane]:
-    """Those that no longer hold what was read from them, up to these offsets. The group is not joined."""
+def rewritten_partitions(
+    kafka: Kafka, group: str, offsets: PartitionOffsets, last_read: dict[TopicAndPartition, LastRead]
+) -> list[TopicAndPartition]:
+    """The partitions that no longer hold what was read from them up to these offsets. It joins no group."""
     starts, ends = kafka.starts(offsets), kafka.ends(offsets, committed=False)
-    rewritten = [lane for lane, offset in offsets.items() if offset > ends[lane]]
+    rewritten = [topic_partition for topic_partition, offset in offsets.items() if offset > ends[topic_partition]]
     # A record that retention has deleted proves nothing.
-    waiting = {lane: last for lane, last in last_read.items() if lane not in rewritten and last.offset >= starts[lane]}
+    waiting = {
+        topic_partition: last
+        for topic_partition, last in last_read.items()
+        if topic_partition not in rewritten and last.offset >= starts[topic_partition]
+    }
     if not waiting:
         return rewritten
     found_again = set()
     with closing(kafka.consumer(group)) as consumer:
-        consumer.assign([TopicPartition(*lane, last.offset) for lane, last in waiting.items()])
+        consumer.assign([TopicPartition(*topic_partition, last.offset) for topic_partition, last in waiting.items()])
         while waiting:
             if (message := consumer.poll(kafka.timeout)) is None:
                 raise KafkaException(KafkaError(KafkaError._TIMED_OUT, "the brokers sent no records"))
             raise_error(message)
             record = record_of(message)
-            lane = record.topic, record.partition
-            if lane not in waiting:
+            topic_partition = record.topic, record.partition
+            if topic_partition not in waiting:
                 continue
-            last = waiting[lane]
+            last = waiting[topic_partition]
             at_end = message.error() or record.offset >= last.next_offset
             if not at_end and LastRead.of(record, last.next_offset) == last:
-                found_again.add(lane)
+                found_again.add(topic_partition)
                 continue
             # Only transaction markers and aborted records lay between that record and the next offset.
-            if not (at_end and lane in found_again):
-                rewritten.append(lane)
-            del waiting[lane]
-            consumer.pause([TopicPartition(*lane)])
+            if not (at_end and topic_partition in found_again):
+                rewritten.append(topic_partition)
+            del waiting[topic_partition]
+            consumer.pause([TopicPartition(*topic_partition)])
     return rewritten

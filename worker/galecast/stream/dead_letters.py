@@ -16,6 +16,8 @@ from galecast.wire.topics import Topics
 
 
 class DeadLetter(NamedTuple):
+    """A refused record, as it was read back from the topic of dead letters."""
+
     id: str  # Its partition and offset on the dead-letter topic.
     at: datetime
     key: bytes | None
@@ -30,9 +32,13 @@ class DeadLetter(NamedTuple):
 def read(kafka: Kafka, last: int | None = None) -> Iterator[DeadLetter]:
     """The dead letters that exist now; with `last`, only that many offsets from the end of each partition."""
     topic = Topics.of(kafka.settings).dead_letters
-    lanes = [(topic, partition) for partition in range(partition_count(kafka))]
-    starts, ends = kafka.starts(lanes), kafka.ends(lanes)
-    waiting = {lane[1]: ends[lane] for lane in lanes if starts[lane] < ends[lane]}
+    topic_partitions = [(topic, partition) for partition in range(partition_count(kafka))]
+    starts, ends = kafka.starts(topic_partitions), kafka.ends(topic_partitions)
+    waiting = {
+        topic_partition[1]: ends[topic_partition]
+        for topic_partition in topic_partitions
+        if starts[topic_partition] < ends[topic_partition]
+    }
     consumer = kafka.reader()
     try:
         begin = {p: max(starts[topic, p], end - last if last else 0) for p, end in waiting.items()}
@@ -64,9 +70,9 @@ def _plain_key(letter: DeadLetter) -> bytes | None:
 
 
 def resubmit(kafka: Kafka, letters: Iterable[DeadLetter]) -> tuple[int, int]:
-    """Returns how many were sent and how many skipped."""
+    """Send dead letters to their topics again. Returns how many were sent and how many skipped."""
     topics = Topics.of(kafka.settings)
-    sender, seen, skipped = Sender(kafka, min(record_limits(kafka, topics.inputs).values())), set(), 0
+    sender, seen, skipped = Sender(kafka, min(record_limits(kafka, topics.required_inputs).values())), set(), 0
     for letter in letters:
         topic, identity = letter.headers.get("topic", ""), hashlib.sha256(letter.value or b"").digest()
         is_input = topic in topics.all_inputs

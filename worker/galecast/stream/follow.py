@@ -15,10 +15,10 @@ from galecast.wire.messages import Forecast
 def follow(
     kafka: Kafka, topic: str, from_start: bool, on_ready: Callable[[], None]
 ) -> Generator[tuple[bytes | None, bytes], None, None]:
-    lanes = [(topic, partition) for partition in range(partition_count(kafka))]
-    offsets = kafka.starts(lanes) if from_start else kafka.ends(lanes)
+    topic_partitions = [(topic, partition) for partition in range(partition_count(kafka))]
+    offsets = kafka.starts(topic_partitions) if from_start else kafka.ends(topic_partitions)
     with closing(kafka.reader()) as consumer:
-        consumer.assign([TopicPartition(*lane, offset) for lane, offset in offsets.items()])
+        consumer.assign([TopicPartition(*topic_partition, offset) for topic_partition, offset in offsets.items()])
         on_ready()
         while True:
             if (message := consumer.poll(0.2)) is None:

@@ -29,8 +29,8 @@ from galecast.waiting import Call, waiting_for
 from galecast.wire.records import Record
 
 Client = TypeVar("Client", TimeLimitedConsumer, Producer, AdminClient)
-Lane = tuple[str, int]  # A topic and a partition.
-LaneOffsets = dict[Lane, int]
+TopicAndPartition = tuple[str, int]
+PartitionOffsets = dict[TopicAndPartition, int]
 
 MAX_RECORD_LIMIT, MIN_RECORD_LIMIT = 1_000_000, 4096
 BATCH_FRAMING_BYTES = 500
@@ -80,6 +80,8 @@ def waiting_for_kafka(request: str) -> AbstractContextManager[Call]:
 
 
 class Kafka:
+    """A cluster: it makes clients with our settings, and asks the brokers about offsets."""
+
     def __init__(self, settings: Settings) -> None:
         if not settings.kafka_bootstrap_servers:
             raise GalecastError(
@@ -105,11 +107,11 @@ class Kafka:
         return self._admin
 
     def disconnect(self) -> None:
-        """The next question goes over a new connection."""
+        """Drop the admin client, so that the next request goes over a new connection."""
         self._admin = self._last_error = None
 
     def lower_record_limit(self) -> None:
-        """A user who may not read the topics' settings finds their limit by being refused."""
+        """Lower the limit on a record's size after a refusal, for a user who may not read the topics' settings."""
         self.record_limit = max(self.record_limit // 2, MIN_RECORD_LIMIT)
 
     def _remember(self, error: KafkaError) -> None:
@@ -117,7 +119,7 @@ class Kafka:
             self._last_error = error
 
     def root_cause(self, error: Exception) -> Exception:
-        """A refused login reaches a request only as a timeout."""
+        """The error behind this one, since a refused login reaches a request only as a timeout."""
         if self._admin is not None and isinstance(error, KAFKA_ERRORS):
             self._admin.poll(0)
             if code_of(self._last_error) in AUTHENTICATION:
@@ -172,21 +174,25 @@ class Kafka:
             ) from None
         return self
 
-    def starts(self, lanes: Iterable[Lane]) -> LaneOffsets:
-        return self._offsets(lanes, OffsetSpec.earliest(), committed=True)
+    def starts(self, topic_partitions: Iterable[TopicAndPartition]) -> PartitionOffsets:
+        return self._offsets(topic_partitions, OffsetSpec.earliest(), committed=True)
 
-    def ends(self, lanes: Iterable[Lane], committed: bool = True) -> LaneOffsets:
-        """Where a `read_committed` consumer would stop now; or else the ends beyond any open transactions."""
-        return self._offsets(lanes, OffsetSpec.latest(), committed)
+    def ends(self, topic_partitions: Iterable[TopicAndPartition], committed: bool = True) -> PartitionOffsets:
+        """The offsets at which a `read_committed` consumer would stop now; or else those past open transactions."""
+        return self._offsets(topic_partitions, OffsetSpec.latest(), committed)
 
-    def first_after(self, lane: Lane, timestamp: int) -> int:
+    def first_after(self, topic_partition: TopicAndPartition, timestamp: int) -> int:
         """The offset of the first record with a later timestamp, or the end."""
-        end = self.ends([lane], committed=False)[lane]
-        found = self._offsets([lane], OffsetSpec.for_timestamp(timestamp + 1), committed=False, lowest=-1)[lane]
+        end = self.ends([topic_partition], committed=False)[topic_partition]
+        found = self._offsets([topic_partition], OffsetSpec.for_timestamp(timestamp + 1), committed=False, lowest=-1)[
+            topic_partition
+        ]
         return end if found < 0 else found
 
-    def _offsets(self, lanes: Iterable[Lane], spec: Any, committed: bool, lowest: int = 0) -> LaneOffsets:
-        request = {TopicPartition(*lane): spec for lane in lanes}
+    def _offsets(
+        self, topic_partitions: Iterable[TopicAndPartition], spec: Any, committed: bool, lowest: int = 0
+    ) -> PartitionOffsets:
+        request = {TopicPartition(*topic_partition): spec for topic_partition in topic_partitions}
         if not request:
             return {}
         level = IsolationLevel.READ_COMMITTED if committed else IsolationLevel.READ_UNCOMMITTED
@@ -209,14 +215,16 @@ class Kafka:
             time.sleep(LEADER_RETRY_SECONDS)
             self.admin.list_topics(timeout=self.timeout)  # Brings its idea of the leaders up to date.
 
-    def group_offsets(self, group: str, lanes: Collection[Lane]) -> LaneOffsets:
+    def group_offsets(self, group: str, topic_partitions: Collection[TopicAndPartition]) -> PartitionOffsets:
         with closing(self.consumer(group)) as consumer:
-            return self.committed(consumer, lanes) if lanes else {}
+            return self.committed(consumer, topic_partitions) if topic_partitions else {}
 
-    def set_group_offsets(self, group: str, offsets: LaneOffsets) -> None:
+    def set_group_offsets(self, group: str, offsets: PartitionOffsets) -> None:
         if not offsets:
             return
-        request = ConsumerGroupTopicPartitions(group, [TopicPartition(*lane, at) for lane, at in offsets.items()])
+        request = ConsumerGroupTopicPartitions(
+            group, [TopicPartition(*topic_partition, at) for topic_partition, at in offsets.items()]
+        )
         reply = self.admin.alter_consumer_group_offsets([request], request_timeout=self.timeout)[group]
         for error in [reply.exception()] if reply.exception() else [at.error for at in reply.result().topic_partitions]:
             if code_of(error) == KafkaError.UNKNOWN_MEMBER_ID:
@@ -224,10 +232,12 @@ class Kafka:
             if error:
                 raise on_topic(error, "Read", ", ".join({topic for topic, _ in offsets}))
 
-    def committed(self, consumer: Consumer, lanes: Iterable[Lane]) -> LaneOffsets:
+    def committed(self, consumer: Consumer, topic_partitions: Iterable[TopicAndPartition]) -> PartitionOffsets:
         """The group's offsets, once no transaction on them is open. One that is absent or expired is negative."""
         try:
-            found = consumer.committed([TopicPartition(*lane) for lane in lanes], timeout=self.timeout)
+            found = consumer.committed(
+                [TopicPartition(*topic_partition) for topic_partition in topic_partitions], timeout=self.timeout
+            )
         except KafkaException as error:
             raise KafkaException(_OFFSETS_WITHHELD) if code_of(error) == KafkaError._TIMED_OUT else error from None
         for at in found:
@@ -237,7 +247,7 @@ class Kafka:
 
 
 def raise_error(message: Message) -> None:
-    """If a consumer's message is an error, other than its reaching the end."""
+    """Raise the error that a consumer's message holds, unless it only says that the end is reached."""
     if (error := message.error()) and error.code() != KafkaError._PARTITION_EOF:
         raise on_topic(error, "Read", message.topic() or "that is being read")
 

@@ -8,18 +8,20 @@ from confluent_kafka import Consumer, Message, TopicPartition
 
 from galecast.errors import GalecastError
 from galecast.stream.batch import BATCH_KEYS, Batch
-from galecast.stream.kafka import Kafka, Lane, LaneOffsets, raise_error, record_of
+from galecast.stream.kafka import Kafka, PartitionOffsets, TopicAndPartition, raise_error, record_of
 from galecast.wire.records import LastRead, Offsets, Record
 
 POLL_SECONDS = 0.1
 RECORD_OVERHEAD = 400  # What a buffered record costs beyond its bytes.
-BUFFER_BYTES = 96 << 20  # Shared between the lanes. One that has its share is paused.
-MIN_LANE_BYTES = 2 << 20
+BUFFER_BYTES = 96 << 20  # Shared between the buffers. One that has its share is paused.
+MIN_PARTITION_BYTES = 2 << 20
 QUIET_RECORDS = 100
 
 
 @dataclass
-class _Lane:
+class _Buffer:
+    """The records that have been fetched from one partition of one topic, and not yet taken."""
+
     fetched: int  # The offset after the last one seen.
     stop: int
     records: deque[Record] = field(default_factory=deque)
@@ -29,44 +31,48 @@ class _Lane:
 
 
 class Merge:
-    def __init__(self, consumer: Consumer, offsets: dict[int, Offsets], stops: LaneOffsets | None = None) -> None:
+    """Buffers a consumer's records, and gives them out in order of timestamp within each partition number."""
+
+    def __init__(self, consumer: Consumer, offsets: dict[int, Offsets], stops: PartitionOffsets | None = None) -> None:
         """Start reading at `offsets`, whose topics are in the order that breaks ties. Nothing past `stops` is read."""
         self._consumer = consumer
         self._partitions = {
-            partition: {topic: _Lane(at, stops[topic, partition] if stops else 2**63) for topic, at in topics.items()}
+            partition: {topic: _Buffer(at, stops[topic, partition] if stops else 2**63) for topic, at in topics.items()}
             for partition, topics in offsets.items()
         }
-        self.lanes = {(t, p): lane for p, lanes in self._partitions.items() for t, lane in lanes.items()}
-        self._share = max(BUFFER_BYTES // max(len(self.lanes), 1), MIN_LANE_BYTES)
+        self.buffers = {(t, p): buffer for p, buffers in self._partitions.items() for t, buffer in buffers.items()}
+        self._share = max(BUFFER_BYTES // max(len(self.buffers), 1), MIN_PARTITION_BYTES)
         self._busy_passed_over = False
-        consumer.assign([TopicPartition(*key, lane.fetched) for key, lane in self.lanes.items()])
+        consumer.assign([TopicPartition(*key, buffer.fetched) for key, buffer in self.buffers.items()])
 
     def add(self, message: Message) -> None:
         record = record_of(message)
-        lane = self.lanes.get((record.topic, record.partition))
+        buffer = self.buffers.get((record.topic, record.partition))
         if message.error():
             raise_error(message)
-            if lane:  # The end may lie beyond the last record: transaction markers take up offsets too.
-                lane.fetched = min(max(lane.fetched, record.offset), lane.stop)
-        elif lane and (offset := record.offset) >= lane.fetched:
-            if offset < lane.stop:
-                lane.records.append(record)
-                lane.size += len(record.value or b"") + RECORD_OVERHEAD
-                lane.last, lane.fetched = record, offset + 1
+            if buffer:  # The end may lie beyond the last record: transaction markers take up offsets too.
+                buffer.fetched = min(max(buffer.fetched, record.offset), buffer.stop)
+        elif buffer and (offset := record.offset) >= buffer.fetched:
+            if offset < buffer.stop:
+                buffer.records.append(record)
+                buffer.size += len(record.value or b"") + RECORD_OVERHEAD
+                buffer.last, buffer.fetched = record, offset + 1
             else:
-                lane.fetched = lane.stop
-            if (lane.size > self._share or offset >= lane.stop) and not lane.paused:
+                buffer.fetched = buffer.stop
+            if (buffer.size > self._share or offset >= buffer.stop) and not buffer.paused:
                 self._consumer.pause([TopicPartition(record.topic, record.partition)])
-                lane.paused = True
+                buffer.paused = True
 
-    def fetched(self) -> tuple[LaneOffsets, dict[Lane, LastRead]]:
-        """How far each lane has been fetched, and the last record that it gave."""
-        last_read = {key: LastRead.of(lane.last, lane.fetched) for key, lane in self.lanes.items() if lane.last}
-        return {key: lane.fetched for key, lane in self.lanes.items()}, last_read
+    def fetched(self) -> tuple[PartitionOffsets, dict[TopicAndPartition, LastRead]]:
+        """How far each partition has been fetched, and the last record that it gave."""
+        last_read = {
+            key: LastRead.of(buffer.last, buffer.fetched) for key, buffer in self.buffers.items() if buffer.last
+        }
+        return {key: buffer.fetched for key, buffer in self.buffers.items()}, last_read
 
     @property
     def has_records(self) -> bool:
-        return any(lane.records for lane in self.lanes.values())
+        return any(buffer.records for buffer in self.buffers.values())
 
     def take(self, batch: Batch, add: Callable[[Record], int]) -> int:
         """Pass on the records whose place in the order is certain, until the batch is full. Returns how many.
@@ -75,9 +81,11 @@ class Merge:
         """
         count = 0
         for partition in self._in_turn() if batch.awaited is None else [batch.awaited]:
-            lanes = self._partitions[partition]
-            watched = [(lane, lane.fetched < batch.ends[topic, partition]) for topic, lane in lanes.items()]
-            if taken := _drain([(lane, behind) for lane, behind in watched if behind or lane.records], batch, add):
+            buffers = self._partitions[partition]
+            watched = [(buffer, buffer.fetched < batch.ends[topic, partition]) for topic, buffer in buffers.items()]
+            if taken := _drain(
+                [(buffer, behind) for buffer, behind in watched if behind or buffer.records], batch, add
+            ):
                 count += len(taken)
                 batch.note(partition, taken)
                 self._partitions[partition] = self._partitions.pop(partition)  # Others go first next time.
@@ -85,44 +93,50 @@ class Merge:
             batch.awaited = partition if has_more and batch.may_wait else None
             if batch.awaited is not None:
                 break
-        for key, lane in self.lanes.items():
-            if lane.paused and lane.size < self._share // 2 and lane.fetched < lane.stop:
+        for key, buffer in self.buffers.items():
+            if buffer.paused and buffer.size < self._share // 2 and buffer.fetched < buffer.stop:
                 self._consumer.resume([TopicPartition(*key)])
-                lane.paused = False
+                buffer.paused = False
         return count
 
     def _in_turn(self) -> list[int]:
-        """Quiet partitions go first, and every other time alone, so that a flood delays them by one batch at most."""
-        waiting = {p: sum(len(lane.records) for lane in lanes.values()) for p, lanes in self._partitions.items()}
+        """The partition numbers in the order to serve them.
+
+        Quiet ones go first, and every other time alone, so that a flood delays them by one batch at most.
+        """
+        waiting = {
+            p: sum(len(buffer.records) for buffer in buffers.values()) for p, buffers in self._partitions.items()
+        }
         quiet = [p for p, count in waiting.items() if 0 < count <= QUIET_RECORDS]
         busy = [p for p, count in waiting.items() if count > QUIET_RECORDS]
         self._busy_passed_over = bool(quiet and busy) and not self._busy_passed_over
         return quiet if self._busy_passed_over else quiet + busy
 
     def release(self) -> None:
-        """librdkafka remembers a pause across rebalances."""
-        self._consumer.resume([TopicPartition(*key) for key, lane in self.lanes.items() if lane.paused])
+        """Resume the paused partitions, because librdkafka remembers a pause across rebalances."""
+        self._consumer.resume([TopicPartition(*key) for key, buffer in self.buffers.items() if buffer.paused])
 
     def offsets(self) -> dict[int, Offsets]:
-        """Where to resume so as to get every record not yet taken."""
+        """The offsets to resume at, so as to get every record that has not been taken."""
         return {
             partition: {
-                topic: lane.records[0].offset if lane.records else lane.fetched for topic, lane in lanes.items()
+                topic: buffer.records[0].offset if buffer.records else buffer.fetched
+                for topic, buffer in buffers.items()
             }
-            for partition, lanes in self._partitions.items()
+            for partition, buffers in self._partitions.items()
         }
 
-    def lag(self, ends: LaneOffsets) -> LaneOffsets:
+    def lag(self, ends: PartitionOffsets) -> PartitionOffsets:
         return {(t, p): max(ends[t, p] - at, 0) for p, topics in self.offsets().items() for t, at in topics.items()}
 
 
-def _drain(lanes: list[tuple[_Lane, bool]], batch: Batch, add: Callable[[Record], int]) -> list[Record]:
-    """Each lane comes with whether it has more to fetch."""
+def _drain(buffers: list[tuple[_Buffer, bool]], batch: Batch, add: Callable[[Record], int]) -> list[Record]:
+    """Take records in order until the batch is full. Each buffer comes with whether it has more to fetch."""
     taken = []
-    while batch.budget > 0 and batch.room > 0 and len(batch.keys) < BATCH_KEYS and (lane := _earliest(lanes)):
-        record = lane.records.popleft()
+    while batch.budget > 0 and batch.room > 0 and len(batch.keys) < BATCH_KEYS and (buffer := _earliest(buffers)):
+        record = buffer.records.popleft()
         size = len(record.value or b"") + RECORD_OVERHEAD
-        lane.size -= size
+        buffer.size -= size
         batch.room -= size
         batch.budget -= add(record)
         batch.keys.add(record.key)
@@ -130,19 +144,19 @@ def _drain(lanes: list[tuple[_Lane, bool]], batch: Batch, add: Callable[[Record]
     return taken
 
 
-def _earliest(lanes: list[tuple[_Lane, bool]]) -> _Lane | None:
+def _earliest(buffers: list[tuple[_Buffer, bool]]) -> _Buffer | None:
     best = None
-    for lane, behind in lanes:
-        if lane.records:
-            if best is None or lane.records[0].timestamp < best.records[0].timestamp:
-                best = lane
+    for buffer, behind in buffers:
+        if buffer.records:
+            if best is None or buffer.records[0].timestamp < best.records[0].timestamp:
+                best = buffer
         elif behind:
             return None
     return best
 
 
 def poll(consumer: Consumer, wait: float, limit: int) -> Iterator[Message]:
-    """What has been fetched, waiting only for the first.
+    """The messages that have been fetched. It waits only for the first.
 
     One at a time, since the batch call can return records from before a rebalance together with those after it.
     """

@@ -13,7 +13,10 @@ log = logging.getLogger(__name__)
 
 
 def load_callback(name: str) -> Callable[[str | None], object]:
-    """`name` is module:function. An error's text may hold a credential, so only its type is ever shown."""
+    """Import the token callback that is named as module:function.
+
+    An error's text may hold a credential, so only its type is ever shown.
+    """
     try:
         function = pkgutil.resolve_name(name)
     except Exception as error:

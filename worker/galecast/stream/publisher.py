@@ -15,7 +15,7 @@ from galecast.wire.topics import Topics
 
 
 class Publisher:
-    """Lives for one assignment of partitions."""
+    """Publishes batches with their offsets, for one assignment of partitions."""
 
     def __init__(self, kafka: Kafka, consumer: TimeLimitedConsumer, owner: str, predecessors: set[str]) -> None:
         self._kafka, self._consumer, self._timeout = kafka, consumer, 3 * kafka.timeout

@@ -103,7 +103,7 @@ def partition_count(kafka: Kafka) -> int:
 
 
 def read_configs(kafka: Kafka, names: Collection[str]) -> dict[str, Config]:
-    """Those that this user may not read are left out."""
+    """The topics' settings. Topics whose settings this user may not read are left out."""
     resources = [ConfigResource(ResourceType.TOPIC, name) for name in names]
     replies = kafka.admin.describe_configs(resources, request_timeout=kafka.timeout) if resources else {}
     return {
@@ -167,14 +167,14 @@ def alter_topics(kafka: Kafka) -> list[str]:
 
 
 def _await_config(kafka: Kafka, topic: str, wanted: Config) -> None:
-    """The brokers hear of a change a moment after the controller has taken it."""
+    """Wait until the brokers show a changed setting, which they do a moment after the controller takes it."""
     deadline = time.monotonic() + kafka.timeout
     while time.monotonic() < deadline and not wanted.items() <= read_configs(kafka, [topic])[topic].items():
         time.sleep(0.05)
 
 
 def await_partitions(kafka: Kafka, names: Collection[str], count: int) -> None:
-    """A new partition takes a moment to be listed and to have a leader."""
+    """Wait until new partitions are listed and have leaders."""
     deadline = time.monotonic() + kafka.timeout
     while time.monotonic() < deadline:
         with contextlib.suppress(KafkaException):

@@ -1,4 +1,4 @@
-"""`galecast backtest`: files to forecasts, through the live learner, with no server."""
+"""`galecast backtest`: files to forecasts, through the live farm, with no server."""
 
 import logging
 import threading
@@ -10,51 +10,57 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
+from numpy.typing import NDArray
 
 from galecast.errors import GalecastError
-from galecast.farm.learner import Issued, Learner, NumericalFailure
+from galecast.farm.events import Forecasts
+from galecast.farm.farm_model import NumericalFailure
 from galecast.farm.rules import Rules
 from galecast.fleet.events import MODEL as FLEET
 from galecast.fleet.membership import Membership
 from galecast.jobs.cores import on_all_cores
 from galecast.jobs.progress import Bar
+from galecast.scoring.measures import KEYS, measures
 from galecast.study import fleet_backtest
 from galecast.study.series import FarmSeries
-from galecast_models.base import MASSES, Floats, Ints
+from galecast_models.base import MASSES, Ints
 from galecast_models.registry import BASELINE
 from galecast_models.scoring import evaluate, medians
 
 CHUNK_NUMBERS = 8_000_000
-MEANS = ["crps", "crps_mw", "mae_mw", "bias_mw"]
+SUMMED = "n", "crps", "crps_mw", "absolute_error_mw", "error_mw"
 Sink = Callable[[pa.Table], None]
 
 log = logging.getLogger(__name__)
 
 
-def forecasts(farm: FarmSeries, rules: Rules) -> Iterator[tuple[Ints, Floats, dict[str, Issued]]]:
-    """Origins, capacities and each model's forecasts, a piece at a time, for all that can reach the test period."""
-    learner, size = Learner(), max(CHUNK_NUMBERS // (len(rules.models) * rules.steps * len(rules.levels)), 1)
-    first = int(farm.period.searchsorted(rules.test_from - rules.steps))
-    learner.advance(rules, farm.inputs.rows(slice(first)), farm.outlooks, 0)
-    for start in range(first, len(farm.period), size):
-        inputs = farm.inputs.rows(slice(start, start + size))
-        yield inputs.period, *learner.advance(rules, inputs, farm.outlooks, len(inputs.period))
+def forecasts(series: FarmSeries, rules: Rules) -> Iterator[Forecasts]:
+    """Each model's forecasts that can reach the test period, as many at a time as memory allows."""
+    farm, size = series.new_farm(rules), max(CHUNK_NUMBERS // (len(rules.models) * rules.steps * len(rules.levels)), 1)
+    first = int(series.period.searchsorted(rules.test_from - rules.steps))
+    farm.apply_rows(series.rows[:first], publish=False)
+    for start in range(first, len(series.period), size):
+        yield from farm.apply_rows(series.rows[start : start + size]).forecasts
 
 
-def score(farm: FarmSeries, rules: Rules, origin: Ints, capacity: Floats, issued: dict[str, Issued]) -> pl.DataFrame:
-    """One row for each model, step and target that has an outcome in the test period."""
-    frames, levels = [], np.array(rules.levels)
-    step = np.tile(np.arange(1, rules.steps + 1, dtype=np.int32), len(origin))
-    target, capacity = np.repeat(origin, rules.steps) + step, np.repeat(capacity, rules.steps)
+def _steps_and_targets(issued: Forecasts) -> tuple[NDArray[np.int32], Ints]:
+    """The step and the target period of every step of every forecast."""
+    origins, steps, _ = issued.values.shape
+    step = np.tile(np.arange(1, steps + 1, dtype=np.int32), origins)
+    return step, np.repeat(issued.origin, steps) + step
+
+
+def score(farm: FarmSeries, rules: Rules, issued: Forecasts) -> pl.DataFrame:
+    """The scores of every step whose target has an outcome in the test period."""
+    (step, target), levels = _steps_and_targets(issued), np.array(rules.levels)
+    capacity = np.repeat(issued.capacity, rules.steps)
     known = np.isin(target, farm.period) & (target >= rules.test_from) & (capacity > 0)
     outcomes = farm.corrected[farm.period.searchsorted(target[known])]
-    for model, each in issued.items():
-        values = each.values.reshape(len(step), -1)[known]
-        crps, crps_mw, _ = evaluate(values, levels, outcomes, capacity[known])
-        columns = {"crps": crps, "crps_mw": crps_mw, "error": medians(values, levels) - outcomes}
-        scores = pl.DataFrame({"period": target[known], "step": step[known], **columns})
-        frames.append(scores.with_columns(farm_id=pl.lit(farm.farm_id), model=pl.lit(model)))
-    return pl.concat(frames)
+    values = issued.values.reshape(len(step), -1)[known]
+    crps, crps_mw, _ = evaluate(values, levels, outcomes, capacity[known])
+    columns = {"crps": crps, "crps_mw": crps_mw, "error_mw": medians(values, levels) - outcomes}
+    scores = pl.DataFrame({"period": target[known], "step": step[known], **columns})
+    return scores.with_columns(farm_id=pl.lit(farm.farm_id), model=pl.lit(issued.model))
 
 
 def schema(rules: Rules) -> pa.Schema:
@@ -65,7 +71,7 @@ def schema(rules: Rules) -> pa.Schema:
 
 @contextmanager
 def parquet_file(path: Path, rules: Rules) -> Iterator[Sink]:
-    """It takes its name only once it is whole."""
+    """A sink that writes to a Parquet file, which takes its name only once it is whole."""
     path.parent.mkdir(parents=True, exist_ok=True)
     unfinished, keys = path.with_name(f".{path.stem}.part"), schema(rules).names[:4]
     try:
@@ -76,13 +82,13 @@ def parquet_file(path: Path, rules: Rules) -> Iterator[Sink]:
         unfinished.unlink(missing_ok=True)
 
 
-def _table(farm: FarmSeries, model: str, rules: Rules, origin: Ints, values: Floats) -> pa.Table:
-    step = np.tile(np.arange(1, rules.steps + 1, dtype=np.int32), len(origin))
-    target = np.repeat(origin, rules.steps) + step
+def _table(farm: FarmSeries, rules: Rules, issued: Forecasts) -> pa.Table:
+    """The steps whose targets are in the test period, as rows of the forecasts' file."""
+    step, target = _steps_and_targets(issued)
     keep = target >= rules.test_from
-    quantiles = values.reshape(len(step), len(rules.levels) + MASSES)[keep].T[:-MASSES]
+    quantiles = issued.values.reshape(len(step), len(rules.levels) + MASSES)[keep].T[:-MASSES]
     target, same = target[keep], np.zeros(keep.sum(), np.int32)
-    names = (pa.DictionaryArray.from_arrays(same, [name]) for name in (farm.farm_id, model))
+    names = (pa.DictionaryArray.from_arrays(same, [name]) for name in (farm.farm_id, issued.model))
     known, observed = np.isin(target, farm.period), np.zeros(len(target))
     observed[known] = farm.corrected[farm.period.searchsorted(target[known])]
     columns = [*names, target * rules.period_seconds * 10**6, step[keep], *quantiles, pa.array(observed, mask=~known)]
@@ -92,7 +98,7 @@ def _table(farm: FarmSeries, model: str, rules: Rules, origin: Ints, values: Flo
 def backtest(
     farms: Sequence[FarmSeries], rules: Rules, written: Sequence[str], membership: Membership, sink: Sink, bar: Bar
 ) -> pl.DataFrame:
-    """Give the `written` models' forecasts to the sink, in pieces. Returns mean scores by farm, model and step."""
+    """Give the `written` models' forecasts to the sink, in chunks. Returns mean scores by farm, model and step."""
     for farm in farms:
         if farm.period[-1] < rules.test_from:
             log.warning("Skipping %s: it has no readings in the test period.", farm.farm_id)
@@ -105,35 +111,42 @@ def backtest(
         )
     lock = threading.Lock()
 
-    def record(farm: FarmSeries, origin: Ints, capacity: Floats, issued: dict[str, Issued]) -> pl.DataFrame:
-        for model in (model for model in written if model in issued):
-            table = _table(farm, model, rules, origin, issued[model].values)
+    def write_and_score(farm: FarmSeries, issued: Forecasts) -> pl.DataFrame:
+        if issued.model in written:
+            table = _table(farm, rules, issued)
             with lock:
                 sink(table)
-        scores = score(farm, rules, origin, capacity, issued)
-        scores = scores.with_columns(mae_mw=pl.col("error").abs(), bias_mw=pl.col("error"))
-        return scores.group_by("farm_id", "model", "step").agg(pl.sum(*MEANS), n=pl.len())
+        scores = score(farm, rules, issued).with_columns(
+            n=pl.lit(1, pl.UInt32), absolute_error_mw=pl.col("error_mw").abs()
+        )
+        return scores.group_by(KEYS).agg(pl.sum(*SUMMED))
 
     def work(farm: FarmSeries) -> list[pl.DataFrame]:
         totals = []
         try:
-            for piece in forecasts(farm, rules):
-                totals.append(record(farm, *piece))
+            for issued in forecasts(farm, rules):
+                totals.append(write_and_score(farm, issued))
         except NumericalFailure as error:
             log.error("Stopping %s: %s.", farm.farm_id, error)
         return totals
 
-    totals = [part for parts in on_all_cores(work, farms, "Forecasting farms", bar) for part in parts]
+    totals = [each for of_farm in on_all_cores(work, farms, "Forecasting farms", bar) for each in of_farm]
     series = {each.farm_id: each for each in (*every_farm, *portfolios)}
-    for name, each in fleet_backtest.forecasts(every_farm, rules, membership, bar) if FLEET in written else ():
-        issued = {each.model: Issued(each.values, each.warming_up, each.flags)}
-        totals.append(record(series[name], each.origin, each.capacity, issued))
-    sums = pl.concat(totals).group_by("farm_id", "model", "step").agg(pl.sum("n", *MEANS))
-    means = sums.with_columns(pl.col(MEANS) / pl.col("n"), skill=_skill("crps"), skill_mw=_skill("crps_mw"))
-    columns = "farm_id", "model", "step", "n", "crps", "crps_mw", "skill", "skill_mw", "mae_mw", "bias_mw"
-    return means.select(columns).sort("farm_id", "model", "step")
+    for name, issued in fleet_backtest.forecasts(every_farm, rules, membership, bar) if FLEET in written else ():
+        totals.append(write_and_score(series[name], issued))
+    return measures(_paired(pl.concat(totals).group_by(KEYS).agg(pl.sum(*SUMMED))))
 
 
-def _skill(score: str) -> pl.Expr:
-    baseline = pl.col(score).filter(pl.col("model") == BASELINE).first().over("farm_id", "step")
-    return (1 - pl.col(score) / baseline).fill_nan(None)
+def _paired(totals: pl.DataFrame) -> pl.DataFrame:
+    """The totals with the baseline's beside them. In a backtest, every model forecasts the same periods."""
+
+    def of_baseline(name: str) -> pl.Expr:
+        return pl.col(name).filter(pl.col("model") == BASELINE).first().over("farm_id", "step")
+
+    return totals.with_columns(
+        medians="n",
+        paired_crps="crps",
+        paired_crps_mw="crps_mw",
+        baseline_crps=of_baseline("crps"),
+        baseline_crps_mw=of_baseline("crps_mw"),
+    )

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from galecast.farm.learner import to_megawatts
+from galecast.farm.farm_model import to_megawatts
 from galecast.farm.rules import Rules
 from galecast.study.series import FarmSeries
-from galecast_models.base import EPSILON, MASSES, Floats, Ints, Series, State
+from galecast_models.base import EPSILON, Floats, Ints, NewReadings, Series, State
 from galecast_models.paper import ar_fit
 from galecast_models.registry import MODELS
 from galecast_models.scoring import evaluate
@@ -19,6 +19,8 @@ CAPACITY_QUANTILE = 0.999  # "The maximum after removing outliers."
 
 
 class Case(NamedTuple):
+    """One farm's training year and test year."""
+
     farm_id: str
     year: int
     series: Series  # The training rows, then the test rows, under the training year's capacity.
@@ -45,7 +47,10 @@ def years(farm: FarmSeries, rules: Rules) -> range:
 
 
 def rescaled(period: Ints, power: Floats, rules: Rules, rows: int | None = None) -> Series | None:
-    """Under one capacity, from the first `rows` readings. None if they are nearly all zero."""
+    """A case's series under one capacity, which is from its first `rows` readings.
+
+    None if those are nearly all zero.
+    """
     capacity = float(np.quantile(power[:rows], CAPACITY_QUANTILE))
     return Series(period, power, np.full(len(period), capacity), float(rules.periods_per_day)) if capacity > 0 else None
 
@@ -77,18 +82,19 @@ def train(case: Case, model: str, rules: Rules) -> State:
     if fit := MODELS[model].fit:
         return fit(case.training, 1)
     state = MODELS[model].start(1)
-    MODELS[model].run(state, case.training, 0, rules.z, np.empty((0, 1, len(rules.z) + MASSES)))
+    MODELS[model].update(state, NewReadings(case.training))
     return state
 
 
 def forecast(case: Case, model: str, state: State, rules: Rules, start: int, end: int) -> Floats:
     """Learn rows start:end, and return the MW forecast made at each, after the one made just before them."""
-    run, series = MODELS[model].run, case.series
-    out = np.empty((end - start + 1, 1, len(rules.z) + MASSES))
-    run(state.copy(), series.rows(0, start), start - 1, rules.z, out[:1])
-    run(state, series.rows(0, end), start, rules.z, out[1:])
-    to_megawatts(*state, out, series.capacity[start - 1 : end])
-    return out[:, 0]
+    method, series = MODELS[model], case.series
+    # A state that comes from a batch fit has seen no origin, so a copy of it takes the last training row as one.
+    before = method.update_and_predict(state.copy(), NewReadings(series.rows(0, start), start - 1), rules.z)
+    during = method.update_and_predict(state, NewReadings(series.rows(0, end), start), rules.z)
+    values = np.concatenate((before, during))
+    to_megawatts(values, series.capacity[start - 1 : end])
+    return values[:, 0]
 
 
 def days_of(case: Case, rules: Rules) -> tuple[Ints, Ints]:

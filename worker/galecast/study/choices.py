@@ -17,14 +17,14 @@ log = logging.getLogger(__name__)
 
 
 def expand(models: Sequence[str], has_portfolios: bool = False) -> list[str]:
-    """`all` is every model of one farm."""
+    """Model names, with `all` replaced by every model that runs on one farm."""
     if has_portfolios and FLEET not in models:
         raise GalecastError("only the model fleet forecasts portfolios. Add it to the models.")
     return list(dict.fromkeys(name for model in models for name in (MODELS if model == "all" else [model])))
 
 
 def chosen_models(settings: Settings, models: Sequence[str], has_portfolios: bool) -> list[str]:
-    """For a backtest. With several steps the forecasts are many, so the default is then one model."""
+    """The models that a backtest writes. With several steps the forecasts are many, so the default is one."""
     default = FLEET if has_portfolios else "all" if settings.steps == 1 else settings.model
     return expand(models or [default], has_portfolios)
 

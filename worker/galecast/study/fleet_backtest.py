@@ -8,11 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from galecast.errors import GalecastError
-from galecast.farm.events import Forecasts, Observations
-from galecast.farm.feed import Inputs
-from galecast.farm.learner import Learner
+from galecast.farm import readings
+from galecast.farm.events import Forecasts
 from galecast.farm.rules import Rules
-from galecast.fleet.events import BASE_MODEL, FleetOutput, Report, reports_of
+from galecast.fleet.events import BASE_MODEL, FarmReport, FleetOutput, reports_of
 from galecast.fleet.fleet import Fleet
 from galecast.fleet.membership import MAX_FARMS, TOO_MANY_FARMS, Membership
 from galecast.jobs.progress import Bar
@@ -33,7 +32,7 @@ def portfolio_series(farms: Sequence[FarmSeries], membership: Membership) -> lis
         periods, counts = np.unique(np.concatenate([by_id[name].period for name in names]), return_counts=True)
         whole = periods[counts == len(names)]
         power = np.sum([by_id[name].corrected[by_id[name].period.searchsorted(whole)] for name in names], axis=0)
-        found.append(FarmSeries.of(portfolio_id, Inputs.plain(whole, power)))
+        found.append(FarmSeries.of(portfolio_id, readings.from_power(whole, power)))
     return found
 
 
@@ -66,24 +65,16 @@ def _through(fleet: Fleet, farms: list[FarmSeries], bar: Bar) -> Iterator[tuple[
         bar("Forecasting the fleet", int(max(rounds) - first + 1), int(last - first + 1))
 
 
-def spans(farms: Sequence[FarmSeries], rules: Rules) -> Iterator[dict[int, list[Report]]]:
+def spans(farms: Sequence[FarmSeries], rules: Rules) -> Iterator[dict[int, list[FarmReport]]]:
     """The farms' own reports by period, in order, as many periods at a time as memory allows."""
-    rules, learners = replace(rules, models=(BASE_MODEL,)), [Learner() for _ in farms]
+    running = [series.new_farm(replace(rules, models=(BASE_MODEL,))) for series in farms]
     periods = np.unique(np.concatenate([farm.period for farm in farms]))
     size = max(SPAN_NUMBERS // (len(farms) * rules.steps * len(rules.levels)), 1)
     for at in range(0, len(periods), size):
         span = periods[at : at + size]
-        rounds: dict[int, list[Report]] = {period: [] for period in span.tolist()}
-        for farm, learner in zip(farms, learners, strict=True):
-            inputs = farm.inputs.rows(slice(*farm.period.searchsorted([span[0], span[-1] + 1])))
-            for report in _reports(farm, learner, rules, inputs) if len(inputs.period) else ():
+        rounds: dict[int, list[FarmReport]] = {period: [] for period in span.tolist()}
+        for series, farm in zip(farms, running, strict=True):
+            output = farm.apply_rows(series.rows[slice(*series.period.searchsorted([span[0], span[-1] + 1]))])
+            for report in reports_of(farm.farm_id, output.observations, output.forecasts, rules.levels):
                 rounds[report.period].append(report)
         yield rounds
-
-
-def _reports(farm: FarmSeries, learner: Learner, rules: Rules, inputs: Inputs) -> list[Report]:
-    capacity, issued = learner.advance(rules, inputs, farm.outlooks, len(inputs.period))
-    zero, (values, warming_up, flags) = np.zeros_like(inputs.period), issued[BASE_MODEL]
-    observations = Observations(inputs.period, zero, inputs.metered, inputs.corrected, capacity)
-    own = Forecasts(BASE_MODEL, inputs.period, zero, zero, capacity, warming_up, flags, values)
-    return reports_of(farm.farm_id, [observations], [own], rules.levels)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from galecast.farm import feed
+from galecast.farm import feed, readings
 from galecast.farm.rules import Rules
 from galecast.fleet.events import FleetOutput
 from galecast.fleet.fleet import Fleet
@@ -32,20 +32,20 @@ SMALL_FLEET, SHARE_OF_ORIGINS = 8, 0.7
 
 
 def _as_learned(period: Ints, power: Floats, inflation: float = 1.0) -> Series:
-    """As the live learner would give it to a model."""
-    inputs = feed.Inputs.plain(period, power)
-    size, power, usable, _, _ = feed.assess(feed.start(), inputs, int(PERIODS_PER_DAY))
-    return Series(period[usable], power[usable], size[usable] * inflation, PERIODS_PER_DAY)
+    """The series that a live farm would give to a model."""
+    assessed = feed.assess(feed.start(), readings.inputs(readings.from_power(period, power)), int(PERIODS_PER_DAY))
+    usable = assessed.usable
+    return Series(period[usable], assessed.power[usable], assessed.capacity[usable] * inflation, PERIODS_PER_DAY)
 
 
 def _hourly(period: Ints, power: Floats) -> tuple[Ints, Floats]:
-    """Changes are then rougher, as they are onshore."""
+    """A series averaged to hours. Its changes are rougher, as they are onshore."""
     pairs = np.flatnonzero((np.diff(period) == 1) & (period[:-1] % 2 == 0))
     return period[pairs] // 2, (power[pairs] + power[pairs + 1]) / 2
 
 
 def _fit_own(farms: list[tuple[Ints, Floats]], rng: np.random.Generator) -> None:
-    """On each farm as it is; with a nameplate that it never reaches; and by the hour."""
+    """Fit the farm's network on each farm as it is, with a nameplate that it never reaches, and by the hour."""
     series = []
     for farm in farms:
         series += [_as_learned(*farm), _as_learned(*farm, rng.uniform(1, MAX_INFLATION)), _as_learned(*_hourly(*farm))]
@@ -53,9 +53,9 @@ def _fit_own(farms: list[tuple[Ints, Floats]], rng: np.random.Generator) -> None
 
 
 def _fleet_examples(farms: list[tuple[Ints, Floats]], rng: np.random.Generator) -> Iterator[Example]:
-    """From the live fleet's own run. The network has no effect on what it is shown."""
+    """Training examples from a run of the live fleet code. The network has no effect on what it is shown."""
     rules = Rules.of(Settings.model_construct(steps=network.HEADS))
-    series = {str(i): FarmSeries.of(str(i), feed.Inputs.plain(*farm)) for i, farm in enumerate(farms)}
+    series = {str(i): FarmSeries.of(str(i), readings.from_power(*farm)) for i, farm in enumerate(farms)}
     power = {
         name: dict(zip(farm.period.tolist(), farm.corrected.tolist(), strict=True)) for name, farm in series.items()
     }
@@ -69,7 +69,7 @@ def _fleet_examples(farms: list[tuple[Ints, Floats]], rng: np.random.Generator) 
 
 
 def _fit_fleet(farms: list[tuple[Ints, Floats]], rng: np.random.Generator) -> None:
-    """On the whole fleet; the same by the hour; and cut into small fleets at random."""
+    """Fit the fleet's network on the whole fleet, on the same by the hour, and on small fleets cut at random."""
     small = np.array_split(rng.permutation(len(farms)), max(len(farms) // SMALL_FLEET, 1))
     fleets = [farms, [_hourly(*farm) for farm in farms], *([farms[i] for i in chosen] for chosen in small)]
     examples = (each for fleet in fleets for each in _fleet_examples(fleet, rng))

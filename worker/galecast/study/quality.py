@@ -27,7 +27,7 @@ def outlier_test(farm: FarmSeries, rules: Rules) -> tuple[float, float]:
 
 
 def quality(farm: FarmSeries, rules: Rules, span: tuple[int, int]) -> Iterator[dict[str, object]]:
-    """One row a year. `span` is the fleet's first period and the one after its last."""
+    """A farm's data quality, with one row a year. `span` is the fleet's first period and the one after its last."""
     variance, limit = outlier_test(farm, rules)
     for year in cases.years(farm, rules):
         bounds = np.clip([cases.year_start(year, rules), cases.year_start(year + 1, rules)], *span)

@@ -36,7 +36,7 @@ def disturb(trained: State, target: str, rng: np.random.Generator) -> State:
 
 
 def sensitivity(case: cases.Case, baseline: float, rules: Rules, draws: int, seed: int, bar: Bar) -> pl.DataFrame:
-    """Draw 0 is undisturbed."""
+    """Scores when the models' starting states are disturbed at random. Draw 0 is undisturbed."""
     trained = {model: cases.train(case, model, rules) for model in TARGETS}
     pairs = [(model, target) for model, targets in TARGETS.items() for target in targets]
     trials = [(*pair, index, draw) for index, pair in enumerate(pairs) for draw in range(draws + 1)]

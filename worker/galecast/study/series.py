@@ -3,41 +3,45 @@
 import logging
 import time
 from collections import defaultdict
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from galecast.farm.actions import correct
+from galecast.farm import readings
 from galecast.farm.capacity import LEARN
-from galecast.farm.feed import Inputs
-from galecast.farm.log import free_parts
+from galecast.farm.farm import Farm
 from galecast.farm.outlooks import Outlooks, Points, on_grid
 from galecast.farm.parts import summarise
-from galecast.ingest.outlooks import runs
+from galecast.farm.readings import AVAILABLE, CORRECTED, DECLARED, PARTS, PERIOD
+from galecast.farm.rules import Rules
+from galecast.farm.window import RevisionWindow
+from galecast.ingest.layouts.outlooks import runs
 from galecast.ingest.reader import Dataset
 from galecast.settings import Settings
-from galecast_models.base import PART_FACTS, Floats, Ints
+from galecast_models.base import PART_FEATURES, Floats, Ints
 
 log = logging.getLogger(__name__)
 
 
 class FarmSeries(NamedTuple):
+    """One farm's whole history. `period` and `corrected` are two of the columns of `rows`."""
+
     farm_id: str
+    rows: Floats
     period: Ints
     corrected: Floats
-    metered: Floats
-    declared: Floats
-    parts: Floats
     outlooks: Outlooks
 
     @classmethod
-    def of(cls, farm_id: str, inputs: Inputs, outlooks: Outlooks | None = None) -> "FarmSeries":
-        return cls(farm_id, *inputs, outlooks or Outlooks())
+    def of(cls, farm_id: str, rows: Floats, outlooks: Outlooks | None = None) -> "FarmSeries":
+        return cls(farm_id, rows, rows[:, PERIOD].astype(np.int64), rows[:, CORRECTED].copy(), outlooks or Outlooks())
 
-    @property
-    def inputs(self) -> Inputs:
-        return Inputs(self.period, self.corrected, self.metered, self.declared, self.parts)
+    def new_farm(self, rules: Rules) -> Farm:
+        """A farm that holds the outlooks, and has had no reading yet. Nothing comes late, so it needs no window."""
+        rules = replace(rules, window=0)
+        return Farm(self.farm_id, rules, window=RevisionWindow(self.farm_id, rules, outlooks=self.outlooks.copy()))
 
 
 def farm_series(data: Dataset, settings: Settings) -> tuple[list[FarmSeries], dict[str, str]]:
@@ -46,40 +50,37 @@ def farm_series(data: Dataset, settings: Settings) -> tuple[list[FarmSeries], di
     volumes: dict[str, dict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
     for farm_id, start, volume in data.actions.select("farm_id", "start", "volume_mwh").iter_rows():
         volumes[farm_id][start // seconds].append(volume)
-    readings = data.readings.filter(pl.col("start") <= time.time() + settings.reading_future_minutes * 60)
-    if future := len(data.readings) - len(readings):
+    past = data.readings.filter(pl.col("start") <= time.time() + settings.reading_future_minutes * 60)
+    if future := len(data.readings) - len(past):
         log.warning("%d readings are dated in the future, and are left out as the worker would leave them.", future)
     outlooks = _outlooks(data.outlooks, settings)
     farms, skipped = [], dict.fromkeys(data.farms, "all its readings are missing")
-    for (farm_id,), rows in sorted(readings.partition_by("farm_id", as_dict=True).items()):
-        inputs = _inputs(rows, volumes[farm_id], seconds)
-        if (inputs.corrected > 0).any():
+    for (farm_id,), table in sorted(past.partition_by("farm_id", as_dict=True).items()):
+        rows = _rows(table, seconds)
+        readings.correct(rows, volumes[farm_id], seconds)
+        if (rows[:, CORRECTED] > 0).any():
             skipped.pop(farm_id, None)
-            farms.append(FarmSeries.of(farm_id, inputs, outlooks.get(farm_id)))
+            farms.append(FarmSeries.of(farm_id, rows, outlooks.get(farm_id)))
         else:
             skipped[farm_id] = "all its readings are zero or below"
     return farms, dict(sorted(skipped.items()))
 
 
-def _inputs(rows: pl.DataFrame, volumes: dict[int, list[float]], seconds: int) -> Inputs:
-    period = rows["start"].to_numpy() // seconds
-    metered, available, declared = (
-        rows[name].fill_null(np.nan).to_numpy(writable=True) for name in ("power_mw", "available_mw", "capacity_mw")
-    )
-    declared[rows["learn_capacity"].to_numpy()] = LEARN
-    power, metered = metered, np.fmax(metered, available)
-    corrected = metered.copy()
-    for row in np.flatnonzero(np.isin(period, list(volumes)) & np.isnan(available)):
-        corrected[row] = correct(metered[row], volumes[period[row]], seconds)
-    return Inputs(period, corrected, metered, declared, free_parts(_part_facts(rows["parts_mw"]), corrected, power))
+def _rows(table: pl.DataFrame, period_seconds: int) -> Floats:
+    """One farm's readings as rows, before correction."""
+    metered, available, declared = (table[name].to_numpy() for name in ("power_mw", "available_mw", "capacity_mw"))
+    rows = readings.from_power(table["start"].to_numpy() // period_seconds, metered, declared)
+    rows[table["learn_capacity"].to_numpy(), DECLARED] = LEARN
+    rows[:, AVAILABLE], rows[:, PARTS] = available, _part_features(table["parts_mw"])
+    return rows
 
 
-def _part_facts(parts: pl.Series) -> Floats:
-    facts, lengths = np.full((len(parts), PART_FACTS), np.nan), parts.list.len().fill_null(0)
+def _part_features(parts: pl.Series) -> Floats:
+    features, lengths = np.full((len(parts), PART_FEATURES), np.nan), parts.list.len().fill_null(0)
     for length in lengths.filter(lengths > 0).unique():
         values = parts.filter(lengths == length).explode().fill_null(np.nan).to_numpy(writable=True)
-        facts[(lengths == length).to_numpy()] = summarise(values.reshape(-1, length))
-    return facts
+        features[(lengths == length).to_numpy()] = summarise(values.reshape(-1, length))
+    return features
 
 
 def _outlooks(points: pl.DataFrame, settings: Settings) -> dict[str, Outlooks]:

@@ -109,7 +109,7 @@ def _why_no_case(first: int, end: int, rules: Rules) -> str:
 
 
 def _dullness(case: Case, rules: Rules) -> float:
-    """The example should be a farm where the adaptive methods do alike, but not because it was mostly off or absent."""
+    """How poor an example a farm makes. The best is one where the adaptive methods do alike while it is running."""
     share_off, _ = cases.bound_shares(case.series)
     absent = len(case.scored) < MIN_SHARE_SCORED * 365 * rules.periods_per_day
     return float(share_off > MAX_SHARE_OFF) + float(absent)

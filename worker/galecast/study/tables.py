@@ -52,7 +52,10 @@ def boxplots(reliability: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
 
 
 def comparisons(daily: Floats, models: tuple[str, ...], seed: int) -> pl.DataFrame:
-    """For each pair of models. `daily[day, model]` is CRPS summed over farms, since farms share their weather."""
+    """A significance test for each pair of models.
+
+    `daily[day, model]` is CRPS summed over farms, since farms share their weather.
+    """
     sums = block_bootstrap(daily, BLOCK_DAYS, BOOTSTRAP_DRAWS, np.random.default_rng(seed))
     baseline = models.index(BASELINE)
     rows = []

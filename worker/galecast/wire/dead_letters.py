@@ -24,7 +24,7 @@ def dead_letter(topics: Topics, record: Record, refusal: Refusal) -> Outgoing:
 
 
 def cut_to_fit(letter: Outgoing, limit: int) -> Outgoing:
-    """Done as it is sent, not as it is stored, since the topic's limit may be lower by then."""
+    """A dead letter, shortened to its topic's limit. This is done at sending, as the limit may have been lowered."""
     key, [value] = letter.key, letter.values
     room = max(limit - FRAMING_BYTES, 0)
     if len(key or b"") + len(value or b"") <= room:

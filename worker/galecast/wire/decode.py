@@ -8,31 +8,21 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable
 from datetime import datetime
 from functools import lru_cache
-from typing import TypeVar, cast
+from typing import Any, TypeVar
 
 import msgspec
 
 from galecast.farm.events import Event, Events, Refusal
+from galecast.farm.rules import Rules
 from galecast.settings import Settings
 from galecast.wire import input_events
 from galecast.wire.dialects import UNREADABLE, key_text, plain_fields
-from galecast.wire.messages import (
-    CONTROL,
-    MAX_OUTLOOK_BYTES,
-    MAX_RECORD_BYTES,
-    Balancing,
-    Forecast,
-    Input,
-    Metering,
-    Observation,
-    Outlook,
-    Rerouted,
-)
+from galecast.wire.input_kinds import INPUT_KINDS, KIND_OF_MESSAGE, Rerouted
+from galecast.wire.messages import CONTROL, Forecast, Input, Observation
 from galecast.wire.records import Record, key_hash
 from galecast.wire.topics import Topics
 
 Output = TypeVar("Output", Forecast, Observation)
-Parsed = TypeVar("Parsed", Metering, Balancing, Outlook, Rerouted)
 
 
 class Misplaced(Refusal):
@@ -76,12 +66,13 @@ def check_place(farm_id: str, record: Record, partitions: int) -> None:
     _home(farm_id, record.key, record.partition, partitions, False)
 
 
-def _parse_input(decoder: "msgspec.json.Decoder[Parsed]", value: bytes) -> Parsed:
+def _parse_input(decoder: "msgspec.json.Decoder[Any]", value: bytes) -> Any:
+    """The message in a record's value, which is plain JSON or one of the dialects."""
     try:
         try:
             return decoder.decode(value)
         except UNREADABLE:
-            return cast(Parsed, msgspec.convert(plain_fields(value), decoder.type))
+            return msgspec.convert(plain_fields(value), decoder.type)
     except UNREADABLE as error:
         raise _unreadable(error) from None
 
@@ -115,22 +106,22 @@ def in_future(start: datetime, tolerance: int) -> Refusal:
 
 
 class InputDecoder:
+    """Turns the input topics' records into farms' events.
+
+    `was_in_future` is for reading history. It says whether the live worker refused a record by its clock.
+    """
+
     def __init__(self, settings: Settings, was_in_future: Callable[[Record], bool] = lambda _: False) -> None:
-        """`was_in_future` is for reading history: whether the live worker refused a record by its clock."""
-        self._topics, self._was_in_future = Topics.of(settings), was_in_future
-        self._seconds, self._steps = settings.period_seconds, settings.steps
-        self._reading_tolerance = settings.reading_future_minutes * 60
-        self._action_tolerance = settings.action_future_days * 86_400
-        self._metering = msgspec.json.Decoder(Metering)
-        self._balancing = msgspec.json.Decoder(Balancing)
-        self._outlook = msgspec.json.Decoder(Outlook)
-        self._rerouted = msgspec.json.Decoder(Rerouted)
+        topics = Topics.of(settings)
+        self._rules, self._was_in_future = Rules.of(settings), was_in_future
+        self._seconds_ahead = {kind.name: kind.seconds_ahead(settings) for kind in INPUT_KINDS}
+        self._decoders: dict[str, tuple[msgspec.json.Decoder[Any], int]] = {
+            topics.by_kind[kind.name]: (msgspec.json.Decoder(kind.message), kind.max_bytes) for kind in INPUT_KINDS
+        }
+        self._decoders[topics.rerouted] = msgspec.json.Decoder(Rerouted), max(kind.max_bytes for kind in INPUT_KINDS)
 
     def __call__(self, record: Record, partitions: int) -> tuple[str, Event]:
-        """The record's farm and event, or a Refusal."""
-        limit = MAX_RECORD_BYTES if record.topic in self._topics.inputs else MAX_OUTLOOK_BYTES
-        if (size := len(record.value or b"") + len(record.key or b"")) > limit:
-            raise Refusal("oversized", f"{size} bytes is over the limit of {limit}. Send one reading or run a record.")
+        """The record's farm and event. Raises a Refusal if the record is to be a dead letter."""
         message = self._message(record)
         home = _home(message.farm_id, record.key, record.partition, partitions, True)
         event = self._event(message, record)
@@ -151,26 +142,20 @@ class InputDecoder:
         return events, refused
 
     def _message(self, record: Record) -> Input:
-        if record.topic == self._topics.metering:
-            return _parse_input(self._metering, _value(record))
-        if record.topic == self._topics.balancing:
-            return _parse_input(self._balancing, _value(record))
-        if record.topic == self._topics.outlooks:
-            return _parse_input(self._outlook, _value(record))
-        wrapped = _parse_input(self._rerouted, _value(record))
-        if message := wrapped.metering or wrapped.balancing or wrapped.outlook:
-            return message
-        raise Refusal("invalid", f"{record.topic} is Galecast's own. Send this to an input topic.")
+        decoder, limit = self._decoders[record.topic]
+        if (size := len(record.value or b"") + len(record.key or b"")) > limit:
+            raise Refusal("oversized", f"{size} bytes is over the limit of {limit}. Send one reading or run a record.")
+        message: Input | None = _parse_input(decoder, _value(record))
+        if decoder.type is Rerouted and message:
+            message = next(filter(None, msgspec.structs.astuple(message)), None)
+        if not message:
+            raise Refusal("invalid", f"{record.topic} is Galecast's own. Send this to an input topic.")
+        return message
 
     def _event(self, message: Input, record: Record) -> Event:
-        if isinstance(message, Metering):
-            self._check_clock(message.period_start, record, self._reading_tolerance)
-            return input_events.reading(message, record, self._seconds)
-        if isinstance(message, Balancing):
-            self._check_clock(message.period_start, record, self._action_tolerance)
-            return input_events.action(message, record, self._seconds)
-        self._check_clock(message.available_at, record, self._action_tolerance)
-        return input_events.outlook_run(message, record, self._seconds, self._steps)
+        kind = KIND_OF_MESSAGE[type(message)]
+        self._check_clock(getattr(message, kind.time_field), record, self._seconds_ahead[kind.name])
+        return input_events.TO_EVENT[kind.message](message, record, self._rules)
 
     def _check_clock(self, start: datetime, record: Record, tolerance: int) -> None:
         seconds, arrival = start.timestamp(), record.timestamp / 1000

@@ -27,7 +27,7 @@ from galecast_models.base import Floats, Ints
 MAX_QUANTILE_MW = 1e30  # Scores are kept in single precision.
 CLOCK_SKEW_SECONDS = 86_400
 YEAR_10000 = 253_402_300_800  # In seconds since 1970. RFC 3339 has no time from then on.
-SCANNED_TOGETHER = 100  # Enough to spread the cost of a call. Their text is copied into one piece.
+SCANNED_TOGETHER = 100  # Enough to spread the cost of a call. Their text is copied into one buffer.
 _STEPS_OPEN = b',"steps":['
 _FORECAST, _OBSERVATION = msgspec.json.Decoder(Forecast), msgspec.json.Decoder(Observation)
 _FIELDS = {field.name: field for field in msgspec.structs.fields(Forecast)}
@@ -60,7 +60,7 @@ _Unscanned = tuple[Record, Any, int]  # With its `_Head`, and where its steps st
 
 
 class OutputDecoder:
-    """Takes one batch's records in turn. Forecasts that are laid out as we write them are scanned together."""
+    """Decodes one batch of published records. Forecasts that are laid out as we write them are scanned together."""
 
     def __init__(self, settings: Settings, partitions: int) -> None:
         self._observations_topic, self._partitions = Topics.of(settings).observations, partitions
@@ -68,7 +68,7 @@ class OutputDecoder:
         self._tolerance = settings.reading_future_minutes * 60 + CLOCK_SKEW_SECONDS
         self._farms: dict[str, FarmBatch] = defaultdict(FarmBatch)
         self._unscanned: dict[_Alike, list[_Unscanned]] = defaultdict(list)
-        self._pieces: dict[_Shape, list[list[NDArray[Any]]]] = defaultdict(list)  # Each is columns, from `origin` on.
+        self._chunks: dict[_Shape, list[list[NDArray[Any]]]] = defaultdict(list)  # Each is columns, from `origin` on.
         self._refused: list[tuple[Record, Refusal]] = []
 
     def add(self, record: Record) -> None:
@@ -87,8 +87,8 @@ class OutputDecoder:
     def finish(self) -> tuple[dict[str, FarmBatch], list[tuple[Record, Refusal]]]:
         for names in list(self._unscanned):
             self._scan(names)
-        for (farm_id, model, levels, steps), pieces in self._pieces.items():
-            columns = map(np.concatenate, zip(*pieces, strict=True))
+        for (farm_id, model, levels, steps), chunks in self._chunks.items():
+            columns = map(np.concatenate, zip(*chunks, strict=True))
             self._farms[farm_id].forecasts.append(IssuedForecasts(model, np.array(levels), np.array(steps), *columns))
         return self._farms, self._refused
 
@@ -117,10 +117,13 @@ class OutputDecoder:
             self._refused.append((record, refusal))
         else:
             shape = _Shape(forecast.farm_id, forecast.model, forecast.levels, steps)
-            self._pieces[shape].append([np.array([origin]), *_facts([forecast]), values[None]])
+            self._chunks[shape].append([np.array([origin]), *_head_columns([forecast]), values[None]])
 
     def _scan(self, names: _Alike) -> None:
-        """Any that is at fault goes the general way, which words the refusal."""
+        """Scan the forecasts that have been gathered.
+
+        One that the scanner refuses is decoded by msgspec, which says why.
+        """
         unscanned = self._unscanned.pop(names)
         records, heads, _ = zip(*unscanned, strict=True)
         was_read = np.zeros(len(records), bool)
@@ -128,9 +131,9 @@ class OutputDecoder:
         if levels and _is_sound(heads[0].model, levels, self._usual_steps):
             origin, values, was_read = _scan_alike(unscanned, len(levels), len(self._usual_steps), self._seconds)
             if was_read.any():
-                columns = origin, *_facts(heads), values
+                columns = origin, *_head_columns(heads), values
                 shape = _Shape(heads[0].farm_id, heads[0].model, levels, self._usual_steps)
-                self._pieces[shape].append([column[was_read] for column in columns])
+                self._chunks[shape].append([column[was_read] for column in columns])
         for record in compress(records, (~was_read).tolist()):
             self._add_any(record)
 
@@ -148,8 +151,8 @@ def _scan_alike(
     return origin, values, was_read & is_on_grid
 
 
-def _facts(forecasts: Sequence[Forecast]) -> tuple[Ints, Ints, Floats]:
-    """Their revisions, times of issue and capacities."""
+def _head_columns(forecasts: Sequence[Forecast]) -> tuple[Ints, Ints, Floats]:
+    """The revisions, times of issue and capacities of some forecasts."""
     issued_at = np.array([round(each.issued_at.timestamp() * 1000) for each in forecasts])
     return (
         np.array([each.revision for each in forecasts]),
@@ -178,7 +181,7 @@ def read_forecast(
 
 
 def _split(record: Record) -> _Unscanned | None:
-    """None if it is not laid out as ours are."""
+    """A forecast's text, cut into its head and its steps. None if it is not laid out as ours are."""
     text = record.value or b""
     if (at := text.find(_STEPS_OPEN)) < 0:
         return None
@@ -189,7 +192,7 @@ def _split(record: Record) -> _Unscanned | None:
 
 
 def _levels_of(record: Record, head: Any, partitions: int) -> tuple[float, ...] | None:
-    """None if they are at fault, or if the record's key or partition is."""
+    """A forecast's levels. None if they are at fault, or if the record's key or partition is."""
     try:
         check_place(head.farm_id, record, partitions)
         return cast(tuple[float, ...], _LEVELS.decode(head.levels))

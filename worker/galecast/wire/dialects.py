@@ -68,7 +68,7 @@ def _unwrap(data: bytes) -> Any:
 
 
 def _refuse_base64_decimals(schema: Any, payload: Any) -> None:
-    """Kafka Connect writes a decimal in base64 by default, and some of those texts look like other numbers."""
+    """Refuse a decimal in base64, as Kafka Connect writes by default. Some look like other numbers."""
     described = schema.get("fields") if isinstance(schema, dict) else None
     if not (isinstance(described, list) and isinstance(payload, dict)):
         return
@@ -101,7 +101,7 @@ def _revision(value: Any) -> Any:
 
 
 def _action_id(value: Any) -> Any:
-    """5001, 5001.0 and "5001" are one action."""
+    """An action's id as text, so that 5001, 5001.0 and "5001" are one action."""
     value = "" if value is None else _whole(value)
     exact = type(value) is int or (type(value) is float and abs(value) < MAX_EXACT_FLOAT)
     return str(value) if exact else value

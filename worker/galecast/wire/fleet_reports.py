@@ -8,7 +8,7 @@ import numpy as np
 
 from galecast.farm import flags
 from galecast.farm.events import Refusal
-from galecast.fleet.events import BASE_MODEL, BaseForecast, Observed, Report, at_knots
+from galecast.fleet.events import BASE_MODEL, BaseForecast, FarmReport, Observed, at_knots
 from galecast.wire.decode import parse_output
 from galecast.wire.decode_outputs import read_forecast
 from galecast.wire.input_events import period_of
@@ -21,17 +21,20 @@ _OUR_MODEL = msgspec.json.encode(BASE_MODEL)
 
 
 class Envelope(msgspec.Struct, array_like=True):
-    """A tick says that time has passed with nothing to read, and an end that no more will come."""
+    """A record of the fleet's input topic.
+
+    It holds reports; or is a tick, which says that time has passed; or an end, which says that no more will come.
+    """
 
     kind: Literal["reports", "tick", "end"]
-    reports: list[Report] = []
+    reports: list[FarmReport] = []
 
 
 _ENVELOPE = msgspec.msgpack.Decoder(Envelope)
 
 
-def report_of(record: Record, is_observation: bool, period_seconds: int, steps: int) -> Report | None:
-    """None for what a fleet has no use for. What cannot be read is left for the scorer to refuse."""
+def report_of(record: Record, is_observation: bool, period_seconds: int, steps: int) -> FarmReport | None:
+    """A published record as a report, or None if a fleet has no use for it. The scorer refuses unreadable ones."""
     record = record._replace(partition=0)  # It may be from before the topics were given more partitions.
     try:
         if is_observation:
@@ -52,11 +55,19 @@ def report_of(record: Record, is_observation: bool, period_seconds: int, steps: 
     if not np.isfinite(quantiles := at_knots(values, forecast.levels)).all():
         return None
     doubts = sum(bit for bit, name in flags.NAMES.items() if name in forecast.flags)
-    facts = forecast.revision, round(forecast.issued_at.timestamp() * 1000), forecast.capacity_mw, forecast.warming_up
-    return BaseForecast(forecast.farm_id, origin, *facts, doubts, quantiles.tobytes())
+    return BaseForecast(
+        farm_id=forecast.farm_id,
+        period=origin,
+        revision=forecast.revision,
+        issued_at=round(forecast.issued_at.timestamp() * 1000),
+        capacity=forecast.capacity_mw,
+        warming_up=forecast.warming_up,
+        flags=doubts,
+        quantiles=quantiles.tobytes(),
+    )
 
 
-def envelopes(reports: list[Report]) -> Iterator[bytes]:
+def envelopes(reports: list[FarmReport]) -> Iterator[bytes]:
     start, size = 0, 0
     for end, report in enumerate(reports, 1):
         size += REPORT_FRAME_BYTES + (len(report.quantiles) if isinstance(report, BaseForecast) else 0)
@@ -66,7 +77,7 @@ def envelopes(reports: list[Report]) -> Iterator[bytes]:
 
 
 def open_envelope(record: Record) -> tuple[str, Envelope]:
-    """Its fleet, and what it holds."""
+    """The id of a record's fleet, and its envelope."""
     try:
         return (record.key or b"").decode(), _ENVELOPE.decode(record.value or b"")
     except (msgspec.DecodeError, UnicodeError):

@@ -70,7 +70,7 @@ def _from_rises(whole: Ints) -> Floats:
 
 
 def _read_varints(data: memoryview) -> Ints:
-    """Seven bits a byte, lowest first. The top bit says that more follow."""
+    """Decode variable-length integers: seven bits a byte, lowest first, with the top bit set if more follow."""
     octets = np.frombuffer(data, np.uint8).astype(np.int64)
     starts = np.flatnonzero(np.concatenate([[True], octets[:-1] < 0x80]))
     place = np.arange(len(octets)) - np.repeat(starts, np.diff(starts, append=len(octets)))
@@ -79,7 +79,10 @@ def _read_varints(data: memoryview) -> Ints:
 
 @dataclass
 class ForecastMessages:
-    """Rendered only as they are sent, so that the broker works on one farm's while we write the next's."""
+    """One model's forecasts as messages.
+
+    They are rendered only as they are sent, so that the broker works on one farm's while we write the next's.
+    """
 
     farm_id: str
     forecasts: Forecasts

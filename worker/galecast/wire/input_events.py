@@ -1,15 +1,18 @@
 """Input messages to a farm's events. Their types are right, so what is checked is how their fields fit together."""
 
 import math
+from collections.abc import Callable
 from datetime import datetime
+from typing import Any
 
 import numpy as np
 
 from galecast.farm.capacity import LEARN
-from galecast.farm.events import Action, OutlookRun, Piece, Reading, Refusal
+from galecast.farm.events import Action, Event, Interval, OutlookRun, Reading, Refusal
 from galecast.farm.outlooks import Points, first_origin, on_grid
-from galecast.farm.parts import facts_of
-from galecast.wire.messages import CONTROL, Balancing, Metering, Outlook
+from galecast.farm.parts import features_of
+from galecast.farm.rules import Rules
+from galecast.wire.messages import CONTROL, Balancing, Input, Metering, Outlook
 from galecast.wire.records import Record
 
 
@@ -38,7 +41,8 @@ def period_of(start: datetime, period_seconds: int) -> int:
     return int(period)
 
 
-def reading(message: Metering, record: Record, period_seconds: int) -> Reading:
+def reading(message: Metering, record: Record, rules: Rules) -> Reading:
+    period_seconds = rules.period_seconds
     seconds = 60 * message.interval_minutes if message.interval_minutes else period_seconds
     if period_seconds % seconds:
         raise Refusal(
@@ -54,19 +58,27 @@ def reading(message: Metering, record: Record, period_seconds: int) -> Reading:
     period, place = divmod(period_of(message.period_start, seconds), count)
     capacity = LEARN if message.learn_capacity else math.nan if message.capacity_mw is None else message.capacity_mw
     available = math.nan if message.available_mw is None else message.available_mw
-    parts = facts_of(message.parts_mw or ())
-    piece = Piece(place, count) if count > 1 else None
-    fields = period, message.revision, record.timestamp, message.power_mw, capacity, record, available, parts, piece
-    return tuple.__new__(Reading, fields)  # As for a Record: see `record_of`.
+    parts, interval = features_of(message.parts_mw or ()), Interval(place, count) if count > 1 else None
+    return Reading(
+        period, message.revision, record.timestamp, message.power_mw, capacity, record, available, parts, interval
+    )
 
 
-def action(message: Balancing, record: Record, period_seconds: int) -> Action:
-    period, what = period_of(message.period_start, period_seconds), (message.side, message.action_id)
-    return Action(period, message.revision, record.timestamp, *what, message.volume_mwh, record, message.derived)
+def action(message: Balancing, record: Record, rules: Rules) -> Action:
+    return Action(
+        period=period_of(message.period_start, rules.period_seconds),
+        revision=message.revision,
+        arrival=record.timestamp,
+        side=message.side,
+        action_id=message.action_id,
+        volume=message.volume_mwh,
+        record=record,
+        derived=message.derived,
+    )
 
 
-def outlook_run(message: Outlook, record: Record, period_seconds: int, steps: int) -> OutlookRun:
-    points = message.points
+def outlook_run(message: Outlook, record: Record, rules: Rules) -> OutlookRun:
+    points, period_seconds = message.points, rules.period_seconds
     are_starts, is_power = points[0].time is None, points[0].wind_speed_ms is None
     times = [point.period_start if are_starts else point.time for point in points]
     values = [point.power_mw if is_power else point.wind_speed_ms for point in points]
@@ -84,7 +96,17 @@ def outlook_run(message: Outlook, record: Record, period_seconds: int, steps: in
         )
     seconds = np.array([round(time.timestamp()) for time in times if time])
     directions = np.array([point.wind_direction_deg for point in points], float)
-    run = on_grid(available_at, Points(seconds, np.array(values, float), directions, are_starts), period_seconds, steps)
+    run = on_grid(
+        available_at, Points(seconds, np.array(values, float), directions, are_starts), period_seconds, rules.steps
+    )
     return OutlookRun(
         first_origin(available_at, period_seconds), record.timestamp, message.source, is_power, run, record
     )
+
+
+# This is apart from the table of input kinds, because the commands that need only the table should not import Numba.
+TO_EVENT: dict[type[Input], Callable[[Any, Record, Rules], Event]] = {
+    Metering: reading,
+    Balancing: action,
+    Outlook: outlook_run,
+}

@@ -46,12 +46,12 @@ def _byte(text: Bytes, at: int) -> int:
 
 
 @leaf
-def _expect(text: Bytes, at: int, piece: Bytes) -> int:
-    """The place after `piece`. Here and below, a mismatch moves past the end of the text, and stays there."""
-    same = at + len(piece) <= len(text)
-    for i in range(len(piece) if same else 0):
-        same &= text[np.uint64(at + i)] == piece[i]
-    return at + len(piece) if same else len(text) + 1
+def _expect(text: Bytes, at: int, literal: Bytes) -> int:
+    """The place after `literal`. Here and below, a mismatch moves past the end of the text, and stays there."""
+    same = at + len(literal) <= len(text)
+    for i in range(len(literal) if same else 0):
+        same &= text[np.uint64(at + i)] == literal[i]
+    return at + len(literal) if same else len(text) + 1
 
 
 @leaf
@@ -90,13 +90,13 @@ def _number(text: Bytes, at: int) -> tuple[float, int]:
 
 @leaf
 def _digit(text: Bytes, at: int) -> int:
-    """Over 9 if it is no digit. The caller has checked that the text reaches this far."""
+    """The value of the digit at this place, or over 9 if it is no digit. The caller has checked the text's length."""
     return (int(text[np.uint64(at)]) - ZERO) & 0xFF
 
 
 @leaf
 def _megawatts(text: Bytes, at: int) -> tuple[float, int]:
-    """As `_number`, but quicker for the usual one: under 1,000, and to three places."""
+    """Read a number as `_number` does, but more quickly if it is the usual kind: under 1,000, and to three places."""
     if at + 8 > len(text):
         return _number(text, at)
     whole, point = _digit(text, at), at + 1

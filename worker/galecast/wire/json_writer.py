@@ -80,7 +80,7 @@ def _whole(buffer: Bytes, at: int, value: int) -> int:
 
 @inline
 def _megawatts(buffer: Bytes, at: int, value: float) -> int:
-    """To three places. Most values need no division beyond the first, thanks to the table."""
+    """Write a number to three places. Most values need no division beyond the first, thanks to the table."""
     kilowatts = np.uint64(value * 1000 + 0.5)
     whole, part = kilowatts // np.uint64(1000), kilowatts % np.uint64(1000)
     if whole < 1000:
@@ -98,7 +98,7 @@ def _megawatts(buffer: Bytes, at: int, value: float) -> int:
 
 @inline
 def _chance(buffer: Bytes, at: int, value: float) -> int:
-    """To four places."""
+    """Write a probability to four places."""
     digits = int(value * 10_000 + 0.5)
     at = _megawatts(buffer, at, digits // 10 / 1000)
     buffer[at] = ZERO + digits % 10

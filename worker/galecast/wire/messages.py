@@ -79,14 +79,6 @@ class Outlook(Struct, gc=False):
 Input = Metering | Balancing | Outlook
 
 
-class Rerouted(Struct, omit_defaults=True, gc=False):
-    """An input on its way from one worker to another. Internal."""
-
-    metering: Metering | None = None
-    balancing: Balancing | None = None
-    outlook: Outlook | None = None
-
-
 class Step(Struct, gc=False):
     """The forecast of one period. p_zero and p_full are the chances of being within 0.5% of capacity of a bound."""
 

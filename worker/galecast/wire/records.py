@@ -7,6 +7,8 @@ from typing import NamedTuple, Protocol
 
 
 class Record(NamedTuple):
+    """A record that was read from a topic."""
+
     timestamp: int
     topic: str
     partition: int
@@ -32,6 +34,8 @@ class LastRead(NamedTuple):
 
 
 class Values(Protocol):
+    """Records' values, which may be rendered only as they are sent."""
+
     def __len__(self) -> int: ...
     def __iter__(self) -> Iterator[bytes | None]: ...
 

@@ -9,12 +9,11 @@ from typing import Any
 import msgspec
 
 from galecast.wire.dead_letters import REASONS
-from galecast.wire.messages import Balancing, Forecast, Metering, Observation, Outlook
+from galecast.wire.input_kinds import INPUT_KINDS
+from galecast.wire.messages import Forecast, Observation
 
-CHANNELS = {
-    "metering": (Metering, "receive"),
-    "balancing": (Balancing, "receive"),
-    "outlooks": (Outlook, "receive"),
+CHANNELS: dict[str, tuple[type[msgspec.Struct] | None, str]] = {
+    **{kind.name: (kind.message, "receive") for kind in INPUT_KINDS},
     "forecasts": (Forecast, "send"),
     "forecasts.shadow": (Forecast, "send"),
     "forecasts.fleet": (Forecast, "send"),

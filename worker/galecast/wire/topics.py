@@ -5,19 +5,18 @@ from dataclasses import dataclass
 
 from galecast.errors import GalecastError
 from galecast.settings import Settings
+from galecast.wire.input_kinds import INPUT_KINDS
 
 
 @dataclass(frozen=True)
 class Topics:
-    """Iterating gives those that must exist."""
+    """The name of each topic. Iterating gives those that must exist."""
 
-    metering: str
-    balancing: str
+    by_kind: dict[str, str]  # The input topics, by the name of their kind.
     forecasts: str
     shadow: str
     observations: str
     dead_letters: str
-    outlooks: str
     rerouted: str  # Where the worker passes on input that a wrapped key has put on the wrong partition.
     fleet_forecasts: str
     fleet_input: str  # Between the fleet service's two stages.
@@ -26,31 +25,27 @@ class Topics:
     def of(cls, settings: Settings) -> "Topics":
         prefix = settings.topic_prefix
         topics = cls(
-            settings.metering_topic or f"{prefix}.metering",
-            settings.balancing_topic or f"{prefix}.balancing",
+            {kind.name: getattr(settings, f"{kind.name}_topic") or f"{prefix}.{kind.name}" for kind in INPUT_KINDS},
             forecasts=f"{prefix}.forecasts",
             shadow=f"{prefix}.forecasts.shadow",
             observations=f"{prefix}.observations",
             dead_letters=f"{prefix}.dead-letters",
-            outlooks=settings.outlooks_topic or f"{prefix}.outlooks",
             rerouted=f"{prefix}.rerouted",
             fleet_forecasts=f"{prefix}.forecasts.fleet",
             fleet_input=f"{prefix}.fleet-input",
         )
         if len(set(topics.every)) < len(topics.every):
-            raise GalecastError(
-                "two of the topics have one name. Give GALECAST_METERING_TOPIC, GALECAST_BALANCING_TOPIC and "
-                "GALECAST_OUTLOOKS_TOPIC their own."
-            )
+            names = ", ".join(f"GALECAST_{kind.name.upper()}_TOPIC" for kind in INPUT_KINDS)
+            raise GalecastError(f"two of the topics have one name. Give each of {names} its own.")
         return topics
 
     def __iter__(self) -> Iterator[str]:
-        return iter((self.metering, self.balancing, *self.scored, self.dead_letters))
+        return iter((*self.required_inputs, *self.scored, self.dead_letters))
 
     @property
     def optional(self) -> tuple[str, ...]:
-        """A user who may not create topics can do without these."""
-        return self.outlooks, self.rerouted, self.fleet_forecasts, self.fleet_input
+        """The topics that a user who may not create any can do without."""
+        return *self.optional_inputs, self.rerouted, self.fleet_forecasts, self.fleet_input
 
     @property
     def every(self) -> tuple[str, ...]:
@@ -58,13 +53,16 @@ class Topics:
 
     @property
     def all_inputs(self) -> tuple[str, ...]:
-        """In the order that breaks a tie between timestamps."""
-        return self.balancing, self.outlooks, self.metering, self.rerouted
+        """The topics that the worker may read, in the order that breaks a tie between timestamps."""
+        return *self.by_kind.values(), self.rerouted
 
     @property
-    def inputs(self) -> tuple[str, ...]:
-        """Those that must exist."""
-        return self.balancing, self.metering
+    def required_inputs(self) -> tuple[str, ...]:
+        return tuple(self.by_kind[kind.name] for kind in INPUT_KINDS if kind.is_required)
+
+    @property
+    def optional_inputs(self) -> tuple[str, ...]:
+        return tuple(self.by_kind[kind.name] for kind in INPUT_KINDS if not kind.is_required)
 
     @property
     def scored(self) -> tuple[str, ...]:

@@ -12,6 +12,8 @@ Singles = NDArray[np.float32]
 
 
 class Example(NamedTuple):
+    """What the fleet's network was shown for one farm at one origin."""
+
     own: Singles
     neighbours: Singles
     present: Singles  # 1 for each row of `neighbours` that holds one.
@@ -21,7 +23,7 @@ class Example(NamedTuple):
 
 
 def example(arrays: Arrays, farm: int, period: int, outcomes_mw: NDArray[np.float64]) -> Example | None:
-    """Just after the period was run. None if the farm took no part in it."""
+    """A farm's training example, taken just after a period was run. None if the farm took no part in it."""
     ring = period % arrays.origins.shape[1]
     origin, pending = arrays.origins[farm, ring].view(Origin)[0], arrays.pending[farm, ring]
     if origin["period"] != period:

@@ -27,18 +27,18 @@ LAYERS = (
 
 
 def _outputs(layers: Layers, batch: Example) -> Any:
-    """As `network.advise` has them."""
+    """The network's outputs, as `network.advise` computes them."""
     context, neighbour, first, second, head = layers
     made = activated(through(neighbour, batch.neighbours) + through(context, batch.own)[:, None])
-    heed = made[..., POOLED:] ** 2 * batch.present[..., None]
-    heeded = heed / (heed.sum(axis=1, keepdims=True) + network.LEAST_HEED) * made[..., :POOLED]
-    joined = jnp.hstack([batch.own, heeded.sum(axis=1), (heeded * batch.neighbours[..., :1]).sum(axis=1)])
+    attention = made[..., POOLED:] ** 2 * batch.present[..., None]
+    weighted = attention / (attention.sum(axis=1, keepdims=True) + network.LEAST_ATTENTION) * made[..., :POOLED]
+    joined = jnp.hstack([batch.own, weighted.sum(axis=1), (weighted * batch.neighbours[..., :1]).sum(axis=1)])
     summary = activated(through(second, activated(through(first, joined))))
     return through(head, summary).reshape(-1, HEADS, network.OUTPUTS, 1)
 
 
 def _loss(layers: Layers, batch: Example) -> Any:
-    """Of the quantiles that `refine` would give, if it trusted the network alone and in full."""
+    """The pinball loss of the quantiles that `refine` would give, if it trusted the network alone and in full."""
     outputs, given = _outputs(layers, batch), batch.quantiles
     median, unit = (
         given[..., MIDDLE, None],

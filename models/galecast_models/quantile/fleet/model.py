@@ -38,7 +38,7 @@ BEYOND_BOUND, LEAST_DISTANCE = 0.2, 0.005
 
 @inline
 def _unclip(quantiles: Floats) -> None:
-    """Published quantiles stop at the bounds. Carry them on, so that a shift does not lift a whole mass as one."""
+    """Extend published quantiles beyond the bounds at which they stop, so that a shift does not lift a mass as one."""
     low, high = 0, KNOTS - 1
     while low < KNOTS - 1 and quantiles[low] <= 0:
         low += 1

@@ -1,7 +1,7 @@
 """A small network for what the ridge cannot see: which neighbours matter now, and how they change the spread.
 
-Every farm shares it, and it never changes. One layer looks at each neighbour alike and says how much to heed it, so
-their number and order do not matter. What it makes of them is pooled, and passes through two more layers.
+Every farm shares it, and it never changes. One layer looks at each neighbour alike and says how much attention it
+gets, so their number and order do not matter. What it makes of them is pooled, and passes through two more layers.
 """
 
 import json
@@ -30,8 +30,8 @@ from galecast_models.quantile.fleet.state import (
 from galecast_models.quantile.network import HEADS, activate, layer
 from galecast_models.quantile.refine import HIGH, LOW, MIDDLE
 
-POOLED, HIDDEN, SUMMARY = 20, 48, 32  # The layers' widths. The first has one more output, for how much to heed.
-LEAST_HEED = 0.5  # Added to the pool's divisor, so that neighbours who all matter little give little.
+POOLED, HIDDEN, SUMMARY = 20, 48, 32  # The layers' widths. The first has one more output, for the attention.
+LEAST_ATTENTION = 0.5  # Added to the pool's divisor, so that neighbours who all matter little give little.
 SHIFT, GAIN, SCALE = range(3)  # A step's outputs. The gain is on the ridge's shift, and the scale is a logarithm.
 OUTPUTS, MAX_OUTPUT = 3, 2.0
 
@@ -132,18 +132,18 @@ def describe(
 def advise(own: Floats, neighbours: Floats, pending: Floats) -> None:
     """Write each pending step's network_shift and network_scale."""
     context, made = np.empty(POOLED + 1), np.empty(POOLED + 1)
-    joined, total_heed = np.zeros(OWN_INPUTS + 2 * POOLED), LEAST_HEED
+    joined, total_attention = np.zeros(OWN_INPUTS + 2 * POOLED), LEAST_ATTENTION
     layer(CONTEXT_LAYER, own, context)
     for row in neighbours:
         layer(NEIGHBOUR_LAYER, row, made)
         made += context
         activate(made)
-        heed = made[POOLED] ** 2
-        total_heed += heed
+        attention = made[POOLED] ** 2
+        total_attention += attention
         for j in range(POOLED):
-            joined[OWN_INPUTS + j] += heed * made[j]
-            joined[OWN_INPUTS + POOLED + j] += heed * made[j] * row[0]  # Signed by its surprise.
-    joined /= total_heed
+            joined[OWN_INPUTS + j] += attention * made[j]
+            joined[OWN_INPUTS + POOLED + j] += attention * made[j] * row[0]  # Signed by its surprise.
+    joined /= total_attention
     joined[:OWN_INPUTS] = own
     hidden, summary, outputs = np.empty(HIDDEN), np.empty(SUMMARY), np.empty(HEADS * OUTPUTS)
     layer(FIRST_LAYER, joined, hidden)

@@ -144,7 +144,10 @@ def _cholesky(matrix: Floats) -> Floats:
 
 @kernel
 def solve(squares: Floats, by_step: Floats, width: int) -> None:
-    """Steps 1, 2 to 3, 4 to 7 and so on each share a ridge, and so a factorisation."""
+    """Solve a farm's ridge regressions.
+
+    Steps 1, 2 to 3, 4 to 7 and so on each share a ridge, and so a factorisation.
+    """
     decay = 0.5 ** (SOLVE_DAYS / HALF_LIFE_DAYS)
     squares *= decay
     matrix = np.empty((width, width))

@@ -99,7 +99,7 @@ Pending = np.dtype(
 
 
 class Arrays(NamedTuple):
-    """Each has a row for each farm."""
+    """A fleet's learned state. Each array has a row for each farm."""
 
     tracks: Floats  # A Track.
     neighbours: Ints  # Rows of these arrays, with no gaps, and then -1.
@@ -138,7 +138,7 @@ _DIAGONAL = np.flatnonzero(_ROW == _COLUMN)
 
 
 def set_neighbour(arrays: Arrays, farm: int, place: int, neighbour: int) -> None:
-    """Forget what was learned of the one before."""
+    """Put another farm in a neighbour's place, and forget what was learned of the one before."""
     slot = FIRST_NEIGHBOUR + place
     inputs = slice(slot * INPUTS, (slot + 1) * INPUTS)
     arrays.neighbours[farm, place] = neighbour

@@ -1,0 +1,326 @@
+"""`online-quantile`: `history-only`, refined by a farm's finer readings and outlooks at the steps that have either.
+
+`history-only` learns underneath as if they did not exist, so a step that has neither gets exactly its forecast.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from galecast_models.base import (
+    FIRST_THIRD,
+    LAST_PART,
+    LAST_THIRD,
+    MARGIN,
+    PART_CHANGE,
+    PART_FEATURES,
+    Covariates,
+    Floats,
+    NewReadings,
+    Record,
+    Series,
+    State,
+    clip,
+    floats_in,
+)
+from galecast_models.compiler import inline, kernel
+from galecast_models.model import Model, drive
+from galecast_models.quantile import curve, features, history_only, knots, refine
+from galecast_models.quantile.history_only import HISTORY_ONLY
+from galecast_models.quantile.knots import KNOTS
+from galecast_models.quantile.refine import OWN_SCALES, stretch
+
+CURVE = "curve "  # Begins the name of a source's array.
+SOURCE_PREFERENCE = 4  # Sources are averaged with weights of their squared error to minus this power.
+ERROR_RATES = (0.3, 0.03)
+IDLE_UNIT = 0.3  # A forecast that is narrower than this share of the usual is of a farm at a bound, or stopped.
+PART_SPREAD, OUTLOOK_SPREAD, SMALL_SPREAD = 0.7, 0.3, 0.03  # Of the weights, before anything is learned.
+DRIFT_DAYS = 3000.0  # In this time, the weights may wander by that much again.
+
+# On the stretched scale, as is all below. "Expected" is the power that the outlooks mean.
+Regressors = np.dtype(
+    [
+        ("last_part", "f8"),
+        ("last_third", "f8"),
+        ("first_third", "f8"),
+        ("last_part_before", "f8"),
+        ("median_move", "f8"),  # From the newest reading.
+        ("move_with_parts", "f8"),
+        ("toward_expected", "f8"),
+        ("toward_expected_if_running", "f8"),
+        ("far_from_expected", "f8"),
+        ("expected_change", "f8"),
+        ("expected_change_if_running", "f8"),
+        ("slopes", "f8", 2),
+        ("bends", "f8", 2),
+        ("slopes_now", "f8", 2),
+        ("errors", "f8", len(ERROR_RATES)),
+        ("level", "f8"),
+        ("day", "f8", 2),
+        ("constant", "f8"),
+    ],
+    align=True,
+)
+Scales = np.dtype(
+    [
+        ("own", "f8", OWN_SCALES),
+        ("has_parts", "f8"),
+        ("part_change", "f8"),
+        ("last_part", "f8"),
+        ("expected_change", "f8"),
+        ("expected_slope", "f8"),
+        ("expected_level", "f8"),
+        ("error_now", "f8"),
+    ],
+    align=True,
+)
+REGRESSORS, SCALES = floats_in(Regressors), floats_in(Scales)
+PART_REGRESSORS, SMALL_REGRESSORS = 6, 4  # The first, and the last.
+# The spread is far narrower with an outlook, so a step learns apart for the times when it has finer readings alone.
+Refinement = refine.record_type(REGRESSORS, SCALES - OWN_SCALES)
+PartsRefinement = refine.record_type(PART_REGRESSORS, SCALES - OWN_SCALES)
+Step = np.dtype([("with_outlook", Refinement), ("parts_alone", PartsRefinement)], align=True)
+SPREADS = np.full(REGRESSORS, OUTLOOK_SPREAD)
+SPREADS[:PART_REGRESSORS], SPREADS[-SMALL_REGRESSORS:] = PART_SPREAD, SMALL_SPREAD
+
+# What was known at a recent origin. In the ring, each is followed by its expected power for the periods around it.
+Known = np.dtype(
+    [
+        ("period", "f8"),
+        ("now", "f8"),
+        ("last_part", "f8"),  # NaN if it has no finer readings.
+        ("last_third", "f8"),
+        ("first_third", "f8"),
+        ("part_change", "f8"),
+        ("last_part_before", "f8"),
+        ("errors", "f8", len(ERROR_RATES)),  # Moving averages of power less expected power.
+    ],
+    align=True,
+)
+KNOWN = floats_in(Known)
+
+
+def _new_steps(count: int) -> Floats:
+    state = np.zeros((count, floats_in(Step)))
+    steps = state.view(Step)
+    steps["with_outlook"]["covariance"] = np.diag(SPREADS**2)
+    steps["parts_alone"]["covariance"] = np.diag(SPREADS[:PART_REGRESSORS] ** 2)
+    return state
+
+
+class Arrays(NamedTuple):
+    """A state's arrays, and the covariates of the series' rows from `first` on, as the kernels take them."""
+
+    shared: Floats
+    by_step: Floats
+    refinements: Floats  # One Step for each step.
+    ring: Floats  # One slot for each recent origin.
+    newest: Floats  # The Known of the newest reading.
+    first: int
+    parts: Floats
+    expected: Floats  # Indexed by row and by the periods around it, as a share of capacity.
+
+
+def _make_room(state: State) -> None:
+    """Add the arrays that covariates need, or fit them to a changed horizon."""
+    arrays, steps = state.by_name, state.steps
+    if len(have := arrays.get("steps", ())) < steps:
+        arrays["steps"] = np.vstack((*have, _new_steps(steps - len(have))))
+    if len(arrays.get("ring", ())) != steps:
+        arrays["ring"] = np.zeros((steps, KNOWN + steps + 1 + 2 * MARGIN))
+        arrays["newest"] = np.zeros(KNOWN)
+
+
+def _update_curves(state: State, readings: Series, covariates: Covariates) -> Floats:
+    """Teach each source's power curve, and return the power that the outlooks expect around each reading.
+
+    It is an average over the sources, in which the ones that have lately been better count for more.
+    """
+    arrays = state.by_name
+    total, weight = np.zeros((2, len(readings.period), state.steps + 1 + 2 * MARGIN))
+    for source, is_power, points in covariates.outlooks:
+        prior = curve.PRIORS[is_power]
+        if (name := f"{CURVE}{'power' if is_power else 'speed'} {source}") not in arrays:
+            arrays[name] = prior.copy()
+        expected, errors = curve.update(arrays[name], prior, is_power, readings, points)
+        trust, is_known = np.maximum(errors, 1e-4)[:, None] ** -SOURCE_PREFERENCE, ~np.isnan(expected)
+        np.add(total, trust * expected, out=total, where=is_known)
+        np.add(weight, trust, out=weight, where=is_known)
+    oldest = readings.period[-1] - curve.FORGOTTEN_DAYS * readings.periods_per_day
+    for name in [name for name in arrays if name.startswith(CURVE) and curve.seen_at(arrays[name]) < oldest]:
+        del arrays[name]
+    return np.divide(total, weight, out=np.full_like(total, np.nan), where=weight > 0)
+
+
+@inline
+def _note(known: Record, origin: Record, size: float, parts: Floats, expected_now: float) -> None:
+    """Bring what is known up to this origin."""
+    now, adjacent = stretch(origin.x), known.period == origin.period - 1
+    before = known.now + known.last_part - now
+    known.last_part_before = before if adjacent and not math.isnan(before) else 0.0
+    known.period, known.now = origin.period, now
+    known.last_part = math.nan
+    if not math.isnan(parts[LAST_PART]):
+        known.last_part = stretch(clip(origin.x + parts[LAST_PART] / size, 0, 1)) - now
+        known.last_third = stretch(clip(origin.x + parts[LAST_THIRD] / size, 0, 1)) - now
+        known.first_third = stretch(clip(origin.x + parts[FIRST_THIRD] / size, 0, 1)) - now
+        known.part_change = min(parts[PART_CHANGE] / size, 1.0) / features.room_at(origin.x)
+    for i in range(len(ERROR_RATES)):
+        error = 0.0 if math.isnan(expected_now) else now - stretch(expected_now)
+        known.errors[i] += ERROR_RATES[i] * (error - known.errors[i])
+
+
+@inline
+def _or(value: float, otherwise: float) -> float:
+    return otherwise if math.isnan(value) else value
+
+
+@inline
+def _describe_parts(known: Record, median: float, unit: float, x: Record, s: Record) -> None:
+    x.last_part, x.last_third, x.first_third = known.last_part, known.last_third, known.first_third
+    x.last_part_before = known.last_part_before
+    x.move_with_parts = median - known.now
+    s.has_parts = 0.5
+    s.part_change = math.log(0.15 + known.part_change / unit) + 0.5
+    s.last_part = 2 * math.log(1 + abs(known.last_part) / unit) - 0.5
+
+
+@inline
+def _describe_outlook(
+    known: Record, expected: Floats, h: int, median: float, unit: float, x: Record, s: Record
+) -> None:
+    at, usual = MARGIN + h + 1, refine.usual_unit(h)
+    then = expected[at]
+    now = _or(expected[MARGIN], known.now)
+    running = unit / (unit + IDLE_UNIT * usual) - 0.7
+    x.median_move = median - known.now
+    x.toward_expected = then - median
+    x.toward_expected_if_running = running * (then - median)
+    x.far_from_expected = (then - median) * abs(then - median)
+    x.expected_change = then - now
+    x.expected_change_if_running = running * (then - now)
+    for i, reach in enumerate((1, MARGIN)):
+        before, after = _or(expected[at - reach], then), _or(expected[at + reach], then)
+        x.slopes[i] = (after - before) / 2
+        x.bends[i] = (after + before) / 2 - then
+    x.slopes_now[0] = _or(expected[MARGIN + 1], now) - now
+    x.slopes_now[1] = _or(expected[0], now) - now
+    x.errors[:] = known.errors
+    x.level, x.constant = then, 1.0
+    s.expected_change = 1.5 * math.log(1 + abs(then - now) / usual) - 0.7
+    s.expected_slope = 1.5 * math.log(1 + (abs(x.slopes[1]) + abs(x.bends[1])) / refine.USUAL_UNIT) - 1
+    s.expected_level = then
+    s.error_now = 3 * abs(known.now - now) - 0.5
+
+
+@kernel
+def _describe(slot: Floats, h: int, time_of_day: float, quantiles: Floats, regressors: Floats, scales: Floats) -> int:
+    """Fill the regressors for step h + 1, and say how many are in use. If any are, the quantiles are stretched."""
+    known, expected = slot[:KNOWN].view(Known)[0], slot[KNOWN:]
+    has_parts, has_outlook = not math.isnan(known.last_part), not math.isnan(expected[MARGIN + h + 1])
+    if not (has_parts or has_outlook):
+        return 0
+    regressors[:], scales[:] = 0.0, 0.0
+    x, s = regressors.view(Regressors)[0], scales.view(Scales)[0]
+    knots.sort(quantiles)
+    median, unit = refine.begin(quantiles)
+    if has_parts:
+        _describe_parts(known, median, unit, x, s)
+    if not has_outlook:
+        return PART_REGRESSORS
+    _describe_outlook(known, expected, h, median, unit, x, s)
+    x.day[0], x.day[1] = math.sin(2 * math.pi * time_of_day), math.cos(2 * math.pi * time_of_day)
+    return REGRESSORS
+
+
+@inline
+def _update_refinements(state: Arrays, series: Series, row: int) -> None:
+    """Learn from each earlier origin that had covariates, how far off `history-only` was for this reading."""
+    rows, refinements = (
+        history_only.views_of(state.shared, state.by_step).rows,
+        state.refinements.reshape(-1).view(Step),
+    )
+    period, per_day = series.period[row], series.periods_per_day
+    quantiles, x, s, gain = np.empty(KNOTS), np.empty(REGRESSORS), np.empty(SCALES), np.empty(REGRESSORS)
+    drift = 1 / (DRIFT_DAYS * per_day)
+    for h in range(len(rows)):
+        slot = history_only.origin_slot(rows, period, h)
+        if slot < 0 or not _holds(state.ring[slot], period - h - 1):
+            continue
+        past, step = rows[slot].origin, refinements[h]
+        outcome = clip(series.power[row] / past.capacity, 0, 1)
+        history_only.knot_quantiles(rows[h].corrections, past, h, quantiles)
+        used = _describe(state.ring[slot], h, period % per_day / per_day, quantiles, x, s)
+        if used == REGRESSORS:
+            refine.learn(step.with_outlook, h, x, s, quantiles, outcome, gain)
+            refine.drift(step.with_outlook, SPREADS, drift)
+        elif used:
+            refine.learn(step.parts_alone, h, x[:used], s, quantiles, outcome, gain)
+            refine.drift(step.parts_alone, SPREADS, drift)
+
+
+@inline
+def _holds(slot: Floats, period: int) -> bool:
+    """Whether a slot of the ring holds this origin."""
+    return bool(slot[:KNOWN].view(Known)[0].period == period)
+
+
+@inline
+def update(state: Arrays, series: Series, row: int) -> None:
+    _update_refinements(state, series, row)
+    history = history_only.views_of(state.shared, state.by_step)
+    history_only.update(history, series, row)
+    slot = series.period[row] % len(state.ring)
+    parts, expected = state.parts[row - state.first], state.expected[row - state.first]
+    _note(state.newest.view(Known)[0], history.rows[slot].origin, series.capacity[row], parts, expected[MARGIN])
+    state.ring[slot, :KNOWN] = state.newest
+    for column, share in enumerate(expected):
+        state.ring[slot, KNOWN + column] = share if math.isnan(share) else stretch(share)
+
+
+@inline
+def predict(state: Arrays, series: Series, row: int, z: Floats, out: Floats) -> None:
+    rows, refinements = (
+        history_only.views_of(state.shared, state.by_step).rows,
+        state.refinements.reshape(-1).view(Step),
+    )
+    period, per_day = series.period[row], series.periods_per_day
+    quantiles, x, s = np.empty(KNOTS), np.empty(REGRESSORS), np.empty(SCALES)
+    below, beyond = knots.place_levels(z)
+    slot = period % len(rows)
+    for h in range(len(out)):
+        history_only.knot_quantiles(rows[h].corrections, rows[slot].origin, h, quantiles)
+        used = _describe(state.ring[slot], h, (period + h + 1) % per_day / per_day, quantiles, x, s)
+        if used == REGRESSORS:
+            refine.apply(refinements[h].with_outlook, h, x, s, quantiles)
+        elif used:
+            refine.apply(refinements[h].parts_alone, h, x[:used], s, quantiles)
+        if used:
+            refine.finish(quantiles)
+        knots.write(quantiles, below, beyond, out[h])
+
+
+@kernel
+def _run(state: Arrays, series: Series, z: Floats, out: Floats) -> None:
+    drive(update, predict, state, series, state.first, z, out)
+
+
+class OnlineQuantile(Model):
+    """A model that runs as `history-only` until a farm first has covariates, and so costs no more until then."""
+
+    def _drive(self, state: State, readings: NewReadings, z: Floats, out: Floats) -> None:
+        if not (readings.covariates or state.by_name):
+            return super()._drive(state, readings, z, out)
+        series, first, covariates = readings
+        covariates = covariates or Covariates(np.full((readings.size, PART_FEATURES), np.nan), [])
+        expected = np.zeros((0, 0))
+        if readings.size:
+            _make_room(state)
+            expected = _update_curves(state, series.rows(first, len(series.period)), covariates)
+        refinements, ring, newest = (state.by_name[name] for name in ("steps", "ring", "newest"))
+        arrays = Arrays(state.shared, state.by_step, refinements, ring, newest, first, covariates.parts, expected)
+        _run(arrays, series, z, out)
+
+
+ONLINE_QUANTILE = OnlineQuantile("online-quantile", HISTORY_ONLY.start, HISTORY_ONLY.run, HISTORY_ONLY.describe)

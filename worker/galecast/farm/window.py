@@ -1,0 +1,227 @@
+"""A farm's revision window: the readings, actions and outlooks of the periods that a late record can still change."""
+
+import zlib
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from galecast.farm import readings
+from galecast.farm.actions import Actions, Lateness, curtailed_before, key_of, signed, volumes
+from galecast.farm.events import NEVER, Action, Event, OutlookRun, Reading, Refusal
+from galecast.farm.outlooks import MAX_SOURCES, Outlooks
+from galecast.farm.parts import Gatherer
+from galecast.farm.readings import COLUMNS, CORRECTED, METERED, PERIOD, PUBLISHED, REVISION
+from galecast.farm.rules import Rules
+from galecast_models.base import Floats, Ints
+
+# Moving the window's start rewrites the bulk of a checkpoint, so it moves only once in this many periods.
+STRIDE = 48
+_NO_ROWS = np.zeros((0, COLUMNS))
+
+
+class Cause(Enum):
+    """Why what is known of a farm has changed."""
+
+    NEW_READINGS = auto()  # One or more periods after the newest.
+    LATE_READING = auto()  # The first for a period that later ones have passed.
+    REVISION = auto()  # An action, or another reading, for a period that had a reading.
+    LATE_OUTLOOK = auto()  # A run that was available before the newest period had ended.
+
+
+class Change(NamedTuple):
+    """What one late event, or several new readings in a row, did to the window."""
+
+    cause: Cause
+    period: int  # The earliest that it affects.
+    rows: Floats  # The readings that are new or changed.
+    arrivals: Ints  # One for each new reading, or the late event's.
+    curtailed: int | None  # The period that was curtailed, if the readings after it still wait for their actions.
+
+
+@dataclass
+class RevisionWindow:
+    """It records events, says what each one changed, and forgets the periods that have become final."""
+
+    farm_id: str
+    rules: Rules
+    start: int = NEVER  # The periods before this one are final.
+    rows: Floats = field(default_factory=_NO_ROWS.copy)
+    actions: Actions = field(default_factory=dict)
+    outlooks: Outlooks = field(default_factory=Outlooks)
+    gatherer: Gatherer = field(default_factory=Gatherer)
+    lateness: Lateness = field(default_factory=Lateness)  # It depends on the order of arrival, so no model sees it.
+    newest_arrival: int = 0  # When the newest period's reading first came.
+
+    def __post_init__(self) -> None:
+        self.newest = int(self.rows[-1, PERIOD]) if len(self.rows) else NEVER
+        self.action_count = sum(map(len, self.actions.values()))
+        self.actions_changed = self.outlooks_changed = True  # Since the last checkpoint.
+        self._new: list[Reading] = []  # New readings that are not among the rows yet.
+
+    @property
+    def oldest_accepted(self) -> int:
+        return max(self.newest - self.rules.window, self.start)
+
+    @property
+    def next_start(self) -> int:
+        """The period that the start may move on to. Farms differ in phase, which spreads out their large writes."""
+        oldest = self.newest - self.rules.window
+        return oldest - (oldest + zlib.crc32(self.farm_id.encode())) % STRIDE
+
+    def record(self, events: Iterable[Event], refused: list[tuple[Event, Refusal]]) -> Iterator[Change]:
+        """Take events in, and yield each change as it is made. The caller learns it before asking for the next.
+
+        New readings in a row are yielded together, because they are far quicker to learn at once.
+        """
+        for event in events:
+            try:
+                for each in self._in_whole_periods(event):
+                    if isinstance(each, Reading) and each.period > max(self.newest, self.start - 1):
+                        self.newest, self.newest_arrival = each.period, each.arrival
+                        self._new.append(each)
+                        if (curtailed := self._curtailed()) is not None:
+                            yield from self._add_new(curtailed)
+                        continue
+                    if self._must_follow_new_readings(each):
+                        yield from self._add_new()
+                    if change := self._record_out_of_turn(each):
+                        yield change
+            except Refusal as refusal:
+                refused.append((event, refusal))
+        yield from self._add_new()
+
+    def append(self, rows: Floats, arrivals: Ints, curtailed: int | None = None) -> Iterator[Change]:
+        """Add the corrected rows of new periods, and yield the changes.
+
+        The rows before the next start are a change of their own, so that the farm can keep what it has learned by then.
+        """
+        self.newest = int(rows[-1, PERIOD])
+        final = len(readings.between(rows, NEVER, self.next_start))
+        for part, its_curtailed in ((slice(0, final), None), (slice(final, None), curtailed)):
+            if len(added := rows[part]):
+                self.rows = np.concatenate((self.rows, added))
+                yield Change(Cause.NEW_READINGS, int(added[0, PERIOD]), added, arrivals[part], its_curtailed)
+
+    def forget_before(self, period: int) -> None:
+        """Move the start on to this period."""
+        self.start, self.rows = period, readings.between(self.rows, period).copy()
+        for final in [each for each in self.actions if each < period]:
+            self.action_count -= len(self.actions.pop(final))
+            self.actions_changed = True
+        self.outlooks_changed |= self.outlooks.forget_before(period, self.rules.period_seconds)
+
+    def _in_whole_periods(self, event: Event) -> Iterable[Event]:
+        """The event itself; or, on a farm that sends finer readings, the periods' readings that it completes."""
+        gatherer = self.gatherer
+        if not (isinstance(event, Reading) and (event.interval or gatherer.periods)):
+            return (event,)
+        if event.interval:
+            self._refuse_before(max(self.oldest_accepted, gatherer.closed - self.rules.window), event)
+        completed = gatherer.take(event)
+        gatherer.forget_before(gatherer.closed - self.rules.window)
+        return completed
+
+    def _must_follow_new_readings(self, event: Event) -> bool:
+        """Whether the new readings have to be learned first: if the event changes them, or needs the room they free."""
+        if event.period <= self.newest:
+            return True
+        if isinstance(event, OutlookRun):
+            return not self.outlooks.has_room(event.source, self.rules.max_outlooks)
+        return self.action_count >= self.rules.max_actions
+
+    def _add_new(self, curtailed: int | None = None) -> Iterator[Change]:
+        new, self._new = self._new, []
+        if new:
+            rows = self._corrected(readings.from_events(new))
+            yield from self.append(rows, np.array([reading.arrival for reading in new]), curtailed)
+
+    def _record_out_of_turn(self, event: Event) -> Change | None:
+        """Record any event but a new period's reading. Returns None if nothing that was learned has changed."""
+        self._refuse_before(self.oldest_accepted, event)
+        if isinstance(event, Reading):
+            return self._record_late_reading(event)
+        if isinstance(event, Action):
+            return self._record_action(event)
+        return self._record_outlook(event)
+
+    def _record_late_reading(self, reading: Reading) -> Change | None:
+        new, old = self._corrected(readings.from_events([reading])), self._row_of(reading.period)
+        if not len(old):
+            self.rows = np.insert(self.rows, self.rows[:, PERIOD].searchsorted(reading.period), new, axis=0)
+            return self._late_change(Cause.LATE_READING, reading, new)
+        if reading.revision < old[0, REVISION]:
+            return None
+        new[0, PUBLISHED] = old[0, PUBLISHED]
+        is_same = np.array_equal(new[0, METERED:], old[0, METERED:], equal_nan=True)
+        old[:] = new
+        return None if is_same else self._revision(reading, old)
+
+    def _record_action(self, action: Action) -> Change | None:
+        key = key_of(action.side, action.action_id, action.derived)
+        held = self.actions.get(action.period, {}).get(key)
+        if held is None and self.action_count >= self.rules.max_actions:
+            raise Refusal(
+                "too_many_actions",
+                f"This farm already holds {self.action_count} actions. Send the readings that they wait for, "
+                "or raise GALECAST_MAX_ACTIONS_PER_FARM; then run `galecast rebuild`.",
+            )
+        if action.period not in self.actions:
+            self.lateness.note(action.period, self.newest)
+        if held is None or action.revision >= held[0]:
+            self.actions.setdefault(action.period, {})[key] = (action.revision, signed(action.side, action.volume))
+            self.action_count += held is None
+            self.actions_changed = True
+        if action.period > self.newest or not len(row := self._row_of(action.period)):
+            return None
+        before = row[0, CORRECTED]
+        return None if self._corrected(row)[0, CORRECTED] == before else self._revision(action, row)
+
+    def _record_outlook(self, event: OutlookRun) -> Change | None:
+        outlooks = self.outlooks
+        held = outlooks.find(event.source, event.run.available_at)
+        if held == event.run:
+            return None
+        if not (held or outlooks.has_room(event.source, self.rules.max_outlooks)):
+            raise Refusal(
+                "too_many_outlooks",
+                f"This farm holds {len(outlooks)} runs from {len(outlooks.runs)} of at most {MAX_SOURCES} sources. "
+                "Send the readings that they wait for, or raise GALECAST_MAX_OUTLOOKS_PER_FARM; then run "
+                "`galecast rebuild`.",
+            )
+        outlooks.put(event.source, event.run)
+        self.outlooks_changed = True
+        return self._late_change(Cause.LATE_OUTLOOK, event, _NO_ROWS) if event.period <= self.newest else None
+
+    def _revision(self, event: Event, row: Floats) -> Change:
+        row[0, PUBLISHED] += 1
+        return self._late_change(Cause.REVISION, event, row.copy())
+
+    def _late_change(self, cause: Cause, event: Event, rows: Floats) -> Change:
+        return Change(cause, event.period, rows, np.array([event.arrival]), self._curtailed())
+
+    def _row_of(self, period: int) -> Floats:
+        """A view of the period's row, which is empty if the period has no reading."""
+        return readings.between(self.rows, period, period + 1)
+
+    def _corrected(self, rows: Floats) -> Floats:
+        """These rows, corrected in place for the actions that are held."""
+        periods = rows[:, PERIOD].astype(int).tolist()
+        held = {period: volumes(self.actions[period]) for period in periods if period in self.actions}
+        readings.correct(rows, held, self.rules.period_seconds)
+        return rows
+
+    def _curtailed(self) -> int | None:
+        if not self.actions:
+            return None
+        return curtailed_before(self.actions, self.newest, self.lateness.periods(self.rules.period_seconds))
+
+    def _refuse_before(self, oldest: int, event: Event) -> None:
+        if event.period < oldest:
+            raise Refusal(
+                "too_late",
+                f"The revision window for this farm starts at {self.rules.start_of(oldest).isoformat()}. The record is "
+                "still on its topic: run `galecast rebuild` to learn from it.",
+            )

@@ -1,0 +1,1 @@
+"""The formats that Elexon and NESO publish."""

@@ -1,0 +1,33 @@
+"""The reader's options as keywords, for type checkers. `make schemas` writes this file from `options.py`."""
+
+from pathlib import Path
+from typing import Literal, TypedDict
+
+
+class Keywords(TypedDict, total=False):
+    """What a table cannot say about itself: the options of `galecast ingest`, with _ for -."""
+
+    farm_column: str
+    time_column: str
+    value_column: str
+    farm_id: str
+    unit: Literal["W", "kW", "MW", "Wh", "kWh", "MWh"]
+    timezone: str
+    stamp: Literal["start", "end"]
+    side: Literal["bid", "offer"]
+    date_order: Literal["dmy", "mdy"]
+    decimal: Literal["point", "comma"]
+    interval: int
+    encoding: str
+    skip_repeated_hour: bool
+    register: str | Path
+    mapping: str | Path
+    sum: str
+    missing: Literal["gap", "zero", "scale"]
+    where: list[str]
+    sheet: str
+    values: Literal["interval", "counter"]
+    flip_sign: bool
+    mixed_intervals: bool
+    repeats: Literal["last"]
+    max_unpacked_mb: int

@@ -1,0 +1,133 @@
+"""What a column's header says."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from galecast.ingest.options import ReadOptions
+from galecast.ingest.tables.table import bare_name
+
+FARMS = (
+    *("farm_id", "farm", "farm_name", "wind_farm", "site", "site_id", "site_name"),
+    *("asset", "asset_id", "plant", "station", "unit_id", "bm_unit", "name"),
+)
+METERS = ("mpan", "nmi", "meter_id", "meter")  # These name the farm only if nothing else does.
+GB_PERIODS = ("settlementPeriod", "SP")
+PERIODS = (*GB_PERIODS, "trading_period", "TP", "period")
+
+_TIME = re.compile(
+    r"(period|interval|halfhour|hour|local|utc|settlement|trading|delivery|reading)?(?P<a>start|begin|end|from|to)?"
+    r"(ing|ning)?(?P<what>timestamp|dateandtime|datetime|date|time|ts|mtu)?(?P<b>start|end|from|to)?(utc|gmt|local)?"
+)
+_STAMPS = {"start": "start", "begin": "start", "from": "start", "end": "end", "to": "end"}
+_ZONE_NOTE = re.compile(r"(?i)[(\[][^)\]]*[)\]]|(utc|gmt) ?[-+]\d[\d:]*|\b(gmt/bst|cet/cest|cet)\b")
+_OFFSET = re.compile(r"(?i)(?:utc|gmt) ?([-+\u2212])(\d\d?)(?::?(\d\d))?")
+_QUANTITY = re.compile(
+    r"(metered|mean|average|avg|net|active|actual)*(power|output|generation|energy|production|export|value|volume)?"
+)
+_UNIT_AT_END = re.compile(r"(?i)(?:^|[\s_(\[]+|(?-i:(?<=[a-z])(?=[kKM]W)))([km] ?w ?h?)[)\]]?$")
+# A bare W could be West.
+_UNIT_ELSEWHERE = re.compile(r"(?i)\s*[(\[]([km]? ?w ?h?)[)\]]|(?:(?<=power)|(?<=energy))[ _](wh?)$")
+_UNITS = {unit.lower(): unit for unit in ("W", "kW", "MW", "Wh", "kWh", "MWh")}
+_OTHER_QUANTITY = re.compile(
+    r"\b(speed|windspeed|direction|dir|ws|wd|[uv]\d+|temp|temperature|pressure|humidity|pitch|yaw|rpm|rotor|nacelle"
+    r"|voltage|current|reactive|apparent|frequency|availability|available|setpoint|set point|potential|theoretical"
+    r"|expected|forecast|capacity|curtailed|curtailment|lost|import|price|status|state|flag|quality|count"
+    r"|maximum|minimum|max|min|std|stdev|id|zoneid|index|unnamed)\b"
+)
+_OTHER_UNIT = re.compile(r"(?i)[(\[] ?(m/s|km/h|mph|deg\w*|°\w?|%|rpm|hz|k?v|a|[km]?va[rh]*|hpa|eur.*|gbp.*) ?[)\]]")
+_VOLUME = re.compile(r"\b(boa|boav|bids?|offers?|volume|accepted|curtail\w*|constrain\w*)\b")
+_TURBINE = re.compile(r"(?i)(wtg?|wea|wec|t|turbine)[ _-]?\d+\b")
+_SLOT_NUMBER = re.compile(r"(tp|sp|hh|he|p|h|period|hour|interval)?(\d{1,3})")
+_SLOT_TIME = re.compile(r"(?:(1899-12-3\d|1900-01-01)[ T])?(\d\d?):(\d\d)(?::00)?(\s*[-\u2013]\s*\d\d?:\d\d)?")
+
+
+class TimeHeader(NamedTuple):
+    """What a time column's header says of its times."""
+
+    stamp: str  # start, end, or empty.
+    what: str  # Such as date or time.
+
+
+def time_like(header: str) -> TimeHeader | None:
+    for text in (header, _ZONE_NOTE.sub("", header)):
+        if (match := _TIME.fullmatch(bare_name(text))) and (match["a"] or match["what"]):
+            return TimeHeader(_STAMPS.get(match["a"] or match["b"], ""), match["what"] or "")
+    return None
+
+
+def zone_in(header: str) -> str | None:
+    if match := _OFFSET.search(header):
+        return f"UTC{'+' if match[1] == '+' else '-'}{int(match[2]):02}:{match[3] or '00'}"
+    name = bare_name(header)
+    if "gmtbst" in name or "cetcest" in name:
+        return "Europe/London" if "bst" in name else "Europe/Brussels"
+    return "UTC" if "utc" in name else "GMT" if "gmt" in name else None
+
+
+def score(row: Sequence[str], options: ReadOptions) -> int:
+    """How much a row looks like the header. It needs a time column, and then the more words the better."""
+    names = {bare_name(options.time_column or ""), "elexonbmunit"} - {""}
+    if not any(bare_name(cell) in names or time_like(cell) for cell in row):
+        return 0
+    words = sum(bool(re.match(r"[\s#]*[^\W\d]", cell)) for cell in row)
+    return 1 + words + (len(row) if slots(row) else 0)
+
+
+def split_unit(header: str) -> tuple[str, str | None]:
+    header = header.strip().replace("\uff08", "(").replace("\uff09", ")")
+    if not (match := _UNIT_AT_END.search(header) or _UNIT_ELSEWHERE.search(header)):
+        return header, None
+    return header[: match.start()] + header[match.end() :], _UNITS[bare_name(match[match.lastindex or 1])]
+
+
+def is_reading(header: str) -> bool:
+    """Whether it names power or energy, and nothing more."""
+    return bool(bare_name(header) and _QUANTITY.fullmatch(bare_name(split_unit(header)[0])))
+
+
+def _words(header: str) -> str:
+    return re.sub(r"[\W_]+", " ", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header)).lower()
+
+
+def is_other_quantity(header: str) -> bool:
+    """Whether a header names a quantity that is not power, such as wind speed, and so cannot be a farm."""
+    return bool(_OTHER_UNIT.search(header) or _OTHER_QUANTITY.search(_words(header)))
+
+
+def is_volume(header: str) -> bool:
+    return bool(_VOLUME.search(_words(header)))
+
+
+def is_turbine(name: str) -> bool:
+    return bool(_TURBINE.match(name))
+
+
+class Slots(NamedTuple):
+    """The columns of a table that has one row a day."""
+
+    columns: dict[str, int]  # Each one's number from 1, or its seconds after midnight.
+    numbered: bool
+    seconds: int
+    stamp: str  # For times of day; empty if they do not show it.
+
+
+def slots(headers: Sequence[str]) -> Slots | None:
+    numbers = {h: int(m[2]) for h in headers if (m := _SLOT_NUMBER.fullmatch(bare_name(h))) and ":" not in h}
+    if sorted(numbers.values()) == list(range(1, len(numbers) + 1)):
+        for seconds in (3600, 1800, 900, 600, 300):
+            if 23 <= len(numbers) * seconds / 3600 <= 25:
+                return Slots(numbers, True, seconds, "start")
+    matches = {h: m for h in headers if (m := _SLOT_TIME.fullmatch(h.strip()))}
+    faces = {header: int(m[2]) * 3600 + int(m[3]) * 60 for header, m in matches.items()}
+    if len(faces) < 24:
+        return None
+    *_, before_last, last = faces
+    if faces[last] == 0 and faces[before_last] >= 23 * 3600:
+        faces[last] = 86_400
+    times = sorted(faces.values())
+    if (seconds := times[1] - times[0]) <= 0 or times != list(range(times[0], times[-1] + 1, seconds)):
+        return None
+    starts = times[0] == 0 or any(m[4] for m in matches.values())
+    stamp = "start" if starts else "end" if times[-1] == 86_400 else ""
+    return Slots(faces, False, seconds, stamp)

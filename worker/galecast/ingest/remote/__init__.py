@@ -1,0 +1,1 @@
+"""Remote services, whose replies are saved in a folder that the reader understands."""

@@ -1,0 +1,163 @@
+"""`galecast fetch`: metering, volumes, instructions and the register, into a folder that the reader understands."""
+
+import hashlib
+import json
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from datetime import UTC, date, datetime, timedelta
+from functools import partial
+from itertools import groupby
+from pathlib import Path
+from urllib.parse import quote
+
+from galecast.errors import GalecastError
+from galecast.ingest.remote.insights import Insights, Rows
+from galecast.ingest.remote.web import Refused
+from galecast.ingest.tables.times import settlement_day_start
+
+# Until this long after a day, its data may be missing or recalculated, so it is fetched again.
+METERING_SETTLES, VOLUMES_SETTLE = timedelta(days=14), timedelta(days=3)
+# Requests filter on a segment's start, so this much either side of a day takes in the acceptances that cross midnight.
+INSTRUCTION_MARGIN = timedelta(hours=2)
+UNITS_PER_REQUEST = 50
+
+log = logging.getLogger(__name__)
+
+Job = tuple[Path, Callable[[Rows], tuple[Rows, bool]]]  # A file, and what turns its old rows into (new rows, final).
+
+
+def save_whole(path: Path, data: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial_file = path.with_name(f".{path.name}.part")
+    partial_file.write_bytes(data)
+    partial_file.replace(path)
+
+
+def choose_units(register: Rows, wanted: Sequence[str], all_wind: bool) -> dict[str, str | None]:
+    """Each unit's Elexon id, with its National Grid id."""
+    known = [unit for unit in register if unit.get("elexonBmUnit")]
+    chosen = [unit for unit in known if all_wind and unit.get("fuelType") == "WIND"]
+    for name in wanted:
+        if not (found := [unit for unit in known if name in (unit["elexonBmUnit"], unit.get("nationalGridBmUnit"))]):
+            raise GalecastError(f"Elexon's register has no unit {name!r}. Give --unit an id such as T_LARYW-1.")
+        chosen += found
+    return {unit["elexonBmUnit"]: unit.get("nationalGridBmUnit") for unit in chosen}
+
+
+class Fetcher:
+    """Keeps a folder up to date with Elexon's data for some units."""
+
+    def __init__(self, api: Insights, folder: Path, wanted: Sequence[str], all_wind: bool) -> None:
+        self._api, self._folder = api, folder
+        register = api.get("/reference/bmunits/all")
+        self.units = choose_units(register, wanted, all_wind)
+        # A day's file holds only our units, so another choice of units needs other files.
+        self._tag = hashlib.sha256(" ".join(sorted(self.units)).encode()).hexdigest()[:8]
+        save_whole(folder / "bmunits.json", json.dumps(register).encode())
+
+    def fetch(self, first: date, last: date, today: date, refresh: bool, bar: Callable[[str, int, int], None]) -> int:
+        """Get whatever is not final yet. Returns how many files changed."""
+        jobs, changed = list(self._jobs(first, min(last, today), today)), 0
+        for done, job in enumerate(jobs, 1):
+            changed += _update(*job, refresh)
+            bar("Fetching", done, len(jobs))
+        return changed + self.fetch_instructions(first, last, today)
+
+    def fetch_instructions(self, first: date, last: date, today: date) -> int:
+        """Acceptances, and their units' notifications, for the days whose official volumes are not final."""
+        changed = 0
+        for day in _days(first, min(last, today)):
+            if _load(self._day_file("boav", "bid", day))[1]:
+                continue
+            boalf, pn = (self._day_file("instructions", name, day) for name in ("boalf", "pn"))
+            try:
+                changed += _update(boalf, partial(self._segments, "BOALF", sorted(self.units), day, today))
+                grid_ids = {row.get("nationalGridBmUnit") for row in _load(boalf)[0]} - {None}
+                ids = {row.get("bmUnit") for row in _load(boalf)[0]}
+                instructed = sorted(unit for unit, grid_id in self.units.items() if unit in ids or grid_id in grid_ids)
+                changed += _update(pn, partial(self._segments, "PN", instructed, day, today))
+            except Refused as error:  # What has been fetched is still good without them.
+                log.warning("No live instructions for %s, so curtailment waits for official volumes: %s", day, error)
+        return changed
+
+    def _day_file(self, folder: str, name: str, day: date) -> Path:
+        return self._folder / folder / f"{name}_{day}_{self._tag}.json"
+
+    def _segments(self, dataset: str, units: list[str], day: date, today: date, old: Rows) -> tuple[Rows, bool]:
+        # Notifications reach further, so that they cover every acceptance of this day's file.
+        bounds = _bounds(day, day, INSTRUCTION_MARGIN * (2 if dataset == "PN" else 1))
+        rows: Rows = []
+        for at in range(0, len(units), UNITS_PER_REQUEST):
+            rows += self._api.get(
+                f"/datasets/{dataset}/stream", bounds | {"bmUnit": units[at : at + UNITS_PER_REQUEST]}
+            )
+        return rows or old, day + timedelta(1) < today
+
+    def _jobs(self, first: date, last: date, today: date) -> Iterator[Job]:
+        days = _days(first, last)
+        for day in days:
+            for side in ("bid", "offer"):
+                yield self._day_file("boav", side, day), partial(self._volumes, side, day, today)
+        for _, month in groupby(days, lambda day: (day.year, day.month)):
+            start, *_ = span = list(month)
+            # While the range ends today, the file keeps one name from day to day.
+            whole = span[-1] == today or (span[-1] + timedelta(1)).day == 1
+            name = f"{start}.json" if whole else f"{start}_{span[-1]}.json"
+            for unit in self.units:
+                folder = self._folder / "b1610" / f"unit-{quote(unit, safe='')}"
+                yield folder / name, partial(self._metering, unit, start, span[-1], today)
+
+    def _metering(self, unit: str, first: date, last: date, today: date, old: Rows) -> tuple[Rows, bool]:
+        rows = self._api.get("/datasets/B1610/stream", _bounds(first, last) | {"bmUnit": unit})
+        # Both bounds are included, so the reply runs into the neighbouring days.
+        rows = [row for row in rows if str(first) <= str(row.get("settlementDate", first))[:10] <= str(last)]
+        return rows or old, bool(rows) and last + METERING_SETTLES < today
+
+    def _volumes(self, side: str, day: date, today: date, old: Rows) -> tuple[Rows, bool]:
+        grid_ids = {grid_id for grid_id in self.units.values() if grid_id}
+        # A row may lack either id, so both are asked for. For many units, one request for the market is the lesser.
+        is_filtered = len(self.units) <= UNITS_PER_REQUEST
+        query = {"bmUnit": sorted({*self.units, *grid_ids})} if is_filtered else {}
+        reply = self._api.get(f"/balancing/settlement/acceptance/volumes/all/{side}/{day}", query)
+        ours = (row for row in reply if row.get("bmUnit") in self.units or row.get("nationalGridBmUnit") in grid_ids)
+        rows = [row for row in ours if row.get("totalVolumeAccepted") is not None]
+        # An empty reply may mean that the day is not published yet. A few units, though, often have nothing at all.
+        has_settled = day + VOLUMES_SETTLE < today
+        is_whole = bool(reply) or (is_filtered and has_settled)
+        # A recalculation replaces a period's rows, so an acceptance that it drops is withdrawn.
+        recalculated, present = {row.get("settlementPeriod") for row in reply}, set(map(_identity, rows))
+        for row in (row for row in old if _identity(row) not in present):
+            is_withdrawn = is_whole if is_filtered else row.get("settlementPeriod") in recalculated
+            rows.append({**row, "totalVolumeAccepted": 0} if is_withdrawn else row)
+        return rows, is_whole and has_settled
+
+
+def _days(first: date, last: date) -> list[date]:
+    return [first + timedelta(n) for n in range((last - first).days + 1)]
+
+
+def _bounds(first: date, last: date, margin: timedelta = timedelta()) -> dict[str, object]:
+    start, end = (datetime.fromtimestamp(settlement_day_start(day), UTC) for day in (first, last + timedelta(1)))
+    return {"from": f"{start - margin:%Y-%m-%dT%H:%M:%SZ}", "to": f"{end + margin:%Y-%m-%dT%H:%M:%SZ}"}
+
+
+def _load(path: Path) -> tuple[Rows, bool]:
+    """A file's rows, and whether they are final."""
+    if not path.exists():
+        return [], False
+    stored = json.loads(path.read_bytes())
+    return stored["data"], stored["metadata"]["final"]
+
+
+def _update(path: Path, job: Callable[[Rows], tuple[Rows, bool]], refresh: bool = False) -> bool:
+    """Fetch a file's rows again unless they are final. Returns whether they have changed."""
+    old, final = _load(path)
+    if final and not refresh:
+        return False
+    rows, final = job(old)
+    save_whole(path, json.dumps({"metadata": {"final": final}, "data": rows}).encode())
+    return rows != old
+
+
+def _identity(row: dict[str, object]) -> tuple[object, ...]:
+    return row.get("nationalGridBmUnit") or row.get("bmUnit"), row.get("settlementPeriod"), row.get("acceptanceId")

@@ -1,0 +1,121 @@
+"""Outlooks from Open-Meteo, into a folder that the reader understands.
+
+Past runs come from its Single Runs API, and the newest from its Forecast API.
+"""
+
+import hashlib
+import logging
+from collections.abc import Callable
+from datetime import UTC, date, datetime, time, timedelta
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import polars as pl
+
+from galecast.errors import GalecastError
+from galecast.ingest.remote.elexon import save_whole
+from galecast.ingest.remote.web import JsonService, Refused
+from galecast.ingest.tables import cells
+from galecast.ingest.tables.lists import read_list
+from galecast.settings import Settings
+
+SPEED, DIRECTION = "wind_speed_100m", "wind_direction_100m"
+RUN_EVERY = timedelta(hours=6)
+# A run is named by when it began. Open-Meteo gives 4 to 6 hours until a global one is out, and 2 more for some.
+PUBLISHED_AFTER = timedelta(hours=8)
+DAYS, PLACES_PER_REQUEST = 3, 50
+CREDIT = "Weather data by Open-Meteo.com, under CC BY 4.0. Its free service is for non-commercial use only."
+
+log = logging.getLogger(__name__)
+
+
+class Place(NamedTuple):
+    farm_id: str
+    latitude: float
+    longitude: float
+
+
+def read_places(path: Path) -> list[Place]:
+    advice = "coordinates need the columns farm_id, latitude and longitude, in degrees, and one row a farm"
+    columns = ("farm_id",), ("latitude", "lat"), ("longitude", "lon")
+    table, (farm, latitude, longitude) = read_list(path, None, advice, *columns)
+    if table.frame.is_empty():
+        raise GalecastError(f"{path}: {advice}.")
+    places: dict[str, Place] = {}
+    degrees = (cells.numbers(table, header, None) for header in (latitude, longitude))
+    for place in map(Place, cells.ids(table, farm), *degrees):
+        if None in place or abs(place.latitude) > 90 or abs(place.longitude) > 180 or place.farm_id in places:
+            raise GalecastError(f"{path}: {advice}. Mend the row of {place.farm_id!r}.")
+        places[place.farm_id] = place
+    return sorted(places.values())
+
+
+class OutlookFetcher:
+    def __init__(self, settings: Settings, folder: Path, places: list[Place], model: str) -> None:
+        self._live = JsonService("Open-Meteo", settings.open_meteo_url, "GALECAST_OPEN_METEO_URL")
+        self._past = JsonService("Open-Meteo", settings.open_meteo_runs_url, "GALECAST_OPEN_METEO_RUNS_URL")
+        self._key, self._places, self._model = settings.open_meteo_api_key.get_secret_value(), places, model
+        tag = hashlib.sha256(repr((places, model)).encode()).hexdigest()[:8]
+        self._folder = folder / "outlooks" / tag
+        self._last_live: pl.DataFrame | None = None
+
+    def past_runs(self, first: date, last: date, now: datetime, bar: Callable[[str, int, int], None]) -> int:
+        """Get those that the folder lacks. Returns how many."""
+        start, end = (datetime.combine(day, time(), UTC) for day in (first, last + timedelta(1)))
+        began = [start + n * RUN_EVERY for n in range((end - start) // RUN_EVERY)]
+        due = [run for run in began if run + PUBLISHED_AFTER <= now]
+        refusals, fetched = [], 0
+        for done, run in enumerate(due, 1):
+            if not (path := self._folder / f"run_{run:%Y-%m-%dT%H}.csv").exists():
+                try:
+                    self._save(path, self._points(self._past, {"run": f"{run:%Y-%m-%dT%H:%M}"}), run + PUBLISHED_AFTER)
+                    fetched += 1
+                except Refused as error:  # Its archive has gaps.
+                    refusals.append(error)
+                    log.warning("The run of %s is left out: %s", f"{run:%Y-%m-%d %H:%M}Z", error)
+            bar("Fetching outlooks", done, len(due))
+        if due and len(refusals) == len(due):
+            raise refusals[-1]
+        return fetched
+
+    def newest(self, clock: Callable[[], datetime]) -> int:
+        """It is available from when the reply has come. Returns 1 if it differs from the last, and so was saved."""
+        points = self._points(self._live, {})
+        if self._last_live is not None and points.equals(self._last_live):
+            return 0
+        now = clock().replace(microsecond=0) + timedelta(seconds=1)
+        self._save(self._folder / f"live_{now:%Y-%m-%dT%H%M%S}.csv", points, now)
+        self._last_live = points
+        return 1
+
+    def _points(self, service: JsonService, which: dict[str, str]) -> pl.DataFrame:
+        query = {"hourly": f"{SPEED},{DIRECTION}", "models": self._model, "forecast_days": DAYS, **which}
+        query |= {"wind_speed_unit": "ms", "timeformat": "unixtime"} | ({"apikey": self._key} if self._key else {})
+        rows = []
+        for at in range(0, len(self._places), PLACES_PER_REQUEST):
+            places = self._places[at : at + PLACES_PER_REQUEST]
+            _, latitudes, longitudes = (",".join(map(str, column)) for column in zip(*places, strict=True))
+            where = {"latitude": latitudes, "longitude": longitudes}
+            replies = service.get("/v1/forecast", query | where, partial(_series, places=len(places)))
+            rows += [(place.farm_id, *point) for place, reply in zip(places, replies, strict=True) for point in reply]
+        schema = {"farm_id": pl.String, "time": pl.Int64, "wind_speed_ms": pl.Float64, "wind_direction_deg": pl.Float64}
+        return pl.DataFrame(rows, schema, orient="row").drop_nulls("wind_speed_ms")
+
+    def _save(self, path: Path, points: pl.DataFrame, available_at: datetime) -> None:
+        if points.is_empty():
+            raise Refused(f"Open-Meteo has no {SPEED} from {self._model} there. Choose another --weather-model.")
+        stamped = points.with_columns(
+            pl.from_epoch("time").dt.strftime("%FT%TZ"),
+            source=pl.lit(f"open-meteo {self._model}"),
+            available_at=pl.lit(f"{available_at:%FT%TZ}"),
+        )
+        save_whole(path, stamped.write_csv().encode())
+
+
+def _series(reply: Any, places: int) -> list[list[tuple[int, float | None, float | None]]]:
+    """Each place's points. One place's reply is an object, and several's a list."""
+    replies = reply if isinstance(reply, list) else [reply]
+    if len(replies) != places or any(each["hourly_units"][SPEED] != "m/s" for each in replies):
+        raise ValueError
+    return [list(zip(*(each["hourly"][name] for name in ("time", SPEED, DIRECTION)), strict=True)) for each in replies]

@@ -1,0 +1,86 @@
+"""A table from a file, whatever its format, and the rows that were set aside."""
+
+import re
+import unicodedata
+from dataclasses import dataclass, field
+
+import polars as pl
+
+from galecast.errors import GalecastError
+
+LINE = "\0line"  # No header can have this name.
+MAX_COLUMNS, MAX_CELL_CHARACTERS = 10_000, 1_000_000
+
+
+def bare_name(name: str) -> str:
+    """A header without its case, spaces and punctuation: `Quantity (MW)` is `quantitymw`."""
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def refuse_too_many_columns(count: int) -> None:
+    if count > MAX_COLUMNS:
+        raise GalecastError(
+            f"it has {count:,} columns, and a table may have {MAX_COLUMNS:,}. Split it, or give one row a reading."
+        )
+
+
+class NoSuchColumn(GalecastError):
+    """An option names a column that the table does not have."""
+
+    pass
+
+
+@dataclass
+class Table:
+    """A file's rows, with their line numbers, and the reasons for those that were set aside."""
+
+    name: str
+    frame: pl.DataFrame  # The file's columns under their own names, then whatever parsing adds.
+    row_word: str = "line"
+    separator: str = ""
+    sheet: str = ""
+    set_aside: list[tuple[int, str]] = field(default_factory=list)
+    cells_set_aside: list[tuple[int, str]] = field(default_factory=list)  # From rows whose other cells were taken.
+
+    def __post_init__(self) -> None:
+        self.headers = [name for name in self.frame.columns if name != LINE]
+        refuse_too_many_columns(len(self.headers))
+        self._refuse_long_cells()
+        self._by_bare_name = {bare_name(header): header for header in reversed(self.headers)}
+        self.rows = len(self.frame) + len(self.set_aside)
+
+    def _refuse_long_cells(self) -> None:
+        advice = f"has a cell of over {MAX_CELL_CHARACTERS:,} characters, which is the limit. Mend it."
+        if any(len(header) > MAX_CELL_CHARACTERS for header in self.headers):
+            raise GalecastError(f"the header {advice}")
+        text = [column for column in self.frame.iter_columns() if column.dtype == pl.String]
+        if text and (place := (pl.concat(text).str.len_chars() > MAX_CELL_CHARACTERS).arg_true()).len():
+            raise GalecastError(f"{self.row_word} {self.frame[LINE][place[0] % len(self.frame)]} {advice}")
+
+    def find(self, *names: str | None) -> str | None:
+        """The header that is the first of these names, by `bare_name` spelling."""
+        headers = self._by_bare_name
+        return next((headers[bare_name(name)] for name in names if name and bare_name(name) in headers), None)
+
+    def named(self, name: str | None, option: str) -> str | None:
+        """The header that an option names, if it is given."""
+        if name in self.headers:
+            return name
+        if name and not self.find(name):
+            raise NoSuchColumn(f"it has no column {name!r} ({option}). Its columns are {self.headers}.")
+        return self.find(name)
+
+    def add(self, name: str, values: pl.Series | pl.Expr) -> pl.Expr:
+        self.frame = self.frame.with_columns(values.alias("\0" + name))
+        return pl.col("\0" + name)
+
+    def reject(self, where: pl.Expr, why: str, quoting: str | None = None) -> None:
+        """Set rows aside. `why` may hold {}, for the row's value in the column `quoting`."""
+        bad = self.frame.select(where.fill_null(False)).to_series()
+        if bad.any():
+            rows = self.frame.filter(bad)
+            for line, value in zip(rows[LINE], rows[quoting or LINE], strict=True):
+                self.set_aside.append(
+                    (line, why.replace("{}", "an empty cell" if value is None else repr(str(value)[:60])))
+                )
+            self.frame = self.frame.filter(~bad)

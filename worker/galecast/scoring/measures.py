@@ -1,0 +1,35 @@
+"""The mean scores that backtests and commands show, worked out from totals."""
+
+import polars as pl
+
+KEYS = "farm_id", "model", "step"
+TOTALS = (
+    "n",
+    "crps",
+    "crps_mw",
+    "paired_crps",
+    "baseline_crps",
+    "paired_crps_mw",
+    "baseline_crps_mw",
+    "medians",
+    "absolute_error_mw",
+    "error_mw",
+)
+
+
+def measures(totals: pl.DataFrame) -> pl.DataFrame:
+    """Mean scores and skill by farm, model and step, from the TOTALS, which mean what they do in step_totals."""
+
+    def ratio(total: str, against: str) -> pl.Expr:
+        return pl.when(pl.col(against) != 0).then(pl.col(total).cast(pl.Float64) / pl.col(against).cast(pl.Float64))
+
+    return totals.sort(KEYS).select(
+        *KEYS,
+        "n",
+        crps=ratio("crps", "n"),
+        crps_mw=ratio("crps_mw", "n"),
+        skill=1 - ratio("paired_crps", "baseline_crps"),
+        skill_mw=1 - ratio("paired_crps_mw", "baseline_crps_mw"),
+        mae_mw=ratio("absolute_error_mw", "medians"),
+        bias_mw=ratio("error_mw", "medians"),
+    )
