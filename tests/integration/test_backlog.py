@@ -34,14 +34,14 @@ def test_the_scorer_gathers_a_partitions_backlog_and_a_stop_meanwhile_loses_noth
     monkeypatch.setattr("galecast.services.scorer.PATIENCE_SECONDS", 60)
     monkeypatch.setattr(metrics, "count_batch", lambda taken, _: commits.extend([taken] if taken else []))
 
-    def stop_while_gathering(self, held, turn=Loop._turn):
-        is_busy = turn(self, held)
+    def stop_while_gathering(self, held, run_batch=Loop._run_batch):
+        is_busy = run_batch(self, held)
         if held.gathering:
             self.stopping.set()
         return is_busy
 
     with monkeypatch.context() as patch:
-        patch.setattr(Loop, "_turn", stop_while_gathering)
+        patch.setattr(Loop, "_run_batch", stop_while_gathering)
         Loop(site.kafka, site.engine, Scorer(site.settings, site.engine)).run(exit_at_end=True)
     assert site.lag("score")
 

@@ -70,7 +70,7 @@ def test_the_schemas_are_current_and_describe_real_messages(site):
         "run `make schemas`"
     )
     site.process([action("F0", 0, -1.0), *fleet(1, 2)])
-    for name, topic in zip(("metering", "balancing", "forecast", "forecast", "observation"), site.topics, strict=False):
+    for name, topic in zip(("balancing", "metering", "forecast", "forecast", "observation"), site.topics, strict=False):
         schema, message = json.loads(schemas.documents()[f"{name}.schema.json"]), site.read(topic)[0]
         jsonschema.validate(message, schema)
         with pytest.raises(jsonschema.ValidationError):
