@@ -53,6 +53,7 @@ quality: .venv/dev.stamp .venv/quality.stamp ## DATA=the GB offshore folder, UNI
 	$(BIN)/python -m tests.benchmarks.quality "$(DATA)" "$(UNITS)"
 	$(BIN)/python -m tests.benchmarks.covariates "$(DATA)/.."
 	$(BIN)/python -m tests.benchmarks.neighbours "$(DATA)/.."
+	$(BIN)/python -m tests.benchmarks.broken_outlooks "$(DATA)/.."
 
 schemas: .venv/dev.stamp
 	$(BIN)/python -m galecast.wire.schemas docs/schemas

@@ -73,16 +73,24 @@ class Outlook(NamedTuple):
     is_power: bool
     points: Floats  # Indexed by origin and period, and NaN where the source has not said.
 
+    def rows(self, start: int, end: int) -> "Outlook":
+        return self._replace(points=self.points[start:end])
+
 
 class Covariates(NamedTuple):
     """The finer readings and outlooks that were known at each of some readings."""
 
     parts: Floats  # One row of PART_FEATURES for each reading, which is NaN if it has no finer readings.
-    outlooks: list[Outlook]  # In order of source.
+    expected: Floats  # The share of capacity that the outlooks expect, by reading and by the periods around it.
+    reach: Ints  # The last step that they have a value for. Beyond that, `expected` is carried on.
+
+    @classmethod
+    def of_parts(cls, parts: Floats, steps: int) -> "Covariates":
+        """The covariates of a farm that has no outlooks."""
+        return cls(parts, np.full((len(parts), steps + 1 + 2 * MARGIN), np.nan), np.zeros(len(parts), np.int64))
 
     def rows(self, start: int, end: int) -> "Covariates":
-        outlooks = [each._replace(points=each.points[start:end]) for each in self.outlooks]
-        return Covariates(self.parts[start:end], outlooks)
+        return Covariates(self.parts[start:end], self.expected[start:end], self.reach[start:end])
 
 
 class NewReadings(NamedTuple):

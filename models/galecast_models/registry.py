@@ -12,4 +12,3 @@ from galecast_models.quantile.online_quantile import ONLINE_QUANTILE
 MODELS: dict[str, Model] = {
     model.name: model for model in (PERSISTENCE, AR_L, AR_L_NU, RLS, NR, BAYES, BAYES_NU, HISTORY_ONLY, ONLINE_QUANTILE)
 }
-BASELINE = PERSISTENCE.name

@@ -27,6 +27,8 @@ def rate(site, process, service, readings):
     while True:
         assert process.poll() is None, process.log()
         [reply] = site.kafka.admin.list_consumer_group_offsets(group).values()
+        if reply.exception():  # A new broker's coordinator takes a moment to load.
+            continue
         done, now = sum(at.offset for at in reply.result().topic_partitions) / total, time.perf_counter()
         start = start or ((done, now) if done > 0.1 else None)
         if done > 0.97:

@@ -42,7 +42,7 @@ def test_only_changed_parts_are_written(parts):
     assert not any(part.actions for part in written)
 
 
-@pytest.mark.parametrize("name", Checkpoint._fields)
+@pytest.mark.parametrize("name", Checkpoint._fields[:4])
 def test_damage_to_any_part_is_noticed(parts, name):
     data = getattr(parts, name)
     for damaged in (
@@ -54,6 +54,11 @@ def test_damage_to_any_part_is_noticed(parts, name):
     ):
         with pytest.raises(checkpoint.CorruptCheckpoint):
             checkpoint.load("F", RULES, parts._replace(**{name: damaged}))
+
+
+def test_damage_to_a_run_is_noticed(parts):
+    with pytest.raises(checkpoint.CorruptCheckpoint):
+        checkpoint.load("F", RULES, parts._replace(runs={("model", 0): parts.actions[:-1]}))
 
 
 def test_newer_formats_are_refused(monkeypatch):

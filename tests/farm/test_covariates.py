@@ -11,7 +11,7 @@ from galecast.farm import checkpoint
 from galecast.farm.events import Refusal
 from galecast.farm.farm import Farm
 from galecast.farm.findings import findings
-from galecast.farm.outlooks import Points, on_grid
+from galecast.farm.grid import Points, RunsOfPoints, on_grid
 from galecast.farm.readings import METERED
 from galecast.jobs.history import Hindsight
 from galecast.local.simulate import simulated_power, simulated_speeds
@@ -70,7 +70,8 @@ def gain(events, step, since):
 
 
 def covariate_state(farm):
-    return {name: array.tobytes() for name, array in farm.head.models[OURS].state.by_name.items()}
+    arrays = farm.head.models[OURS].state.by_name | farm.head.sources.states
+    return {name: array.tobytes() for name, array in arrays.items()}
 
 
 def test_the_kalman_step_gives_the_batch_ridge_fit():
@@ -107,12 +108,6 @@ NOISE = np.random.default_rng(0).uniform(0, 20, len(WIND))
 def test_a_useless_outlook_costs_under_one_per_cent_and_does_not_spoil_a_good_one(speeds):
     assert min(gain(history(4000, speeds), step, since=1500) for step in (1, 6)) > -1
     assert gain(history(4000, SPEEDS, speeds), 6, since=1500) > gain(history(4000, SPEEDS), 6, since=1500) - 2
-
-
-def test_steps_that_no_outlook_reaches_are_those_of_history_only():
-    values = first_issues([*history(240, SPEEDS, length=3), *history(300, start=240)])
-    same = (values[OURS] == values[ALONE]).all(axis=2)
-    assert same[:, 3:].all() and same[240:].all() and not same[120, 0]
 
 
 def in_hindsight(events):
@@ -154,7 +149,9 @@ def test_disorder_batches_and_checkpoints_leave_no_trace(seed):
     order = np.argsort(np.arange(len(events)) + rng.choice([0, 0, 0, 20], len(events)), kind="stable")
     for batch in np.split(order, np.unique(rng.integers(1, len(events), 30))):
         assert not farm.apply([events[i] for i in batch]).refused
-        stored |= {name: part for name, part in checkpoint.dump(farm)._asdict().items() if part}
+        saved = checkpoint.dump(farm)._asdict()
+        runs = {key: run for key, run in (stored.get("runs", {}) | saved["runs"]).items() if run}
+        stored |= {name: section for name, section in saved.items() if section} | {"runs": runs}
         farm = checkpoint.load("F", BOTH, checkpoint.Checkpoint(**stored))
     assert covariate_state(farm) == covariate_state(clean) and farm.window.outlooks.runs == clean.window.outlooks.runs
     assert len(farm.window.outlooks) <= 2 * (4 + (96 + 48) // 12)
@@ -185,7 +182,7 @@ def test_runs_and_sources_are_limited():
         Farm("F", replace(BOTH, max_outlooks=2)).apply(event(outlook("F", i, [5.0])) for i in (0, 1, 2, 1)).refused
     )
     assert [(run.period - FIRST, refusal.reason) for run, refusal in refused] == [(1, "too_many_outlooks")]
-    assert len(Farm("F", BOTH).apply(event(outlook("F", 0, [5.0], str(i))) for i in range(9)).refused) == 1
+    assert len(Farm("F", BOTH).apply(event(outlook("F", 0, [5.0], str(i))) for i in range(25)).refused) == 1
 
 
 def test_a_longer_horizon_keeps_what_the_covariates_taught():
@@ -200,16 +197,16 @@ def test_a_longer_horizon_keeps_what_the_covariates_taught():
     ("minutes", "values", "are_starts", "expected"),
     [
         ([0, 180], [3, 9], False, [3.5, 4.5, 5.5, 6.5, 7.5, 8.5]),
-        ([0, 30, 90], [1, 2, 4], True, [1, 2, np.nan, 4]),
+        ([0, 30, 60, 240], [1, 2, 9, 9], True, [1, 2, 4, 6, 8, *[9] * 9]),
+        ([0, 30, 480], [1, 2, 4], True, [1, 2, *[np.nan] * 14, 4]),
         ([0, 10, 20, 30, 40, 50], [3, 3, 3, 6, 6, 6], True, [3.125, 5.875]),
-        ([60, 0], [6, 2], True, [2, 3, 5, 6]),
+        ([0, 60], [2, 6], True, [2, 3, 5, 6]),
     ],
 )
 def test_points_may_be_finer_or_coarser_than_periods(minutes, values, are_starts, expected):
     start, directions = FIRST * 1800, np.resize([350.0, 10.0], len(values))
-    run = on_grid(
-        start, Points(start + 60 * np.array(minutes), np.array(values, float), directions, are_starts), 1800, 6
-    )
+    one_run = RunsOfPoints(np.array([start]), np.array([len(values)]), np.array([are_starts]))
+    [run] = on_grid(one_run, Points(start + 60 * np.array(minutes), np.array(values, float), directions), 1800, 6)
     grid = np.frombuffer(run.values, "<f4").reshape(-1, 2)[FIRST - run.first :][: len(expected)]
     assert grid[:, 0] == pytest.approx(expected, nan_ok=True) and np.nanmax(abs(np.degrees(grid[:, 1]))) < 10.1
 

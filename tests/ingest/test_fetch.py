@@ -185,7 +185,7 @@ def test_instructions_are_polled_between_whole_polls_until_official_volumes_repl
     api.segments["/datasets/PN/stream"] = [span | {"levelFrom": 50, "levelTo": 50}]
     acceptance = {"levelFrom": 20, "levelTo": 20, "acceptanceNumber": 77, "acceptanceTime": span["timeFrom"]}
     api.segments["/datasets/BOALF/stream"] = [span | acceptance]
-    wait_until(lambda: "Sent 2 new" in poller.log())
+    wait_until(lambda: site.records(site.topics.by_kind["balancing"]))
     assert all("BOALF" in path or "PN" in path for path in api.requests)
     poller.kill()
     api.acceptances = [1]
@@ -193,3 +193,26 @@ def test_instructions_are_polled_between_whole_polls_until_official_volumes_repl
     site.run()
     outcomes = [o["corrected_mw"] for o in site.read(site.topics.observations) if o["period_start"] == span["timeFrom"]]
     assert outcomes == [20, 50, 22]
+
+
+def test_notifications_become_the_outlook_pn_once_their_gate_has_closed_summed_by_the_mapping(api, tmp_path):
+    noon, units = datetime(2024, 7, 1, 12, tzinfo=UTC), ["T_EXMPW-1", "T_OTHRW-1"]
+    api.segments["/datasets/PN/stream"] = [
+        {
+            "bmUnit": unit,
+            "timeFrom": f"{start:%FT%TZ}",
+            "timeTo": f"{start + HALF_HOUR:%FT%TZ}",
+            "levelFrom": 0,
+            "levelTo": 9,
+        }
+        for unit in units
+        for start in (noon + n * HALF_HOUR for n in range(8))
+    ]
+    (mapping := tmp_path / "units.csv").write_text("unit,farm_id\n" + "".join(f"{unit},F\n" for unit in units))
+    for seconds, periods in ((-1, 2), (0, 3), (1799, 3), (86_400, 8)):
+        now = noon.timestamp() + seconds
+        fetcher = Fetcher(Insights(api.url), tmp_path / "out", units, False, lambda now=now: now)
+        fetcher.fetch_instructions(noon.date(), noon.date(), noon.date())
+        points = reader.read([tmp_path / "out"], ReadOptions(mapping=mapping), 1800).outlooks
+        assert points["farm_id", "source", "value"].rows() == [("F", "pn", 9)] * periods
+        assert points["available_at"].max() <= now and set(points["time"] - points["available_at"]) == {3600}

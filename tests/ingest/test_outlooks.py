@@ -3,7 +3,7 @@
 import json
 import threading
 import time
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from urllib.parse import parse_qsl, urlparse
@@ -11,10 +11,13 @@ from urllib.parse import parse_qsl, urlparse
 import polars as pl
 import pytest
 
-from galecast.errors import GalecastError
 from galecast.ingest import reader
 from galecast.ingest.options import ReadOptions
+from galecast.ingest.remote.open_meteo import OutlookFetcher, Place
+from galecast.ingest.remote.web import Unavailable
+from galecast.jobs.progress import silent
 from galecast.jobs.send import messages
+from galecast.settings import Settings
 from galecast.wire.messages import Metering, Outlook
 from tests.commands import galecast
 from tests.data import at
@@ -59,8 +62,6 @@ def test_a_file_may_mix_sources_of_speed_and_of_power():
         None,
     )
     assert (power.source, power.points[0].power_mw, power.points[0].time) == ("vendor", 88, None)
-    with pytest.raises(GalecastError, match="as outlooks do"):
-        sent(f"farm_id,available_at,period_start,power_mw\nF,{at(0)},{at(2)},88\n")
 
 
 def test_a_long_history_of_outlooks_is_sent_a_little_ahead_of_its_readings():
@@ -80,9 +81,13 @@ class OpenMeteo(BaseHTTPRequestHandler):
     def do_GET(self):
         query = dict(parse_qsl(urlparse(self.path).query))
         self.server.queries.append(query)
-        refused = query.get("run", "").endswith("T06:00")
-        self.send_response(400 if refused else 200)
+        refused, is_streamed = query.get("run", "").endswith("T06:00"), query["latitude"].count(",") >= 9
+        status, reason = self.server.failures.pop(0) if self.server.failures else (200, None)
+        self.send_response(400 if refused and not is_streamed else status)
         self.end_headers()
+        if reason or (refused and is_streamed):
+            streamed = "[Unexpected error while streaming data: modelRunUnavailable"
+            return self.wfile.write((json.dumps({"error": True, "reason": reason}) if reason else streamed).encode())
         began = datetime.fromisoformat(query.get("run", f"{datetime.now(UTC):%F}")).replace(tzinfo=UTC)
         speed, direction = query["hourly"].split(",")
         places = [
@@ -107,6 +112,7 @@ class OpenMeteo(BaseHTTPRequestHandler):
 def weather():
     with ThreadingHTTPServer(("127.0.0.1", 0), OpenMeteo) as server:
         url, server.queries = f"http://127.0.0.1:{server.server_port}", []
+        server.failures = []
         names = {"URL": url, "RUNS_URL": url, "API_KEY": KEY}
         server.env = {f"GALECAST_OPEN_METEO_{name}": value for name, value in names.items()}
         threading.Thread(target=server.serve_forever, args=[0.02]).start()
@@ -139,3 +145,43 @@ def test_the_newest_outlook_is_available_from_when_it_was_fetched(weather, site)
     assert started <= times.max().timestamp() <= time.time() + 1 and len(times) > 2
     site.run()
     assert not site.dead_letters()
+
+
+def fetcher(weather, places=1, model="ecmwf_ifs", sleep=lambda _: None):
+    url = weather.env["GALECAST_OPEN_METEO_URL"]
+    settings = Settings(open_meteo_url=url, open_meteo_runs_url=url)
+    return OutlookFetcher(settings, Path("out"), [Place(f"F{i}", 50 + i, 1) for i in range(places)], model, sleep)
+
+
+def past_runs(fetching, first=date(2025, 3, 1), last=date(2025, 3, 1)):
+    return fetching.past_runs(first, last, datetime.now(UTC), silent)
+
+
+def test_a_missing_run_in_a_streamed_reply_is_left_out_and_the_nearest_cell_is_asked_for(weather):
+    assert past_runs(fetcher(weather, places=10)) == 3 == len(weather.queries) - 1
+    assert {query["cell_selection"] for query in weather.queries} == {"nearest"}
+
+
+def test_a_limit_is_waited_out_or_named(weather, caplog):
+    weather.failures, waits = (
+        [(429, f"{span} API request limit exceeded.") for span in ("Minutely", "Hourly", "Daily")],
+        [],
+    )
+    with pytest.raises(Unavailable, match="Daily API request limit exceeded"):
+        past_runs(fetcher(weather, sleep=waits.append))
+    assert waits[0] == 60 and abs((time.time() + waits[1] + 1800) % 3600 - 1800) < 60 and "Minutely" in caplog.text
+    assert fetcher(weather, places=375).least_seconds_between_polls == 3600
+
+
+def test_other_models_runs_are_asked_for_only_from_when_they_are_archived(weather, caplog):
+    assert past_runs(fetcher(weather, model="icon_eu"), last=date(2026, 4, 2)) == 3
+    assert "only from 2026-04-02" in caplog.text
+
+
+@pytest.mark.parametrize("days", [[], ["--from", f"{datetime.now(UTC) - timedelta(2):%F}"]])
+def test_a_plan_with_no_past_runs_still_gets_live_ones(weather, days):
+    Path("places.csv").write_text("farm_id,lat,lon\nA,53,1.5\n")
+    weather.failures = [(403, "Not in your plan")] if days else []
+    done = galecast("fetch", "--coordinates", "places.csv", *days, "--out", "out", env=weather.env)
+    assert ("Standard plan" in done.stderr) == bool(days) and len(weather.queries) == 1 + bool(days)
+    assert len(reader.read([Path("out")], ReadOptions(), 1800).outlooks)

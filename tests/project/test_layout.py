@@ -15,7 +15,7 @@ LAYERS = [
     {"wire"},
     {"fleet"},
     {"farm", "scoring"},
-    {"settings"},
+    {"settings", "durations"},
     {"errors", "waiting"},
 ]
 DATABASE, KAFKA = {"sqlalchemy", "psycopg"}, {"confluent_kafka"}

@@ -9,6 +9,10 @@ import sys
 import polars as pl
 import pytest
 
+from galecast.farm import checkpoint
+from galecast.farm.rules import Rules
+from galecast.store import farms
+from galecast_models.quantile.source import Source
 from tests.commands import ROOT
 from tests.data import action, fleet, reading, with_covariates
 from tests.faults.harness import Trial
@@ -56,6 +60,11 @@ def test_this_build_takes_over_from_the_killed_release(new_site):
     assert view_columns(site) >= columns and contents(site, columns) == stored
     assert site.sql("SELECT * FROM public.a_users_own")
     assert site.sql("SELECT * FROM galecast.portfolios") == [("live", "book")]
+
+    with site.engine.connect() as connection:
+        [found] = farms.load(connection, "live", ["F0"])
+    [source] = checkpoint.load("F0", Rules.of(site.settings), found.checkpoint).base.sources.states.values()
+    assert source.view(Source)[0]["curve"]["cases"] > 100, "the power curve was lost"
 
     trial.feed()
     site.run()

@@ -3,7 +3,7 @@
 import dataclasses
 import os
 from collections.abc import Mapping, Sequence
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 from typing import Any, Generic, Protocol, Unpack
 
@@ -17,7 +17,7 @@ from galecast.fleet.membership import Membership
 from galecast.ingest import frames, reader
 from galecast.ingest.keywords import Keywords
 from galecast.ingest.membership import read_groups
-from galecast.ingest.options import HELP, ReadOptions
+from galecast.ingest.options import HELP, Kind, ReadOptions
 from galecast.ingest.tables.table import Table
 from galecast.jobs.progress import silent
 from galecast.settings import changed, load_settings
@@ -46,21 +46,26 @@ class Data(Generic[Frame]):
 
 @dataclasses.dataclass(frozen=True)
 class Backtest(Generic[Frame]):
-    """What `galecast backtest` writes as forecasts.parquet and scores.csv."""
+    """What `galecast backtest` writes as forecasts.parquet, scores.csv and outlook_scores.csv."""
 
     forecasts: Frame
     scores: Frame
+    outlook_scores: Frame | None = None  # None if there are no power outlooks.
 
 
-def read(source: Frame | Paths, *, period_minutes: int | None = None, **options: Unpack[Keywords]) -> Data[Frame]:
+def read(
+    data: Frame | Paths | None = None, /, *, period_minutes: int | None = None, **options: Unpack[Keywords]
+) -> Data[Frame]:
     """Files, folders or a frame, as tidy readings, actions and outlooks. Rows that are set aside are logged."""
+    source = _given(data, options)
     settings = changed(load_settings(), period_minutes=period_minutes)
-    data = reader.read(_inputs(source, "the frame"), _read_options(options), settings.period_seconds)
-    return Data(*(_like(source, frame) for frame in frames.tidy(data, settings.period_minutes)))
+    found = reader.read(_inputs(source, "the frame"), _read_options(options), settings.period_seconds)
+    return Data(*(_like(source, frame) for frame in frames.tidy(found, settings.period_minutes)))
 
 
 def backtest(
-    source: Data[Frame] | Frame | Paths,
+    data: Data[Frame] | Frame | Paths | None = None,
+    /,
     *,
     actions: Frame | None = None,
     outlooks: Frame | None = None,
@@ -74,9 +79,10 @@ def backtest(
 ) -> Backtest[Frame]:
     """Forecast from every reading in turn, with the live code, and score what falls from `test_from` on.
 
-    `source` is what `read` takes, or what it gave. `portfolios` maps each one's id to its farms. What is not given
+    `data` is what `read` takes, or what it gave. `portfolios` maps each one's id to its farms. What is not given
     comes from the settings, as it does for the command.
     """
+    source = _given(data, options)
     first: Frame | Paths
     if isinstance(source, Data):
         first = source.readings
@@ -94,19 +100,28 @@ def backtest(
         given = {name: tuple(sorted(set(_names(members)))) for name, members in (portfolios or {}).items()}
         groups = read_groups(settings.portfolios, "portfolio_id") if portfolios is None else given
         membership = Membership(read_groups(settings.fleets, "fleet_id"), groups)
-    inputs = _inputs(first, "the readings")
-    for name, frame in (("the actions", actions), ("the outlooks", outlooks)):
-        inputs += _inputs(frame, name) if frame is not None and frame.shape[0] else []
+    inputs = _inputs(first, "the readings", "metering" if isinstance(source, Data) or outlooks is not None else None)
+    more: dict[Kind, Frame | None] = {"actions": actions, "outlooks": outlooks}
+    for kind, frame in more.items():
+        inputs += _inputs(frame, f"the {kind}", kind) if frame is not None and frame.shape[0] else []
     rules, tables = rules_for(settings, written, _moment(test_from)), list[pa.Table]()
     series, _ = usable_farms(
         reader.read(inputs, _read_options(options), settings.period_seconds), settings, _names(farms)
     )
-    scores = job.backtest(series, rules, written, membership, tables.append, silent)
+    scores, of_outlooks = job.backtest(series, rules, written, membership, tables.append, silent)
     names = pl.col("farm_id", "model").cast(pl.String)
     forecasts = pl.concat(
         pl.DataFrame(table).with_columns(names) for table in tables or [job.schema(rules).empty_table()]
     )
-    return Backtest(_like(first, forecasts.sort("farm_id", "model", "period_start", "step")), _like(first, scores))
+    in_order = _like(first, forecasts.sort("farm_id", "model", "period_start", "step"))
+    return Backtest(in_order, _like(first, scores), _like(first, of_outlooks) if len(of_outlooks) else None)
+
+
+def _given(data: object, options: Keywords) -> Any:
+    """The first argument. Where there is none, `source` stands for it, and does not name the outlooks' source."""
+    if data is None and (data := options.pop("source", None)) is None:
+        raise TypeError("give paths or a frame as the first argument")
+    return data
 
 
 def _refuse_other_period(data: Data[Any], minutes: int) -> None:
@@ -141,18 +156,25 @@ def _moment(given: str | date | None) -> datetime | None:
 def _read_options(options: Mapping[str, object]) -> ReadOptions:
     refuse_unknown("option", options, HELP, "See docs/python.md.")
     try:
-        return TypeAdapter(ReadOptions).validate_python(options)
+        return TypeAdapter(ReadOptions).validate_python({name: _as_text(value) for name, value in options.items()})
     except ValidationError as error:
         first = error.errors()[0]
         raise GalecastError(f"the option {first['loc'][0]} is wrong: {first['msg']}.") from None
 
 
-def _inputs(source: object, name: str) -> list[Path | Table]:
+def _as_text(value: object) -> object:
+    """A time or a length of time as the command line would have it. Any other value is left as it is."""
+    if isinstance(value, timedelta):
+        return f"{value.total_seconds():f}s"
+    return value.isoformat() if isinstance(value, datetime) else value
+
+
+def _inputs(source: object, name: str, kind: Kind | None = None) -> list[Path | Table]:
     if isinstance(source, str | os.PathLike):
         return [Path(source)]
     if isinstance(source, Sequence) and all(isinstance(path, str | os.PathLike) for path in source):
         return [Path(path) for path in source]
-    return [frames.table_of(source, name)]
+    return [frames.table_of(source, name, kind)]
 
 
 def _like(source: object, frame: pl.DataFrame) -> Any:

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from galecast_models.base import DIRECTION, EARLIER, MARGIN, VALUE, Floats, Record, Series, clip, floats_in
+from galecast_models.base import DIRECTION, EARLIER, VALUE, Floats, Record, clip, floats_in
 from galecast_models.compiler import inline, kernel
 from galecast_models.quantile import kalman
 
@@ -33,7 +33,7 @@ EFFECTS = floats_in(Effects)
 WEIGHTS = KNOTS + EFFECTS
 Curve = np.dtype(
     [
-        ("seen_at", "f8"),  # The last period that the source spoke of.
+        ("seen_at", "f8"),  # The last origin at which the source had a value.
         ("cases", "f8"),
         ("squared_error", "f8"),  # A moving average.
         ("weights", "f8", WEIGHTS),  # The heights, then the turns.
@@ -45,13 +45,13 @@ Curve = np.dtype(
 NOISE_PER_HOUR = 0.15  # Far above one error's variance, since errors last for hours.
 DRIFT_DAYS = 3000.0  # In this time, the weights may wander by as much as their prior.
 ERROR_DAYS, START_ERROR = 10.0, 0.05
-FORGOTTEN_DAYS = 90  # A source that has been silent for this long starts afresh.
 USUAL_MIDPOINT, STEEPNESS, RATED = 7.5, 4.0, 0.95  # Of the curve that a speed outlook starts from.
 HEIGHT_SPREAD, HEIGHT_SMOOTHNESS = 0.12, 0.12
 TURN_SPREADS = (0.06, 0.3, 0.3, 0.3, *[0.015] * 4, *[0.015] * 2 * HARMONICS)
 
 
-def _prior(is_power: bool) -> Floats:
+def prior(is_power: bool) -> Floats:
+    """The state of a curve that has learned nothing."""
     position, state = np.linspace(0, 1, KNOTS), np.zeros(floats_in(Curve))
     curve, speed = state.view(Curve)[0], SLOWEST * np.exp(LOG_RANGE * position)
     generic = RATED / (1 + (USUAL_MIDPOINT / speed) ** STEEPNESS)
@@ -63,18 +63,14 @@ def _prior(is_power: bool) -> Floats:
     return state
 
 
-PRIORS = {is_power: _prior(is_power) for is_power in (False, True)}
-
-
-def seen_at(state: Floats) -> int:
-    return int(state.view(Curve)[0]["seen_at"])
-
-
 @inline
-def _position(value: float, is_power: bool, capacity: float) -> float:
+def position_of(value: float, is_power: bool, scale: float) -> float:
+    """Where a value lies on the curve, from 0 to 1. Dividing it by `scale` gives m/s, or a share of capacity."""
+    if math.isnan(value):
+        return math.nan
     if is_power:
-        return clip(value / capacity / MOST_POWER, 0, 1)
-    return math.log(clip(value, SLOWEST, FASTEST) / SLOWEST) / LOG_RANGE
+        return clip(value / scale / MOST_POWER, 0, 1)
+    return math.log(clip(value / scale, SLOWEST, FASTEST) / SLOWEST) / LOG_RANGE
 
 
 @inline
@@ -91,20 +87,25 @@ def _difference(other: float, position: float) -> float:
     return 0.0 if math.isnan(other) else other - position
 
 
-@inline
-def _describe(
-    effects: Record, positions: Floats, at: int, earlier: float, direction: float, time_of_day: float
-) -> None:
-    position = positions[at]
-    effects.constant = 1.0
-    effects.earlier_run = _difference(earlier, position)
-    effects.before = _difference(positions[max(at - 1, 0)], position)
-    effects.after = _difference(positions[min(at + 1, len(positions) - 1)], position)
-    _set_harmonics(2 * math.pi * time_of_day, effects.day)
-    if math.isnan(direction):
-        effects.direction[:] = 0.0
-    else:
-        _set_harmonics(direction, effects.direction)
+@kernel
+def describe(points: Floats, is_power: bool, scale: float, first: int, per_day: float) -> tuple[Floats, Floats]:
+    """The position and the effects of each of a source's points, which begin at the period `first`."""
+    positions, all_effects = np.empty(len(points)), np.zeros((len(points), EFFECTS))
+    for at in range(len(points)):
+        positions[at] = position_of(points[at, VALUE], is_power, scale)
+    records = all_effects.reshape(-1).view(Effects)
+    for at, position in enumerate(positions):
+        if math.isnan(position):
+            continue
+        effects = records[at]
+        effects.constant = 1.0
+        effects.earlier_run = _difference(position_of(points[at, EARLIER], is_power, scale), position)
+        effects.before = _difference(positions[max(at - 1, 0)], position)
+        effects.after = _difference(positions[min(at + 1, len(positions) - 1)], position)
+        _set_harmonics(2 * math.pi * ((first + at) % per_day / per_day), effects.day)
+        if not math.isnan(points[at, DIRECTION]):
+            _set_harmonics(points[at, DIRECTION], effects.direction)
+    return positions, all_effects
 
 
 @inline
@@ -119,9 +120,15 @@ def _read_off(weights: Floats, position: float, effects: Floats) -> tuple[float,
 
 
 @inline
-def _learn(
-    curve: Record, prior: Record, position: float, effects: Floats, x: float, per_day: float, work: Floats
-) -> None:
+def power_at(curve: Record, position: float, effects: Floats) -> float:
+    """The share of capacity that a point means, or NaN if it has no value."""
+    return math.nan if math.isnan(position) else clip(_read_off(curve.weights, position, effects)[0], 0, 1)
+
+
+@inline
+def learn(curve: Record, prior: Record, position: float, effects: Floats, x: float, per_day: float) -> None:
+    """Learn from one point, and the share of capacity `x` that was observed then."""
+    work = np.empty((2, WEIGHTS))
     value, knot, beyond = _read_off(curve.weights, position, effects)
     slope = (curve.weights[knot + 1] - curve.weights[knot]) * (KNOTS - 1)
     gradient = work[0]
@@ -137,38 +144,3 @@ def _learn(
     curve.cases += 1
     rate = max(1 / (ERROR_DAYS * per_day), 1 / (curve.cases + per_day))
     curve.squared_error += rate * ((x - value) ** 2 - curve.squared_error)
-
-
-@kernel
-def update(
-    state: Floats, prior_state: Floats, is_power: bool, readings: Series, outlook: Floats
-) -> tuple[Floats, Floats]:
-    """Learn these readings. Returns the share of capacity that each origin's outlook means, and the squared error then.
-
-    `outlook` is an Outlook's `points`, and the first result has the same rows and columns.
-    """
-    period, power, capacity, per_day = readings
-    curve, prior = state.view(Curve)[0], prior_state.view(Curve)[0]
-    rows, columns, _ = outlook.shape
-    expected, errors = np.full((rows, columns), np.nan), np.empty(rows)
-    positions, effects, work = np.empty(columns), np.empty((columns, EFFECTS)), np.empty((2, WEIGHTS))
-    for row in range(rows):
-        points, size = outlook[row], capacity[row]
-        for at in range(columns):
-            positions[at] = math.nan if math.isnan(points[at, VALUE]) else _position(points[at, VALUE], is_power, size)
-        for at in range(columns):
-            if math.isnan(positions[at]):
-                continue
-            if period[row] - curve.seen_at > FORGOTTEN_DAYS * per_day:
-                state[:] = prior_state
-            curve.seen_at = period[row]
-            earlier = math.nan if math.isnan(points[at, EARLIER]) else _position(points[at, EARLIER], is_power, size)
-            time_of_day = (period[row] + at - MARGIN) % per_day / per_day
-            _describe(effects[at].view(Effects)[0], positions, at, earlier, points[at, DIRECTION], time_of_day)
-        if not math.isnan(positions[MARGIN]):
-            _learn(curve, prior, positions[MARGIN], effects[MARGIN], clip(power[row] / size, 0, 1), per_day, work)
-        for at in range(columns):
-            if not math.isnan(positions[at]):
-                expected[row, at] = clip(_read_off(curve.weights, positions[at], effects[at])[0], 0, 1)
-        errors[row] = curve.squared_error
-    return expected, errors

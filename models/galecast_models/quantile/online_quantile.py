@@ -1,6 +1,9 @@
 """`online-quantile`: `history-only`, refined by a farm's finer readings and outlooks at the steps that have either.
 
 `history-only` learns underneath as if they did not exist, so a step that has neither gets exactly its forecast.
+
+A step that lies past the outlooks' end takes their last value. What was learned within their reach fades there, over a
+few hours, and a further refinement learns what that last value is still worth.
 """
 
 import math
@@ -17,6 +20,7 @@ from galecast_models.base import (
     PART_FEATURES,
     Covariates,
     Floats,
+    Ints,
     NewReadings,
     Record,
     Series,
@@ -26,13 +30,12 @@ from galecast_models.base import (
 )
 from galecast_models.compiler import inline, kernel
 from galecast_models.model import Model, drive
-from galecast_models.quantile import curve, features, history_only, knots, refine
+from galecast_models.quantile import features, history_only, knots, refine
 from galecast_models.quantile.history_only import HISTORY_ONLY
 from galecast_models.quantile.knots import KNOTS
 from galecast_models.quantile.refine import OWN_SCALES, stretch
 
-CURVE = "curve "  # Begins the name of a source's array.
-SOURCE_PREFERENCE = 4  # Sources are averaged with weights of their squared error to minus this power.
+FADE_HOURS = 3.0
 ERROR_RATES = (0.3, 0.03)
 IDLE_UNIT = 0.3  # A forecast that is narrower than this share of the usual is of a farm at a bound, or stopped.
 PART_SPREAD, OUTLOOK_SPREAD, SMALL_SPREAD = 0.7, 0.3, 0.03  # Of the weights, before anything is learned.
@@ -77,12 +80,16 @@ Scales = np.dtype(
 )
 REGRESSORS, SCALES = floats_in(Regressors), floats_in(Scales)
 PART_REGRESSORS, SMALL_REGRESSORS = 6, 4  # The first, and the last.
+# Past the outlooks' end, these follow the other regressors and scales. `gone` rises from 0 at that end toward 1.
+PastEnd = np.dtype([("toward_expected_if_gone", "f8"), ("expected_change_if_gone", "f8")], align=True)
+ALL_REGRESSORS, ALL_SCALES = REGRESSORS + floats_in(PastEnd), SCALES + 1
 # The spread is far narrower with an outlook, so a step learns apart for the times when it has finer readings alone.
 Refinement = refine.record_type(REGRESSORS, SCALES - OWN_SCALES)
 PartsRefinement = refine.record_type(PART_REGRESSORS, SCALES - OWN_SCALES)
 Step = np.dtype([("with_outlook", Refinement), ("parts_alone", PartsRefinement)], align=True)
-SPREADS = np.full(REGRESSORS, OUTLOOK_SPREAD)
-SPREADS[:PART_REGRESSORS], SPREADS[-SMALL_REGRESSORS:] = PART_SPREAD, SMALL_SPREAD
+PastEndRefinement = refine.record_type(ALL_REGRESSORS, ALL_SCALES - OWN_SCALES)
+SPREADS = np.full(ALL_REGRESSORS, OUTLOOK_SPREAD)
+SPREADS[:PART_REGRESSORS], SPREADS[REGRESSORS - SMALL_REGRESSORS : REGRESSORS] = PART_SPREAD, SMALL_SPREAD
 
 # What was known at a recent origin. In the ring, each is followed by its expected power for the periods around it.
 Known = np.dtype(
@@ -104,8 +111,14 @@ KNOWN = floats_in(Known)
 def _new_steps(count: int) -> Floats:
     state = np.zeros((count, floats_in(Step)))
     steps = state.view(Step)
-    steps["with_outlook"]["covariance"] = np.diag(SPREADS**2)
+    steps["with_outlook"]["covariance"] = np.diag(SPREADS[:REGRESSORS] ** 2)
     steps["parts_alone"]["covariance"] = np.diag(SPREADS[:PART_REGRESSORS] ** 2)
+    return state
+
+
+def _new_past_end(count: int) -> Floats:
+    state = np.zeros((count, floats_in(PastEndRefinement)))
+    state.view(PastEndRefinement)["covariance"] = np.diag(SPREADS**2)
     return state
 
 
@@ -115,42 +128,33 @@ class Arrays(NamedTuple):
     shared: Floats
     by_step: Floats
     refinements: Floats  # One Step for each step.
+    past_end: Floats  # One PastEndRefinement for each step, or none if the outlooks have never fallen short.
     ring: Floats  # One slot for each recent origin.
+    reaches: Floats  # The outlooks' reach at each of those origins.
     newest: Floats  # The Known of the newest reading.
     first: int
     parts: Floats
-    expected: Floats  # Indexed by row and by the periods around it, as a share of capacity.
+    expected: Floats
+    reach: Ints
 
 
-def _make_room(state: State) -> None:
-    """Add the arrays that covariates need, or fit them to a changed horizon."""
+def _make_room(state: State, covariates: Covariates) -> None:
+    """Add the arrays that these covariates need, or fit them to a changed horizon."""
     arrays, steps = state.by_name, state.steps
     if len(have := arrays.get("steps", ())) < steps:
         arrays["steps"] = np.vstack((*have, _new_steps(steps - len(have))))
+    if len(have := arrays.get("past_end", ())) < steps and (len(have) or _falls_short(covariates, steps)):
+        arrays["past_end"] = np.vstack((*have, _new_past_end(steps - len(have))))
     if len(arrays.get("ring", ())) != steps:
         arrays["ring"] = np.zeros((steps, KNOWN + steps + 1 + 2 * MARGIN))
         arrays["newest"] = np.zeros(KNOWN)
+    if len(arrays.get("reaches", ())) != steps:
+        arrays["reaches"] = np.full(steps, float(steps))
 
 
-def _update_curves(state: State, readings: Series, covariates: Covariates) -> Floats:
-    """Teach each source's power curve, and return the power that the outlooks expect around each reading.
-
-    It is an average over the sources, in which the ones that have lately been better count for more.
-    """
-    arrays = state.by_name
-    total, weight = np.zeros((2, len(readings.period), state.steps + 1 + 2 * MARGIN))
-    for source, is_power, points in covariates.outlooks:
-        prior = curve.PRIORS[is_power]
-        if (name := f"{CURVE}{'power' if is_power else 'speed'} {source}") not in arrays:
-            arrays[name] = prior.copy()
-        expected, errors = curve.update(arrays[name], prior, is_power, readings, points)
-        trust, is_known = np.maximum(errors, 1e-4)[:, None] ** -SOURCE_PREFERENCE, ~np.isnan(expected)
-        np.add(total, trust * expected, out=total, where=is_known)
-        np.add(weight, trust, out=weight, where=is_known)
-    oldest = readings.period[-1] - curve.FORGOTTEN_DAYS * readings.periods_per_day
-    for name in [name for name in arrays if name.startswith(CURVE) and curve.seen_at(arrays[name]) < oldest]:
-        del arrays[name]
-    return np.divide(total, weight, out=np.full_like(total, np.nan), where=weight > 0)
+def _falls_short(covariates: Covariates, steps: int) -> bool:
+    """Whether the outlooks have to be carried on to reach the last step, from any of these origins."""
+    return bool((~np.isnan(covariates.expected[covariates.reach < steps, -1])).any())
 
 
 @inline
@@ -188,9 +192,10 @@ def _describe_parts(known: Record, median: float, unit: float, x: Record, s: Rec
 
 @inline
 def _describe_outlook(
-    known: Record, expected: Floats, h: int, median: float, unit: float, x: Record, s: Record
+    known: Record, expected: Floats, h: int, at: int, median: float, unit: float, x: Record, s: Record
 ) -> None:
-    at, usual = MARGIN + h + 1, refine.usual_unit(h)
+    """Fill the outlook's regressors for step h + 1, from its place `at`: the step's own, or the outlook's end."""
+    usual = refine.usual_unit(h)
     then = expected[at]
     now = _or(expected[MARGIN], known.now)
     running = unit / (unit + IDLE_UNIT * usual) - 0.7
@@ -215,49 +220,77 @@ def _describe_outlook(
 
 
 @kernel
-def _describe(slot: Floats, h: int, time_of_day: float, quantiles: Floats, regressors: Floats, scales: Floats) -> int:
-    """Fill the regressors for step h + 1, and say how many are in use. If any are, the quantiles are stretched."""
+def _describe(slot: Floats, h: int, at: int, time_of_day: float, quantiles: Floats, x: Floats, s: Floats) -> None:
+    """Fill the regressors and the scales of step h + 1, whose quantiles are stretched."""
     known, expected = slot[:KNOWN].view(Known)[0], slot[KNOWN:]
-    has_parts, has_outlook = not math.isnan(known.last_part), not math.isnan(expected[MARGIN + h + 1])
-    if not (has_parts or has_outlook):
+    x[:], s[:] = 0.0, 0.0
+    regressors, scales = x[:REGRESSORS].view(Regressors)[0], s[:SCALES].view(Scales)[0]
+    median, unit = quantiles[refine.MIDDLE], refine.unit_of(quantiles)
+    if not math.isnan(known.last_part):
+        _describe_parts(known, median, unit, regressors, scales)
+    if not math.isnan(expected[at]):
+        _describe_outlook(known, expected, h, at, median, unit, regressors, scales)
+        angle = 2 * math.pi * time_of_day
+        regressors.day[0], regressors.day[1] = math.sin(angle), math.cos(angle)
+
+
+@inline
+def _prepare(state: Arrays, slot: int, h: int, per_day: float, quantiles: Floats, x: Floats, s: Floats) -> int:
+    """Get step h + 1 of an origin ready to be refined. Returns how many regressors it has, which says by what.
+
+    Unless that is none, the quantiles are left stretched.
+    """
+    known, expected = state.ring[slot, :KNOWN].view(Known)[0], state.ring[slot, KNOWN:]
+    has_outlook, steps_past = not math.isnan(expected[MARGIN + h + 1]), max(h + 1 - int(state.reaches[slot]), 0)
+    if not has_outlook and math.isnan(known.last_part):
         return 0
-    regressors[:], scales[:] = 0.0, 0.0
-    x, s = regressors.view(Regressors)[0], scales.view(Scales)[0]
     knots.sort(quantiles)
-    median, unit = refine.begin(quantiles)
-    if has_parts:
-        _describe_parts(known, median, unit, x, s)
-    if not has_outlook:
-        return PART_REGRESSORS
-    _describe_outlook(known, expected, h, median, unit, x, s)
-    x.day[0], x.day[1] = math.sin(2 * math.pi * time_of_day), math.cos(2 * math.pi * time_of_day)
-    return REGRESSORS
+    refine.begin(quantiles)
+    at, time_of_day = MARGIN + h + 1 - steps_past * has_outlook, (known.period + h + 1) % per_day / per_day
+    _describe(state.ring[slot], h, at, time_of_day, quantiles, x, s)
+    if not (has_outlook and steps_past):
+        return REGRESSORS if has_outlook else PART_REGRESSORS
+    gone = 1 - math.exp(-steps_past * 24 / per_day / FADE_HOURS)
+    within_reach = state.refinements[h].view(Step)[0].with_outlook
+    if within_reach.cases:
+        refined = quantiles.copy()
+        refine.apply(within_reach, h, x[:REGRESSORS], s[:SCALES], refined)
+        for k in range(KNOTS):
+            quantiles[k] += (1 - gone) * (refined[k] - quantiles[k])
+        knots.sort(quantiles)
+        _describe(state.ring[slot], h, at, time_of_day, quantiles, x, s)
+    regressors, past_end = x[:REGRESSORS].view(Regressors)[0], x[REGRESSORS:].view(PastEnd)[0]
+    past_end.toward_expected_if_gone = gone * regressors.toward_expected
+    past_end.expected_change_if_gone = gone * regressors.expected_change
+    s[SCALES] = gone - 0.5
+    return ALL_REGRESSORS
 
 
 @inline
 def _update_refinements(state: Arrays, series: Series, row: int) -> None:
     """Learn from each earlier origin that had covariates, how far off `history-only` was for this reading."""
-    rows, refinements = (
-        history_only.views_of(state.shared, state.by_step).rows,
-        state.refinements.reshape(-1).view(Step),
-    )
+    rows = history_only.views_of(state.shared, state.by_step).rows
+    steps, past_end = state.refinements.reshape(-1).view(Step), state.past_end.reshape(-1).view(PastEndRefinement)
     period, per_day = series.period[row], series.periods_per_day
-    quantiles, x, s, gain = np.empty(KNOTS), np.empty(REGRESSORS), np.empty(SCALES), np.empty(REGRESSORS)
+    quantiles, x, s, gain = np.empty(KNOTS), np.empty(ALL_REGRESSORS), np.empty(ALL_SCALES), np.empty(ALL_REGRESSORS)
     drift = 1 / (DRIFT_DAYS * per_day)
     for h in range(len(rows)):
         slot = history_only.origin_slot(rows, period, h)
         if slot < 0 or not _holds(state.ring[slot], period - h - 1):
             continue
-        past, step = rows[slot].origin, refinements[h]
+        past = rows[slot].origin
         outcome = clip(series.power[row] / past.capacity, 0, 1)
         history_only.knot_quantiles(rows[h].corrections, past, h, quantiles)
-        used = _describe(state.ring[slot], h, period % per_day / per_day, quantiles, x, s)
-        if used == REGRESSORS:
-            refine.learn(step.with_outlook, h, x, s, quantiles, outcome, gain)
-            refine.drift(step.with_outlook, SPREADS, drift)
+        used = _prepare(state, slot, h, per_day, quantiles, x, s)
+        if used == ALL_REGRESSORS:
+            refine.learn(past_end[h], h, x, s, quantiles, outcome, gain)
+            refine.drift(past_end[h], SPREADS, drift)
+        elif used == REGRESSORS:
+            refine.learn(steps[h].with_outlook, h, x[:used], s[:SCALES], quantiles, outcome, gain)
+            refine.drift(steps[h].with_outlook, SPREADS, drift)
         elif used:
-            refine.learn(step.parts_alone, h, x[:used], s, quantiles, outcome, gain)
-            refine.drift(step.parts_alone, SPREADS, drift)
+            refine.learn(steps[h].parts_alone, h, x[:used], s[:SCALES], quantiles, outcome, gain)
+            refine.drift(steps[h].parts_alone, SPREADS, drift)
 
 
 @inline
@@ -274,28 +307,27 @@ def update(state: Arrays, series: Series, row: int) -> None:
     slot = series.period[row] % len(state.ring)
     parts, expected = state.parts[row - state.first], state.expected[row - state.first]
     _note(state.newest.view(Known)[0], history.rows[slot].origin, series.capacity[row], parts, expected[MARGIN])
-    state.ring[slot, :KNOWN] = state.newest
+    state.ring[slot, :KNOWN], state.reaches[slot] = state.newest, state.reach[row - state.first]
     for column, share in enumerate(expected):
         state.ring[slot, KNOWN + column] = share if math.isnan(share) else stretch(share)
 
 
 @inline
 def predict(state: Arrays, series: Series, row: int, z: Floats, out: Floats) -> None:
-    rows, refinements = (
-        history_only.views_of(state.shared, state.by_step).rows,
-        state.refinements.reshape(-1).view(Step),
-    )
-    period, per_day = series.period[row], series.periods_per_day
-    quantiles, x, s = np.empty(KNOTS), np.empty(REGRESSORS), np.empty(SCALES)
+    rows = history_only.views_of(state.shared, state.by_step).rows
+    steps, past_end = state.refinements.reshape(-1).view(Step), state.past_end.reshape(-1).view(PastEndRefinement)
+    quantiles, x, s = np.empty(KNOTS), np.empty(ALL_REGRESSORS), np.empty(ALL_SCALES)
     below, beyond = knots.place_levels(z)
-    slot = period % len(rows)
+    slot = series.period[row] % len(rows)
     for h in range(len(out)):
         history_only.knot_quantiles(rows[h].corrections, rows[slot].origin, h, quantiles)
-        used = _describe(state.ring[slot], h, (period + h + 1) % per_day / per_day, quantiles, x, s)
-        if used == REGRESSORS:
-            refine.apply(refinements[h].with_outlook, h, x, s, quantiles)
+        used = _prepare(state, slot, h, series.periods_per_day, quantiles, x, s)
+        if used == ALL_REGRESSORS:
+            refine.apply(past_end[h], h, x, s, quantiles)
+        elif used == REGRESSORS:
+            refine.apply(steps[h].with_outlook, h, x[:used], s[:SCALES], quantiles)
         elif used:
-            refine.apply(refinements[h].parts_alone, h, x[:used], s, quantiles)
+            refine.apply(steps[h].parts_alone, h, x[:used], s[:SCALES], quantiles)
         if used:
             refine.finish(quantiles)
         knots.write(quantiles, below, beyond, out[h])
@@ -313,13 +345,22 @@ class OnlineQuantile(Model):
         if not (readings.covariates or state.by_name):
             return super()._drive(state, readings, z, out)
         series, first, covariates = readings
-        covariates = covariates or Covariates(np.full((readings.size, PART_FEATURES), np.nan), [])
-        expected = np.zeros((0, 0))
+        covariates = covariates or Covariates.of_parts(np.full((readings.size, PART_FEATURES), np.nan), state.steps)
         if readings.size:
-            _make_room(state)
-            expected = _update_curves(state, series.rows(first, len(series.period)), covariates)
-        refinements, ring, newest = (state.by_name[name] for name in ("steps", "ring", "newest"))
-        arrays = Arrays(state.shared, state.by_step, refinements, ring, newest, first, covariates.parts, expected)
+            _make_room(state, covariates)
+        arrays = Arrays(
+            shared=state.shared,
+            by_step=state.by_step,
+            refinements=state.by_name["steps"],
+            past_end=state.by_name.get("past_end", np.zeros((0, 0))),
+            ring=state.by_name["ring"],
+            reaches=state.by_name["reaches"],
+            newest=state.by_name["newest"],
+            first=first,
+            parts=covariates.parts,
+            expected=covariates.expected,
+            reach=covariates.reach,
+        )
         _run(arrays, series, z, out)
 
 

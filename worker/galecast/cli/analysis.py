@@ -39,10 +39,10 @@ def scores(
     from galecast.store.database import connect
 
     queries.check_run(engine := connect(common.settings()), run, farms)
-    found = queries.mean_scores(engine, run, farms, None if window == "all" else int(window))
-    common.print_scores(
-        f"{run}, {'all' if window == 'all' else f'last {window}'} days", found, steps, by_farm or bool(farms)
-    )
+    days, by_farm = None if window == "all" else int(window), by_farm or bool(farms)
+    title = f"{run}, {f'last {days}' if days else 'all'} days"
+    common.print_scores(title, queries.mean_scores(engine, run, farms, days), steps, by_farm)
+    common.print_outlook_scores(queries.outlook_scores(engine, run, farms, days), steps, by_farm)
 
 
 def replay(
@@ -98,6 +98,7 @@ def replay(
     replayed = queries.farm_ids(engine, run)
     if replayed or not options.farms:
         common.print_scores(f"Replay {run}", queries.mean_scores(engine, run))
+        common.print_outlook_scores(queries.outlook_scores(engine, run))
     else:
         remove(engine, run)  # It holds nothing, and its name is wanted for the next try.
     if absent := [farm_id for farm_id in options.farms if farm_id not in replayed]:
@@ -160,9 +161,13 @@ def backtest(
     rules = rules_for(settings, written, common.moment(test_from, "--test-from"))
     series, _ = usable_farms(read(paths, reading, settings.period_seconds), settings, farms or ())
     with bars() as bar, job.parquet_file(out / "forecasts.parquet", rules) as sink:
-        found = job.backtest(series, rules, written, membership, sink, bar)
+        found, of_outlooks = job.backtest(series, rules, written, membership, sink, bar)
     write_csv(found, out / "scores.csv")
     common.print_scores(f"Backtest, in {out}", mark_portfolios(found, membership.portfolios))
+    (out / "outlook_scores.csv").unlink(missing_ok=True)
+    if len(of_outlooks):
+        write_csv(of_outlooks, out / "outlook_scores.csv")
+        common.print_outlook_scores(of_outlooks)
 
 
 @common.reads_files

@@ -126,3 +126,11 @@ def print_scores(title: str, scores: "pl.DataFrame", steps: Sequence[int] | None
             names = ["farm_id", "step", "model", "n"] if is_listed else ["step", "model", "farms", "n"]
             shown = rows.select(*names, *shown_measures()).rename({"n": "forecasts"})
             print_table(heading, shown.columns, shown.iter_rows())
+
+
+def print_outlook_scores(scores: "pl.DataFrame", steps: Sequence[int] | None = None, by_farm: bool = False) -> None:
+    from galecast.store.queries import headline_steps, shown_outlook_scores, steps_of_outlooks
+
+    if len(scores):
+        shown = shown_outlook_scores(scores, steps or steps_of_outlooks(scores, headline_steps(scores)), by_farm)
+        print_table("Power outlooks beside our median, on the same periods", shown.columns, shown.iter_rows())

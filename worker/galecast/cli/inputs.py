@@ -3,7 +3,7 @@
 import logging
 import sys
 import time
-from datetime import UTC, datetime
+from datetime import datetime
 from pathlib import Path
 from typing import Annotated
 
@@ -45,7 +45,9 @@ def ingest(
 
 
 def fetch(
-    first: Annotated[str, typer.Option("--from", help="The first settlement day, such as 2024-03-01.")],
+    first: Annotated[
+        str | None, typer.Option("--from", help="The first settlement day, such as 2024-03-01. Default: today.")
+    ] = None,
     last: Annotated[str | None, typer.Option("--to", help="The last settlement day, included. Default: today.")] = None,
     units: Annotated[
         list[str] | None, typer.Option("--unit", help="An Elexon or National Grid id. Repeatable.")
@@ -61,30 +63,30 @@ def fetch(
     follow: Annotated[bool, typer.Option("--follow", help="Keep polling.")] = False,
     every: Annotated[float, typer.Option(min=0.1, help="Seconds between polls.")] = 1800,
     instructions_every: Annotated[
-        float, typer.Option(min=0.1, help="Seconds between polls for live instructions alone.")
+        float, typer.Option(min=0.1, help="Seconds between polls for live instructions and notifications.")
     ] = 120,
     refresh: Annotated[
         bool, typer.Option("--refresh", help="Get settled days again, for later settlement runs.")
     ] = False,
     base_url: Annotated[str | None, typer.Option(help="The API's address, in place of GALECAST_ELEXON_URL.")] = None,
 ) -> None:
-    """Get metering, volumes, instructions and the register from Elexon; and outlooks from Open-Meteo."""
+    """Get metering, volumes, instructions and notifications from Elexon; and outlooks from Open-Meteo."""
     from galecast.cli.bars import bars
-    from galecast.ingest import reader
     from galecast.ingest.mapping import read_mapping
     from galecast.ingest.remote import open_meteo
     from galecast.ingest.remote.elexon import Fetcher
     from galecast.ingest.remote.insights import Insights
     from galecast.ingest.remote.web import Unavailable
     from galecast.ingest.tables.times import LONDON
-    from galecast.jobs.send import send_new
+    from galecast.jobs.fetch import Fetch
     from galecast.stream.kafka import Kafka
 
     settings = common.settings(elexon_url=base_url)
     start, end = common.moment(first, "--from"), common.moment(last, "--to")
     if not (units or all_wind or coordinates):
         raise GalecastError("no units are chosen. Give --unit or --all-wind; or, for outlooks, --coordinates.")
-    if not start or start.date() > (end or datetime.now(LONDON)).date():
+    now = datetime.now(LONDON)
+    if (start or now).date() > (end or now).date():
         raise GalecastError("--from is after --to, or in the future. Give the earlier day first.")
     if mapping:
         read_mapping(mapping, None, {})  # So that a fault in it shows before the download.
@@ -98,39 +100,23 @@ def fetch(
     weather = open_meteo.OutlookFetcher(settings, out, places, weather_model) if places else None
     kafka = Kafka(settings).check() if topics else None
     elexon = Fetcher(Insights(settings.elexon_url), out, units or (), all_wind) if units or all_wind else None
-    next_whole_poll, unsent, has_past_runs = time.monotonic(), True, False
+    job = Fetch(out, start and start.date(), end and end.date(), elexon, weather, kafka, mapping, every, refresh)
     while True:
-        today, changed = datetime.now(LONDON).date(), 0
-        days = start.date(), end.date() if end else today
         try:
             with bars() as bar:
-                if time.monotonic() >= next_whole_poll:
-                    next_whole_poll = time.monotonic() + every
-                    changed += elexon.fetch(*days, today, refresh, bar) if elexon else 0
-                    # Once only: from then on the live ones are sooner, and a past run would stand in for a newer.
-                    if weather and not has_past_runs:
-                        changed += weather.past_runs(*days, datetime.now(UTC), bar)
-                    refresh, has_past_runs = False, True
-                    changed += weather.newest(lambda: datetime.now(UTC)) if weather and days[1] >= today else 0
-                elif elexon:
-                    changed += elexon.fetch_instructions(*days, today)
-                if kafka and (changed or unsent):
-                    data = reader.read([out], ReadOptions(mapping=mapping), settings.period_seconds, may_be_empty=True)
-                    log.info("Sent %d new messages.", send_new(kafka, out, data, bar))
+                changed = job.poll(bar)
             print(
                 f"{changed:,} files in {out} are new or changed. Units: {len(elexon.units) if elexon else 0}.",
                 flush=True,
             )
-            unsent = False
         except Unavailable as error:
             if not follow:
                 raise
-            unsent = True
             log.warning("%s", error)
         if not follow:
             break
         time.sleep(min(every, instructions_every) if elexon else every)
     if elexon:
-        print(f"Contains BMRS data © Elexon Limited copyright and database right {today.year}.")
+        print(f"Contains BMRS data © Elexon Limited copyright and database right {datetime.now(LONDON).year}.")
     if weather:
         print(open_meteo.CREDIT)

@@ -1,10 +1,11 @@
-"""A farm as stored bytes. It has four sections, so that a save writes only those that changed.
+"""A farm as stored bytes. It has three sections and one for each run, so that a save writes only what changed.
 
 Each section is a format byte, a CRC-32 and MessagePack; arrays are little-endian bytes. A field that an earlier format
 lacks has a default, so one reader serves them all.
 """
 
 import zlib
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
@@ -20,11 +21,14 @@ from galecast.farm.learner import Learner
 from galecast.farm.outlooks import Outlooks, Run, Source
 from galecast.farm.parts import Gatherer
 from galecast.farm.rules import Rules
+from galecast.farm.sources import Sources
 from galecast.farm.window import RevisionWindow
 from galecast_models.base import Floats, State
+from galecast_models.quantile.source import restore as restore_source
 from galecast_models.registry import MODELS
 
-FORMAT = 2
+FORMAT = 3
+CURVE = "curve "  # In format 2, this began the name of each source's array in the state of online-quantile.
 T = TypeVar("T")
 
 
@@ -33,12 +37,15 @@ class CorruptCheckpoint(Exception):
 
 
 class Checkpoint(NamedTuple):
-    """A farm's four sections. In one that is about to be saved, None is a section that has not changed."""
+    """A farm's sections. In one that is about to be saved, None is a section that has not changed."""
 
     recent: bytes
     learned: bytes | None
     actions: bytes | None
-    outlooks: bytes | None = None  # Format 1 has none.
+    # Format 2 kept all the runs here. Now it holds none, and is written only when `runs` replaces all that is stored.
+    outlooks: bytes | None = None
+    # Each run of an outlook, by its source's name and its time. None is a run to delete.
+    runs: Mapping[tuple[str, int], bytes | None] = {}
 
 
 class _StoredModel(msgspec.Struct):
@@ -63,6 +70,7 @@ class StoredLearner(msgspec.Struct):
     period: bytes
     power: bytes
     models: dict[str, _StoredModel] = msgspec.field(name="members")
+    sources: list[tuple[Source, bytes]] = []
 
 
 class _Recent(msgspec.Struct):
@@ -137,6 +145,7 @@ def stored_learner(learner: Learner, rules: Rules) -> StoredLearner:
         period=learner.period.astype("<i8").tobytes(),
         power=_pack(learner.power),
         models={name: _stored_model(model) for name, model in learner.models.items()},
+        sources=[(source, _pack(state)) for source, state in sorted(learner.sources.states.items())],
     )
 
 
@@ -149,13 +158,23 @@ def restore_learner(farm_id: str, rules: Rules, stored: StoredLearner) -> Learne
     for name, model in stored.models.items():
         if name in MODELS:
             refuse_newer(f"{name} state of farm {farm_id!r}", model.version, MODELS[name].version)
+    sources = [*stored.sources, *_take_curves(stored.models)]
     return Learner(
         feed=feed.restore(_unpack(stored.feed)),
         end=stored.end,
         period=np.frombuffer(stored.period, "<i8").astype(np.int64),
         power=_unpack(stored.power),
         models={name: _restored_model(name, model) for name, model in stored.models.items()},
+        sources=Sources({source: restore_source(_unpack(state)) for source, state in sources}),
     )
+
+
+def _take_curves(models: dict[str, _StoredModel]) -> Iterator[tuple[Source, bytes]]:
+    """Take the sources' power curves out of the models' states, where format 2 kept them."""
+    for model in models.values():
+        for key in [key for key in model.by_name if key.startswith(CURVE)]:
+            kind, _, name = key.removeprefix(CURVE).partition(" ")
+            yield (name, kind == "power"), model.by_name.pop(key)[1]
 
 
 def dump(farm: Farm) -> Checkpoint:
@@ -169,11 +188,16 @@ def dump(farm: Farm) -> Checkpoint:
         gatherer=window.gatherer,
         newest_arrival=window.newest_arrival,
     )
+    runs = window.outlooks.changes
+    if not farm.has_stored_runs:
+        by_source = window.outlooks.runs.items()
+        runs = {(name, run.available_at): (is_power, run) for (name, is_power), held in by_source for run in held}
     changed = Checkpoint(
         recent=seal(recent),
         learned=seal(stored_learner(farm.base, farm.rules)) if farm.base_changed else None,
         actions=seal(window.actions) if window.actions_changed else None,
-        outlooks=seal(sorted(window.outlooks.runs.items())) if window.outlooks_changed else None,
+        outlooks=None if farm.has_stored_runs else seal([]),
+        runs={key: run and seal(run) for key, run in runs.items()},
     )
     _mark_saved(farm)
     return changed
@@ -197,12 +221,18 @@ def load(farm_id: str, rules: Rules, stored: Checkpoint) -> Farm:
     base = restore_learner(farm_id, rules, unseal(farm_id, stored.learned, StoredLearner))
     window, forecast_revision = load_recent(farm_id, rules, stored)
     actions = unseal(farm_id, stored.actions, Actions)
-    runs = [] if stored.outlooks is None else unseal(farm_id, stored.outlooks, list[tuple[Source, list[Run]]])
-    farm = Farm(farm_id, rules, base, replace(window, start=base.end, actions=actions, outlooks=Outlooks(dict(runs))))
+    together = [] if stored.outlooks is None else unseal(farm_id, stored.outlooks, list[tuple[Source, list[Run]]])
+    runs = dict(together)
+    for (name, _), section in sorted(stored.runs.items()):
+        is_power, run = unseal(farm_id, section, tuple[bool, Run])
+        runs.setdefault((name, is_power), []).append(run)
+    farm = Farm(farm_id, rules, base, replace(window, start=base.end, actions=actions, outlooks=Outlooks(runs)))
     farm.forecast_revision = forecast_revision
     _mark_saved(farm)
+    farm.has_stored_runs = not together
     return farm
 
 
 def _mark_saved(farm: Farm) -> None:
-    farm.base_changed = farm.window.actions_changed = farm.window.outlooks_changed = False
+    farm.base_changed, farm.window.actions_changed, farm.has_stored_runs = False, False, True
+    farm.window.outlooks.changes = {}

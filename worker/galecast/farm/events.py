@@ -2,12 +2,14 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from galecast.farm.outlooks import Run, Source
+from galecast.farm.outlooks import PowerSaid, Run, Source
 from galecast_models.base import PART_FEATURES, Floats, Ints
 
 NEVER = -(2**40)  # A period before all others.
@@ -104,6 +106,26 @@ class Observations(NamedTuple):
     metered: Floats
     corrected: Floats
     capacity: Floats
+    outlooks: Sequence[PowerSaid] = ()
+
+    @classmethod
+    def joined(cls, several: list["Observations"]) -> "Observations":
+        """Observations end to end."""
+        starts = accumulate((len(each.period) for each in several), initial=0)
+        placed = zip(several, starts, strict=False)
+        outlooks = [said._replace(row=said.row + start) for each, start in placed for said in each.outlooks]
+        period, revision, metered, corrected, capacity = map(
+            np.concatenate, zip(*(each[:-1] for each in several), strict=True)
+        )
+        return cls(period, revision, metered, corrected, capacity, outlooks)
+
+    def outlooks_by_row(self) -> dict[int, dict[str, dict[int, float]]]:
+        """For each row that has any, what each source's runs said of its period, by their times."""
+        found: dict[int, dict[str, dict[int, float]]] = defaultdict(lambda: defaultdict(dict))
+        for source, rows, times, power in self.outlooks:
+            for row, available_at, mw in zip(rows.tolist(), times.tolist(), power.tolist(), strict=True):
+                found[row][source][available_at] = mw
+        return found
 
 
 class Forecasts(NamedTuple):
@@ -152,7 +174,5 @@ class Output(NamedTuple):
 
     def joined(self) -> "Output":
         """The same output in as few arrays as possible, because each array has a cost downstream."""
-        observations = self.observations
-        if len(observations) > 1:
-            observations = [Observations(*map(np.concatenate, zip(*observations, strict=True)))]
+        observations = [Observations.joined(self.observations)] if len(self.observations) > 1 else self.observations
         return Output(observations, joined_by_model(self.forecasts), self.refused)

@@ -32,6 +32,7 @@ class Farm:
         self.base = base or Learner()
         self.window = window or RevisionWindow(farm_id, rules, start=self.base.end)
         self.base_changed = True  # Since the last checkpoint.
+        self.has_stored_runs = False  # Once it has, a checkpoint needs only the changes to them.
         self.forecast_revision = 0  # Of the newest origin's forecast.
         self.head = self.base.copy()
         self._catch_up(self.head)
@@ -84,7 +85,8 @@ class Farm:
     def _issue(self, change: Change, learned: Learned, output: Output) -> None:
         """Publish what a change makes due. This is the only place that decides when a forecast goes out."""
         if len(change.rows):
-            output.observations.append(readings.observations(change.rows, learned.capacity[: len(change.rows)]))
+            capacity = learned.capacity[: len(change.rows)]
+            output.observations.append(readings.observations(change.rows, capacity, change.outlooks))
         # Each new reading gets a forecast. Any other change gets the newest forecast again, as its next revision.
         due = learned.forecasts if change.cause is Cause.NEW_READINGS else self.predict()
         if change.curtailed is not None:

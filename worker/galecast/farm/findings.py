@@ -1,4 +1,4 @@
-"""Faults in a farm's feed that its forecasts carry no flag for. The view farm_attention lists them."""
+"""What the view farm_attention needs to know of a farm, beyond its newest forecast's flags."""
 
 import math
 
@@ -22,3 +22,16 @@ def findings(farm: Farm) -> dict[str, float]:
     if len(incomplete) >= MANY_INCOMPLETE:
         found["incomplete_periods"] = len(incomplete)
     return found
+
+
+def outlook_sources(farm: Farm) -> list[dict[str, object]]:
+    """Each source that the farm has used or holds runs of, with its flags and the time at which it runs out."""
+    flags, held = farm.head.sources.flags(), farm.window.outlooks.runs
+    return [
+        {
+            "source": source[0],
+            "flags": flags.get(source, 0),
+            "until": farm.rules.start_of(max(run.end for run in held[source][-2:])) if source in held else None,
+        }
+        for source in sorted(flags.keys() | held.keys())
+    ]

@@ -3,12 +3,15 @@
 from functools import cache
 
 AWAITING_ACTIONS, FROZEN, IMPLAUSIBLE, CAPACITY_MISMATCH, MEMBER_MISSING = 1, 2, 4, 8, 16
+OUTLOOK_STALE, OUTLOOK_MISMATCH = 32, 64
 NAMES = {
     AWAITING_ACTIONS: "awaiting_actions",
     FROZEN: "frozen",
     IMPLAUSIBLE: "implausible",
     CAPACITY_MISMATCH: "capacity_mismatch",
     MEMBER_MISSING: "member_missing",
+    OUTLOOK_STALE: "outlook_stale",
+    OUTLOOK_MISMATCH: "outlook_mismatch",
 }
 BROKEN_FEED = FROZEN, IMPLAUSIBLE, CAPACITY_MISMATCH  # These need an operator; late actions are routine.
 

@@ -12,7 +12,8 @@ from galecast.farm.farm_model import FarmModel
 from galecast.farm.feed import Assessed, Inputs
 from galecast.farm.outlooks import Outlooks
 from galecast.farm.rules import Rules
-from galecast_models.base import MASSES, MAX_LAGS, P_ZERO, Covariates, Floats, Ints, NewReadings, Series
+from galecast.farm.sources import Sources
+from galecast_models.base import MASSES, MAX_LAGS, P_ZERO, Covariates, Floats, Ints, NewReadings, Outlook, Series
 
 
 class Learned(NamedTuple):
@@ -33,6 +34,7 @@ class Learner:
     power: Floats = field(default_factory=lambda: np.zeros(0))
     # A model that the settings no longer name stays here untouched, so that it can be switched back on.
     models: dict[str, FarmModel] = field(default_factory=dict)
+    sources: Sources = field(default_factory=Sources)
     newest: Assessed | None = None  # The newest reading. It is not stored, since a farm's window has it.
 
     @property
@@ -41,19 +43,22 @@ class Learner:
         return float(self.newest.capacity[0]) if self.newest else 0.0
 
     def copy(self) -> "Learner":
-        return replace(self, feed=self.feed.copy(), models={name: each.copy() for name, each in self.models.items()})
+        models = {name: each.copy() for name, each in self.models.items()}
+        return replace(self, feed=self.feed.copy(), models=models, sources=self.sources.copy())
 
     def update(self, rules: Rules, inputs: Inputs, outlooks: Outlooks, predict_each: bool = False) -> Learned:
         """Learn from these readings. With `predict_each`, also give what `predict` would after each one."""
         if not (count := len(inputs.period)):
             return Learned(np.zeros(0), [])
         assessed = feed.assess(self.feed, inputs, rules.periods_per_day)
-        covariates, forecasts = _covariates(rules, inputs, outlooks), []
+        seen, forecasts = outlooks.seen_from(inputs.period, rules.period_seconds, rules.steps), []
         [changes] = (assessed.usable[1:] != assessed.usable[:-1]).nonzero()
         for start, end in pairwise([0, *(changes + 1).tolist(), count]):
             alike = assessed.rows(start, end)
             if alike.usable[0]:
-                forecasts += self._update_models(rules, alike, covariates and covariates.rows(start, end), predict_each)
+                its_outlooks = [each.rows(start, end) for each in seen]
+                covariates = self._update_sources(rules, alike, inputs.parts[start:end], its_outlooks)
+                forecasts += self._update_models(rules, alike, covariates, predict_each)
             elif predict_each:
                 forecasts += self._predict_unusable(rules, alike)
         self.end, self.newest = int(inputs.period[-1]) + 1, assessed.last_row()
@@ -67,6 +72,20 @@ class Learner:
             return _flagged(self._predict_unusable(rules, self.newest), self.newest)
         series = Series(self.period, self.power, np.full(len(self.period), self.capacity), float(rules.periods_per_day))
         return _flagged([self.models[name].predict(rules, series) for name in rules.models], self.newest)
+
+    def _update_sources(
+        self, rules: Rules, usable: Assessed, parts: Floats, outlooks: list[Outlook]
+    ) -> Covariates | None:
+        """Learn of the outlooks' sources, add their flags to the readings', and return the readings' covariates.
+
+        None if there are no outlooks and no finer readings, so that the models can skip that work.
+        """
+        if not (outlooks or self.sources.states):
+            return None if np.isnan(parts[:, 0]).all() else Covariates.of_parts(parts, rules.steps)
+        series = Series(usable.period, usable.power, usable.capacity, float(rules.periods_per_day))
+        expected = self.sources.update(series, outlooks, rules.steps)
+        usable.flags[:] |= expected.flags
+        return Covariates(parts, expected.power, expected.reach)
 
     def _update_models(
         self, rules: Rules, usable: Assessed, covariates: Covariates | None, predict_each: bool
@@ -102,12 +121,6 @@ class Learner:
                 doubt.widen(values[row], levels, series.capacity[row], unusable.blind_hours[row])
             forecasts.append(Forecasts.unissued(name, series.period, series.capacity, not model.fitted, values))
         return forecasts
-
-
-def _covariates(rules: Rules, inputs: Inputs, outlooks: Outlooks) -> Covariates | None:
-    """The finer readings and outlooks for these periods. None if there are neither, so that models can skip them."""
-    seen = outlooks.seen_from(inputs.period, rules.period_seconds, rules.steps)
-    return Covariates(inputs.parts, seen) if seen or not np.isnan(inputs.parts[:, 0]).all() else None
 
 
 def _flagged(forecasts: list[Forecasts], origins: Assessed) -> list[Forecasts]:

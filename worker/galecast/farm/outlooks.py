@@ -1,11 +1,12 @@
-"""A farm's outlooks: each run on the period grid, and what was known of them at each origin.
+"""The runs of outlooks that a farm holds, and what was known of them at each origin.
 
 A forecast from origin t sees only runs that were available by the end of t. That is decided here and nowhere else.
 """
 
 import math
-from bisect import bisect_right, insort
-from typing import NamedTuple
+from bisect import bisect_left, bisect_right, insort
+from operator import attrgetter
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,14 +14,13 @@ from numpy.typing import NDArray
 from galecast_models.base import DIRECTION, EARLIER, MARGIN, VALUE, Floats, Ints, Outlook
 from galecast_models.compiler import kernel
 
-MAX_SOURCES = 8
-RUNS_IN_USE = 4  # Of a source, at an origin. The older ones fill holes in the newest.
+MAX_SOURCES = 24
 KEPT_HOURS = 72  # Of a run, after it is available; or the horizon and a day, if that is longer.
-LONGEST_GAP_SECONDS = 6 * 3600  # Between two points. A longer one is a hole.
 PAIR_BYTES = 8
-SAMPLES = 6  # That a period's mean is taken over.
 
 Source = tuple[str, bool]  # Its name, and whether it gives power.
+Times = TypeVar("Times", int, Ints)
+_AVAILABLE_AT = attrgetter("available_at")
 
 
 class Run(NamedTuple):
@@ -31,46 +31,44 @@ class Run(NamedTuple):
     values: bytes  # Pairs of little-endian singles: speed or power, and direction in radians. NaN where there is none.
 
     @property
-    def periods(self) -> int:
-        return len(self.values) // PAIR_BYTES
+    def end(self) -> int:
+        """The period after that of the last value."""
+        return self.first + len(self.values) // PAIR_BYTES
 
 
-class Points(NamedTuple):
-    """A run's points as its source gives them, in any order."""
+class RunArrays(NamedTuple):
+    """Some runs of one source, oldest first, as arrays."""
 
-    times: Ints
-    values: Floats
-    directions: Floats  # In degrees, or NaN.
-    are_starts: bool  # Each value is the mean from its time to the next. Otherwise it is for that instant.
+    available_at: Ints
+    first: Ints
+    bounds: Ints  # Where each run's values begin, and then where the last one's end.
+    values: NDArray[np.float32]
+
+    @classmethod
+    def of(cls, runs: list[Run]) -> "RunArrays":
+        available_at, first, values = zip(*runs, strict=True)
+        bounds = np.cumsum([0, *map(len, values)]) // PAIR_BYTES
+        pairs = np.frombuffer(bytearray().join(values), "<f4").reshape(-1, 2)
+        return cls(np.array(available_at), np.array(first), bounds, pairs)
 
 
-def first_origin(available_at: int, period_seconds: int) -> int:
+class PowerSaid(NamedTuple):
+    """What a source's runs said of the power in some periods, in order of row and then of time."""
+
+    source: str
+    row: Ints  # The period's place among those that were asked for.
+    available_at: Ints
+    power: Floats
+
+
+def first_origin(available_at: Times, period_seconds: int) -> Times:
+    """The first origin that may see a run: the period that ends when it becomes available, or next after that."""
     return -(-available_at // period_seconds) - 1
 
 
-def on_grid(available_at: int, points: Points, period_seconds: int, steps: int) -> Run:
-    order = np.argsort(points.times, kind="stable")
-    times, values = points.times[order].astype(float), points.values[order]
-    radians = np.radians(points.directions[order])
-    gaps = np.diff(times)
-    spacing = float(gaps[gaps > 0].min(initial=LONGEST_GAP_SECONDS)) if gaps.any() else period_seconds
-    reach = spacing / 2 if points.are_starts else period_seconds / 2
-    times += spacing / 2 * points.are_starts
-    origin, kept = first_origin(available_at, period_seconds), KEPT_HOURS * 3600 // period_seconds
-    last = origin + max(kept, steps + MARGIN + 86_400 // period_seconds)
-    first = max(origin - MARGIN, int(times[0] - reach) // period_seconds)
-    periods = np.arange(first, min(last, int(times[-1] + reach) // period_seconds) + 1)
-    middles = (periods + 0.5) * period_seconds
-    after = times.searchsorted(middles)
-    since, until = middles - times[np.maximum(after - 1, 0)], times[np.minimum(after, len(times) - 1)] - middles
-    between = (since >= 0) & (until >= 0) & (since + until <= (spacing if points.are_starts else LONGEST_GAP_SECONDS))
-    covered = between | (np.minimum(abs(since), abs(until)) <= reach)
-    # A value that is already a period's mean must not be smoothed again.
-    offsets = [0.0] if points.are_starts and spacing >= period_seconds else (np.arange(SAMPLES) + 0.5) / SAMPLES - 0.5
-    mean = np.interp(np.add.outer(middles, np.multiply(offsets, period_seconds)), times, values).mean(axis=1)
-    direction = np.arctan2(np.interp(middles, times, np.sin(radians)), np.interp(middles, times, np.cos(radians)))
-    grid = np.where(covered[:, None], np.column_stack((mean, direction)), np.nan)
-    return Run(available_at, first, grid.astype("<f4").tobytes())
+def kept_periods(period_seconds: int, steps: int) -> int:
+    """How many periods of a run are kept, after its first origin."""
+    return max(KEPT_HOURS * 3600 // period_seconds, steps + MARGIN + 86_400 // period_seconds)
 
 
 class Outlooks:
@@ -78,6 +76,8 @@ class Outlooks:
 
     def __init__(self, runs: dict[Source, list[Run]] | None = None) -> None:
         self.runs = runs or {}  # Each source's, oldest first.
+        # The runs that were added since the last checkpoint, by name and time, and None for those that were dropped.
+        self.changes: dict[tuple[str, int], tuple[bool, Run] | None] = {}
 
     def __len__(self) -> int:
         return sum(map(len, self.runs.values()))
@@ -90,61 +90,95 @@ class Outlooks:
 
     def find(self, source: Source, available_at: int) -> Run | None:
         runs = self.runs.get(source, [])
-        at = bisect_right(runs, available_at, key=lambda run: run.available_at)
+        at = bisect_right(runs, available_at, key=_AVAILABLE_AT)
         return runs[at - 1] if at and runs[at - 1].available_at == available_at else None
 
     def put(self, source: Source, run: Run) -> None:
         """Add a run, in place of any that has its name and time, whether that gave speed or power."""
-        for kind in ((source[0], False), (source[0], True)):
-            if old := self.find(kind, run.available_at):
-                self.runs[kind].remove(old)
+        name, is_power = source
+        for kind in ((name, False), (name, True)):
+            if self.find(kind, run.available_at):
+                at = bisect_left(self.runs[kind], run.available_at, key=_AVAILABLE_AT)
+                self._drop(kind, at, at + 1)
         insort(self.runs.setdefault(source, []), run)
-        self.runs = {source: runs for source, runs in self.runs.items() if runs}
+        self.changes[name, run.available_at] = is_power, run
 
-    def forget_before(self, origin: int, period_seconds: int) -> bool:
-        """Drop the runs that no origin from this one on can see. Returns whether there were any."""
-        before = len(self)
+    def forget_before(self, origin: int) -> None:
+        """Drop each source's oldest runs, for as long as they end too soon for this origin or a later one to see."""
         for source, runs in list(self.runs.items()):
-            known = bisect_right(runs, (origin + 1) * period_seconds, key=lambda run: run.available_at)
-            for _ in range(known):
-                has_ended = runs[0].first + runs[0].periods <= origin - MARGIN
-                if known <= RUNS_IN_USE and not has_ended:
-                    break
-                del runs[0]
-                known -= 1
-            if not runs:
-                del self.runs[source]
-        return len(self) < before
+            self._drop(source, 0, next((at for at, run in enumerate(runs) if run.end > origin - MARGIN), len(runs)))
+
+    def forget_available_before(self, time: int) -> None:
+        """Drop the runs that became available before this time."""
+        for source, runs in list(self.runs.items()):
+            self._drop(source, 0, bisect_left(runs, time, key=_AVAILABLE_AT))
+
+    def _drop(self, source: Source, start: int, end: int) -> None:
+        runs = self.runs[source]
+        self.changes |= dict.fromkeys((source[0], run.available_at) for run in runs[start:end])
+        del runs[start:end]
+        if not runs:
+            del self.runs[source]
+
+    def available_between(self, start: int, end: int, power_only: bool = False) -> dict[Source, RunArrays]:
+        """Each source's runs that became available after `start` and by `end`, in order of source."""
+        found = {}
+        for source, runs in sorted(self.runs.items()):
+            oldest, newest = (bisect_right(runs, time, key=_AVAILABLE_AT) for time in (start, end))
+            if oldest < newest and (source[1] or not power_only):
+                found[source] = RunArrays.of(runs[oldest:newest])
+        return found
+
+    def power_said(self, periods: Ints, period_seconds: int, steps: int) -> list[PowerSaid]:
+        """What each power outlook had said of these periods, in the runs that were available before each began."""
+        if not (len(periods) and any(is_power for _, is_power in self.runs)):
+            return []
+        oldest = (int(periods[0]) - kept_periods(period_seconds, steps) - 1) * period_seconds
+        found = []
+        for (name, _), runs in self.available_between(oldest, int(periods[-1]) * period_seconds, True).items():
+            run = np.repeat(np.arange(len(runs.first)), np.diff(runs.bounds))
+            period, power = runs.first[run] + np.arange(len(run)) - runs.bounds[run], runs.values[:, 0]
+            row = periods.searchsorted(period).clip(max=len(periods) - 1)
+            is_wanted = (
+                (periods[row] == period) & (runs.available_at[run] <= period * period_seconds) & ~np.isnan(power)
+            )
+            [wanted] = is_wanted.nonzero()
+            wanted = wanted[row[wanted].argsort(kind="stable")]
+            found.append(
+                PowerSaid(name, row[wanted], runs.available_at[run[wanted]], power[wanted].astype(float).round(3))
+            )
+        return found
 
     def seen_from(self, origins: Ints, period_seconds: int, steps: int) -> list[Outlook]:
-        found = []
-        for (name, is_power), runs in sorted(self.runs.items()) if len(origins) else ():
-            ends = (origins[[0, -1]] + 1) * period_seconds
-            oldest, newest = (bisect_right(runs, end, key=lambda run: run.available_at) for end in ends)
-            if not (runs := runs[max(oldest - RUNS_IN_USE, 0) : newest]):
-                continue
-            extents = np.array([(run.available_at, run.first, run.periods) for run in runs])
-            values = np.frombuffer(bytearray().join(run.values for run in runs), "<f4").reshape(-1, 2)
-            found.append(Outlook(name, is_power, _lay_out(origins, period_seconds, steps, extents, values)))
-        return found
+        """What each source had said by the end of each origin, of the periods around it and its steps."""
+        if not self.runs:
+            return []
+        known_by, width = (origins + 1) * period_seconds, steps + 1 + 2 * MARGIN
+        seen_for = (kept_periods(period_seconds, steps) + MARGIN + 1) * period_seconds
+        by_source = self.available_between(int(known_by[0]) - seen_for, int(known_by[-1]))
+        return [
+            Outlook(name, is_power, _lay_out(runs, known_by, seen_for, origins - MARGIN, width))
+            for (name, is_power), runs in by_source.items()
+        ]
 
 
 @kernel
-def _lay_out(origins: Ints, period_seconds: int, steps: int, runs: Ints, values: NDArray[np.float32]) -> Floats:
-    available_at, first, length = runs[:, 0], runs[:, 1], runs[:, 2]
-    starts, known = np.cumsum(length) - length, 0
-    points = np.full((len(origins), steps + 1 + 2 * MARGIN, 3), np.nan)
-    for row, origin in enumerate(origins):
-        while known < len(runs) and available_at[known] <= (origin + 1) * period_seconds:
+def _lay_out(runs: RunArrays, known_by: Ints, seen_for: int, firsts: Ints, width: int) -> Floats:
+    """For each row, the newest value that was known by then for each of `width` periods, and the value before that."""
+    points, known = np.full((len(firsts), width, 3), np.nan), 0
+    for row, first in enumerate(firsts):
+        while known < len(runs.first) and runs.available_at[known] <= known_by[row]:
             known += 1
-        for column in range(points.shape[1]):
-            point = points[row, column]
-            for run in range(known - 1, max(known - RUNS_IN_USE, 0) - 1, -1):
-                at = origin + column - MARGIN - first[run]
-                if not 0 <= at < length[run] or math.isnan(values[starts[run] + at, 0]):
-                    continue
-                if not math.isnan(point[VALUE]):
-                    point[EARLIER] = values[starts[run] + at, 0]
-                    break
-                point[VALUE], point[DIRECTION] = values[starts[run] + at]
+        while known and runs.available_at[known - 1] > known_by[row]:
+            known -= 1
+        for run in range(known - 1, -1, -1):
+            if runs.available_at[run] <= known_by[row] - seen_for:
+                break
+            column, start = runs.first[run] - first, runs.bounds[run]
+            for at in range(max(-column, 0), min(runs.bounds[run + 1] - start, width - column)):
+                if math.isnan(points[row, column + at, VALUE]):
+                    points[row, column + at, VALUE] = runs.values[start + at, 0]
+                    points[row, column + at, DIRECTION] = runs.values[start + at, 1]
+                elif math.isnan(points[row, column + at, EARLIER]):
+                    points[row, column + at, EARLIER] = runs.values[start + at, 0]
     return points

@@ -10,6 +10,7 @@ import numpy as np
 
 from galecast.farm.events import Observations, Reading
 from galecast.farm.feed import Inputs
+from galecast.farm.outlooks import PowerSaid
 from galecast_models.base import PART_FEATURES, Floats, Ints
 
 # REVISION is the sender's number for the reading, and PUBLISHED is our own for the period's observation.
@@ -67,7 +68,7 @@ def inputs(rows: Floats) -> Inputs:
     return Inputs(rows[:, PERIOD].astype(np.int64), corrected, metered, rows[:, DECLARED].copy(), parts)
 
 
-def observations(rows: Floats, capacity: Floats) -> Observations:
+def observations(rows: Floats, capacity: Floats, outlooks: list[PowerSaid]) -> Observations:
     """The observations that are published for these rows."""
     period, revision = rows[:, PERIOD].astype(np.int64), rows[:, PUBLISHED].astype(np.int64)
-    return Observations(period, revision, rows[:, METERED].copy(), rows[:, CORRECTED].copy(), capacity)
+    return Observations(period, revision, rows[:, METERED].copy(), rows[:, CORRECTED].copy(), capacity, outlooks)

@@ -11,14 +11,16 @@ import numpy as np
 from galecast.farm import readings
 from galecast.farm.actions import Actions, Lateness, curtailed_before, key_of, signed, volumes
 from galecast.farm.events import NEVER, Action, Event, OutlookRun, Reading, Refusal
-from galecast.farm.outlooks import MAX_SOURCES, Outlooks
+from galecast.farm.outlooks import MAX_SOURCES, Outlooks, PowerSaid
 from galecast.farm.parts import Gatherer
 from galecast.farm.readings import COLUMNS, CORRECTED, METERED, PERIOD, PUBLISHED, REVISION
-from galecast.farm.rules import Rules
+from galecast.farm.rules import DAY_MS, Rules
 from galecast_models.base import Floats, Ints
 
 # Moving the window's start rewrites the bulk of a checkpoint, so it moves only once in this many periods.
 STRIDE = 48
+# A reading may come 30 days late, and the runs that it is learned from are up to four days older than it.
+LATEST_READING_SECONDS = 34 * 86_400
 _NO_ROWS = np.zeros((0, COLUMNS))
 
 
@@ -39,6 +41,7 @@ class Change(NamedTuple):
     rows: Floats  # The readings that are new or changed.
     arrivals: Ints  # One for each new reading, or the late event's.
     curtailed: int | None  # The period that was curtailed, if the readings after it still wait for their actions.
+    outlooks: list[PowerSaid]  # What power outlooks had said of the rows' periods.
 
 
 @dataclass
@@ -58,7 +61,7 @@ class RevisionWindow:
     def __post_init__(self) -> None:
         self.newest = int(self.rows[-1, PERIOD]) if len(self.rows) else NEVER
         self.action_count = sum(map(len, self.actions.values()))
-        self.actions_changed = self.outlooks_changed = True  # Since the last checkpoint.
+        self.actions_changed = True  # Since the last checkpoint.
         self._new: list[Reading] = []  # New readings that are not among the rows yet.
 
     @property
@@ -103,7 +106,14 @@ class RevisionWindow:
         for part, its_curtailed in ((slice(0, final), None), (slice(final, None), curtailed)):
             if len(added := rows[part]):
                 self.rows = np.concatenate((self.rows, added))
-                yield Change(Cause.NEW_READINGS, int(added[0, PERIOD]), added, arrivals[part], its_curtailed)
+                yield Change(
+                    Cause.NEW_READINGS,
+                    int(added[0, PERIOD]),
+                    added,
+                    arrivals[part],
+                    its_curtailed,
+                    self._said_of(added),
+                )
 
     def forget_before(self, period: int) -> None:
         """Move the start on to this period."""
@@ -111,7 +121,7 @@ class RevisionWindow:
         for final in [each for each in self.actions if each < period]:
             self.action_count -= len(self.actions.pop(final))
             self.actions_changed = True
-        self.outlooks_changed |= self.outlooks.forget_before(period, self.rules.period_seconds)
+        self.outlooks.forget_before(period)
 
     def _in_whole_periods(self, event: Event) -> Iterable[Event]:
         """The event itself; or, on a farm that sends finer readings, the periods' readings that it completes."""
@@ -184,6 +194,10 @@ class RevisionWindow:
         held = outlooks.find(event.source, event.run.available_at)
         if held == event.run:
             return None
+        is_live = event.arrival < 1000 * event.run.available_at + DAY_MS
+        if not (held or outlooks.has_room(event.source, self.rules.max_outlooks)) and is_live:
+            # A meter that has stopped for good must not keep new runs out.
+            outlooks.forget_available_before(event.run.available_at - LATEST_READING_SECONDS)
         if not (held or outlooks.has_room(event.source, self.rules.max_outlooks)):
             raise Refusal(
                 "too_many_outlooks",
@@ -192,7 +206,6 @@ class RevisionWindow:
                 "`galecast rebuild`.",
             )
         outlooks.put(event.source, event.run)
-        self.outlooks_changed = True
         return self._late_change(Cause.LATE_OUTLOOK, event, _NO_ROWS) if event.period <= self.newest else None
 
     def _revision(self, event: Event, row: Floats) -> Change:
@@ -200,7 +213,12 @@ class RevisionWindow:
         return self._late_change(Cause.REVISION, event, row.copy())
 
     def _late_change(self, cause: Cause, event: Event, rows: Floats) -> Change:
-        return Change(cause, event.period, rows, np.array([event.arrival]), self._curtailed())
+        return Change(cause, event.period, rows, np.array([event.arrival]), self._curtailed(), self._said_of(rows))
+
+    def _said_of(self, rows: Floats) -> list[PowerSaid]:
+        if not self.outlooks.runs:
+            return []
+        return self.outlooks.power_said(rows[:, PERIOD].astype(np.int64), self.rules.period_seconds, self.rules.steps)
 
     def _row_of(self, period: int) -> Floats:
         """A view of the period's row, which is empty if the period has no reading."""

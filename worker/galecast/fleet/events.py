@@ -118,7 +118,9 @@ class FleetOutput(NamedTuple):
 
     def observations(self) -> Iterable[tuple[str, Observations]]:
         for name, rows in _rows_by_name(outcome.portfolio_id for outcome in self.outcomes):
-            yield name, Observations(*map(np.array, zip(*(self.outcomes[row][1:] for row in rows), strict=True)))
+            _, period, revision, metered, corrected, capacity = zip(*(self.outcomes[row] for row in rows), strict=True)
+            columns = np.array([metered, corrected, capacity])
+            yield name, Observations(np.array(period), np.array(revision), columns[0], columns[1], columns[2])
 
 
 def _rows_by_name(names: Iterable[str]) -> Iterable[tuple[str, list[int]]]:

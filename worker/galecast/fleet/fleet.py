@@ -14,9 +14,9 @@ from galecast.fleet.events import MODEL, BaseForecast, FarmReport, FleetOutput, 
 from galecast.fleet.members import Member
 from galecast.fleet.portfolio import OwnForecast, Portfolio
 from galecast.fleet.refiner import OwnForecasts, Refiner
+from galecast_models.names import BASELINE
 from galecast_models.quantile.knots import KNOTS
 from galecast_models.quantile.refine import MIDDLE
-from galecast_models.registry import BASELINE
 
 MISLEADING = AWAITING_ACTIONS | FROZEN | IMPLAUSIBLE  # A reading with one of these flags does not show the wind.
 LARGEST_MW = 1e15  # Anything larger is treated as if it were not finite, so that no sum can overflow.

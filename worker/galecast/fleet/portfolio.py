@@ -14,7 +14,7 @@ from galecast.farm.flags import MEMBER_MISSING
 from galecast.farm.rules import Rules
 from galecast.fleet.events import BASE_MODEL, BaseForecast, Observed, Outcome
 from galecast.fleet.members import Member, Total, total_of
-from galecast_models.registry import BASELINE
+from galecast_models.names import BASELINE
 
 # A member whose readings come early leaves the portfolio's origin to the others, unless they are silent for this long.
 EARLY_MEMBER_PATIENCE_SECONDS = 3 * 3600

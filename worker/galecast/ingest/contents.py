@@ -58,9 +58,9 @@ SEGMENTS = pl.Schema(
 
 @dataclass
 class Contents:
-    """What one table holds. `kind` describes it to the user."""
+    """What one table holds."""
 
-    kind: str
+    description: str  # For the user.
     readings: pl.DataFrame = field(default_factory=READINGS.to_frame)
     actions: pl.DataFrame = field(default_factory=ACTIONS.to_frame)
     segments: pl.DataFrame = field(default_factory=SEGMENTS.to_frame)
@@ -68,6 +68,7 @@ class Contents:
     aliases: dict[str, str] = field(default_factory=dict)  # National Grid id to Elexon id.
     farms: set[str] = field(default_factory=set)  # Named as metered, whether or not any row was usable.
     is_export: bool = False
+    is_said_to_be_outlooks: bool = False
 
 
 def shown(series: str) -> str:

@@ -4,9 +4,12 @@ import sys
 from typing import Any
 
 import polars as pl
+import pyarrow as pa
 
 from galecast.errors import GalecastError
+from galecast.ingest.options import Kind
 from galecast.ingest.reader import Dataset
+from galecast.ingest.tables.arrow import from_arrow
 from galecast.ingest.tables.table import LINE, Table
 
 
@@ -15,12 +18,12 @@ def is_pandas(frame: object) -> bool:
     return (pandas := sys.modules.get("pandas")) is not None and isinstance(frame, pandas.DataFrame)
 
 
-def table_of(frame: object, name: str) -> Table:
+def table_of(frame: object, name: str, kind: Kind | None = None) -> Table:
     if is_pandas(frame):
         frame = _from_pandas(frame, name)
     if not isinstance(frame, pl.DataFrame):
         raise GalecastError(f"{name} is a {type(frame).__name__}. Give paths, or a pandas or polars DataFrame.")
-    return Table(name, frame.with_row_index(LINE, 1), "row")
+    return Table(name, frame.with_row_index(LINE, 1), "row", kind=kind)
 
 
 def _from_pandas(frame: Any, name: str) -> pl.DataFrame:
@@ -35,7 +38,7 @@ def _from_pandas(frame: Any, name: str) -> pl.DataFrame:
     mixed = [
         column for column, cells in frame.items() if cells.dtype == object and cells.dropna().map(type).nunique() > 1
     ]
-    return pl.DataFrame(frame.astype(dict.fromkeys(mixed, "string")))
+    return from_arrow(pa.Table.from_pandas(frame.astype(dict.fromkeys(mixed, "string")), preserve_index=False))
 
 
 def _time(seconds: str) -> pl.Expr:

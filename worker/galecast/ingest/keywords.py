@@ -7,11 +7,12 @@ from typing import Literal, TypedDict
 class Keywords(TypedDict, total=False):
     """What a table cannot say about itself: the options of `galecast ingest`, with _ for -."""
 
+    kind: Literal["metering", "actions", "outlooks"]
     farm_column: str
     time_column: str
     value_column: str
     farm_id: str
-    unit: Literal["W", "kW", "MW", "Wh", "kWh", "MWh"]
+    unit: Literal["W", "kW", "MW", "Wh", "kWh", "MWh", "m/s", "km/h", "mph", "kn"]
     timezone: str
     stamp: Literal["start", "end"]
     side: Literal["bid", "offer"]
@@ -31,3 +32,12 @@ class Keywords(TypedDict, total=False):
     mixed_intervals: bool
     repeats: Literal["last"]
     max_unpacked_mb: int
+    source: str
+    run_column: str
+    available_at: str
+    delay: str
+    lead_column: str
+    speed_column: str
+    direction_column: str
+    u_column: str
+    v_column: str

@@ -1,12 +1,13 @@
 """Sums metered units, turbines and meters into farms."""
 
 import logging
+from collections.abc import Iterable
 from pathlib import Path
 
 import polars as pl
 
 from galecast.errors import GalecastError
-from galecast.ingest.contents import PART_MARK, READINGS, deliverable, is_declaration, shown
+from galecast.ingest.contents import OUTLOOKS, PART_MARK, READINGS, deliverable, is_declaration, shown
 from galecast.ingest.layouts import parts
 from galecast.ingest.tables import cells
 from galecast.ingest.tables.lists import read_list
@@ -31,14 +32,52 @@ def read_mapping(path: Path, encoding: str | None, aliases: dict[str, str]) -> d
     return mapping
 
 
+def warn_of_other_case(mapping: dict[str, str], ids: Iterable[str]) -> None:
+    """Warn of ids that a mapping would sum, if only it spelt them as the files do."""
+    units = {unit.casefold(): unit for unit in mapping}
+    if missed := sorted(name for name in ids if name not in mapping and name.casefold() in units):
+        log.warning(
+            "%r in the files and %r in --mapping differ only in case, so %d id(s) are not summed. Spell them one way.",
+            *(missed[0], units[missed[0].casefold()], len(missed)),
+        )
+
+
+def _members(mapping: dict[str, str]) -> pl.DataFrame:
+    return pl.DataFrame(list(mapping.items()), {"farm_id": pl.String, "farm": pl.String}, orient="row")
+
+
+def sum_outlooks(points: pl.DataFrame, mapping: dict[str, str], missing: str) -> pl.DataFrame:
+    """Sum units' power into their farms', point by point within each run. Their wind speeds are averaged."""
+    members = _members(mapping).with_columns(units=pl.len().over("farm"))
+    whole, is_power = pl.len() == pl.first("units"), pl.first("is_power")
+    total = pl.sum("value") * (pl.first("units") / pl.len() if missing == "scale" else 1.0)
+    sums = (
+        points.join(members, "farm_id", maintain_order="left")
+        .group_by("farm", "source", "available_at", "time", "are_starts")
+        .agg(
+            is_power,
+            pl.first("direction"),
+            value=pl.when(is_power).then(total).otherwise(pl.mean("value")).round(9),
+            whole=whole | ~is_power,
+        )
+    )
+    if len(short := sums.filter(~pl.col("whole")).sort("farm", "source")):
+        log.warning(
+            "%d outlook points lack one of their farm's parts, first in %r for %r. %s",
+            *(len(short), short["source"][0], short["farm"][0], RULES[missing]),
+        )
+    farms = sums.filter(pl.col("whole") | (missing != "gap")).rename({"farm": "farm_id"}).select(OUTLOOKS.names())
+    return pl.concat([points.filter(~pl.col("farm_id").is_in(list(mapping))), farms])
+
+
 def sum_readings(readings: pl.DataFrame, mapping: dict[str, str], missing: str) -> pl.DataFrame:
     """Sum units' readings into their farms'. They must be in time order, with one for each period.
 
     `missing` is the rule for a unit that has none.
     """
-    members = pl.DataFrame(
-        {"farm_id": list(mapping), "farm": list(mapping.values())}, {"farm_id": pl.String, "farm": pl.String}
-    )
+    if readings.is_empty():
+        return readings
+    members = _members(mapping)
     capacity, whole = pl.col("capacity_mw"), pl.len() == pl.first("units")
     factor = pl.first("units") / pl.len() if missing == "scale" else pl.lit(1.0)
     rows = readings.join(members.with_columns(units=pl.len().over("farm")), "farm_id", maintain_order="left")

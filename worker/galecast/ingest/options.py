@@ -6,7 +6,8 @@ from typing import Any, Literal
 
 from galecast.errors import GalecastError
 
-Unit = Literal["W", "kW", "MW", "Wh", "kWh", "MWh"]
+Unit = Literal["W", "kW", "MW", "Wh", "kWh", "MWh", "m/s", "km/h", "mph", "kn"]
+Kind = Literal["metering", "actions", "outlooks"]
 
 
 class Unrecognised(GalecastError):
@@ -21,6 +22,7 @@ def _option(default: object, help: str) -> Any:
 class ReadOptions:
     """What a file cannot say about itself. After changing a field, run `make schemas` to write `keywords.py` again."""
 
+    kind: Kind | None = _option(None, "What the files hold, if their columns do not show it.")
     farm_column: str | None = _option(None, "The column that names the farm.")
     time_column: str | None = _option(None, "The column of times.")
     value_column: str | None = _option(None, "The column of power or energy. For several, * matches any text.")
@@ -57,6 +59,15 @@ class ReadOptions:
         None, "Take the later of rows that have the same farm and time, with no more said."
     )
     max_unpacked_mb: int = _option(1000, "The most that one .gz or .zip may unpack to.")
+    source: str | None = _option(None, "The outlooks' source, if no column names it. Default: weather, or vendor.")
+    run_column: str | None = _option(None, "The column that gives the time of each outlook's run.")
+    available_at: str | None = _option(None, "The time of a file's only run, such as 2024-03-13T06:00Z.")
+    delay: str | None = _option(None, "How long after its time a run could first be had, such as 6h or 90m.")
+    lead_column: str | None = _option(None, "The column of hours after the run's time, in place of a time column.")
+    speed_column: str | None = _option(None, "The column of an outlook's wind speed.")
+    direction_column: str | None = _option(None, "The column of the direction that the wind comes from, in degrees.")
+    u_column: str | None = _option(None, "The column of the wind's eastward component, in place of a speed.")
+    v_column: str | None = _option(None, "The column of the wind's northward component.")
 
 
 HELP: dict[str, str] = {option.name: option.metadata["help"] for option in fields(ReadOptions)}

@@ -8,10 +8,11 @@ from pathlib import Path
 import polars as pl
 
 from galecast.errors import GalecastError
-from galecast.ingest.contents import OUTLOOKS, PART_MARK, READINGS, SEGMENTS
-from galecast.ingest.elexon import acceptances
-from galecast.ingest.layouts import checks, outlooks
-from galecast.ingest.mapping import move_actions, read_mapping, sum_readings
+from galecast.ingest import runs
+from galecast.ingest.contents import PART_MARK, READINGS, SEGMENTS, Contents
+from galecast.ingest.elexon import acceptances, notifications
+from galecast.ingest.layouts import checks
+from galecast.ingest.mapping import move_actions, read_mapping, sum_outlooks, sum_readings, warn_of_other_case
 from galecast.ingest.options import ReadOptions
 from galecast.ingest.sources import SHOWN, read_files
 from galecast.ingest.tables.table import Table
@@ -31,7 +32,7 @@ class Dataset:
 
     def count(self) -> tuple[int, int, int]:
         """How many readings, actions and runs there are."""
-        return len(self.readings), len(self.actions), self.outlooks.n_unique(outlooks.IDENTITY)
+        return len(self.readings), len(self.actions), self.outlooks.n_unique(runs.IDENTITY)
 
 
 def read(
@@ -54,18 +55,18 @@ def read(
         farms = {farm.partition(PART_MARK)[0] for farm in farms}
     if options.mapping:
         mapping = read_mapping(options.mapping, options.encoding, aliases)
+        warn_of_other_case(mapping, {*farms, *actions["farm_id"].unique()})
         readings, actions = sum_readings(readings, mapping, options.missing), move_actions(actions, mapping)
         farms = {mapping.get(farm, farm) for farm in farms}
     # The revisions of finer readings and of units are summed, which can give more than a message may hold.
     readings = readings.with_columns(pl.col("revision").clip(upper_bound=MAX_REVISION))
     checks.warn_of_negative_farms(readings)
-    points = outlooks.in_order(pl.concat([OUTLOOKS.to_frame(), *(part.outlooks for part in parts)]))
-    checks.check_ids(points["source"].unique(), "source")
+    points = _outlooks(parts, aliases, options)
     if farms and (strays := sorted(set(points["farm_id"].unique()) - farms)):
         log.warning("Outlooks match no metered farm in these files: %s.", ", ".join(strays[:SHOWN]))
     if readings.is_empty() and actions.is_empty() and points.is_empty() and not may_be_empty:
         names = ", ".join(path.name if isinstance(path, Table) else str(path) for path in paths)
-        raise GalecastError(f"found no readings or actions in {names}. See docs/input.md for the formats.")
+        raise GalecastError(f"found no readings, actions or outlooks in {names}. See docs/input.md for the formats.")
     if unmatched := sorted(set(actions["farm_id"].unique()) - farms):
         log.warning(
             "ACTIONS MATCH NO METERED FARM in these files for %d ids: %s. They correct nothing unless metering with "
@@ -73,6 +74,25 @@ def read(
             *(len(unmatched), ", ".join(unmatched[:SHOWN]) + (", ..." if len(unmatched) > SHOWN else "")),
         )
     return Dataset(readings, actions, farms, points)
+
+
+def _outlooks(parts: list[Contents], aliases: dict[str, str], options: ReadOptions) -> pl.DataFrame:
+    """The points of every run, summed into farms as the readings are."""
+    # Beside acceptances, notifications may be there only to derive volumes, for the few units that had instructions.
+    has_acceptances = any(part.segments["acceptance"].count() for part in parts)
+    notified = [part.segments for part in parts if part.is_said_to_be_outlooks or not has_acceptances]
+    segments = pl.concat([SEGMENTS.to_frame(), *notified]).with_columns(pl.col("farm_id").replace(aliases))
+    points = pl.concat([notifications.as_outlooks(segments), *(part.outlooks for part in parts)])
+    points = runs.in_order(points.with_columns(pl.col("farm_id").replace(aliases)) if aliases else points)
+    checks.check_ids(points["source"].unique(), "source")
+    checks.check_ids(points["farm_id"].unique())
+    if options.sum:
+        points = runs.in_order(sum_outlooks(points, _farms_of_parts(points["farm_id"].unique()), options.missing))
+    if options.mapping:
+        mapping = read_mapping(options.mapping, options.encoding, aliases)
+        warn_of_other_case(mapping, points["farm_id"].unique())
+        points = runs.in_order(sum_outlooks(points, mapping, options.missing))
+    return runs.within_limit(points)
 
 
 def _farms_of_parts(names: Iterable[str]) -> dict[str, str]:

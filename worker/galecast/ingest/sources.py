@@ -11,15 +11,15 @@ import polars as pl
 from galecast.errors import GalecastError
 from galecast.ingest.contents import Contents
 from galecast.ingest.elexon import formats as elexon
-from galecast.ingest.layouts import headers, layout, outlooks, rows
-from galecast.ingest.options import ReadOptions, Unrecognised
+from galecast.ingest.layouts import headers, kinds
+from galecast.ingest.options import Kind, ReadOptions, Unrecognised
 from galecast.ingest.tables import archives, cells
 from galecast.ingest.tables.files import SUFFIXES, is_hidden, tables_in
 from galecast.ingest.tables.table import NoSuchColumn, Table
-from galecast.wire.input_kinds import INPUT_KINDS
 
 SHOWN = 20  # Rows set aside, for each file. GALECAST_LOG_LEVEL=DEBUG shows the rest.
-ESSENTIAL = [kind.name for kind in INPUT_KINDS]  # Files of these names are never passed over.
+# A data folder's files are named after their topics. They are never passed over.
+KINDS: dict[str, Kind] = {"metering": "metering", "balancing": "actions", "outlooks": "outlooks"}
 
 log = logging.getLogger(__name__)
 
@@ -32,6 +32,12 @@ class _Source(NamedTuple):
     read: Callable[[], bytes]
     is_named: bool  # By the user, and not just found in a folder or an archive.
 
+    @property
+    def kind(self) -> Kind | None:
+        """What the file holds, if its name says so, or if it lies in a data folder's folder `outlooks`."""
+        is_fetched = not self.is_named and self.inner.parent.name == "outlooks"
+        return KINDS.get(self.inner.stem.lower(), "outlooks" if is_fetched else None)
+
 
 def read_files(
     inputs: Sequence[Path | Table], options: ReadOptions, period_seconds: int
@@ -40,16 +46,18 @@ def read_files(
     paths = [each for each in inputs if isinstance(each, Path)]
     for table in (each for each in inputs if isinstance(each, Table)):
         try:
-            yield from _read_tables([table], options, period_seconds, is_only_file=True)
+            yield from _read_tables([table], options, period_seconds, is_only_file=len(inputs) == 1)
         except GalecastError as error:
             raise GalecastError(f"{table.name}: {error}") from None
     for source in _sources([*paths, *filter(None, [options.register])], options):
         try:
             score = partial(headers.score, options=options)
             tables = tables_in(source.name, source.inner.suffix, source.read, options.encoding, score, options.sheet)
-            yield from _read_tables(tables, options, period_seconds, is_only_file=source.is_named and len(paths) == 1)
+            for table in tables:
+                table.kind = source.kind
+            yield from _read_tables(tables, options, period_seconds, is_only_file=source.is_named and len(inputs) == 1)
         except GalecastError as error:
-            if source.is_named or not isinstance(error, Unrecognised) or source.inner.stem.lower() in ESSENTIAL:
+            if source.is_named or source.kind or not isinstance(error, Unrecognised | NoSuchColumn):
                 raise GalecastError(f"{source.name}: {error}") from None
             log.warning("%s is passed over: %s", source.name, error)
 
@@ -117,13 +125,23 @@ def _read_tables(
 
 
 def _read_table(table: Table, options: ReadOptions, period_seconds: int, is_only_file: bool) -> Contents:
+    if options.kind and is_only_file:
+        table.kind = None
+    elif table.kind and table.kind != (options.kind or table.kind):
+        options = _without_columns(options)
     result = elexon.recognise(table, options, period_seconds) if table.headers else Contents("an empty list")
-    if not (result := result or outlooks.recognise(table, options)):
+    if not result:
         left_out = _choose_rows(table, options.where or [])
-        result = rows.read(table, layout.decide(table, options, is_only_file), options, period_seconds)
-        result.kind += f"; {left_out:,} rows left out by --where" * (left_out > 0)
-    _report(table, result.kind)
+        result = kinds.read(table, options, period_seconds, is_only_file)
+        result.description += f"; {left_out:,} rows left out by --where" * (left_out > 0)
+    result.is_said_to_be_outlooks = (table.kind or options.kind) == "outlooks"
+    _report(table, result.description)
     return result
+
+
+def _without_columns(options: ReadOptions) -> ReadOptions:
+    """The options for a data folder's file, when those that describe a table are meant for files of another kind."""
+    return ReadOptions(timezone=options.timezone, encoding=options.encoding, farm_id=options.farm_id)
 
 
 def _choose_rows(table: Table, conditions: list[str]) -> int:
@@ -141,10 +159,10 @@ def _choose_rows(table: Table, conditions: list[str]) -> int:
     return before - len(table.frame)
 
 
-def _report(table: Table, kind: str) -> None:
+def _report(table: Table, description: str) -> None:
     and_cells = f", and {len(table.cells_set_aside):,} cells" if table.cells_set_aside else ""
     taken, aside = table.rows - len(table.set_aside), len(table.set_aside)
-    log.info("%s: %s; took %s rows, set aside %s%s.", table.name, kind, f"{taken:,}", f"{aside:,}", and_cells)
+    log.info("%s: %s; took %s rows, set aside %s%s.", table.name, description, f"{taken:,}", f"{aside:,}", and_cells)
     problems = sorted(table.set_aside + table.cells_set_aside)
     for index, (line, why) in enumerate(problems):
         level = logging.WARNING if index < SHOWN else logging.DEBUG

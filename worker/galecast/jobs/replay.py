@@ -269,6 +269,9 @@ class Replay:
                 columns = observed.period, observed.revision, observed.corrected, observed.metered, observed.capacity
                 outcomes = map(Outcome, *(column.tolist() for column in columns))
                 batch[farm_id].outcomes += [outcome for outcome in outcomes if outcome.period >= first]
+                for row, by_source in observed.outlooks_by_row().items():
+                    if (period := int(observed.period[row])) >= first:
+                        batch[farm_id].outlooks |= {(period, source): runs for source, runs in by_source.items()}
             issued = (self._as_issued(messages.forecasts).reaching(first) for messages in output.forecasts)
             batch[farm_id].forecasts += [forecasts for forecasts in issued if len(forecasts.origin)]
         return batch

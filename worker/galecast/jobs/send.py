@@ -11,9 +11,9 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from galecast.ingest.layouts import outlooks
 from galecast.ingest.reader import Dataset
 from galecast.ingest.remote.elexon import save_whole
+from galecast.ingest.runs import RunRows, runs
 from galecast.jobs.progress import Bar, silent
 from galecast.stream.kafka import Kafka, Sender
 from galecast.stream.topics import all_topics, missing, record_limits
@@ -34,19 +34,19 @@ def messages(data: Dataset) -> Iterator[Input]:
     """A data set as messages. Actions come first, so that each reading is corrected when it is first learned."""
     for farm_id, start, *rest in data.actions.iter_rows():
         yield Balancing(farm_id, _time(start), *rest)
-    runs = outlooks.runs(data.outlooks)
-    run, sent_until = next(runs, None), 0
+    waiting = runs(data.outlooks)
+    run, sent_until = next(waiting, None), 0
     for farm_id, start, power, revision, capacity, available, parts, learn_capacity in data.readings.iter_rows():
         if start >= sent_until - TURN_SECONDS // 2:
             sent_until = start + TURN_SECONDS
             while run and run.available_at <= sent_until:
                 yield _outlook(run)
-                run = next(runs, None)
+                run = next(waiting, None)
         yield Metering(farm_id, _time(start), power, revision, capacity, available, parts, None, learn_capacity)
-    yield from map(_outlook, chain([run] if run else [], runs))
+    yield from map(_outlook, chain([run] if run else [], waiting))
 
 
-def _outlook(run: outlooks.RunRows) -> Outlook:
+def _outlook(run: RunRows) -> Outlook:
     when, what = "period_start" if run.are_starts else "time", "power_mw" if run.is_power else "wind_speed_ms"
     rows = zip(run.times, run.values, run.directions, strict=True)
     fields: list[dict[str, Any]] = [{when: _time(at), what: value, "wind_direction_deg": d} for at, value, d in rows]

@@ -18,6 +18,9 @@ WORDS = {
     "incomplete_periods": "{value} of its last 12 periods have half of their finer readings or fewer, and so no "
     "reading. Check the feed, and its interval_minutes.",
     "stale": "Its newest reading is {value} hours old. Check the feed, or retire the farm.",
+    "outlook_mismatch": "The outlook {source} has stopped agreeing with its meter. Check the outlook's "
+    "unit, and that it is for this farm.",
+    "outlook_stale": "The outlook {source} has run out. Check its feed.",
     "skill_below_persistence": "{model} is behind persistence at step {step} over 7 days, with a skill of {percent}%.",
     "calibration_drift": "Over 30 days, a quantile of {model} is {percent} points from its level.",
     "awaiting_actions": "It may still be curtailed. Its forecast is in doubt until the actions arrive.",
@@ -40,8 +43,12 @@ def section(rows: pl.DataFrame) -> Section:
     return Section("Needs attention", text, [Grid("", pl.DataFrame(found, ["farm", "what is wrong"], orient="row"))])
 
 
-def _words(reason: str, model: str | None, value: float | None, step: int | None) -> str:
+def _words(reason: str, model: str | None, value: float | None, step: int | None, source: str | None) -> str:
     if value is None:
-        return NO_READING if reason == "stale" else WORDS.get(reason, reason).format(model=model, value="none")
+        return (
+            NO_READING
+            if reason == "stale"
+            else WORDS.get(reason, reason).format(model=model, value="none", source=source)
+        )
     shown = f"{value:,.1f}".removesuffix(".0")
     return WORDS.get(reason, reason).format(model=model, value=shown, percent=f"{100 * value:.1f}", step=step)

@@ -14,7 +14,7 @@ from galecast.report import attention, figures, page
 from galecast.report.page import Grid, Picture, Section
 from galecast.store import queries, report_queries
 from galecast.store.tables import LIVE
-from galecast_models.registry import BASELINE
+from galecast_models.names import BASELINE
 
 MOST_CHARTS, CHARTS_AT_FIRST, CHART_PERIODS, MOST_ROWS = 48, 6, 96, 200
 OWN_HISTORY = "history-only"
@@ -35,7 +35,7 @@ def write(engine: Engine, run: str, farms: list[str] | None, path: Path, credit:
     doubtful = list(dict.fromkeys(doubts["farm_id"]))
     sections = [attention.section(doubts), report.charts(doubtful), report.portfolios(), report.curtailment()]
     if len(report.of_farms):
-        sections += [report.inputs(), report.accuracy(), report.calibration(), report.by_farm()]
+        sections += [report.outlooks(), report.inputs(), report.accuracy(), report.calibration(), report.by_farm()]
     count = len(doubtful)
     opening = {0: "No farm needs", 1: "1 farm needs"}.get(count, f"{count:,} farms need")
     title = f"Galecast: {'the live run' if run == LIVE else run}, scored from {first:%Y-%m-%d} to {last:%Y-%m-%d} (UTC)"
@@ -117,6 +117,19 @@ class _Report:
         text = "Corrected power is what a farm could have delivered without instructions, and is what is forecast. "
         text += "These are the farms where the two differ." if len(rows) else "Here the two are the same throughout."
         return Section("Metered and corrected", text, [Grid("", rows.head(MOST_ROWS))] if len(rows) else [])
+
+    def outlooks(self) -> Section | None:
+        if (scores := queries.outlook_scores(self.engine, self.run, self.chosen)).is_empty():
+            return None
+        rows = queries.shown_outlook_scores(scores, queries.steps_of_outlooks(scores, self.steps))
+        ahead = pl.Series("step", list(map(self._lead, rows["step"])), pl.String)
+        text = (
+            "Each power outlook, such as a vendor's, against our median, on the periods that both forecast. The "
+            "outlook is its newest run that we could have had. Lower is better, and the figures are means over farms."
+        )
+        return Section(
+            "Power outlooks beside ours", text, [Grid("", rows.with_columns(ahead).rename({"step": "ahead"}))]
+        )
 
     def inputs(self) -> Section:
         models, rows, advice = set(self.of_farms["model"]), [], []

@@ -7,7 +7,7 @@ import polars as pl
 
 from galecast.report import figures, page
 from galecast.report.page import Grid, Picture, Section
-from galecast_models.registry import BASELINE
+from galecast_models.names import BASELINE
 
 Tables = dict[str, pl.DataFrame]
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from galecast.scoring.forecasts import IssuedForecasts, Outcome, Singles
 from galecast_models.base import EPSILON, Floats, Ints, Record
 from galecast_models.compiler import inline, kernel
-from galecast_models.registry import BASELINE
+from galecast_models.names import BASELINE
 from galecast_models.scoring import crps, pinball_weights, pit_range, place_of, quantile_at, share_below
 
 DAY = 86_400

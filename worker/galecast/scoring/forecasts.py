@@ -64,6 +64,8 @@ class FarmBatch:
 
     forecasts: list[IssuedForecasts] = field(default_factory=list)
     outcomes: list[Outcome] = field(default_factory=list)
+    # What power outlooks had said, by period and source: the MW of each run, by its time.
+    outlooks: dict[tuple[int, str], dict[int, float]] = field(default_factory=dict)
 
 
 _STORED_TYPES = ("<f8", "<i8", "<i8", "<i8", "<i8", "<f8", "<f4")  # Of the fields after `model`.

@@ -33,3 +33,18 @@ def measures(totals: pl.DataFrame) -> pl.DataFrame:
         mae_mw=ratio("absolute_error_mw", "medians"),
         bias_mw=ratio("error_mw", "medians"),
     )
+
+
+def outlook_measures(totals: pl.DataFrame) -> pl.DataFrame:
+    """A power outlook's mean errors and a model's, by farm, source, model and step, from their totals."""
+    keys = "farm_id", "source", "model", "step"
+    sums = {
+        "outlook_mae_mw": "outlook_absolute_error_mw",
+        "mae_mw": "absolute_error_mw",
+        "crps_mw": "crps_mw",
+        "outlook_bias_mw": "outlook_error_mw",
+        "bias_mw": "error_mw",
+    }
+    means = {name: pl.col(total).cast(pl.Float64) / pl.col("n").cast(pl.Int64) for name, total in sums.items()}
+    names = pl.col("farm_id", "source", "model").cast(pl.String)
+    return totals.select(names, pl.col("step", "n").cast(pl.Int64), **means).sort(keys)

@@ -34,6 +34,7 @@ class BatchScorer:
             # A day that has expired is final: adding it up again from what is left would spoil its total.
             floor = self._kept_from(newest.get(farm_id, NO_OUTCOME))
             arrived.outcomes = [each for each in arrived.outcomes if each.period * self._seconds >= floor]
+            arrived.outlooks = {key: said for key, said in arrived.outlooks.items() if key[0] * self._seconds >= floor}
         farms = self._load(connection, batch)
         revised = self._changed_spans(farms)
         waiting = store.read_forecasts(connection, self._run, revised)
@@ -44,6 +45,7 @@ class BatchScorer:
         for farm_id, scores in farms.items():
             scored += sum(scores.score(forecasts, is_new=True) for forecasts in batch[farm_id].forecasts)
             changes.add_scores(farm_id, scores)
+            changes.add_outlooks(farm_id, batch[farm_id].outlooks)
             before = newest.get(farm_id, NO_OUTCOME)
             now = self._newest_after(before, scores)
             # A forecast is kept for as long as one of its outcomes can still arrive or be revised.

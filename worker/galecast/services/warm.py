@@ -8,7 +8,7 @@ import numpy as np
 from galecast.farm.events import Forecasts, OutlookRun, Reading
 from galecast.farm.farm import Farm
 from galecast.farm.flags import FROZEN
-from galecast.farm.outlooks import Run
+from galecast.farm.grid import Points, RunsOfPoints, on_grid
 from galecast.farm.parts import features_of
 from galecast.farm.rules import Rules
 from galecast.fleet.events import BaseForecast, FleetOutput, Observed
@@ -19,8 +19,9 @@ from galecast.settings import Settings
 from galecast.wire.decode_outputs import OutputDecoder
 from galecast.wire.forecast_messages import ForecastMessages
 from galecast.wire.records import Record
+from galecast_models.names import BASELINE
 from galecast_models.quantile.knots import KNOTS
-from galecast_models.registry import BASELINE, MODELS
+from galecast_models.registry import MODELS
 
 _SETTINGS = Settings.model_construct(steps=2, levels=(0.1, 0.9), training_days=2.0)
 _RULES = Rules.of(_SETTINGS)
@@ -37,7 +38,9 @@ def forecaster(models: tuple[str, ...]) -> None:
     messages = _messages(farm.apply(readings[:-1]).forecasts[0])
     messages.newest()
     messages.pack()
-    run = Run(0, len(power), np.ones(2, "<f4").tobytes())
+    now = np.array([len(power) * _RULES.period_seconds])
+    one_run = RunsOfPoints(now, np.ones(1, np.int64), np.ones(1, bool))
+    [run] = on_grid(one_run, Points(now, np.ones(1), np.ones(1)), _RULES.period_seconds, _RULES.steps)
     farm.apply([OutlookRun(len(power) - 1, 0, "", False, run), readings[-1]._replace(parts=features_of([1.0, 2.0]))])
 
 

@@ -13,8 +13,9 @@ from galecast.farm import checkpoint
 from galecast.farm.checkpoint import Checkpoint
 from galecast.farm.events import NEVER
 from galecast.farm.farm import Farm
-from galecast.farm.findings import findings
+from galecast.farm.findings import findings, outlook_sources
 from galecast.farm.rules import Rules
+from galecast.store import held_runs
 from galecast.store.database import cursor
 from galecast.store.tables import LIVE, checkpoints
 from galecast.wire.forecast_messages import ForecastMessages
@@ -46,12 +47,14 @@ class Row(NamedTuple):
     capacity_mw: float
     models: str
     findings: str | None
+    outlook_sources: str | None
     forecast: str | None  # None keeps what is stored, here and below.
     flags: int | None  # The forecast's.
     recent: bytes
     learned: bytes | None
     actions: bytes | None
     outlooks: bytes | None
+    runs: held_runs.Sections
 
 
 def row_of(farm: Farm, published: ForecastMessages | None = None) -> Row:
@@ -63,12 +66,14 @@ def row_of(farm: Farm, published: ForecastMessages | None = None) -> Row:
         capacity_mw=farm.head.capacity,
         models=msgspec.json.encode(_describe_models(farm)).decode(),
         findings=msgspec.json.encode(found).decode() if (found := findings(farm)) else None,
+        outlook_sources=msgspec.json.encode(sources).decode() if (sources := outlook_sources(farm)) else None,
         forecast=published.newest().decode() if published else None,
         flags=int(published.forecasts.flags[-1]) if published else None,
         recent=sections.recent,
         learned=sections.learned,
         actions=sections.actions,
         outlooks=sections.outlooks,
+        runs=sections.runs,
     )
 
 
@@ -89,36 +94,41 @@ def _describe_models(farm: Farm) -> list[dict[str, object]]:
 
 
 def load(connection: Connection, run: str, farm_ids: Collection[str]) -> Iterator[Stored]:
+    runs = held_runs.load(connection, run, farm_ids)
     rows = cursor(connection).execute(
         "SELECT farm_id, recent, learned, actions, outlooks, rebuilt FROM galecast.checkpoints "
         "WHERE run = %s AND farm_id = ANY(%s) AND (recent IS NOT NULL OR learned IS NOT NULL)",
         (run, list(farm_ids)),
     )
-    for farm_id, *sections, rebuilt in rows:
-        yield Stored(farm_id, Checkpoint(*sections), msgspec.convert(rebuilt, Rebuilt | None))
+    for farm_id, recent, learned, actions, outlooks, rebuilt in rows:
+        sections = Checkpoint(recent, learned, actions, outlooks, runs[farm_id])
+        yield Stored(farm_id, sections, msgspec.convert(rebuilt, Rebuilt | None))
 
 
 def save(connection: Connection, run: str, rows: list[Row]) -> None:
     if not rows:
         return
+    held_runs.remove(connection, run, [row.farm_id for row in rows if row.outlooks])
+    held_runs.save(connection, run, {row.farm_id: row.runs for row in rows})
+    *columns, _ = map(list, zip(*rows, strict=True))
     cursor(connection).execute(
         """
         INSERT INTO galecast.checkpoints AS old
-            (run, farm_id, key_hash, newest, capacity_mw, models, findings, forecast, flags,
+            (run, farm_id, key_hash, newest, capacity_mw, models, findings, outlook_sources, forecast, flags,
              recent, learned, actions, outlooks)
         SELECT %s, * FROM unnest(%b::text[], %b::integer[], %b::timestamptz[], %b::float8[], %b::text[],
-                                 %b::text[]::jsonb[], %b::text[], %b::integer[],
+                                 %b::text[]::jsonb[], %b::text[]::jsonb[], %b::text[], %b::integer[],
                                  %b::bytea[], %b::bytea[], %b::bytea[], %b::bytea[])
         ON CONFLICT (run, farm_id) DO UPDATE SET
             newest = excluded.newest, capacity_mw = excluded.capacity_mw, models = excluded.models,
-            findings = excluded.findings, recent = excluded.recent,
+            findings = excluded.findings, outlook_sources = excluded.outlook_sources, recent = excluded.recent,
             forecast = coalesce(excluded.forecast, old.forecast),
             flags = coalesce(excluded.flags, old.flags),
             learned = coalesce(excluded.learned, old.learned),
             actions = coalesce(excluded.actions, old.actions),
             outlooks = coalesce(excluded.outlooks, old.outlooks)
         """,
-        (run, *map(list, zip(*rows, strict=True))),
+        (run, *columns),
     )
 
 
@@ -179,5 +189,6 @@ def retire(connection: Connection, farm_id: str) -> bool:
 
 
 def remove(connection: Connection, farm_id: str) -> bool:
+    held_runs.remove(connection, LIVE, [farm_id])
     statement = delete(checkpoints).where(checkpoints.c.run == LIVE, checkpoints.c.farm_id == farm_id)
     return connection.execute(statement).rowcount > 0

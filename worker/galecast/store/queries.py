@@ -7,9 +7,10 @@ import polars as pl
 from sqlalchemy import Engine, text
 
 from galecast.errors import refuse_unknown
-from galecast.scoring.measures import TOTALS, measures
+from galecast.scoring.measures import TOTALS, measures, outlook_measures
 from galecast.store import portfolios, replays
 from galecast.store.tables import LIVE
+from galecast_models.names import BASELINE
 
 # Each measure's heading, and the factor that it is shown at.
 SHOWN = {
@@ -19,6 +20,13 @@ SHOWN = {
     "skill_mw": ("MW skill %", 100),
     "mae_mw": ("MAE MW", 1),
     "bias_mw": ("bias MW", 1),
+}
+OUTLOOKS_SHOWN = {
+    "outlook_mae_mw": "its MAE MW",
+    "mae_mw": "our MAE MW",
+    "crps_mw": "our CRPS MW",
+    "outlook_bias_mw": "its bias MW",
+    "bias_mw": "our bias MW",
 }
 
 
@@ -70,6 +78,37 @@ def mean_scores(engine: Engine, run: str, farms: list[str] | None = None, window
         return mark_portfolios(scores, portfolios.known_ids(connection, run))
 
 
+def outlook_scores(engine: Engine, run: str, farms: list[str] | None = None, window: int | None = None) -> pl.DataFrame:
+    """Each power outlook's mean errors beside each model's, by farm and step, on the periods that both forecast."""
+    query = """
+        SELECT f.farm_id, totals.* FROM galecast.scored_farms f, LATERAL (
+            SELECT source, model, step, count(*) AS n,
+                   sum(abs(outlook_error_mw)) AS outlook_absolute_error_mw, sum(outlook_error_mw) AS outlook_error_mw,
+                   sum(abs(error_mw)) AS absolute_error_mw, sum(error_mw) AS error_mw, sum(crps_mw) AS crps_mw
+            FROM galecast.outlook_scores s
+            WHERE s.run = f.run AND s.farm_id = f.farm_id AND model <> ALL(:baselines)
+              AND period_start > coalesce(f.newest - CAST(:window AS integer) * interval '24 hours', '-infinity')
+            GROUP BY 1, 2, 3
+        ) totals
+        WHERE f.run = :run AND (CAST(:farms AS text[]) IS NULL OR f.farm_id = ANY(:farms))
+          AND EXISTS (SELECT FROM galecast.outlook_values v WHERE v.run = f.run AND v.farm_id = f.farm_id)
+    """
+    return outlook_measures(frame(engine, query, run=run, farms=farms or None, window=window, baselines=[BASELINE]))
+
+
+def steps_of_outlooks(scores: pl.DataFrame, steps: Collection[int]) -> list[int]:
+    """These steps, and the last that each source reaches, so that one with a short reach is shown too."""
+    return sorted({*steps, *scores.group_by("source").agg(pl.max("step"))["step"]})
+
+
+def shown_outlook_scores(scores: pl.DataFrame, steps: Collection[int], by_farm: bool = False) -> pl.DataFrame:
+    """Outlooks' scores at some steps, under their headings. Unless `by_farm`, they are means over farms."""
+    keys = ["farm_id"] * by_farm + ["source", "step", "model"]
+    means = (pl.mean(name).alias(heading) for name, heading in OUTLOOKS_SHOWN.items())
+    chosen = scores.filter(pl.col("step").is_in(list(steps)))
+    return chosen.group_by(keys).agg(pl.sum("n").alias("forecasts"), *means).sort(keys)
+
+
 def mark_portfolios(scores: pl.DataFrame, portfolio_ids: Collection[str]) -> pl.DataFrame:
     return scores.with_columns(is_portfolio=pl.col("farm_id").cast(pl.String).is_in(list(portfolio_ids)))
 
@@ -84,8 +123,8 @@ def farm_states(engine: Engine, stale_minutes: int) -> list[FarmStates]:
     """The live farms as `status` shows them, with the longest silent first."""
     query = """
         SELECT farm_id, to_char(newest, 'YYYY-MM-DD HH24:MI') AS newest,
-               ARRAY(SELECT reason FROM galecast.feed_attention a WHERE a.run = c.run AND a.farm_id = c.farm_id
-                     AND reason <> 'stale')
+               ARRAY(SELECT concat_ws(' ', reason, '(' || source || ')') FROM galecast.feed_attention a
+                     WHERE a.run = c.run AND a.farm_id = c.farm_id AND reason <> 'stale')
                || CASE WHEN fault IS NOT NULL THEN ARRAY['failed'] END
                || CASE WHEN retired >= coalesce(newest, 'epoch') THEN ARRAY['retired']
                        WHEN newest IS NULL OR newest < now() - make_interval(mins => :minutes) THEN ARRAY['stale'] END

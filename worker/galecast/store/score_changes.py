@@ -7,6 +7,7 @@ from collections import defaultdict
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 from sqlalchemy import Connection
@@ -25,23 +26,21 @@ USUAL_SCORES = f"{_SCORES}, issued_from, issued_after)"
 OTHER_SCORES = f"{_SCORES}, issued_ms, revisions)"
 DAY_TOTALS = "day_scores (run, farm_id, model, day_start, counts, sums, levels, below)"
 
-# Each finds its rows range by range. OFFSET 0 keeps that an index scan, whatever the statistics say.
-DELETE_OUTCOMES = """
-    DELETE FROM galecast.outcomes WHERE ctid = ANY(ARRAY(
-        SELECT found.ctid
-        FROM unnest(%(farms)b::text[], %(starts)b::bigint[], %(ends)b::bigint[]) AS given (farm, since, until),
-        LATERAL (SELECT ctid FROM galecast.outcomes
-                 WHERE run = %(run)s AND farm_id = farm
-                   AND period_start >= to_timestamp(since) AND period_start < to_timestamp(until) OFFSET 0) found))
-"""
-DELETE_FORECASTS = """
-    DELETE FROM galecast.forecast_blocks WHERE ctid = ANY(ARRAY(
-        SELECT found.ctid
-        FROM unnest(%(farms)b::text[], %(starts)b::bigint[], %(ends)b::bigint[]) AS given (farm, since, until),
-        LATERAL (SELECT ctid FROM galecast.forecast_blocks
-                 WHERE run = %(run)s AND farm_id = farm
-                   AND last_target >= to_timestamp(since) AND last_target < to_timestamp(until) OFFSET 0) found))
-"""
+
+def _deletion(table: str, time_column: str) -> str:
+    """A statement that deletes rows range by range. OFFSET 0 keeps that an index scan, whatever the statistics say."""
+    return f"""
+        DELETE FROM galecast.{table} WHERE ctid = ANY(ARRAY(
+            SELECT found.ctid
+            FROM unnest(%(farms)b::text[], %(starts)b::bigint[], %(ends)b::bigint[]) AS given (farm, since, until),
+            LATERAL (SELECT ctid FROM galecast.{table} WHERE run = %(run)s AND farm_id = farm
+                     AND {time_column} >= to_timestamp(since) AND {time_column} < to_timestamp(until) OFFSET 0) found))
+    """
+
+
+DELETE_OUTCOMES = _deletion("outcomes", "period_start")
+DELETE_OUTLOOKS = _deletion("outlook_values", "period_start")
+DELETE_FORECASTS = _deletion("forecast_blocks", "last_target")
 DELETE_SCORES = """
     DELETE FROM galecast.period_scores WHERE ctid = ANY(ARRAY(
         SELECT found.ctid
@@ -58,6 +57,14 @@ DELETE_DAY_TOTALS = """
         LATERAL (SELECT ctid FROM galecast.day_scores
                  WHERE run = %(run)s AND farm_id = farm AND model = name AND day_start = to_timestamp(day)
                  OFFSET 0) found))
+"""
+SET_OUTLOOKS = """
+    INSERT INTO galecast.outlook_values
+    SELECT %(run)s, farm_id, to_timestamp(start), source, %(period_seconds)s, times, power
+    FROM json_to_recordset(%(rows)s::text::json)
+         AS given (farm_id text, start bigint, source text, times bigint[], power float8[])
+    ON CONFLICT (run, farm_id, period_start, source)
+    DO UPDATE SET available_at = excluded.available_at, power_mw = excluded.power_mw
 """
 SET_NEWEST = """
     INSERT INTO galecast.scored_farms (run, farm_id, newest, previous_day, period_seconds)
@@ -84,6 +91,7 @@ class ScoreChanges:
         self._expired: list[_Range] = []
         self._rows: dict[str, list[bytes]] = defaultdict(list)  # By target.
         self._forecasts: list[tuple[str, str, datetime, datetime, bytes]] = []
+        self._outlooks: list[dict[str, object]] = []
         self._newest: dict[str, Newest] = {}
 
     def add_forecasts(self, farm_id: str, forecasts: IssuedForecasts) -> None:
@@ -103,6 +111,12 @@ class ScoreChanges:
                 self._replace(DELETE_SCORES, farm_id, starts[held.changed & held.stored], model)
                 self._add_periods(farm_id, model, starts[rows], farm.observed[rows], held.scored.rows(rows))
             self._add_day_totals(farm_id, model, farm, stored_days=set((starts[held.stored] // DAY).tolist()))
+
+    def add_outlooks(self, farm_id: str, outlooks: dict[tuple[int, str], dict[int, float]]) -> None:
+        for (period, source), runs in outlooks.items():
+            times = sorted(runs)
+            row = {"farm_id": farm_id, "start": period * self._seconds, "source": source}
+            self._outlooks.append(row | {"times": times, "power": [runs[time] for time in times]})
 
     def _replace(self, statement: str, farm_id: str, starts: Ints, model: str | None = None) -> None:
         for start in starts.tolist():
@@ -166,8 +180,11 @@ class ScoreChanges:
                 stream.set_types(["text", "text", "timestamptz", "timestamptz", "bytea"])
                 for row in self._forecasts:
                     stream.write_row(row)
+        if self._outlooks:
+            as_json = msgspec.json.encode(self._outlooks).decode()
+            writer.execute(SET_OUTLOOKS, {"run": self._run, "period_seconds": self._seconds, "rows": as_json})
         if self._expired:  # After the new rows, since a long batch may bring some that have expired already.
-            for statement in (DELETE_FORECASTS, DELETE_OUTCOMES, DELETE_SCORES):
+            for statement in (DELETE_FORECASTS, DELETE_OUTCOMES, DELETE_OUTLOOKS, DELETE_SCORES):
                 self._delete(connection, statement, self._expired)
         if self._newest:
             starts, previous_days = map(list, zip(*self._newest.values(), strict=True))

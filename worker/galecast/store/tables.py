@@ -76,6 +76,16 @@ checkpoints = _by_farm(
     *_optional(newest=Time, capacity_mw=Double, models=Text, forecast=Text, fault=Text, rebuilt=JSONB(True)),
     *_optional(recent=LargeBinary, learned=LargeBinary, actions=LargeBinary),
     *_optional(flags=Integer, off_grid=Time, retired=Time, outlooks=LargeBinary, findings=JSONB),
+    *_optional(outlook_sources=JSONB),
+)
+held_runs = _by_farm(
+    "held_runs", _key("source", Name), _key("available_at", BigInteger), *_required(section=LargeBinary)
+)
+outlook_values = _by_farm(
+    "outlook_values",
+    _key("period_start", Time),
+    _key("source", Name),
+    *_required(period_seconds=Integer, available_at=ARRAY(BigInteger), power_mw=ARRAY(Double)),
 )
 portfolio_ids = Table("portfolio_ids", metadata, _key("run", Name), _key("portfolio_id", Name))
 scored_farms = _by_farm("scored_farms", *_required(newest=Time, period_seconds=Integer), *_optional(previous_day=Time))

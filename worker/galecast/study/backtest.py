@@ -22,9 +22,10 @@ from galecast.jobs.cores import on_all_cores
 from galecast.jobs.progress import Bar
 from galecast.scoring.measures import KEYS, measures
 from galecast.study import fleet_backtest
+from galecast.study.outlook_scores import OutlookTotals
 from galecast.study.series import FarmSeries
 from galecast_models.base import MASSES, Ints
-from galecast_models.registry import BASELINE
+from galecast_models.names import BASELINE
 from galecast_models.scoring import evaluate, medians
 
 CHUNK_NUMBERS = 8_000_000
@@ -51,15 +52,15 @@ def _steps_and_targets(issued: Forecasts) -> tuple[NDArray[np.int32], Ints]:
 
 
 def score(farm: FarmSeries, rules: Rules, issued: Forecasts) -> pl.DataFrame:
-    """The scores of every step whose target has an outcome in the test period."""
+    """The scores of every step whose target has an outcome in the test period. `row` is its place in the series."""
     (step, target), levels = _steps_and_targets(issued), np.array(rules.levels)
-    capacity = np.repeat(issued.capacity, rules.steps)
+    capacity = np.repeat(issued.capacity, issued.values.shape[1])
     known = np.isin(target, farm.period) & (target >= rules.test_from) & (capacity > 0)
-    outcomes = farm.corrected[farm.period.searchsorted(target[known])]
-    values = issued.values.reshape(len(step), -1)[known]
+    row = farm.period.searchsorted(target[known])
+    values, outcomes = issued.values.reshape(len(step), -1)[known], farm.corrected[row]
     crps, crps_mw, _ = evaluate(values, levels, outcomes, capacity[known])
     columns = {"crps": crps, "crps_mw": crps_mw, "error_mw": medians(values, levels) - outcomes}
-    scores = pl.DataFrame({"period": target[known], "step": step[known], **columns})
+    scores = pl.DataFrame({"period": target[known], "row": row, "step": step[known], **columns})
     return scores.with_columns(farm_id=pl.lit(farm.farm_id), model=pl.lit(issued.model))
 
 
@@ -97,8 +98,8 @@ def _table(farm: FarmSeries, rules: Rules, issued: Forecasts) -> pa.Table:
 
 def backtest(
     farms: Sequence[FarmSeries], rules: Rules, written: Sequence[str], membership: Membership, sink: Sink, bar: Bar
-) -> pl.DataFrame:
-    """Give the `written` models' forecasts to the sink, in chunks. Returns mean scores by farm, model and step."""
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """Give the `written` models' forecasts to the sink, in chunks. Returns their mean scores, and power outlooks'."""
     for farm in farms:
         if farm.period[-1] < rules.test_from:
             log.warning("Skipping %s: it has no readings in the test period.", farm.farm_id)
@@ -109,7 +110,7 @@ def backtest(
         raise GalecastError(
             "no farm has readings to forecast in the test period. Check the data, and where the test begins."
         )
-    lock = threading.Lock()
+    lock, beside_outlooks = threading.Lock(), OutlookTotals(rules)
 
     def write_and_score(farm: FarmSeries, issued: Forecasts) -> pl.DataFrame:
         if issued.model in written:
@@ -119,6 +120,7 @@ def backtest(
         scores = score(farm, rules, issued).with_columns(
             n=pl.lit(1, pl.UInt32), absolute_error_mw=pl.col("error_mw").abs()
         )
+        beside_outlooks.add(farm, issued.model, scores)
         return scores.group_by(KEYS).agg(pl.sum(*SUMMED))
 
     def work(farm: FarmSeries) -> list[pl.DataFrame]:
@@ -134,7 +136,7 @@ def backtest(
     series = {each.farm_id: each for each in (*every_farm, *portfolios)}
     for name, issued in fleet_backtest.forecasts(every_farm, rules, membership, bar) if FLEET in written else ():
         totals.append(write_and_score(series[name], issued))
-    return measures(_paired(pl.concat(totals).group_by(KEYS).agg(pl.sum(*SUMMED))))
+    return measures(_paired(pl.concat(totals).group_by(KEYS).agg(pl.sum(*SUMMED)))), beside_outlooks.means()
 
 
 def _paired(totals: pl.DataFrame) -> pl.DataFrame:

@@ -11,7 +11,8 @@ from galecast.fleet.events import MODEL as FLEET
 from galecast.ingest.reader import Dataset
 from galecast.settings import Settings, changed
 from galecast.study.series import FarmSeries, farm_series
-from galecast_models.registry import BASELINE, MODELS
+from galecast_models.names import BASELINE
+from galecast_models.registry import MODELS
 
 log = logging.getLogger(__name__)
 

@@ -12,12 +12,12 @@ import polars as pl
 from galecast.farm import readings
 from galecast.farm.capacity import LEARN
 from galecast.farm.farm import Farm
-from galecast.farm.outlooks import Outlooks, Points, on_grid
+from galecast.farm.grid import Points, RunsOfPoints, on_grid
+from galecast.farm.outlooks import Outlooks
 from galecast.farm.parts import summarise
 from galecast.farm.readings import AVAILABLE, CORRECTED, DECLARED, PARTS, PERIOD
 from galecast.farm.rules import Rules
 from galecast.farm.window import RevisionWindow
-from galecast.ingest.layouts.outlooks import runs
 from galecast.ingest.reader import Dataset
 from galecast.settings import Settings
 from galecast_models.base import PART_FEATURES, Floats, Ints
@@ -84,9 +84,11 @@ def _part_features(parts: pl.Series) -> Floats:
 
 
 def _outlooks(points: pl.DataFrame, settings: Settings) -> dict[str, Outlooks]:
+    """Each farm's outlooks, from points that are in order of run and then of time."""
     by_farm: dict[str, Outlooks] = defaultdict(Outlooks)
-    for run in runs(points):
-        given = Points(np.array(run.times), np.array(run.values), np.array(run.directions, float), run.are_starts)
-        on_periods = on_grid(run.available_at, given, settings.period_seconds, settings.steps)
-        by_farm[run.farm_id].put((run.source, run.is_power), on_periods)
+    for (farm_id, name, is_power), rows in points.partition_by("farm_id", "source", "is_power", as_dict=True).items():
+        runs = rows.group_by("available_at", maintain_order=True).agg(pl.len().cast(pl.Int64), pl.first("are_starts"))
+        its_runs = RunsOfPoints(*(column.to_numpy(writable=True) for column in runs))
+        its_points = Points(*(rows[column].to_numpy(writable=True) for column in ("time", "value", "direction")))
+        by_farm[farm_id].runs[name, is_power] = on_grid(its_runs, its_points, settings.period_seconds, settings.steps)
     return by_farm

@@ -17,8 +17,8 @@ from galecast.study.cases import Case, Result
 from galecast.study.quality import quality
 from galecast.study.series import FarmSeries
 from galecast_models.base import MASSES, Floats
+from galecast_models.names import BASELINE
 from galecast_models.paper import ar
-from galecast_models.registry import BASELINE
 
 FAN_MODEL, FAN_DAYS = "bayes-nu", 14
 MAX_SHARE_OFF, MIN_SHARE_SCORED = 0.3, 0.9  # For the example farm.

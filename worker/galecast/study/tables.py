@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from galecast_models.base import Floats
-from galecast_models.registry import BASELINE
+from galecast_models.names import BASELINE
 from galecast_models.statistics import block_bootstrap, diebold_mariano, functional_boxplot
 
 STEADY, ALL = "without outliers", "all"

@@ -99,11 +99,16 @@ class OutputDecoder:
             if observed.period_start.timestamp() > time.time() + self._tolerance:
                 raise in_future(observed.period_start, self._tolerance)
             period = period_of(observed.period_start, self._seconds)
+            if any(map(CONTROL.search, observed.outlooks_mw)):
+                raise Refusal("invalid", "A source in outlooks_mw holds a control character. Remove it.")
         except Refusal as refusal:
             self._refused.append((record, refusal))
         else:
             megawatts = observed.corrected_mw, observed.metered_mw, observed.capacity_mw
             self._farms[observed.farm_id].outcomes.append(Outcome(period, observed.revision, *megawatts))
+            for source, runs in observed.outlooks_mw.items():
+                said = {int(available_at.timestamp()): mw for available_at, mw in runs.items()}
+                self._farms[observed.farm_id].outlooks[period, source] = said
 
     def _add_any(self, record: Record) -> None:
         try:

@@ -9,7 +9,8 @@ import numpy as np
 
 from galecast.farm.capacity import LEARN
 from galecast.farm.events import Action, Event, Interval, OutlookRun, Reading, Refusal
-from galecast.farm.outlooks import Points, first_origin, on_grid
+from galecast.farm.grid import Points, RunsOfPoints, on_grid
+from galecast.farm.outlooks import first_origin
 from galecast.farm.parts import features_of
 from galecast.farm.rules import Rules
 from galecast.wire.messages import CONTROL, Balancing, Input, Metering, Outlook
@@ -94,11 +95,13 @@ def outlook_run(message: Outlook, record: Record, rules: Rules) -> OutlookRun:
         raise Refusal(
             "invalid", "available_at is before 1970. Send the time at which you could first have had the run."
         )
-    seconds = np.array([round(time.timestamp()) for time in times if time])
+    # Of points that have the same time, the last counts.
+    by_time = {round(time.timestamp()): at for at, time in enumerate(times) if time}
+    seconds, chosen = np.array(sorted(by_time.items())).T.copy()
     directions = np.array([point.wind_direction_deg for point in points], float)
-    run = on_grid(
-        available_at, Points(seconds, np.array(values, float), directions, are_starts), period_seconds, rules.steps
-    )
+    one_run = RunsOfPoints(np.array([available_at]), np.array([len(seconds)]), np.array([are_starts]))
+    its_points = Points(seconds, np.array(values, float)[chosen], directions[chosen])
+    [run] = on_grid(one_run, its_points, period_seconds, rules.steps)
     return OutlookRun(
         first_origin(available_at, period_seconds), record.timestamp, message.source, is_power, run, record
     )

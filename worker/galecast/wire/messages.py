@@ -17,6 +17,7 @@ MAX_REVISION = 2**31 - 1
 FarmId = Annotated[
     str, Meta(min_length=1, max_length=MAX_ID_LENGTH, description="Also the record's key. No control characters.")
 ]
+Name = Annotated[str, Meta(min_length=1, max_length=MAX_ID_LENGTH)]
 PeriodStart = Annotated[datetime, Meta(tz=True, description="A period's start: RFC 3339, with a zone, on the grid.")]
 Amount = Annotated[float, Meta(ge=-MAX_MW, le=MAX_MW)]
 Revision = Annotated[int, Meta(ge=0, le=MAX_REVISION, description="The highest wins, then the later arrival.")]
@@ -71,7 +72,7 @@ class Outlook(Struct, gc=False):
     """One run of a weather model, or a vendor's power forecast. Its points are all of one kind."""
 
     farm_id: FarmId
-    source: Annotated[str, Meta(min_length=1, max_length=MAX_ID_LENGTH)]
+    source: Name
     available_at: Annotated[datetime, Meta(tz=True, description="When you could first have had it, not when it began.")]
     points: Annotated[list[Point], Meta(min_length=1, max_length=MAX_POINTS)]
 
@@ -93,7 +94,7 @@ class Forecast(Struct, gc=False):
     """Quantiles of the power that a farm could deliver without instructions, for the periods after `origin`."""
 
     farm_id: FarmId
-    model: Annotated[str, Meta(min_length=1, max_length=MAX_ID_LENGTH)]
+    model: Name
     origin: PeriodStart
     revision: Revision
     issued_at: Annotated[datetime, Meta(tz=True, description="When the input that caused this forecast arrived.")]
@@ -113,3 +114,7 @@ class Observation(Struct, gc=False):
     metered_mw: float
     corrected_mw: float
     capacity_mw: Annotated[float, Meta(ge=0)]
+    outlooks_mw: Annotated[
+        dict[Name, dict[Annotated[datetime, Meta(tz=True)], Amount]],
+        Meta(description="What each power outlook had said of this period, by source and by each run's available_at."),
+    ] = {}

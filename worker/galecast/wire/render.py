@@ -13,7 +13,7 @@ _FORECAST = (
     b'%s,"origin":"%sZ","revision":%d,"issued_at":"%sZ","capacity_mw":%.3f,"warming_up":%s,'
     b'"flags":%s,"levels":%s,"steps":['
 )
-_OBSERVATION = b'{"farm_id":%s,"period_start":"%sZ","revision":%d,"metered_mw":%r,"corrected_mw":%r,"capacity_mw":%r}'
+_OBSERVATION = b'{"farm_id":%s,"period_start":"%sZ","revision":%d,"metered_mw":%r,"corrected_mw":%r,"capacity_mw":%r%s}'
 
 
 @lru_cache(maxsize=8192)
@@ -68,5 +68,11 @@ def render_forecasts(farm_id: str, forecasts: Forecasts, levels: tuple[float, ..
 
 def render_observations(farm_id: str, observations: Observations, period_seconds: int) -> list[bytes]:
     name = msgspec.json.encode(farm_id)
-    rows = zip(*(column.tolist() for column in observations), strict=True)
+    outlooks = [b""] * len(observations.period)
+    for row, by_source in observations.outlooks_by_row().items():
+        said = {
+            source: {f"{_second(at).decode()}Z": mw for at, mw in runs.items()} for source, runs in by_source.items()
+        }
+        outlooks[row] = b',"outlooks_mw":' + msgspec.json.encode(said)
+    rows = zip(*(column.tolist() for column in observations[:-1]), outlooks, strict=True)
     return [_OBSERVATION % (name, _second(period * period_seconds), *rest) for period, *rest in rows]

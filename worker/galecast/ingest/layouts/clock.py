@@ -35,7 +35,7 @@ class Clock:
     end: str | None = None  # Where `time` is the start.
     second: str | None = None  # Another clock, which must agree.
     zone: str | None = None  # For times that have none of their own.
-    stamp: str = "start"
+    stamp: str = "start"  # Or end; or instant, for an outlook's value at one moment.
     seconds: int | None = None  # That a row covers, if the clock says.
 
     @property
@@ -72,7 +72,8 @@ def candidates(table: Table) -> list[str]:
     return [header for header in table.headers if headers.time_like(header) or _is_hour(header) or header in numbers]
 
 
-def decide(table: Table, options: ReadOptions, slots: Slots | None) -> Clock:
+def decide(table: Table, options: ReadOptions, slots: Slots | None, usual_stamp: str = "") -> Clock:
+    """The table's clock. `usual_stamp` is for a time column whose header does not say which end it stamps."""
     chosen = table.named(options.time_column, "--time-column")
     timed = {header: found for header in table.headers if (found := headers.time_like(header))}
     if not (timed or chosen):
@@ -90,7 +91,7 @@ def decide(table: Table, options: ReadOptions, slots: Slots | None) -> Clock:
     if date and (clock := _numbered(table, options, date, chosen)):
         second = next((h for h in timed if h not in clock.columns and _is_zoned(table, h)), None)
         return replace(clock, second=None if options.time_column or not second else _if_timed(table, second))
-    return _timed(table, options, timed, chosen, date)
+    return _timed(table, options, timed, chosen, date, usual_stamp)
 
 
 def has_time_of_day(table: Table, header: str) -> bool:
@@ -136,7 +137,12 @@ def _numbered(table: Table, options: ReadOptions, date: str, chosen: str | None)
 
 
 def _timed(
-    table: Table, options: ReadOptions, timed: dict[str, TimeHeader], chosen: str | None, date: str | None
+    table: Table,
+    options: ReadOptions,
+    timed: dict[str, TimeHeader],
+    chosen: str | None,
+    date: str | None,
+    usual_stamp: str,
 ) -> Clock:
     if hour := next((header for header in table.headers if _is_hour(header) and header not in timed), None):
         timed = timed | {hour: TimeHeader("end" if bare_name(hour) == "he" else "", "time")}
@@ -145,18 +151,18 @@ def _timed(
         stamp = timed[header].stamp
         return not has_time_of_day(table, header), stamp != "start", stamp != "end", not _is_zoned(table, header)
 
-    time = chosen or min(timed or [date or ""], key=preference)
+    time = chosen or min(timed, key=preference, default=date or "")
     said = timed[time].stamp if time in timed else ""
     of_day = _mostly(table, time, _TIME_OF_DAY)
     ranges = _mostly(table, time, r"\d:\d\d\S*(\s+(-|to)\s+|\s*\u2013\s*|/\d{4}-).*\d:\d\d|^\d\d?:\d\d-\d\d?:\d\d$")
     if of_day and not date:
         raise GalecastError(f"{time!r} holds times of day, and no column is known as their date. Name that one Date.")
-    stamp = "start" if ranges or options.values == "counter" else _stamp(options, said, time)
+    stamp = "start" if ranges or options.values == "counter" else _stamp(options, said or usual_stamp, time)
     others = [header for header in timed if header not in (time, date) and has_time_of_day(table, header)]
     end = next((h for h in others if timed[h].stamp == "end" and said == stamp == "start"), None)
     zoned = (h for h in others if timed[h].stamp in ("", said) and _is_zoned(table, h) and _if_timed(table, h))
     second = None if chosen else next(zoned, None)
-    date, zone = date if of_day else None, _zone(table, time, options)
+    date, zone = date if of_day else None, zone_of(table, time, options)
     return Clock(time=time, date=date, ranges=ranges, end=end, second=second, zone=zone, stamp=stamp)
 
 
@@ -168,7 +174,7 @@ def _stamp(options: ReadOptions, said: str, header: str) -> str:
     return stamp
 
 
-def _zone(table: Table, header: str, options: ReadOptions) -> str | None:
+def zone_of(table: Table, header: str, options: ReadOptions) -> str | None:
     """The zone of a column's times. --timezone beats the header, unless that says UTC: "GMT" often means local time."""
     written = headers.zone_in(header)
     if written == "UTC" and options.timezone not in (None, "UTC"):
@@ -177,7 +183,7 @@ def _zone(table: Table, header: str, options: ReadOptions) -> str | None:
 
 
 def _needed_zone(table: Table, date: str, options: ReadOptions) -> str:
-    if not (zone := _zone(table, date, options)):
+    if not (zone := zone_of(table, date, options)):
         raise GalecastError(f"nothing says where the days in {date!r} begin. Give --timezone, such as Europe/London.")
     return zone
 

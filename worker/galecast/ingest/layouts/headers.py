@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from galecast.ingest.layouts import outlook_headers
 from galecast.ingest.options import ReadOptions
 from galecast.ingest.tables.table import bare_name
 
@@ -67,8 +68,9 @@ def zone_in(header: str) -> str | None:
 
 def score(row: Sequence[str], options: ReadOptions) -> int:
     """How much a row looks like the header. It needs a time column, and then the more words the better."""
-    names = {bare_name(options.time_column or ""), "elexonbmunit"} - {""}
-    if not any(bare_name(cell) in names or time_like(cell) for cell in row):
+    names = {bare_name(options.time_column or ""), bare_name(options.lead_column or ""), "elexonbmunit"} - {""}
+    signs = time_like, outlook_headers.is_valid_time, outlook_headers.is_forecast_time, outlook_headers.is_lead
+    if not any(bare_name(cell) in names or any(sign(cell) for sign in signs) for cell in row):
         return 0
     words = sum(bool(re.match(r"[\s#]*[^\W\d]", cell)) for cell in row)
     return 1 + words + (len(row) if slots(row) else 0)

@@ -10,6 +10,7 @@ from galecast.ingest.layouts import clock as clocks
 from galecast.ingest.layouts import headers
 from galecast.ingest.layouts.clock import Clock
 from galecast.ingest.layouts.headers import Slots
+from galecast.ingest.layouts.outlook_headers import METRES_PER_SECOND
 from galecast.ingest.options import ReadOptions, Unrecognised
 from galecast.ingest.tables import cells
 from galecast.ingest.tables.table import Table, bare_name
@@ -19,7 +20,14 @@ READING_FIELDS = ("revision", "capacity_mw", "available_mw", "parts_mw", "interv
 ACTION_FIELDS = ("revision", "side", "action_id", "derived")
 MIN_DISTINCT_TIMES = 0.9  # As a share of the rows, in a file with one column a farm.
 
-Shape = Literal["one row a reading", "one row an action", "one column a farm", "one column a part", "one row a day"]
+Shape = Literal[
+    "one row a reading",
+    "one row an action",
+    "one row a point",
+    "one column a farm",
+    "one column a part",
+    "one row a day",
+]
 
 log = logging.getLogger(__name__)
 
@@ -54,9 +62,9 @@ def decide(table: Table, options: ReadOptions, is_only_file: bool) -> Layout:
     if not any(map(headers.time_like, timing)) and not options.time_column:
         raise Unrecognised(f"none of its columns, {table.headers}, is known as a time. Give --time-column.")
     part = None if options.sum in SUMS else table.named(options.sum, "--sum")
-    farm_column = _farm_column(table, options, part)
+    farm_column = find_farm_column(table, options, part)
     others = [header for header in table.headers if header not in (*timing, farm_column, part)]
-    slots = None if options.value_column or options.sum == "columns" else _slots(table, timing)
+    slots = None if options.value_column or options.sum == "columns" else find_slots(table, timing)
 
     shape: Shape
     if slots:
@@ -77,8 +85,8 @@ def decide(table: Table, options: ReadOptions, is_only_file: bool) -> Layout:
         values = _power_columns(table, others, timing)
         shape = "one row a reading" if options.farm_id and len(values) == 1 else "one column a farm"
 
-    farm_id = _farm_id(table, options, shape, farm_column, values)
-    units = {header: _unit(header, options) for header in values}
+    farm_id = find_farm_id(table, options, shape, farm_column, values)
+    units = {header: power_unit(header, options) for header in values}
     clock = clocks.decide(table, options, slots)
     names = ACTION_FIELDS if shape == "one row an action" else READING_FIELDS if shape == "one row a reading" else ()
     fields = {name: header for name in names if (header := table.find(name)) and header not in values}
@@ -87,13 +95,13 @@ def decide(table: Table, options: ReadOptions, is_only_file: bool) -> Layout:
     return Layout(shape, clock, units, farm_column, farm_id, part, slots, fields, unused)
 
 
-def _farm_column(table: Table, options: ReadOptions, part: str | None) -> str | None:
+def find_farm_column(table: Table, options: ReadOptions, part: str | None) -> str | None:
     names = (*headers.FARMS, *(() if options.farm_id else headers.METERS))
     guesses = (header for name in names if (header := table.find(name)) and header != part)
     return table.named(options.farm_column, "--farm-column") or next(guesses, None)
 
 
-def _farm_id(table: Table, options: ReadOptions, shape: Shape, column: str | None, values: list[str]) -> str | None:
+def find_farm_id(table: Table, options: ReadOptions, shape: Shape, column: str | None, values: list[str]) -> str | None:
     if shape == "one column a farm" and column:
         raise GalecastError(f"--value-column matches {len(values)} columns. Name one, or give --sum columns.")
     if column or shape == "one column a farm":
@@ -110,7 +118,7 @@ def _farm_id(table: Table, options: ReadOptions, shape: Shape, column: str | Non
     return farm_id
 
 
-def _slots(table: Table, timing: list[str]) -> Slots | None:
+def find_slots(table: Table, timing: list[str]) -> Slots | None:
     """The columns of a table with one row a day, if it is one.
 
     Turbines may be numbered alike, but have times of day.
@@ -136,13 +144,15 @@ def _value_columns(table: Table, others: list[str], options: ReadOptions) -> lis
 
 
 def _holds_actions(table: Table, header: str, options: ReadOptions, is_only_file: bool) -> bool:
+    if kind := table.kind or options.kind:
+        return kind == "actions"
     if table.find("side") or bare_name(headers.split_unit(header)[0]) == "volume":
         return True
     # Among several files, --side is there for those that hold volumes.
     return bool(options.side and (headers.is_volume(header) or (options.value_column and is_only_file)))
 
 
-def _text_columns(table: Table, columns: list[str]) -> list[str]:
+def text_columns(table: Table, columns: list[str]) -> list[str]:
     """The columns that hold something, but no number."""
     filled = [header for header in columns if table.frame[header].count()]
     plain = {header for header in filled if (kind := table.frame[header].dtype).is_numeric() or kind == cells.TEXT}
@@ -158,7 +168,7 @@ def _power_columns(table: Table, others: list[str], timing: list[str]) -> list[s
 
     Other columns are passed over only if that much is plain.
     """
-    text = _text_columns(table, others)
+    text = text_columns(table, others)
     stated = [header for header in others if headers.split_unit(header)[1]]
     foreign = [header for header in others if header not in text and headers.is_other_quantity(header)]
     distinct_times = table.frame[list(dict.fromkeys(timing))].n_unique() >= MIN_DISTINCT_TIMES * len(table.frame)
@@ -177,13 +187,14 @@ def _power_columns(table: Table, others: list[str], timing: list[str]) -> list[s
     return values
 
 
-def _unit(header: str, options: ReadOptions) -> str:
-    written = headers.split_unit(header)[1]
-    if written and options.unit and written != options.unit:
+def power_unit(header: str, options: ReadOptions) -> str:
+    """The unit of a column of power or energy. A unit of speed in --unit is for the other files of the call."""
+    written, given = headers.split_unit(header)[1], None if options.unit in METRES_PER_SECOND else options.unit
+    if written and given and written != given:
         raise GalecastError(
             f"the column {header!r} is in {written}, but --unit says {options.unit}. Drop or mend --unit."
         )
-    if not (unit := written or options.unit):
+    if not (unit := written or given):
         raise GalecastError(f"the column {header!r} does not state its unit. Give --unit W, kW, MW, Wh, kWh or MWh.")
     if options.values == "counter" and not unit.endswith("h"):
         raise GalecastError(f"a counter holds energy, but {header!r} is in {unit}. Mend the header or --unit.")

@@ -1,95 +1,166 @@
-"""Files of outlooks: one point a row, with the message's fields as columns."""
+"""Reads a table of outlooks by its layout, and checks the result. Whatever the shape, that has one row a point."""
 
 import logging
-from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import replace
+from datetime import UTC, datetime
 
 import polars as pl
 
 from galecast.errors import GalecastError
 from galecast.ingest.contents import OUTLOOKS, Contents
+from galecast.ingest.layouts import checks, outlook_layout, periods, spacing
+from galecast.ingest.layouts import clock as clocks
+from galecast.ingest.layouts import rows as layout_rows
+from galecast.ingest.layouts.layout import Layout
+from galecast.ingest.layouts.outlook_headers import METRES_PER_SECOND
+from galecast.ingest.layouts.outlook_layout import OutlookLayout, Runs, Wind
+from galecast.ingest.layouts.periods import VALUE
 from galecast.ingest.options import ReadOptions
-from galecast.ingest.tables import cells, times
-from galecast.ingest.tables.table import Table
-from galecast.wire.messages import MAX_MW, MAX_POINTS, MAX_SPEED
+from galecast.ingest.tables import cells, date_text, times
+from galecast.ingest.tables.table import LINE, Table
+from galecast.wire.messages import MAX_MW, MAX_SPEED
 
-IDENTITY = ["available_at", "farm_id", "source"]
+STORM = 25.0  # In m/s. A mean speed above this is most likely in another unit.
 
 log = logging.getLogger(__name__)
 
 
-class RunRows(NamedTuple):
-    available_at: int
-    farm_id: str
-    source: str
-    are_starts: bool
-    is_power: bool
-    times: list[int]
-    values: list[float]
-    directions: list[float | None]
+def read(table: Table, options: ReadOptions, period_seconds: int) -> Contents:
+    """A table of outlooks."""
+    if len(parts := _by_kind_of_point(table, options)) == 1:
+        return _read_alike(table, options, period_seconds)
+    found = [_read_alike(part, options, period_seconds) for part in parts]
+    table.set_aside += [row for part in parts for row in part.set_aside]
+    return Contents("outlooks, one row a point", outlooks=pl.concat(each.outlooks for each in found))
 
 
-def recognise(table: Table, options: ReadOptions) -> Contents | None:
-    if not (available := table.find("available_at")):
-        return None
-    farm_header, source_header = table.find(options.farm_column, "farm_id"), table.find("source")
-    instant, start, speed, power = map(table.find, ("time", "period_start", "wind_speed_ms", "power_mw"))
-    if not (source_header and (farm_header or options.farm_id) and (instant or start) and (speed or power)):
-        # Without this it could pass for metering, and a forecast would be learned as an outcome.
-        raise GalecastError(
-            "it has available_at, as outlooks do. They also need farm_id, source, time or period_start, and "
-            "wind_speed_ms or power_mw. Add those columns; or if it is metering, rename available_at."
-        )
-    farm = table.add("farm", cells.ids(table, farm_header) if farm_header else pl.lit(options.farm_id))
-    source = table.add("source", cells.ids(table, source_header))
-    table.reject(farm.is_null() | source.is_null(), "it lacks a farm or a source")
-
-    def either(name: str, first: str | None, second: str | None) -> tuple[str, pl.Expr]:
-        """A file may mix sources of both kinds. Returns one column for the two, and where it is the second."""
-        is_second = table.add(f"is_{name}", cells.column(table, first).is_null() if first else pl.lit(True))
+def _by_kind_of_point(table: Table, options: ReadOptions) -> list[Table]:
+    """The rows of a table of message fields, in groups that each have one column of times and one of values."""
+    pairs = [] if options.time_column else [("time", "period_start")]
+    pairs += [] if options.value_column or options.speed_column else [("wind_speed_ms", "power_mw")]
+    frames = [table.frame]
+    for names in pairs if table.find("available_at") else ():
+        first, second = map(table.find, names)
         if first and second:
-            both = pl.coalesce(cells.column(table, header).cast(pl.String) for header in (first, second))
-            table.frame = table.frame.with_columns(both.alias(first))
-        return first or second or "", is_second
-
-    (time_header, are_starts), (value_header, is_power) = either("time", instant, start), either("value", speed, power)
-    columns = {
-        "available_at": table.add("available", times.instants(table, available, farm, options, options.timezone)),
-        "time": times.instants(table, time_header, farm, options, options.timezone),
-        "value": cells.amounts(table, "value", value_header, options.decimal),
-        "direction": pl.lit(None),
-    }
-    possible = is_power & (columns["value"].abs() <= MAX_MW) | columns["value"].is_between(0, MAX_SPEED)
-    table.reject(~possible, "{} is not a wind speed", value_header)
-    if header := table.find("wind_direction_deg"):
-        direction = table.add("direction", cells.numbers(table, header, options.decimal))
-        columns["direction"] = pl.when(direction.abs() <= 360).then(direction)
-    points = table.frame.select(farm_id=farm, source=source, are_starts=are_starts, is_power=is_power, **columns)
-    return Contents("outlooks, one point a row", outlooks=points.select(OUTLOOKS.names()).cast(OUTLOOKS))
+            with_first = [frame.filter(frame[first].is_not_null()).drop(second) for frame in frames]
+            frames = with_first + [frame.filter(frame[first].is_null()).drop(first) for frame in frames]
+    if len(filled := [frame for frame in frames if len(frame)]) > 1:
+        return list(map(table.part, filled))
+    table.take_out(*set(table.headers) - set((filled or frames)[0].columns))
+    return [table]
 
 
-def in_order(points: pl.DataFrame) -> pl.DataFrame:
-    """By run, then time. Of a point that is given twice, the later row is kept."""
-    points = points.unique([*IDENTITY, "time"], keep="last").sort(*IDENTITY, "time")
-    kinds = points.select(*IDENTITY, "are_starts", "is_power").unique()
-    if len(mixed := kinds.filter(kinds[IDENTITY].is_duplicated())):
-        raise GalecastError(
-            f"a run of {mixed['source'][0]!r} for {mixed['farm_id'][0]!r} mixes kinds of point. Give speed and power, "
-            "or times and period starts, as two sources."
-        )
-    place = pl.int_range(pl.len()).over(IDENTITY)
-    if len(beyond := points.filter(place >= MAX_POINTS)):
-        log.warning(
-            "%d outlook points are left out, as a run may have %d; the first is of %r for %r. If such a file holds "
-            "many runs, give each its own available_at.",
-            *(len(beyond), MAX_POINTS, beyond["source"][0], beyond["farm_id"][0]),
-        )
-        return points.filter(place < MAX_POINTS)
-    return points
-
-
-def runs(points: pl.DataFrame) -> Iterator[RunRows]:
-    grouped = points.group_by(*IDENTITY, "are_starts", "is_power", maintain_order=True).agg(
-        "time", "value", "direction"
+def _read_alike(table: Table, options: ReadOptions, period_seconds: int) -> Contents:
+    layout = outlook_layout.decide(table, options)
+    rows, points = _rows(table, layout, options, period_seconds), layout.points
+    rows = rows.sort("source", "available_at", "farm_id", "at", maintain_order=True)
+    periods.check_repeats(table, rows, points, options)
+    is_placeholder = checks.is_placeholder(rows, VALUE, pl.col("farm_id"))
+    rows = periods.set_aside(table, points, rows, is_placeholder, "{value:g} is a placeholder")
+    stamp, units = points.clock.stamp, set(points.units.values())
+    if stamp == "end" or any(unit.endswith("Wh") for unit in units):
+        rows = _with_seconds(rows, replace(options, stamp="end" if stamp == "end" else "start"), period_seconds)
+    if layout.wind:
+        rows = _in_metres_per_second(table, points, rows)
+    else:
+        rows = rows.with_columns(value=periods.megawatts(points) * (-1 if options.flip_sign else 1))
+        rows = periods.set_aside(table, points, rows, VALUE.abs() > MAX_MW, "{value:g} MW is too large")
+    found = rows.with_columns(
+        time=pl.col("at") - pl.col("seconds") if stamp == "end" else pl.col("at"),
+        are_starts=stamp != "instant",
+        is_power=not layout.wind,
     )
-    return map(RunRows._make, grouped.iter_rows())
+    return Contents(layout.describe(), outlooks=found.select(OUTLOOKS.names()).cast(OUTLOOKS))
+
+
+def _rows(table: Table, layout: OutlookLayout, options: ReadOptions, period: int) -> pl.DataFrame:
+    """A row for each value, with its run, source and direction."""
+    runs, points = layout.runs, layout.points
+    source = table.add(
+        "source", cells.ids(table, layout.source_column) if layout.source_column else pl.lit(layout.source)
+    )
+    table.reject(source.is_null(), "it names no source")
+    run = table.add("run", _run_times(table, runs, options))
+    lead = table.add("lead", _lead_seconds(table, runs.lead, options) if runs.lead else pl.lit(0))
+    if runs.gives_times and points.clock.time:
+        table.frame = table.frame.with_columns(
+            pl.from_epoch(run + lead).dt.replace_time_zone("UTC").alias(points.clock.time)
+        )
+    direction = table.add("direction", _directions(table, layout.wind, options))
+    rows, _ = layout_rows.values(table, points, options, period, pl.struct(source, run))
+    rows = rows.join(
+        table.frame.select(LINE, source=source, run=run, lead=lead, direction=direction), LINE, maintain_order="left"
+    )
+    available_at = pl.coalesce("run", pl.col("at") - pl.col("lead")) + runs.delay
+    return rows.with_columns(available_at=available_at)
+
+
+def _run_times(table: Table, runs: Runs, options: ReadOptions) -> pl.Expr:
+    if runs.column:
+        return times.instants(table, runs.column, pl.col(LINE), options, clocks.zone_of(table, runs.column, options))
+    if not runs.given:
+        return pl.lit(None, pl.Int64)
+    if not (written := date_text.parse([runs.given], options.date_order).get(runs.given)):
+        raise GalecastError(f"--available-at {runs.given!r} is not a time. Write it as 2024-03-13T06:00Z.")
+    if written.offset is not None:
+        return pl.lit(written.wall - written.offset, pl.Int64)
+    # Of a time that happens twice the later is taken, which cannot look ahead.
+    local = datetime.fromtimestamp(written.wall, UTC).replace(
+        tzinfo=times.zone_named(options.timezone or "UTC"), fold=1
+    )
+    return pl.lit(int(local.timestamp()), pl.Int64)
+
+
+def _lead_seconds(table: Table, header: str, options: ReadOptions) -> pl.Expr:
+    """Leads in seconds, from hours; from minutes if the header says so; or from durations, as pandas writes them."""
+    column = table.frame[header]
+    if column.dtype == pl.Duration:
+        seconds = column.dt.total_seconds().cast(pl.Float64)
+    else:
+        seconds = cells.numbers(table, header, options.decimal) * (60 if "min" in header.lower() else 3600)
+        parts = column.cast(pl.String).str.extract_groups(r"^(?:(\d+) days?,? )?(\d+):(\d\d)(?::00)?$").struct.unnest()
+        days, hours, minutes = (part.cast(pl.Float64) for part in parts)
+        seconds = seconds.fill_null(86_400 * days.fill_null(0) + 3600 * hours + 60 * minutes)
+    lead = table.add("lead", seconds)
+    table.reject(~lead.is_between(-86_400, 366 * 86_400).fill_null(False), "{} is not a lead time in hours", header)
+    return lead.round().cast(pl.Int64)
+
+
+def _directions(table: Table, wind: Wind | None, options: ReadOptions) -> pl.Expr:
+    """Where the wind comes from, in degrees. If it is given as components, the column of u becomes the speed."""
+    if wind and wind.v:
+        u, v = (cells.amounts(table, name, h, options.decimal) for name, h in (("u", wind.speed_or_u), ("v", wind.v)))
+        speed = (u**2 + v**2).sqrt().round(9)
+        table.reject(u.is_in(checks.PLACEHOLDERS) | v.is_in(checks.PLACEHOLDERS), "its wind is a placeholder")
+        table.frame = table.frame.with_columns(speed.alias(wind.speed_or_u))
+        return (pl.arctan2(-u, -v).degrees() % 360).round(6)
+    if wind and wind.direction:
+        degrees = table.add("direction", cells.numbers(table, wind.direction, options.decimal))
+        return pl.when(degrees.abs() <= 360).then(degrees)
+    return pl.lit(None, pl.Float64)
+
+
+def _with_seconds(rows: pl.DataFrame, options: ReadOptions, period_seconds: int) -> pl.DataFrame:
+    """The rows with their lengths: as given, or by the spacing near each in its run, or by the table's usual one."""
+    if options.interval:
+        return rows.with_columns(seconds=pl.lit(60 * options.interval, pl.Int64))
+    runs = rows.select("at", farm_id=pl.struct("source", "available_at", "farm_id").rle_id())
+    gaps = runs.select(spacing.GAP).to_series().drop_nulls()
+    gaps = gaps if len(gaps) else rows["at"].unique().sort().diff().drop_nulls()
+    usual = pl.lit(gaps.mode().min() or period_seconds, pl.Int64)
+    return rows.with_columns(seconds=pl.coalesce("seconds", spacing.by_runs_of_gaps(runs, options), usual))
+
+
+def _in_metres_per_second(table: Table, layout: Layout, rows: pl.DataFrame) -> pl.DataFrame:
+    [(header, unit)] = layout.units.items()
+    speed = VALUE if unit == "m/s" else (VALUE * METRES_PER_SECOND[unit]).round(9)
+    rows = periods.set_aside(table, layout, rows, ~speed.is_between(0, MAX_SPEED), "{value:g} is not a wind speed")
+    rows = rows.with_columns(speed)
+    if (mean := rows.select(VALUE.mean()).item() or 0) > STORM:
+        log.warning(
+            "%s: the mean of %r is %.0f m/s. If it is in another unit, mend its header or --unit.",
+            table.name,
+            header,
+            mean,
+        )
+    return rows

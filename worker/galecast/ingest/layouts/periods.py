@@ -10,12 +10,13 @@ from galecast.ingest import contents
 from galecast.ingest.contents import shown
 from galecast.ingest.layouts import checks, parts, spacing
 from galecast.ingest.layouts.layout import Layout
+from galecast.ingest.layouts.outlook_headers import METRES_PER_SECOND
 from galecast.ingest.layouts.spacing import SAME_SERIES
 from galecast.ingest.options import ReadOptions
 from galecast.ingest.tables.table import LINE, Table
 
 PER_MEGA = {"W": 1e6, "kW": 1e3, "MW": 1.0, "Wh": 1e6, "kWh": 1e3, "MWh": 1.0}
-UNITS = pl.Enum(list(PER_MEGA))
+UNITS = pl.Enum([*PER_MEGA, *METRES_PER_SECOND])
 # Repeated times are a second series, and not a few corrections, if this share of the rows are repeats.
 MANY_REPEATS, LEAST_UNEXPLAINED_REPEATS = 0.2, 6
 # A counter hardly ever falls. A short one must also be far larger than its steps, and then gets only a warning.
@@ -33,14 +34,14 @@ def readings(
     is_counter = options.values == "counter"
     options = replace(options, stamp="end" if is_counter or layout.clock.stamp == "end" else "start")
     rows = spacing.without_jitter(rows)
-    _check_repeats(table, rows, layout, options)
+    check_repeats(table, rows, layout, options)
     is_energy = any(unit.endswith("h") for unit in layout.units.values())
     rows = spacing.with_seconds(table, rows, is_energy, options, period)
     seconds = pl.col("seconds")
     off_grid = pl.col("at") % seconds != 0
     spacing.refuse_irregular(rows, off_grid)
-    rows = _without(table, layout, rows, off_grid, "its time is not on the {seconds}-second grid")
-    rows = _without(
+    rows = set_aside(table, layout, rows, off_grid, "its time is not on the {seconds}-second grid")
+    rows = set_aside(
         table, layout, rows, checks.is_placeholder(rows, VALUE, pl.col("farm_id")), "{value:g} is a placeholder"
     )
     if is_counter:
@@ -48,10 +49,7 @@ def readings(
     elif not options.values:
         _check_counter(table, rows)
 
-    unit = pl.col("unit")
-    per_hour = pl.when(unit.is_in(["Wh", "kWh", "MWh"])).then(3600 / seconds).otherwise(1.0)
-    converted = (VALUE / unit.replace_strict(PER_MEGA, return_dtype=pl.Float64) * per_hour).round(9)
-    power = VALUE if set(layout.units.values()) == {"MW"} else pl.when(unit == "MW").then(VALUE).otherwise(converted)
+    power = megawatts(layout)
     start = pl.col("at") - seconds * (options.stamp == "end")
     fields = {name: pl.col(name) for name in layout.fields if name in contents.READINGS}
     if options.flip_sign:
@@ -67,19 +65,28 @@ def readings(
     return found, f"{summary}, averaged{left_out}"
 
 
-def _without(table: Table, layout: Layout, rows: pl.DataFrame, where: pl.Expr, why: str) -> pl.DataFrame:
+def megawatts(layout: Layout) -> pl.Expr:
+    """Each row's mean power, from its value, its unit and the seconds that it covers."""
+    unit = pl.col("unit")
+    per_hour = pl.when(unit.is_in(["Wh", "kWh", "MWh"])).then(3600 / pl.col("seconds")).otherwise(1.0)
+    converted = (VALUE / unit.replace_strict(PER_MEGA, return_dtype=pl.Float64) * per_hour).round(9)
+    return VALUE if set(layout.units.values()) == {"MW"} else pl.when(unit == "MW").then(VALUE).otherwise(converted)
+
+
+def set_aside(table: Table, layout: Layout, rows: pl.DataFrame, where: pl.Expr, why: str) -> pl.DataFrame:
     """Set rows aside. `why` may name their columns."""
     if not (bad := rows.with_columns(bad=where.fill_null(False))["bad"]).any():
         return rows
-    whole_rows = layout.shape == "one row a reading"
+    whole_rows = layout.shape in ("one row a reading", "one row a point")
     for row in rows.filter(bad).iter_rows(named=True):
         reason = why.format(**row) if whole_rows else f"for {shown(row['farm_id'])}, {why.format(**row)}"
         (table.set_aside if whole_rows else table.cells_set_aside).append((row[LINE], reason))
     return rows.filter(~bad)
 
 
-def _check_repeats(table: Table, rows: pl.DataFrame, layout: Layout, options: ReadOptions) -> None:
-    identity = ["farm_id", "at", *({"revision"} & set(rows.columns))]
+def check_repeats(table: Table, rows: pl.DataFrame, layout: Layout, options: ReadOptions) -> None:
+    """Object to rows that give one time two values. Rows that are alike must be next to each other."""
+    identity = [name for name in rows.columns if name in ("farm_id", "at", "revision", "source", "available_at")]
     repeat = pl.all_horizontal(pl.col(name) == pl.col(name).shift() for name in identity)
     repeat &= pl.col("seconds").eq_missing(pl.col("seconds").shift())  # A whole reading is no repeat of a finer one.
     clashes = rows.filter(repeat & (VALUE.shift() != VALUE))
@@ -136,8 +143,8 @@ def _differences(table: Table, layout: Layout, rows: pl.DataFrame) -> pl.DataFra
     rows = rows.unique(["farm_id", "at"], keep="last", maintain_order=True)
     rows = rows.with_columns(VALUE.diff(), since=pl.col("at").diff()).filter(SAME_SERIES)
     gap = pl.col("since") != pl.col("seconds")
-    rows = _without(table, layout, rows, gap, "the counter's reading before it is missing")
-    return _without(table, layout, rows, VALUE < 0, "the counter fell, as at a reset")
+    rows = set_aside(table, layout, rows, gap, "the counter's reading before it is missing")
+    return set_aside(table, layout, rows, VALUE < 0, "the counter fell, as at a reset")
 
 
 def _averaged(readings: pl.DataFrame, period: int) -> tuple[pl.DataFrame, int]:

@@ -14,25 +14,37 @@ from galecast.ingest.tables import cells, times
 from galecast.ingest.tables.table import LINE, Table, bare_name
 from galecast.wire.messages import MAX_ID_LENGTH, MAX_MW
 
+# Tells apart the sequences of rows that each run through time once, which shows how to read a repeated hour.
+SEQUENCE = pl.col("\0sequence")
+
 
 def read(table: Table, layout: Layout, options: ReadOptions, period_seconds: int) -> Contents:
-    series = _series(table, layout, options)
+    """A table of readings or actions."""
     if layout.shape == "one row an action":
+        series = _series(table, layout, options)
         return Contents(layout.describe(), actions=_actions(table, layout, series, options, period_seconds))
-    named = set(table.frame.select(series.unique()).to_series())
-    if layout.slots:
-        rows = _by_day(table, layout, series, options)
-    elif layout.shape == "one row a reading":
-        rows = _by_row(table, layout, series, options, period_seconds)
-    else:
-        rows = _by_column(table, layout, series, options)
-        named = {name + _column_name(header, layout) for name in named for header in layout.units}
+    rows, named = values(table, layout, options, period_seconds)
     # A large file's peak of memory is here, so what parsing added is let go, and the ids become small numbers.
     table.frame = table.frame[[LINE, *table.headers]]
     rows = rows.cast({"farm_id": pl.Enum(sorted(named))})
     rows = rows.sort("farm_id", "at", maintain_order=True)
     readings, summary = periods.readings(table, rows, layout, options, period_seconds)
     return Contents(f"{layout.describe()}; {summary}", readings, farms=named, is_export=True)
+
+
+def values(
+    table: Table, layout: Layout, options: ReadOptions, period_seconds: int, run: pl.Expr | None = None
+) -> tuple[pl.DataFrame, set[str]]:
+    """A row for each value, and the names of all the series. `run` tells an outlook's runs apart."""
+    series = _series(table, layout, options)
+    table.add("sequence", series if run is None else pl.struct(series, run).hash())
+    named = set(table.frame.select(series.unique()).to_series())
+    if layout.slots:
+        return _by_day(table, layout, series, options), named
+    if layout.shape in ("one row a reading", "one row a point"):
+        return _by_row(table, layout, series, options, period_seconds), named
+    named = {name + _column_name(header, layout) for name in named for header in layout.units}
+    return _by_column(table, layout, series, options), named
 
 
 def _series(table: Table, layout: Layout, options: ReadOptions) -> pl.Expr:
@@ -62,7 +74,7 @@ def _column_name(header: str, layout: Layout) -> str:
 
 
 def _is_small(unit: str) -> bool:
-    return not unit.startswith("M")
+    return unit in ("W", "kW", "Wh", "kWh")
 
 
 def _select(
@@ -73,7 +85,7 @@ def _select(
 
 def _by_row(table: Table, layout: Layout, series: pl.Expr, options: ReadOptions, period_seconds: int) -> pl.DataFrame:
     [(header, unit)] = layout.units.items()
-    when = clocks.read(table, layout.clock, series, options)
+    when = clocks.read(table, layout.clock, SEQUENCE, options)
     more = {"value": cells.amounts(table, "value", header, options.decimal, large=_is_small(unit))}
     for name, column in layout.fields.items():
         if name == "revision":
@@ -130,7 +142,7 @@ def _cells_with_numbers(table: Table, layout: Layout, options: ReadOptions, may_
 
 
 def _by_column(table: Table, layout: Layout, series: pl.Expr, options: ReadOptions) -> pl.DataFrame:
-    at, seconds = clocks.read(table, layout.clock, series, options)
+    at, seconds = clocks.read(table, layout.clock, SEQUENCE, options)
     found = _cells_with_numbers(table, layout, options, may_be_empty=False)
     rows = table.frame.select(LINE, farm_id=series, at=at, seconds=seconds)[found["row"]]
     names = found["header"].replace_strict({header: _column_name(header, layout) for header in layout.units})
@@ -142,7 +154,7 @@ def _by_day(table: Table, layout: Layout, series: pl.Expr, options: ReadOptions)
     assert slots and clock.date and clock.zone
     day = times.days(table, clock.date, options)
     found = _cells_with_numbers(table, layout, options, may_be_empty=slots.numbered)
-    rows = table.frame.select(LINE, series=series, day=day)[found["row"]]
+    rows = table.frame.select(LINE, SEQUENCE, series=series, day=day)[found["row"]]
     places = found["header"].replace_strict(slots.columns, return_dtype=pl.Int64)
     rows = rows.with_columns(found["value"], column=found["header"], slot=places)
     values = Table(table.name, rows.sort(LINE, "slot"), table.row_word)
@@ -151,7 +163,7 @@ def _by_day(table: Table, layout: Layout, series: pl.Expr, options: ReadOptions)
         instant = times.count_from_midnight(values, day, slot, "column", times.Calendar(clock.zone, slots.seconds))
     else:
         start = values.add("wall", day * 86_400 + slot - slots.seconds * (clock.stamp == "end"))
-        instant = times.localise(values, "column", series, options, clock.zone, start, pl.lit(None, pl.Int64))
+        instant = times.localise(values, "column", SEQUENCE, options, clock.zone, start, pl.lit(None, pl.Int64))
         instant += slots.seconds * (clock.stamp == "end")
     table.cells_set_aside += values.set_aside
     when = instant, pl.lit(slots.seconds, pl.Int64)

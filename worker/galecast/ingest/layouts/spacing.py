@@ -68,7 +68,7 @@ def _from_gaps(table: Table, rows: pl.DataFrame, is_energy: bool, options: ReadO
     if len(counts) == len(own):
         return expected
     if options.mixed_intervals:
-        return _mixed(rows, options).fill_null(expected)
+        return by_runs_of_gaps(rows, options).fill_null(expected)
     _refuse_changes(table, runs, expected)
     return expected
 
@@ -104,7 +104,7 @@ def _refuse_changes(table: Table, runs: pl.DataFrame, expected: pl.Expr) -> None
         )
 
 
-def _mixed(rows: pl.DataFrame, options: ReadOptions) -> pl.Expr:
+def by_runs_of_gaps(rows: pl.DataFrame, options: ReadOptions) -> pl.Expr:
     """Each row's length, which is that of the run of equal gaps that it is in, or that it follows."""
     begins = (GAP.shift() != GAP).fill_null(True)
     gaps = rows.select("farm_id", gap=GAP, run=begins.cum_sum())

@@ -1,8 +1,9 @@
-"""`galecast fetch`: metering, volumes, instructions and the register, into a folder that the reader understands."""
+"""`galecast fetch`: metering, volumes, instructions, notifications and the register, from Elexon into a folder."""
 
 import hashlib
 import json
 import logging
+import time
 from collections.abc import Callable, Iterator, Sequence
 from datetime import UTC, date, datetime, timedelta
 from functools import partial
@@ -11,9 +12,10 @@ from pathlib import Path
 from urllib.parse import quote
 
 from galecast.errors import GalecastError
+from galecast.ingest.elexon.notifications import GATE_CLOSURE_SECONDS
 from galecast.ingest.remote.insights import Insights, Rows
 from galecast.ingest.remote.web import Refused
-from galecast.ingest.tables.times import settlement_day_start
+from galecast.ingest.tables.times import SETTLEMENT_SECONDS, settlement_day_start
 
 # Until this long after a day, its data may be missing or recalculated, so it is fetched again.
 METERING_SETTLES, VOLUMES_SETTLE = timedelta(days=14), timedelta(days=3)
@@ -47,8 +49,10 @@ def choose_units(register: Rows, wanted: Sequence[str], all_wind: bool) -> dict[
 class Fetcher:
     """Keeps a folder up to date with Elexon's data for some units."""
 
-    def __init__(self, api: Insights, folder: Path, wanted: Sequence[str], all_wind: bool) -> None:
-        self._api, self._folder = api, folder
+    def __init__(
+        self, api: Insights, folder: Path, wanted: Sequence[str], all_wind: bool, clock: Callable[[], float] = time.time
+    ) -> None:
+        self._api, self._folder, self._clock = api, folder, clock
         register = api.get("/reference/bmunits/all")
         self.units = choose_units(register, wanted, all_wind)
         # A day's file holds only our units, so another choice of units needs other files.
@@ -64,29 +68,35 @@ class Fetcher:
         return changed + self.fetch_instructions(first, last, today)
 
     def fetch_instructions(self, first: date, last: date, today: date) -> int:
-        """Acceptances, and their units' notifications, for the days whose official volumes are not final."""
+        """Get notifications, and the acceptances of the days whose official volumes are not final."""
         changed = 0
         for day in _days(first, min(last, today)):
-            if _load(self._day_file("boav", "bid", day))[1]:
-                continue
-            boalf, pn = (self._day_file("instructions", name, day) for name in ("boalf", "pn"))
             try:
-                changed += _update(boalf, partial(self._segments, "BOALF", sorted(self.units), day, today))
-                grid_ids = {row.get("nationalGridBmUnit") for row in _load(boalf)[0]} - {None}
-                ids = {row.get("bmUnit") for row in _load(boalf)[0]}
-                instructed = sorted(unit for unit, grid_id in self.units.items() if unit in ids or grid_id in grid_ids)
-                changed += _update(pn, partial(self._segments, "PN", instructed, day, today))
+                changed += _update(self._day_file("outlooks", "pn", day), partial(self._notifications, day, today))
+                if not _load(self._day_file("boav", "bid", day))[1]:
+                    boalf = self._day_file("instructions", "boalf", day)
+                    changed += _update(boalf, partial(self._segments, "BOALF", day, today))
             except Refused as error:  # What has been fetched is still good without them.
-                log.warning("No live instructions for %s, so curtailment waits for official volumes: %s", day, error)
+                log.warning("No notifications or live instructions for %s: %s", day, error)
         return changed
+
+    def _notifications(self, day: date, today: date, old: Rows) -> tuple[Rows, bool]:
+        """A day's notifications, less those of the periods whose gate is still open, which may yet change."""
+        closed_until = (
+            self._clock() + GATE_CLOSURE_SECONDS
+        ) // SETTLEMENT_SECONDS * SETTLEMENT_SECONDS + SETTLEMENT_SECONDS
+        first_open = f"{datetime.fromtimestamp(closed_until, UTC):%Y-%m-%dT%H:%M}"
+        rows, is_final = self._segments("PN", day, today, old)
+        return [row for row in rows if str(row.get("timeFrom")) < first_open], is_final
 
     def _day_file(self, folder: str, name: str, day: date) -> Path:
         return self._folder / folder / f"{name}_{day}_{self._tag}.json"
 
-    def _segments(self, dataset: str, units: list[str], day: date, today: date, old: Rows) -> tuple[Rows, bool]:
+    def _segments(self, dataset: str, day: date, today: date, old: Rows) -> tuple[Rows, bool]:
         # Notifications reach further, so that they cover every acceptance of this day's file.
         bounds = _bounds(day, day, INSTRUCTION_MARGIN * (2 if dataset == "PN" else 1))
         rows: Rows = []
+        units = sorted(self.units)
         for at in range(0, len(units), UNITS_PER_REQUEST):
             rows += self._api.get(
                 f"/datasets/{dataset}/stream", bounds | {"bmUnit": units[at : at + UNITS_PER_REQUEST]}

@@ -5,17 +5,20 @@ Past runs come from its Single Runs API, and the newest from its Forecast API.
 
 import hashlib
 import logging
+import re
+import time
 from collections.abc import Callable
-from datetime import UTC, date, datetime, time, timedelta
+from datetime import UTC, date, datetime, timedelta
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import httpx
 import polars as pl
 
 from galecast.errors import GalecastError
 from galecast.ingest.remote.elexon import save_whole
-from galecast.ingest.remote.web import JsonService, Refused
+from galecast.ingest.remote.web import JsonService, Refused, Unavailable
 from galecast.ingest.tables import cells
 from galecast.ingest.tables.lists import read_list
 from galecast.settings import Settings
@@ -25,12 +28,16 @@ RUN_EVERY = timedelta(hours=6)
 # A run is named by when it began. Open-Meteo gives 4 to 6 hours until a global one is out, and 2 more for some.
 PUBLISHED_AFTER = timedelta(hours=8)
 DAYS, PLACES_PER_REQUEST = 3, 50
+ARCHIVED_FROM, OTHERS_ARCHIVED_FROM = {"ecmwf_ifs": date(2024, 3, 1)}, date(2026, 4, 2)
+LIVE_CALLS_A_DAY = 9000  # Of the 10,000 that the free service allows. Each place in a request counts as one.
 CREDIT = "Weather data by Open-Meteo.com, under CC BY 4.0. Its free service is for non-commercial use only."
 
 log = logging.getLogger(__name__)
 
 
 class Place(NamedTuple):
+    """A farm's coordinates, in degrees."""
+
     farm_id: str
     latitude: float
     longitude: float
@@ -51,18 +58,52 @@ def read_places(path: Path) -> list[Place]:
     return sorted(places.values())
 
 
+class OpenMeteo(JsonService):
+    """One of Open-Meteo's two APIs."""
+
+    def _is_refusal(self, reply: httpx.Response) -> bool:
+        # For ten places or more it streams the reply, and so has sent status 200 before it finds the run missing.
+        return super()._is_refusal(reply) or b"modelRunUnavailable" in reply.content[-200:]
+
+    def _asked_wait(self, reply: httpx.Response) -> float:
+        """The time until the limit that the reply names is reset. It sends no Retry-After."""
+        if reason := re.search(r"Daily API request limit[^\"]*", reply.text):
+            raise Unavailable(
+                f"Open-Meteo says: {reason[0]} Each place counts as a call. Run the command again then: it resumes."
+            )
+        if "Hourly API request limit" in reply.text:
+            return 3600 - time.time() % 3600 + 1
+        return 60 if "Minutely API request limit" in reply.text else super()._asked_wait(reply)
+
+
 class OutlookFetcher:
-    def __init__(self, settings: Settings, folder: Path, places: list[Place], model: str) -> None:
-        self._live = JsonService("Open-Meteo", settings.open_meteo_url, "GALECAST_OPEN_METEO_URL")
-        self._past = JsonService("Open-Meteo", settings.open_meteo_runs_url, "GALECAST_OPEN_METEO_RUNS_URL")
+    """Keeps a folder up to date with one weather model's runs for some places."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        folder: Path,
+        places: list[Place],
+        model: str,
+        sleep: Callable[[float], None] = time.sleep,
+    ) -> None:
+        self._live = OpenMeteo("Open-Meteo", settings.open_meteo_url, "GALECAST_OPEN_METEO_URL", sleep)
+        self._past = OpenMeteo("Open-Meteo", settings.open_meteo_runs_url, "GALECAST_OPEN_METEO_RUNS_URL", sleep)
         self._key, self._places, self._model = settings.open_meteo_api_key.get_secret_value(), places, model
+        # The free service's calls for a day must last the day.
+        self.least_seconds_between_polls = 0.0 if self._key else 86_400 * len(places) / LIVE_CALLS_A_DAY
         tag = hashlib.sha256(repr((places, model)).encode()).hexdigest()[:8]
         self._folder = folder / "outlooks" / tag
         self._last_live: pl.DataFrame | None = None
 
     def past_runs(self, first: date, last: date, now: datetime, bar: Callable[[str, int, int], None]) -> int:
-        """Get those that the folder lacks. Returns how many."""
-        start, end = (datetime.combine(day, time(), UTC) for day in (first, last + timedelta(1)))
+        """Get the past runs that the folder lacks. Returns how many."""
+        if first < (archived_from := ARCHIVED_FROM.get(self._model, OTHERS_ARCHIVED_FROM)):
+            log.warning("Open-Meteo has past runs of %s only from %s, so none are earlier.", self._model, archived_from)
+        start, end = (
+            datetime(day.year, day.month, day.day, tzinfo=UTC)
+            for day in (max(first, archived_from), last + timedelta(1))
+        )
         began = [start + n * RUN_EVERY for n in range((end - start) // RUN_EVERY)]
         due = [run for run in began if run + PUBLISHED_AFTER <= now]
         refusals, fetched = [], 0
@@ -71,8 +112,12 @@ class OutlookFetcher:
                 try:
                     self._save(path, self._points(self._past, {"run": f"{run:%Y-%m-%dT%H:%M}"}), run + PUBLISHED_AFTER)
                     fetched += 1
-                except Refused as error:  # Its archive has gaps.
-                    refusals.append(error)
+                except Refused as error:
+                    if error.status == httpx.codes.FORBIDDEN:
+                        raise Refused(
+                            f"{error} Open-Meteo's Standard plan has no past runs: leave out --from."
+                        ) from None
+                    refusals.append(error)  # Its archive has gaps.
                     log.warning("The run of %s is left out: %s", f"{run:%Y-%m-%d %H:%M}Z", error)
             bar("Fetching outlooks", done, len(due))
         if due and len(refusals) == len(due):
@@ -80,7 +125,7 @@ class OutlookFetcher:
         return fetched
 
     def newest(self, clock: Callable[[], datetime]) -> int:
-        """It is available from when the reply has come. Returns 1 if it differs from the last, and so was saved."""
+        """Get the newest run, which is available from now on. Returns 1 if it is a new one, and so was saved."""
         points = self._points(self._live, {})
         if self._last_live is not None and points.equals(self._last_live):
             return 0
@@ -91,6 +136,7 @@ class OutlookFetcher:
 
     def _points(self, service: JsonService, which: dict[str, str]) -> pl.DataFrame:
         query = {"hourly": f"{SPEED},{DIRECTION}", "models": self._model, "forecast_days": DAYS, **which}
+        query["cell_selection"] = "nearest"  # The default would move a farm near the coast ashore.
         query |= {"wind_speed_unit": "ms", "timeformat": "unixtime"} | ({"apikey": self._key} if self._key else {})
         rows = []
         for at in range(0, len(self._places), PLACES_PER_REQUEST):

@@ -24,6 +24,10 @@ class Unavailable(GalecastError):
 class Refused(GalecastError):
     """The service will not answer this request."""
 
+    def __init__(self, message: str, status: int = 0) -> None:
+        super().__init__(message)
+        self.status = status
+
 
 class JsonService:
     """An HTTP service that answers in JSON."""
@@ -40,16 +44,16 @@ class JsonService:
             wait = 0.5 * 2**attempt
             try:
                 reply = self._client.get(path, params=parameters)
+                said = reply.text.replace(key, "***") if (key := parameters.get("apikey")) else reply.text
+                if self._is_refusal(reply):
+                    raise Refused(
+                        f"{self._name} refused {path} with status {reply.status_code}: {said[-300:]!r}. "
+                        "Check what is asked for, and the dates.",
+                        reply.status_code,
+                    )
                 if reply.is_success:
                     return read(reply.json())
-                if reply.status_code != 429 and reply.status_code < 500:
-                    said = reply.text.replace(key, "***") if (key := parameters.get("apikey")) else reply.text
-                    raise Refused(
-                        f"{self._name} refused {path} with status {reply.status_code}: {said[:300]!r}. "
-                        "Check what is asked for, and the dates."
-                    )
-                cause, asked = f"status {reply.status_code}", reply.headers.get("Retry-After", "")
-                wait = max(wait, min(int(asked), MAX_WAIT_SECONDS)) if asked.isdecimal() else wait
+                cause, wait = f"status {reply.status_code}: {said[:200]!r}", max(wait, self._asked_wait(reply))
             except httpx.HTTPError as error:
                 cause = type(error).__name__
             except (ValueError, KeyError, TypeError):
@@ -60,3 +64,12 @@ class JsonService:
         raise Unavailable(
             f"{self._name} did not serve {path} after {ATTEMPTS} tries ({cause}). Run the command again: it resumes."
         )
+
+    def _is_refusal(self, reply: httpx.Response) -> bool:
+        """Whether asking again would get the same answer."""
+        return reply.is_client_error and reply.status_code != httpx.codes.TOO_MANY_REQUESTS
+
+    def _asked_wait(self, reply: httpx.Response) -> float:
+        """The seconds that a failed reply asks us to wait."""
+        asked = reply.headers.get("Retry-After", "")
+        return min(int(asked), MAX_WAIT_SECONDS) if asked.isdecimal() else 0

@@ -66,6 +66,10 @@ def _from_count(text: str) -> WrittenTime | None:
     if re.fullmatch(r"[3-6]\d{4}([.,]\d+)?", text):
         days = float(text.replace(",", ".")) - SPREADSHEET_EPOCH
         return WrittenTime(round(days * 86_400), None)
+    # Weather files write 2024031306. As Unix seconds, such a number would lie in the 2030s.
+    if compact := re.fullmatch(r"((?:199|20\d)\d[01]\d[0-3]\d)([0-2]\d)([0-5]\d)?", text):
+        match = _match(f"{compact[1]}T{compact[2]}{compact[3] or '00'}")
+        return match and _from_match(match, "dmy")
     if re.fullmatch(r"[12]\d{12}", text):
         return WrittenTime(round(int(text) / 1000), 0)
     return WrittenTime(int(text), 0) if re.fullmatch(r"[12]\d{9}", text) else None

@@ -1,27 +1,32 @@
-"""Bytes to tables: encodings, separators, title rows, sheets and JSON envelopes."""
+"""Bytes to tables: encodings, separators, title rows and sheets."""
 
 import codecs
 import contextlib
 import csv
-import io
-import json
 import logging
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from itertools import islice
 from pathlib import PurePath
-from typing import Any
 
 import polars as pl
 
 from galecast.errors import GalecastError
 from galecast.ingest.options import Unrecognised
 from galecast.ingest.tables import date_text
-from galecast.ingest.tables.table import LINE, MAX_COLUMNS, Table, refuse_too_many_columns
+from galecast.ingest.tables.arrow import read_parquet
+from galecast.ingest.tables.json_tables import json_table
+from galecast.ingest.tables.table import LINE, MAX_COLUMNS, HeaderScore, Table, refuse_too_many_columns
 
 EXCEL = (".xlsx", ".xlsm", ".xls", ".ods")
-SUFFIXES = (".csv", ".tsv", ".txt", ".json", ".jsonl", ".ndjson", ".parquet", *EXCEL)
+GRIDS = {
+    "NetCDF": ((".nc", ".nc4"), (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")),
+    "GRIB": ((".grib", ".grib2", ".grb", ".grb2"), (b"GRIB\x00",)),
+}
+SUFFIXES: tuple[str, ...] = (".csv", ".tsv", ".txt", ".json", ".jsonl", ".ndjson", ".parquet", *EXCEL)
+SUFFIXES += tuple(suffix for suffixes, _ in GRIDS.values() for suffix in suffixes)  # So that a warning names them.
+OFFSET_FIELD = "utc_offset_seconds"
 HEADER_SEARCH_ROWS, HEADER_SEARCH_CHARACTERS = 50, 200_000
 HEADER_CELL_CHARACTERS = 500  # Only so much of a cell is looked at, to tell whether its row is the header.
 MAX_CELL_LINES = 10
@@ -34,7 +39,6 @@ UNDECODED = "\ufffd"
 
 log = logging.getLogger(__name__)
 
-HeaderScore = Callable[[Sequence[str]], int]  # How much a row looks like the header; 0 if not at all.
 Rows = Iterator[tuple[int, list[str]]]
 
 
@@ -45,13 +49,11 @@ def is_hidden(path: PurePath) -> bool:
 def tables_in(
     name: str, suffix: str, read: Callable[[], bytes], encoding: str | None, score: HeaderScore, sheet: str | None
 ) -> list[Table]:
-    data, suffix = read(), suffix.lower()
+    """The tables in a file: one, unless it is a workbook."""
+    _refuse_grids(suffix := suffix.lower(), b"")
+    _refuse_grids(suffix, data := read())
     if data.startswith(b"PAR1") or suffix == ".parquet":
-        try:
-            frame = pl.read_parquet(io.BytesIO(data))
-        except (pl.exceptions.PolarsError, OSError) as error:
-            raise GalecastError(f"it is not valid Parquet ({error}). Export it again.") from None
-        return [Table(name, frame.with_row_index(LINE, 1), "row")]
+        return [Table(name, read_parquet(data).with_row_index(LINE, 1), "row")]
     if suffix in EXCEL:
         return _sheets(name, data, score, sheet)
     text = _decode(data, encoding)
@@ -61,7 +63,29 @@ def tables_in(
     if not text.strip():
         raise Unrecognised("the file is empty. Export it again.")
     is_json = suffix in (".json", ".jsonl", ".ndjson") or re.match(r"\s*(\{|\[\s*[{\]])", text)
-    return [_json(name, text) if is_json else _csv(name, text, score)]
+    return [_with_stated_offset(json_table(name, text, score) if is_json else _csv(name, text, score))]
+
+
+def _refuse_grids(suffix: str, data: bytes) -> None:
+    """Refuse the formats that weather models are published in, by a file's suffix or its first bytes."""
+    for name, (suffixes, marks) in GRIDS.items():
+        if suffix in suffixes or data.startswith(marks):
+            raise Unrecognised(
+                f"it is {name}, which is not read. Pick out each farm's grid point and convert that to CSV or Parquet, "
+                "for example with xarray's `sel` and `to_dataframe`."
+            )
+
+
+def _with_stated_offset(table: Table) -> Table:
+    """The table, with the offset that Open-Meteo states beside its local times written into each of them."""
+    if not ((time := table.find("time")) and (stated := table.find(OFFSET_FIELD))):
+        return table
+    seconds, text = pl.col(stated).cast(pl.Int64, strict=False), pl.col(time)
+    hours, minutes = (part.cast(pl.String).str.zfill(2) for part in (seconds.abs() // 3600, seconds.abs() // 60 % 60))
+    offset = pl.when(seconds < 0).then(pl.lit("-")).otherwise(pl.lit("+")) + hours + ":" + minutes
+    is_local = text.str.contains(r"T\d\d:\d\d$") & seconds.is_not_null()
+    table.frame = table.frame.with_columns(pl.when(is_local).then(text + offset).otherwise(text).alias(time))
+    return table
 
 
 def _decode(data: bytes, encoding: str | None) -> str:
@@ -180,63 +204,22 @@ def _table_from_rows(name: str, rows: Rows, score: HeaderScore, row_word: str) -
         frames.append(pl.DataFrame(kept, schema, orient="row"))
     for i in sorted(unnamed):
         log.warning("%s: column %d has no header, and is not used.", name, i + 1)
-    return Table(name, pl.concat(frames, rechunk=True), row_word, set_aside=bad)
+    frame = _with_offset_above(pl.concat(frames, rechunk=True), [cells for _, cells in top[:at]])
+    return Table(name, frame, row_word, set_aside=bad)
+
+
+def _with_offset_above(frame: pl.DataFrame, above: list[list[str]]) -> pl.DataFrame:
+    """The rows, with the offset from UTC that Open-Meteo's block above the header gives for each one's place."""
+    if not above or OFFSET_FIELD not in above[0] or OFFSET_FIELD in frame.columns:
+        return frame
+    places = [dict(zip(above[0], cells, strict=True)) for cells in above[1:] if len(cells) == len(above[0])]
+    offsets = {place.get("location_id"): place[OFFSET_FIELD] for place in places}
+    if "location_id" in frame.columns and None not in offsets:
+        return frame.with_columns(pl.col("location_id").replace_strict(offsets, default=None).alias(OFFSET_FIELD))
+    return frame.with_columns(pl.lit(offsets.get(None), pl.String).alias(OFFSET_FIELD))
 
 
 def _chunks(first: list[tuple[int, list[str]]], rest: Rows) -> Iterator[list[tuple[int, list[str]]]]:
     yield first
     while chunk := list(islice(rest, CHUNK_ROWS)):
         yield chunk
-
-
-def _parse_json(text: str) -> Any:
-    """Parse JSON, leaving numbers as text, so that every format's values go through one parser."""
-    return json.loads(text, parse_float=str, parse_int=str, parse_constant=str)
-
-
-def _json(name: str, text: str) -> Table:
-    try:
-        whole = _parse_json(text)
-    except (ValueError, RecursionError) as error:
-        lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
-        records = [(number, _line(line)) for number, line in lines]
-        if lines[0][1].lstrip().startswith("[") or not any(isinstance(r, dict) and "data" not in r for _, r in records):
-            raise GalecastError(f"it is not valid JSON ({error}). Mend that place, or export it again.") from None
-        return _records(name, records, "line")
-    if isinstance(whole, dict):
-        if "errors" in whole and "data" not in whole:
-            raise Unrecognised("it holds an error reply from an API, not data. Download it again.")
-        if isinstance(whole.get("columns"), list) and isinstance(whole.get("data"), list):  # As pandas writes it.
-            whole["data"] = _with_names(whole["columns"], whole["data"], whole.get("index"))
-        whole = whole["data"] if isinstance(whole.get("data"), list) else [whole]
-    return _records(name, enumerate(whole if isinstance(whole, list) else [whole], 1), "record")
-
-
-def _with_names(columns: list[Any], rows: list[Any], index: Any) -> list[Any]:
-    names = list(map(str, columns))
-    fits = [isinstance(row, list) and len(row) == len(names) for row in rows]
-    records = [dict(zip(names, row, strict=True)) if fit else row for row, fit in zip(rows, fits, strict=True)]
-    if isinstance(index, list) and index and date_text.parse([str(index[0])], "dmy"):
-        return [{"timestamp": at, **r} if isinstance(r, dict) else r for at, r in zip(index, records, strict=False)]
-    return records
-
-
-def _line(line: str) -> Any:
-    try:
-        return _parse_json(line)
-    except (ValueError, RecursionError):
-        return None
-
-
-def _records(name: str, records: Iterable[tuple[int, Any]], row_word: str) -> Table:
-    numbered = list(records)
-    good = [(number, record) for number, record in numbered if isinstance(record, dict)]
-    bad = [(number, "it is not a JSON object") for number, record in numbered if not isinstance(record, dict)]
-    columns = [pl.Series(LINE, [number for number, _ in good], pl.Int64)]
-    keys = dict.fromkeys(key for _, record in good for key in record)
-    refuse_too_many_columns(len(keys))
-    for key in keys:
-        values = (record.get(key) for _, record in good)
-        text = [None if v is None else str(v).encode(errors="replace").decode().strip() or None for v in values]
-        columns.append(pl.Series(key.encode(errors="replace").decode(), text, pl.String))
-    return Table(name, pl.DataFrame(columns), row_word, set_aside=bad)

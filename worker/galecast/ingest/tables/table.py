@@ -2,14 +2,19 @@
 
 import re
 import unicodedata
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import polars as pl
 
 from galecast.errors import GalecastError
+from galecast.ingest.options import Kind
 
 LINE = "\0line"  # No header can have this name.
 MAX_COLUMNS, MAX_CELL_CHARACTERS = 10_000, 1_000_000
+_NOTE = re.compile(r"[(\[][^)\]]*[)\]]\s*$")
+
+HeaderScore = Callable[[Sequence[str]], int]  # How much a row looks like the header; 0 if not at all.
 
 
 def bare_name(name: str) -> str:
@@ -39,6 +44,7 @@ class Table:
     row_word: str = "line"
     separator: str = ""
     sheet: str = ""
+    kind: Kind | None = None  # What it holds, if a data folder or the caller says so.
     set_aside: list[tuple[int, str]] = field(default_factory=list)
     cells_set_aside: list[tuple[int, str]] = field(default_factory=list)  # From rows whose other cells were taken.
 
@@ -46,7 +52,7 @@ class Table:
         self.headers = [name for name in self.frame.columns if name != LINE]
         refuse_too_many_columns(len(self.headers))
         self._refuse_long_cells()
-        self._by_bare_name = {bare_name(header): header for header in reversed(self.headers)}
+        self.take_out()
         self.rows = len(self.frame) + len(self.set_aside)
 
     def _refuse_long_cells(self) -> None:
@@ -66,9 +72,24 @@ class Table:
         """The header that an option names, if it is given."""
         if name in self.headers:
             return name
-        if name and not self.find(name):
+        if not name or self.find(name):
+            return self.find(name)
+        # A header may carry a note, as `wind_speed_100m (km/h)` does.
+        if (
+            len(found := [header for header in self.headers if bare_name(_NOTE.sub("", header)) == bare_name(name)])
+            != 1
+        ):
             raise NoSuchColumn(f"it has no column {name!r} ({option}). Its columns are {self.headers}.")
-        return self.find(name)
+        return found[0]
+
+    def take_out(self, *headers: str | None) -> None:
+        """Hide these columns from what is decided next. They can still be read."""
+        self.headers = [header for header in self.headers if header not in headers]
+        self._by_bare_name = {bare_name(header): header for header in reversed(self.headers)}
+
+    def part(self, rows: pl.DataFrame) -> "Table":
+        """A table of some of this one's rows and columns."""
+        return Table(self.name, rows, self.row_word, self.separator, self.sheet, self.kind)
 
     def add(self, name: str, values: pl.Series | pl.Expr) -> pl.Expr:
         self.frame = self.frame.with_columns(values.alias("\0" + name))

@@ -33,7 +33,7 @@ class Calendar(NamedTuple):
 GB_SETTLEMENT = Calendar("Europe/London", SETTLEMENT_SECONDS)
 
 
-def _zone(name: str) -> tzinfo:
+def zone_named(name: str) -> tzinfo:
     try:
         if fixed := re.fullmatch(r"(?:UTC)?([-+]\d\d:\d\d)", name):
             return datetime.strptime(fixed[1], "%z").tzinfo or UTC
@@ -74,7 +74,7 @@ def numbered_periods(table: Table, day_header: str, header: str, options: ReadOp
 
 def _midnights(table: Table, day: pl.Expr, zone: str) -> tuple[pl.Expr, pl.Expr]:
     """The instants at which each row's day starts and ends."""
-    local, found = _zone(zone), table.frame.select(day.unique()).to_series().to_list()
+    local, found = zone_named(zone), table.frame.select(day.unique()).to_series().to_list()
     dates = {d: date(1970, 1, 1) + timedelta(d) for first in found for d in (first, first + 1)}
     starts = {d: int(datetime.combine(calendar_day, time(), local).timestamp()) for d, calendar_day in dates.items()}
     return day.replace_strict(starts, return_dtype=pl.Int64), (day + 1).replace_strict(starts, return_dtype=pl.Int64)
@@ -176,7 +176,7 @@ def localise(
 
 def _both_readings(table: Table, zone: str, wall: pl.Expr, offset: pl.Expr, earlier: int) -> tuple[pl.Expr, pl.Expr]:
     """Each time, by the offset before and after any clock change that it is in, as judged `earlier` seconds before."""
-    local, walls = _zone(zone), table.frame.filter(offset.is_null()).select(wall.unique()).to_series()
+    local, walls = zone_named(zone), table.frame.filter(offset.is_null()).select(wall.unique()).to_series()
     clocks = {w: datetime.fromtimestamp(w - earlier, UTC) for w in walls}
     for fold in (0, 1):
         found = {w: int(clock.replace(tzinfo=local, fold=fold).timestamp()) + earlier for w, clock in clocks.items()}

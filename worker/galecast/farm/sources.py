@@ -1,0 +1,67 @@
+"""What a farm has learned of its sources of outlooks, and the power that they expect together."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from galecast.farm.flags import OUTLOOK_MISMATCH, OUTLOOK_STALE
+from galecast.farm.outlooks import Source
+from galecast_models.base import MARGIN, Floats, Ints, Outlook, Series
+from galecast_models.quantile import source as model
+from galecast_models.quantile.source import FORGOTTEN_DAYS, PRIORS, Status
+
+# A source that has run out while another goes on is reported for this long, and is then taken to be retired.
+RETIRED_DAYS = 7
+
+
+class Expected(NamedTuple):
+    """What the outlooks expect around each of some readings."""
+
+    power: Floats  # As a share of capacity, by reading and period.
+    reach: Ints  # The last step that a source has a value for.
+    flags: Ints
+
+
+@dataclass
+class Sources:
+    """Each source's power curve, and how well it agrees with the meter. All of a farm's models share them."""
+
+    states: dict[Source, Floats] = field(default_factory=dict)
+
+    def copy(self) -> "Sources":
+        return Sources({source: state.copy() for source, state in self.states.items()})
+
+    def flags(self) -> dict[Source, int]:
+        """Each source's flags at the newest reading that was learned."""
+        return {source: int(state.view(model.Source)[0]["flags"]) for source, state in self.states.items()}
+
+    def update(self, readings: Series, outlooks: list[Outlook], steps: int) -> Expected:
+        """Learn from these readings, and from what the outlooks said around each one."""
+        points = {(each.source, each.is_power): each.points for each in outlooks}
+        sources = sorted(points.keys() | self.states.keys())
+        shape = len(readings.period), steps + 1 + 2 * MARGIN
+        expected, statuses = np.empty((len(sources), *shape)), np.empty((len(sources), shape[0], model.STATUS))
+        for at, source in enumerate(sources):
+            is_power = source[1]
+            if source not in self.states:
+                self.states[source] = PRIORS[is_power].copy()
+            said = points[source] if source in points else np.full((*shape, 3), np.nan)
+            expected[at], statuses[at] = model.update(self.states[source], PRIORS[is_power], is_power, readings, said)
+        status = statuses.view(Status)[..., 0]
+        power, reach = model.combine(expected, status["squared_error"].copy(), 24 / readings.periods_per_day)
+        flags = _flags(status["silent_days"], status["is_mismatched"], has_another=reach > 0)
+        oldest = readings.period[-1] - FORGOTTEN_DAYS * readings.periods_per_day
+        for source, its_flags in zip(sources, flags[:, -1].tolist(), strict=True):
+            record = self.states[source].view(model.Source)[0]
+            record["flags"] = its_flags
+            if record["curve"]["seen_at"] < oldest:
+                del self.states[source]
+        return Expected(power, reach, np.bitwise_or.reduce(flags))
+
+
+def _flags(silent_days: Floats, is_mismatched: Floats, has_another: NDArray[np.bool_]) -> Ints:
+    """Each source's flags at each reading."""
+    is_stale = silent_days <= np.where(has_another, RETIRED_DAYS, FORGOTTEN_DAYS)
+    return np.where(np.isnan(silent_days), OUTLOOK_MISMATCH * (is_mismatched > 0), OUTLOOK_STALE * is_stale)
