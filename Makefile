@@ -41,7 +41,7 @@ faults: .venv/dev.stamp ## SEED=n changes the input and the moments
 installs: .venv/dev.stamp ## The demo, from a wheel and from this repository's git URL
 	$(BIN)/pytest -n 2 -v tests/project/test_commands.py -k installed_demo
 
-PARTS ?= models study reading throughput quix codecs latency scale flood fleet replay
+PARTS ?= models study reading throughput quix codecs latency scale runs flood fleet replay
 
 bench: .venv/dev.stamp ## Linux only. PARTS="throughput flood" runs only those, and ROUNDS=n repeats them n times
 	@$(MAKE) --no-print-directory -j 3 compile-worker compile-fleet jars \
@@ -54,15 +54,17 @@ quality: .venv/dev.stamp .venv/quality.stamp ## DATA=the GB offshore folder, UNI
 	$(BIN)/python -m tests.benchmarks.covariates "$(DATA)/.."
 	$(BIN)/python -m tests.benchmarks.neighbours "$(DATA)/.."
 	$(BIN)/python -m tests.benchmarks.broken_outlooks "$(DATA)/.."
+	$(BIN)/python -m tests.benchmarks.day_ahead "$(DATA)/.."
 
 schemas: .venv/dev.stamp
 	$(BIN)/python -m galecast.wire.schemas docs/schemas
 	$(BIN)/python -m tests.project.write_keywords
 
-network: .venv-peers/stamp ## DATA=folder. Fits online-quantile's network again, and then the fleet's, which builds on it
+network: .venv-peers/stamp ## DATA=the GB offshore folder, with the other sets beside it. Fits the three networks again
 	$(PEERS)/pip install --quiet jax==0.10.2 optax==0.2.9
 	NUMBA_CACHE_DIR=.venv-peers/numba $(PEERS)/python -m galecast.study.network_data own "$(DATA)"
 	NUMBA_CACHE_DIR=.venv-peers/numba $(PEERS)/python -m galecast.study.network_data fleet "$(DATA)"
+	NUMBA_CACHE_DIR=.venv-peers/numba $(PEERS)/python -m galecast.study.day_ahead_data "$(DATA)/.."
 
 constraints: .venv/dev.stamp ## Pins what is installed now
 	$(BIN)/pip freeze --all --exclude setuptools --exclude-editable > constraints.txt

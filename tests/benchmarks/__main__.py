@@ -15,6 +15,7 @@ WITH_SERVERS = {
     "codecs": throughput.without_each_codec,
     "latency": bursts.latency,
     "scale": bursts.scale,
+    "runs": bursts.runs,
     "flood": flood.main,
     "fleet": fleet.main,
     "replay": history.main,

@@ -154,7 +154,7 @@ def test_disorder_batches_and_checkpoints_leave_no_trace(seed):
         stored |= {name: section for name, section in saved.items() if section} | {"runs": runs}
         farm = checkpoint.load("F", BOTH, checkpoint.Checkpoint(**stored))
     assert covariate_state(farm) == covariate_state(clean) and farm.window.outlooks.runs == clean.window.outlooks.runs
-    assert len(farm.window.outlooks) <= 2 * (4 + (96 + 48) // 12)
+    assert len(farm.window.outlooks) <= 2 * (4 + (96 + 48 + 62) // 12)  # The window, its stride, and a case.
 
 
 def test_a_late_outlook_revises_the_newest_forecast_and_a_repeat_does_not():

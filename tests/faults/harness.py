@@ -118,7 +118,9 @@ class Trial:
         """`newer` are the fields and columns that an earlier release did not write."""
         self.site.score()
         expected = self.unbroken(with_fleet)
-        for name in ("forecasts", "shadow", "observations", "dead_letters", *["fleet_forecasts"] * with_fleet):
+        has_runs = not newer and any("points" in message for message in self.messages)
+        optional = ["fleet_forecasts"] * with_fleet + ["day_ahead"] * has_runs
+        for name in ("forecasts", "shadow", "observations", "dead_letters", *optional):
             ours, theirs = getattr(self.site.topics, name), getattr(expected.topics, name)
             seen, wanted = (
                 Counter(_without(newer, r.value()) for r in site.records(t))

@@ -4,6 +4,7 @@ import json
 import threading
 from datetime import UTC, date, datetime, timedelta
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
 from urllib.parse import parse_qs, urlparse
 from zoneinfo import ZoneInfo
 
@@ -216,3 +217,18 @@ def test_notifications_become_the_outlook_pn_once_their_gate_has_closed_summed_b
         points = reader.read([tmp_path / "out"], ReadOptions(mapping=mapping), 1800).outlooks
         assert points["farm_id", "source", "value"].rows() == [("F", "pn", 9)] * periods
         assert points["available_at"].max() <= now and set(points["time"] - points["available_at"]) == {3600}
+
+
+def test_public_data_alone_gives_a_live_day_ahead_forecast(api, weather, site):
+    api.published_until = datetime.now(UTC) - timedelta(days=5)
+    Path("farms.csv").write_text("farm_id,latitude,longitude\nT_EXMPW-1,53,1.5\n")
+    command = "fetch", "--unit", "T_EXMPW-1", "--coordinates", "farms.csv", "--topics", "--base-url", api.url
+    site.cli(*command, "--from", f"{datetime.now(UTC) - timedelta(days=7):%F}", env=weather.env)
+    site.run()
+    site.score()
+    assert not site.dead_letters()
+    assert len({run["source"] for run in site.read(site.topics.by_kind["outlooks"])}) == 5
+    rows = site.sql("SELECT model, period_start FROM galecast.current_forecasts ORDER BY period_start")
+    assert {row.model for row in rows} == {"day-ahead"} and len(rows) >= 95
+    assert rows[0].period_start <= datetime.now(UTC)
+    assert site.sql("SELECT 1 FROM galecast.scores WHERE model = 'day-ahead'")

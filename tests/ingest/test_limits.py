@@ -19,7 +19,7 @@ from galecast.wire.messages import MAX_REVISION, Metering
 def sent(text, name="data.csv", **options):
     """The file's readings, as the worker would decode them."""
     Path(name).write_text(text)
-    found = messages(reader.read([Path(name)], ReadOptions(**options), 1800))
+    found = messages(reader.read([Path(name)], ReadOptions(**options), 1800), 1800)
     return [msgspec.json.decode(msgspec.json.encode(message), type=Metering) for message in found]
 
 

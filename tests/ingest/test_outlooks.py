@@ -1,12 +1,9 @@
 """Outlooks and finer readings in files; and `fetch`, against a local server that behaves as Open-Meteo documents."""
 
 import json
-import threading
 import time
 from datetime import UTC, date, datetime, timedelta
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
-from urllib.parse import parse_qsl, urlparse
 
 import polars as pl
 import pytest
@@ -21,14 +18,13 @@ from galecast.settings import Settings
 from galecast.wire.messages import Metering, Outlook
 from tests.commands import galecast
 from tests.data import at
+from tests.ingest.conftest import KEY
 from tests.ingest.exports import table
-
-KEY = "hunter2"
 
 
 def sent(text, **options):
     Path("a.csv").write_text(text)
-    return list(messages(reader.read([Path("a.csv")], ReadOptions(**options), 1800)))
+    return list(messages(reader.read([Path("a.csv")], ReadOptions(**options), 1800), 1800))
 
 
 def test_finer_readings_are_sent_as_parts_and_summed_place_by_place():
@@ -69,65 +65,23 @@ def test_a_long_history_of_outlooks_is_sent_a_little_ahead_of_its_readings():
     header = "farm_id,source,available_at,time,wind_speed_ms"
     Path("outlooks.csv").write_text(table(header, lambda i: f"F,m,{at(24 * i)},{at(24 * i + 1)},5", 400))
     newest, leads = datetime.fromisoformat(at(0)), []
-    for message in messages(reader.read([Path()], ReadOptions(), 1800)):
+    for message in messages(reader.read([Path()], ReadOptions(), 1800), 1800):
         if isinstance(message, Metering):
             newest = message.period_start
         else:
             leads.append(message.available_at - newest)
-    assert len(leads) == 400 and timedelta(0) <= min(leads) and max(leads) <= timedelta(31)
-
-
-class OpenMeteo(BaseHTTPRequestHandler):
-    def do_GET(self):
-        query = dict(parse_qsl(urlparse(self.path).query))
-        self.server.queries.append(query)
-        refused, is_streamed = query.get("run", "").endswith("T06:00"), query["latitude"].count(",") >= 9
-        status, reason = self.server.failures.pop(0) if self.server.failures else (200, None)
-        self.send_response(400 if refused and not is_streamed else status)
-        self.end_headers()
-        if reason or (refused and is_streamed):
-            streamed = "[Unexpected error while streaming data: modelRunUnavailable"
-            return self.wfile.write((json.dumps({"error": True, "reason": reason}) if reason else streamed).encode())
-        began = datetime.fromisoformat(query.get("run", f"{datetime.now(UTC):%F}")).replace(tzinfo=UTC)
-        speed, direction = query["hourly"].split(",")
-        places = [
-            {
-                "hourly_units": {"time": "unixtime", speed: "m/s" if query["wind_speed_unit"] == "ms" else "km/h"},
-                "hourly": {
-                    "time": [int(began.timestamp()) + 3600 * hour for hour in range(48)],
-                    speed: [None, *[float(latitude) / 10] * 47],
-                    direction: [250] * 48,
-                },
-            }
-            for latitude in query["latitude"].split(",")
-        ]
-        error = {"error": True, "reason": f"No such run: {self.path}"}
-        self.wfile.write(json.dumps(error if refused else places if len(places) > 1 else places[0]).encode())
-
-    def log_message(self, *arguments):
-        pass
-
-
-@pytest.fixture
-def weather():
-    with ThreadingHTTPServer(("127.0.0.1", 0), OpenMeteo) as server:
-        url, server.queries = f"http://127.0.0.1:{server.server_port}", []
-        server.failures = []
-        names = {"URL": url, "RUNS_URL": url, "API_KEY": KEY}
-        server.env = {f"GALECAST_OPEN_METEO_{name}": value for name, value in names.items()}
-        threading.Thread(target=server.serve_forever, args=[0.02]).start()
-        yield server
-        server.shutdown()
+    assert len(leads) == 400 and timedelta(0) <= min(leads) and max(leads) <= timedelta(2)
 
 
 def test_past_runs_are_available_hours_after_they_began_and_are_fetched_once(weather):
     Path("places.csv").write_text("farm_id,latitude,longitude\nB,57,-2\nA,53,1.5\n")
     command = "fetch", "--coordinates", "places.csv", "--from", "2025-03-01", "--to", "2025-03-01", "--out", "out"
+    command += "--grid-points", "1"
     done = galecast(*command, env=weather.env | {"GALECAST_LOG_LEVEL": "DEBUG"})
     assert "run of 2025-03-01 06:00Z is left out" in done.stderr and "non-commercial" in done.stdout
     assert KEY not in done.stderr and {query["apikey"] for query in weather.queries} == {KEY}
-    runs = list(messages(reader.read([Path("out")], ReadOptions(), 1800)))
-    assert all(isinstance(run, Outlook) and len(run.points) == 47 for run in runs)
+    runs = list(messages(reader.read([Path("out")], ReadOptions(), 1800), 1800))
+    assert all(isinstance(run, Outlook) and len(run.points) == 95 for run in runs)
     expected = [(time, farm, speed) for time in ("01 08", "01 20", "02 02") for farm, speed in (("A", 5.3), ("B", 5.7))]
     assert [(f"{run.available_at:%d %H}", run.farm_id, run.points[0].wind_speed_ms) for run in runs] == expected
     weather.queries.clear()

@@ -46,7 +46,7 @@ def sections(page):
     return dict(zip(parts[::2], texts, strict=True))
 
 
-def test_the_report_leads_with_what_needs_attention(new_site):
+def test_the_report_leads_with_the_forecasts_and_says_what_needs_attention(new_site):
     site = new_site(steps=1, stale_minutes=10**8, shadow_models=("history-only", "persistence"))
     site.declare(portfolios={"book": ["F0", "F1"]})
     stuck = [reading("F2", i, 41.5) for i in range(150, 190)]
@@ -58,8 +58,12 @@ def test_the_report_leads_with_what_needs_attention(new_site):
     page = Path("report.html").read_text()
     found = sections(page)
     assert "scored from 2024-01-01 to 2024-01-04" in page and "1 farm needs attention" in page
-    assert next(iter(found)) == "Needs attention" and "F2|Its meter repeats" in found["Needs attention"]
-    assert re.findall(r"checked> (\w+)", page)[:2] == ["F2", "book"] and page.count('class="choice"') == 4
+    assert list(found)[:3] == ["The coming hours", "Charts", "Needs attention"]
+    assert (
+        "No forecast reaches the present" in found["The coming hours"]
+        and "F2|Its meter repeats" in found["Needs attention"]
+    )
+    assert re.findall(r"checked> (\w+)", page)[:2] == ["book", "F2"] and page.count('class="choice"') == 4
     assert "book|30 min|" in found["Portfolios"] and "book" not in found["By farm"]
     metered, corrected = map(int, re.search(r"F0\|(\d+)\|(\d+)\|", found["Metered and corrected"]).groups())
     assert corrected - metered == 7 and "F1" not in found["Metered and corrected"]
@@ -70,7 +74,7 @@ def test_the_report_leads_with_what_needs_attention(new_site):
     [(cut,)] = site.sql(query)
     assert all(text in found["What each input is worth"] for text in (f"Neighbours|{cut:.2f}|", "weather|0.00|"))
     site.cli("report", "--farm", "book")
-    assert list(sections(Path("report.html").read_text()))[1:3] == ["Recent forecasts", "Portfolios"]
+    assert list(sections(Path("report.html").read_text()))[1:4] == ["Charts", "Needs attention", "Portfolios"]
 
 
 def test_the_report_has_words_for_every_documented_reason():

@@ -164,7 +164,13 @@ def test_farms_with_covariates_agree_live_in_replays_in_a_backtest_and_after_a_r
     assert not site.dead_letters()
     for order in ("arrival", "hindsight"):
         Replay(site.kafka, site.engine, order, Options(order=order)).run()
-        assert site.rows("scores", order) == site.rows("scores")
+    assert site.rows("scores", "arrival") == site.rows("scores")
+    # A day-ahead forecast knows the readings that had arrived before its run, so it depends on the order.
+    live, hindsight = (
+        [row for row in site.rows("scores", run) if "day-ahead" not in row and "climatology" not in row]
+        for run in ("live", "hindsight")
+    )
+    assert live == hindsight
     site.cli("backtest", folder, "--out", tmp_path)
     backtest = pl.read_parquet(tmp_path / "forecasts.parquet").select("^q0.*$").rows()
     assert backtest == [tuple(s["quantiles_mw"]) for f in site.read(site.topics.forecasts) for s in f["steps"]]

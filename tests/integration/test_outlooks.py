@@ -77,7 +77,7 @@ def test_held_runs_are_rows_that_come_and_go_and_a_reset_removes_them(site):
     site.send(messages("F", lambda i: vendors_run("F", i)))
     site.run()
     [(held,)] = site.sql("SELECT count(*) FROM galecast.held_runs")
-    assert 96 / 4 <= held <= (96 + 48) / 4 + 4
+    assert 96 / 4 <= held <= (96 + 48 + 62) / 4 + 4
     site.cli("rebuild")
     assert site.sql("SELECT count(*) FROM galecast.held_runs") == [(held,)]
     site.cli("reset", "F")

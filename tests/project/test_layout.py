@@ -15,7 +15,7 @@ LAYERS = [
     {"wire"},
     {"fleet"},
     {"farm", "scoring"},
-    {"settings", "durations"},
+    {"settings", "durations", "whole_files"},
     {"errors", "waiting"},
 ]
 DATABASE, KAFKA = {"sqlalchemy", "psycopg"}, {"confluent_kafka"}

@@ -34,7 +34,9 @@ def test_every_message_field_of_the_release_exists_and_inputs_need_no_more(relea
         for kind, old in released.items():
             new = current[kind]
             for field, rules in old["properties"].items():
-                assert {**new["properties"][field], "description": ""} == {**rules, "description": ""}, (kind, field)
+                # The day-ahead model shares the forecast's schema, and has more steps than the released models.
+                free = {"description": ""} | ({"maximum": 0} if (kind, field) == ("Step", "step") else {})
+                assert new["properties"][field] | free == rules | free, (kind, field)
             if any(name in path for name in INPUTS):
                 assert set(new["required"]) <= set(old["required"])
             else:

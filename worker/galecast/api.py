@@ -12,6 +12,7 @@ import pyarrow as pa
 from pydantic import TypeAdapter, ValidationError
 from typing_extensions import TypeVar
 
+from galecast.durations import seconds_in
 from galecast.errors import GalecastError, refuse_unknown
 from galecast.fleet.membership import Membership
 from galecast.ingest import frames, reader
@@ -22,7 +23,7 @@ from galecast.ingest.tables.table import Table
 from galecast.jobs.progress import silent
 from galecast.settings import changed, load_settings
 from galecast.study import backtest as job
-from galecast.study.choices import chosen_models, rules_for, usable_farms
+from galecast.study.choices import chosen_models, rules_for, usable_farms, with_steps
 
 
 class _AnyFrame(Protocol):
@@ -75,6 +76,7 @@ def backtest(
     farms: str | Sequence[str] = (),
     portfolios: Mapping[str, Sequence[str]] | None = None,
     period_minutes: int | None = None,
+    metering_delay: str | timedelta = "0",
     **options: Unpack[Keywords],
 ) -> Backtest[Frame]:
     """Forecast from every reading in turn, with the live code, and score what falls from `test_from` on.
@@ -91,12 +93,13 @@ def backtest(
         outlooks = source.outlooks if outlooks is None else outlooks
     else:
         first = source
-    settings = changed(load_settings(), period_minutes=period_minutes, steps=steps)
+    settings = with_steps(changed(load_settings(), period_minutes=period_minutes), _names(models), steps)
+    delay = seconds_in(str(_as_text(metering_delay)), "metering_delay")
     if isinstance(source, Data):
         _refuse_other_period(source, settings.period_minutes)
     written = chosen_models(settings, _names(models), bool(portfolios))
     membership = Membership()
-    if "fleet" in written:
+    if {"fleet", "day-ahead"} & set(written):
         given = {name: tuple(sorted(set(_names(members)))) for name, members in (portfolios or {}).items()}
         groups = read_groups(settings.portfolios, "portfolio_id") if portfolios is None else given
         membership = Membership(read_groups(settings.fleets, "fleet_id"), groups)
@@ -108,7 +111,7 @@ def backtest(
     series, _ = usable_farms(
         reader.read(inputs, _read_options(options), settings.period_seconds), settings, _names(farms)
     )
-    scores, of_outlooks = job.backtest(series, rules, written, membership, tables.append, silent)
+    scores, of_outlooks = job.backtest(series, rules, written, membership, tables.append, silent, delay)
     names = pl.col("farm_id", "model").cast(pl.String)
     forecasts = pl.concat(
         pl.DataFrame(table).with_columns(names) for table in tables or [job.schema(rules).empty_table()]

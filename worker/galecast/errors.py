@@ -14,6 +14,11 @@ class Blocked(GalecastError):
     """A problem with a server's set-up. A service that is already running waits for it to be put right."""
 
 
+def printable(text: object) -> str:
+    """Text with its control characters escaped, so that what a user wrote cannot drive the terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+
+
 def unknown(noun: str, given: Iterable[str], known: Collection[str], advice: str) -> str | None:
     """A message for the first of these names that is not known, with the likeliest one that is."""
     for name in given:

@@ -16,6 +16,7 @@ from galecast_models.levels import LEVELS
 
 PREFIX = "GALECAST_"
 COMPARED_BY_DEFAULT = ("online-quantile", "bayes-nu", "persistence")
+MOST_QUANTILES = 60_000  # In one forecast.
 KAFKA_NAME = r"^[A-Za-z0-9._-]{1,200}$"
 TOPIC_OR_EMPTY = r"^[A-Za-z0-9._-]{0,249}$"
 
@@ -45,6 +46,7 @@ class Settings(BaseSettings):
     model: str = COMPARED_BY_DEFAULT[0]
     shadow_models: Annotated[tuple[str, ...], NoDecode] = COMPARED_BY_DEFAULT
     steps: int = Field(12, ge=1, le=288)
+    day_ahead_hours: float = Field(48, ge=0, le=72)
     period_minutes: int = Field(30, ge=1, le=1440)
     levels: Annotated[tuple[float, ...], NoDecode] = Field(LEVELS, min_length=1, max_length=199)
     training_days: float = Field(14, gt=0, le=3660)
@@ -94,6 +96,8 @@ class Settings(BaseSettings):
 
             if name == "fleet":
                 raise ValueError("fleet is not one of the worker's models; run `galecast fleet` beside it")
+            if name == "day-ahead":
+                raise ValueError("day-ahead runs by itself wherever a farm has outlooks; see GALECAST_DAY_AHEAD_HOURS")
             if name not in MODELS:
                 raise ValueError(f"there is no model {name!r}; choose from {', '.join(MODELS)}")
         return value
@@ -127,6 +131,11 @@ class Settings(BaseSettings):
     @property
     def period_seconds(self) -> int:
         return self.period_minutes * 60
+
+    @property
+    def day_ahead_steps(self) -> int:
+        """The day-ahead horizon in periods, cut to what fits in one Kafka record."""
+        return min(round(self.day_ahead_hours * 60 / self.period_minutes), MOST_QUANTILES // max(len(self.levels), 23))
 
 
 def load_settings() -> Settings:

@@ -120,9 +120,9 @@ def _read_off(weights: Floats, position: float, effects: Floats) -> tuple[float,
 
 
 @inline
-def power_at(curve: Record, position: float, effects: Floats) -> float:
+def power_at(weights: Floats, position: float, effects: Floats) -> float:
     """The share of capacity that a point means, or NaN if it has no value."""
-    return math.nan if math.isnan(position) else clip(_read_off(curve.weights, position, effects)[0], 0, 1)
+    return math.nan if math.isnan(position) else clip(_read_off(weights, position, effects)[0], 0, 1)
 
 
 @inline

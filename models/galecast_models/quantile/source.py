@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from galecast_models.base import MARGIN, VALUE, Floats, Ints, Record, Series, clip, floats_in
+from galecast_models.base import EARLIER, MARGIN, VALUE, Floats, Ints, Record, Series, clip, floats_in
 from galecast_models.compiler import inline, kernel
 from galecast_models.quantile import agreement, curve
 from galecast_models.quantile.agreement import RELEARN_HOURS, UNITS, Agreement
@@ -17,16 +17,31 @@ ERROR_PER_HOUR = 0.005  # What a source's squared error gains for each hour that
 
 # New fields go at the end, and start at zero: a shorter state, from an earlier release, is padded.
 Source = np.dtype([("curve", Curve), ("agreement", Agreement), ("flags", "f8")], align=True)
+# All that it takes to turn a source's values into power, as it stood at some time.
+Snapshot = np.dtype(
+    [
+        ("weights", "f8", curve.WEIGHTS),
+        ("unit", "f8"),
+        ("squared_error", "f8"),
+        ("is_set_aside", "f8"),
+    ],
+    align=True,
+)
 # What is known of a source at one origin.
 Status = np.dtype(
     [
+        ("before", Snapshot),  # From before the origin's reading was learned.
+        ("cases", "f8"),
         ("squared_error", "f8"),
         ("is_mismatched", "f8"),
         ("silent_days", "f8"),  # NaN if it has a value for a coming period, or has never been in use.
     ],
     align=True,
 )
-STATUS = floats_in(Status)
+SNAPSHOT, STATUS = floats_in(Snapshot), floats_in(Status)
+# A point means a share of capacity. So would a little less wind, a little more, and the run before.
+LEVEL, LOWER, HIGHER, BEFORE = range(4)
+CHANNELS, NUDGE = 4, 0.05  # The second is in position on the curve, and is about a fifth of the speed.
 
 
 def restore(stored: Floats) -> Floats:
@@ -58,14 +73,16 @@ def _learn(source: Record, prior: Record, is_power: bool, points: Floats, readin
     x, hours = clip(readings.power[row] / size, 0, 1), 24 / per_day
     scale = _scale(state.unit, is_power, size)
     positions, effects = curve.describe(points, is_power, scale, readings.period[row] - 1, per_day)
-    agreement.compare(state, points[1, VALUE] / scale, curve.power_at(source.curve, positions[1], effects[1]), x, hours)
+    agreement.compare(
+        state, points[1, VALUE] / scale, curve.power_at(source.curve.weights, positions[1], effects[1]), x, hours
+    )
     if agreement.is_learning(state):
         curve.learn(source.curve, prior.curve, positions[1], effects[1], x, per_day)
     if state.is_set_aside:
         expected, hours_before = np.empty(UNITS), state.hours_set_aside
         for unit in range(UNITS):
             position = curve.position_of(points[1, VALUE], is_power, _scale(unit, is_power, size))
-            expected[unit] = curve.power_at(source.curve, position, effects[1])
+            expected[unit] = curve.power_at(source.curve.weights, position, effects[1])
         agreement.try_units(state, expected, x, hours)
         if hours_before < RELEARN_HOURS <= state.hours_set_aside:
             for i in range(curve.WEIGHTS):
@@ -81,8 +98,55 @@ def expect(state: Floats, is_power: bool, points: Floats, first: int, capacity: 
         scale = _scale(source.agreement.unit, is_power, capacity)
         positions, effects = curve.describe(points, is_power, scale, first, per_day)
         for at in range(len(points)):
-            expected[at] = curve.power_at(source.curve, positions[at], effects[at])
+            expected[at] = curve.power_at(source.curve.weights, positions[at], effects[at])
     return expected
+
+
+@inline
+def _take_snapshot(source: Record, snapshot: Record) -> None:
+    for i in range(curve.WEIGHTS):
+        snapshot.weights[i] = source.curve.weights[i]
+    snapshot.unit, snapshot.is_set_aside = source.agreement.unit, source.agreement.is_set_aside
+    snapshot.squared_error = source.curve.squared_error
+
+
+@kernel
+def snapshot_for(state: Floats, is_power: bool, points: Floats, capacity: float) -> Floats:
+    """A Snapshot of a source as it is now. It is set aside if these points hold a value that cannot be right."""
+    source, numbers = state.view(Source)[0], np.empty(SNAPSHOT)
+    snapshot, scale = numbers.view(Snapshot)[0], _scale(source.agreement.unit, is_power, capacity)
+    _take_snapshot(source, snapshot)
+    for value in points[:, VALUE]:
+        if agreement.is_impossible(source.agreement, value / scale, is_power):
+            snapshot.is_set_aside = 1.0
+    return numbers
+
+
+@kernel
+def levels(
+    snapshots: Floats, is_power: bool, outlook: Floats, firsts: Ints, capacity: Floats, per_day: float
+) -> Floats:
+    """The CHANNELS of each point of an outlook, whose rows each have a Snapshot, a first period and a capacity."""
+    out = np.full((outlook.shape[0], outlook.shape[1], CHANNELS), np.nan)
+    for row in range(len(snapshots)):
+        snapshot = snapshots[row].view(Snapshot)[0]
+        if snapshot.is_set_aside:
+            continue
+        scale = _scale(snapshot.unit, is_power, capacity[row])
+        positions, effects = curve.describe(outlook[row], is_power, scale, firsts[row], per_day)
+        for at, position in enumerate(positions):
+            level = out[row, at, LEVEL] = curve.power_at(snapshot.weights, position, effects[at])
+            if math.isnan(level):
+                continue
+            earlier = curve.position_of(outlook[row, at, EARLIER], is_power, scale)
+            out[row, at, BEFORE] = curve.power_at(snapshot.weights, earlier, effects[at])
+            if is_power:  # The wind behind a power outlook is not known, so a usual power curve stands in.
+                change = 2 * NUDGE * math.sqrt(level * (1 - level)) + 8 * NUDGE * level * (1 - level)
+                out[row, at, LOWER], out[row, at, HIGHER] = max(level - change, 0.0), min(level + change, 1.0)
+            else:
+                out[row, at, LOWER] = curve.power_at(snapshot.weights, position - NUDGE, effects[at])
+                out[row, at, HIGHER] = curve.power_at(snapshot.weights, position + NUDGE, effects[at])
+    return out
 
 
 @kernel
@@ -98,7 +162,8 @@ def update(state: Floats, prior: Floats, is_power: bool, readings: Series, outlo
         if period - source.curve.seen_at > FORGOTTEN_DAYS * per_day:
             for i in range(len(state)):
                 state[i] = prior[i]
-        last = _last_known(points[:, VALUE])
+        status, last = statuses[row].view(Status)[0], _last_known(points[:, VALUE])
+        _take_snapshot(source, status.before)
         if last >= 0:
             source.curve.seen_at = period
         agreement.check_runs(
@@ -108,7 +173,7 @@ def update(state: Floats, prior: Floats, is_power: bool, readings: Series, outlo
             _learn(source, prior.view(Source)[0], is_power, points[MARGIN - 1 : MARGIN + 2], readings, row)
         for at, share in enumerate(expect(state, is_power, points, period - MARGIN, size, per_day)):
             expected[row, at] = share
-        status, has_run_out = statuses[row].view(Status)[0], last <= MARGIN and source.curve.cases > 0
+        status.cases, has_run_out = source.curve.cases, last <= MARGIN and source.curve.cases > 0
         status.squared_error, status.is_mismatched = (
             source.curve.squared_error,
             agreement.is_mismatched(source.agreement),

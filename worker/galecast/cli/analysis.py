@@ -1,22 +1,28 @@
 """Scores, backtests and reports."""
 
 import logging
+import time
 from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
 
 from galecast.cli import common
-from galecast.errors import GalecastError, refuse_unknown
+from galecast.durations import seconds_in
+from galecast.errors import GalecastError, printable, refuse_unknown
 from galecast.ingest.options import ReadOptions
 
 Models = Annotated[
-    list[str] | None, typer.Option("--model", help="A model's name; fleet; or all, which leaves out fleet. Repeatable.")
+    list[str] | None,
+    typer.Option("--model", help="A model's name; or all, which leaves out fleet and day-ahead. Repeatable."),
 ]
 TestFrom = Annotated[str | None, typer.Option(help="Data before this date is for training.")]
-Steps = Annotated[int | None, typer.Option(help="Periods ahead, in place of GALECAST_STEPS.")]
+Steps = Annotated[
+    int | None, typer.Option(help="Periods ahead, in place of GALECAST_STEPS or GALECAST_DAY_AHEAD_HOURS.")
+]
 Portfolios = Annotated[
-    Path | None, typer.Option(help="For --model fleet: a table of portfolio_id and farm_id, in place of the setting.")
+    Path | None,
+    typer.Option(help="For fleet and day-ahead: a table of portfolio_id and farm_id, in place of the setting."),
 ]
 
 replays = typer.Typer(help="List and delete replays.", no_args_is_help=True, rich_markup_mode=None)
@@ -65,7 +71,7 @@ def replay(
     from galecast.store import queries
     from galecast.store.replays import remove
     from galecast.stream.kafka import Kafka
-    from galecast.study.choices import expand, with_baseline
+    from galecast.study.choices import expand, with_baseline, with_steps
 
     kafka, engine = common.servers(common.settings())
     begun = as_begun(engine, kafka.settings, run)
@@ -79,8 +85,10 @@ def replay(
     )
     if options.test_from and options.to and options.to <= options.test_from:
         raise GalecastError("--to must be after --test-from.")
-    settings = changed(settings, steps=steps, portfolios=portfolios)
-    chosen = expand(models or [*settings.models, *["fleet"] * bool(portfolios or membership)], bool(portfolios))
+    settings = with_steps(changed(settings, portfolios=portfolios), models or (), steps)
+    as_live = [*settings.models, *["day-ahead"] * bool(settings.day_ahead_steps)]
+    # Portfolios are the fleet's, so it runs whenever they are asked for.
+    chosen = expand([*(models or as_live), *["fleet"] * bool(portfolios or (membership and not models))])
     if "fleet" not in chosen:
         membership = None
     elif portfolios or not membership:
@@ -132,7 +140,7 @@ def delete(run: Annotated[str, typer.Argument(help="The replay's name.")]) -> No
     from galecast.store.replays import remove
 
     remove(connect(common.settings()), run)
-    print(f"Deleted {common.printable(run)}.")
+    print(f"Deleted {printable(run)}.")
 
 
 @common.reads_files
@@ -145,6 +153,9 @@ def backtest(
     farms: common.Farms = None,
     out: Annotated[Path, typer.Option(help="The folder for forecasts.parquet and scores.csv.")] = Path("backtest"),
     portfolios: Portfolios = None,
+    metering_delay: Annotated[
+        str | None, typer.Option(help="For day-ahead: how long after its period a reading is known, such as 30d.")
+    ] = None,
 ) -> None:
     """Backtest from files, with no server. Without --model: every model at --steps 1, else GALECAST_MODEL."""
     from galecast.cli.bars import bars
@@ -153,15 +164,16 @@ def backtest(
     from galecast.report.spreadsheet import write_csv
     from galecast.store.queries import mark_portfolios
     from galecast.study import backtest as job
-    from galecast.study.choices import chosen_models, rules_for, usable_farms
+    from galecast.study.choices import chosen_models, rules_for, usable_farms, with_steps
 
-    settings = common.settings(steps=steps, portfolios=portfolios)
+    settings = with_steps(common.settings(portfolios=portfolios), models or (), steps)
     written = chosen_models(settings, models or (), bool(portfolios))
-    membership = common.membership(settings) if "fleet" in written else Membership()
+    membership = common.membership(settings) if {"fleet", "day-ahead"} & set(written) else Membership()
     rules = rules_for(settings, written, common.moment(test_from, "--test-from"))
+    delay = seconds_in(metering_delay or "0", "--metering-delay")
     series, _ = usable_farms(read(paths, reading, settings.period_seconds), settings, farms or ())
     with bars() as bar, job.parquet_file(out / "forecasts.parquet", rules) as sink:
-        found, of_outlooks = job.backtest(series, rules, written, membership, sink, bar)
+        found, of_outlooks = job.backtest(series, rules, written, membership, sink, bar, delay)
     write_csv(found, out / "scores.csv")
     common.print_scores(f"Backtest, in {out}", mark_portfolios(found, membership.portfolios))
     (out / "outlook_scores.csv").unlink(missing_ok=True)
@@ -221,11 +233,23 @@ def report(
     farms: common.Farms = None,
     out: Annotated[Path, typer.Option(help="The HTML file.")] = Path("report.html"),
     credit: common.Credit = "",
+    every: Annotated[
+        float | None, typer.Option(min=1, metavar="SECONDS", help="Write it again this often. The page reloads itself.")
+    ] = None,
 ) -> None:
-    """Write one HTML file of what needs attention, scores, and each farm's recent forecasts."""
+    """Write one HTML file of the current forecasts, what needs attention, and the scores."""
     from galecast.report.run import write
     from galecast.store.database import connect
+    from galecast.store.failures import DATABASE_ERRORS, describe
 
     out = out / "report.html" if out.is_dir() else out
-    write(connect(common.settings()), run, farms, out, credit)
-    print(f"Wrote {out}.")
+    engine = connect(common.settings(), time_limited=every is not None)
+    write(engine, run, farms, out, credit, every)
+    print(f"Wrote {out}." + " Ctrl-C stops." * bool(every), flush=True)
+    while every:
+        time.sleep(every)
+        try:
+            write(engine, run, farms, out, credit, every)
+        except DATABASE_ERRORS as error:  # The page says by itself that it has grown old.
+            log.warning("The report is not written this time: %s", describe(error))
+            engine.dispose()

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from galecast.cli import logs
-from galecast.errors import GalecastError
+from galecast.errors import GalecastError, printable
 from galecast.ingest.options import HELP, ReadOptions
 
 if TYPE_CHECKING:
@@ -84,11 +84,6 @@ def moment(text: str | None, option: str) -> datetime | None:
     return found if found.tzinfo else found.replace(tzinfo=UTC)
 
 
-def printable(text: object) -> str:
-    """Text with its control characters escaped, so that what a user wrote cannot drive the terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
-
-
 def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     from rich import box
     from rich.console import Console
@@ -112,20 +107,22 @@ def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[obje
 def print_scores(title: str, scores: "pl.DataFrame", steps: Sequence[int] | None = None, by_farm: bool = False) -> None:
     import polars as pl
 
-    from galecast.store.queries import by_model, headline_steps, shown_measures, without_portfolios
+    from galecast.store.queries import by_model, headline_steps, shown_measures, without_day_ahead, without_portfolios
 
     if scores.is_empty():
         print("No scores yet: a forecast is scored once its outcome has arrived.")
         return
     if absent := sorted(set(steps or ()) - set(scores["step"])):
         raise GalecastError(f"there are no scores for step {absent[0]}. Give --step from 1 to {max(scores['step'])}.")
-    farms, portfolios = without_portfolios(scores.filter(pl.col("step").is_in(steps or headline_steps(scores))))
-    for heading, part, is_listed in ((title, farms, by_farm), (f"{title}: portfolios", portfolios, True)):
-        if len(part):
-            rows = part.sort("farm_id", "step", "crps") if is_listed else by_model(part)
-            names = ["farm_id", "step", "model", "n"] if is_listed else ["step", "model", "farms", "n"]
-            shown = rows.select(*names, *shown_measures()).rename({"n": "forecasts"})
-            print_table(heading, shown.columns, shown.iter_rows())
+    for lead, of_lead in zip(("", ", a day ahead"), without_day_ahead(scores), strict=True):
+        chosen = of_lead.filter(pl.col("step").is_in(steps or headline_steps(of_lead)))
+        for kind, rows in zip(("", ": portfolios"), without_portfolios(chosen), strict=True):
+            if len(rows):
+                is_listed = by_farm or bool(kind)
+                rows = rows.sort("farm_id", "step", "crps") if is_listed else by_model(rows)
+                names = ["farm_id", "step", "model", "n"] if is_listed else ["step", "model", "farms", "n"]
+                shown = rows.select(*names, *shown_measures()).rename({"n": "forecasts"})
+                print_table(title + lead + kind, shown.columns, shown.iter_rows())
 
 
 def print_outlook_scores(scores: "pl.DataFrame", steps: Sequence[int] | None = None, by_farm: bool = False) -> None:

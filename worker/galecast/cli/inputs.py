@@ -3,15 +3,17 @@
 import logging
 import sys
 import time
-from datetime import datetime
+from datetime import datetime, timedelta
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
 from galecast.cli import common
 from galecast.errors import GalecastError
 from galecast.ingest.options import HELP, ReadOptions
+
+USUAL_HISTORY = timedelta(28)  # Public metering is days late, so today alone would give a farm no reading.
 
 log = logging.getLogger(__name__)
 
@@ -36,17 +38,22 @@ def ingest(
     kafka = None if dry_run else Kafka(settings).check()
     data = reader.read(paths, reading, settings.period_seconds)
     if not kafka:
-        sys.stdout.buffer.writelines(msgspec.json.encode(message) + b"\n" for message in send.messages(data))
+        sys.stdout.buffer.writelines(
+            msgspec.json.encode(message) + b"\n" for message in send.messages(data, settings.period_seconds)
+        )
         return
     with bars() as bar:
-        send.send(kafka, send.messages(data), sum(data.count()), bar)
+        send.send(kafka, send.messages(data, settings.period_seconds), sum(data.count()), bar)
     readings, actions, runs = data.count()
     print(f"Sent {readings:,} readings and {actions:,} actions." + f" Sent {runs:,} outlooks." * (runs > 0))
 
 
 def fetch(
     first: Annotated[
-        str | None, typer.Option("--from", help="The first settlement day, such as 2024-03-01. Default: today.")
+        str | None,
+        typer.Option(
+            "--from", help="The first settlement day, such as 2024-03-01. Default: 28 days ago with units, else today."
+        ),
     ] = None,
     last: Annotated[str | None, typer.Option("--to", help="The last settlement day, included. Default: today.")] = None,
     units: Annotated[
@@ -57,6 +64,10 @@ def fetch(
         Path | None, typer.Option(help="A table of farm_id, latitude and longitude, for outlooks from Open-Meteo.")
     ] = None,
     weather_model: Annotated[str, typer.Option(help="Open-Meteo's name for the model.")] = "ecmwf_ifs",
+    grid_points: Annotated[
+        Literal["1", "5"] | None,
+        typer.Option(help="Points of weather for each farm. Default: 5, or 1 for over 75 farms on the free service."),
+    ] = None,
     out: Annotated[Path, typer.Option(help="The data folder. It also lets a later run resume.")] = Path("elexon"),
     topics: Annotated[bool, typer.Option("--topics", help="Also send what is new to the input topics.")] = False,
     mapping: Annotated[Path | None, typer.Option(help=f"With --topics. {HELP['mapping']}")] = None,
@@ -86,6 +97,8 @@ def fetch(
     if not (units or all_wind or coordinates):
         raise GalecastError("no units are chosen. Give --unit or --all-wind; or, for outlooks, --coordinates.")
     now = datetime.now(LONDON)
+    if not start and (units or all_wind):
+        start = (end or now) - USUAL_HISTORY
     if (start or now).date() > (end or now).date():
         raise GalecastError("--from is after --to, or in the future. Give the earlier day first.")
     if mapping:
@@ -97,6 +110,9 @@ def fetch(
             *(out, mapping),
         )
     places = open_meteo.read_places(coordinates) if coordinates else []
+    has_room = len(places) <= open_meteo.MOST_FARMS_WITH_SIDES or settings.open_meteo_api_key.get_secret_value()
+    if grid_points == "5" or (has_room and not grid_points):
+        places = open_meteo.with_points_around(places)
     weather = open_meteo.OutlookFetcher(settings, out, places, weather_model) if places else None
     kafka = Kafka(settings).check() if topics else None
     elexon = Fetcher(Insights(settings.elexon_url), out, units or (), all_wind) if units or all_wind else None

@@ -93,7 +93,7 @@ def demo(
         ):
             with bars() as bar:
                 if history:
-                    send.send(kafka, send.messages(history), sum(history.count()), bar)
+                    send.send(kafka, send.messages(history, settings.period_seconds), sum(history.count()), bar)
                     history = None
                 else:
                     print(f"Streaming {parts.HISTORY_DAYS} days of {len(parts.FARMS)} simulated farms.", flush=True)
@@ -102,6 +102,10 @@ def demo(
             scores = queries.mean_scores(engine, "live")
             if len(scores):
                 _print_forecast(engine, scores["farm_id"][0] if data else parts.CURTAILED)
+            for farm_id, note in (
+                () if data else ((parts.PORTFOLIO[0], "a portfolio"), (parts.SILENT, "whose meter has stopped"))
+            ):
+                _print_current(engine, farm_id, note)
             common.print_scores(f"Scores{'' if data else ', on simulated data'}", scores)
             _print_flags(engine)
             reasons = [letter.headers["reason"] for letter in dead_letters.read(kafka)]
@@ -132,6 +136,18 @@ def _print_flags(engine: "Engine") -> None:
     """
     if len(flagged := queries.frame(engine, query)):
         common.print_table("Newest forecasts that carry a doubt", ["farm_id", "flags"], flagged.iter_rows())
+
+
+def _print_current(engine: "Engine", farm_id: str, note: str) -> None:
+    import polars as pl
+
+    from galecast.store import queries
+
+    if len(rows := queries.current_forecasts(engine, [farm_id])):
+        chosen = rows[sorted({0, min(4, len(rows) - 1), len(rows) // 2, len(rows) - 1})]
+        shown = chosen.select(pl.col("period_start").dt.strftime("%F %H:%M"), "model", "p10_mw", "median_mw", "p90_mw")
+        headers = ["period (UTC)", "model", "10% MW", "50% MW", "90% MW"]
+        common.print_table(f"Current forecast for {farm_id}, {note}", headers, shown.iter_rows())
 
 
 def _print_forecast(engine: "Engine", farm_id: str) -> None:

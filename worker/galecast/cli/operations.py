@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from galecast.cli import common
-from galecast.errors import GalecastError
+from galecast.errors import GalecastError, printable
 
 if TYPE_CHECKING:
     from galecast.stream.dead_letters import DeadLetter
@@ -74,7 +74,7 @@ def status() -> None:
     for state in (*USUAL_STATES, *sorted({state for farm in farms for state in farm.states} - set(USUAL_STATES))):
         names = [f"{f.farm_id} ({f.newest or 'actions, but no reading'})" for f in farms if state in f.states]
         listed = ", ".join(names[:SHOWN]) + ", ..." * (len(names) > SHOWN)
-        print(common.printable(f"  {state}: {len(names):,}  {listed}".rstrip()))
+        print(printable(f"  {state}: {len(names):,}  {listed}".rstrip()))
     _print_letters("Recent dead letters", sorted(read(kafka, last=4 * SHOWN), key=lambda letter: letter.at)[-SHOWN:])
 
 
@@ -84,7 +84,7 @@ def doctor() -> None:
 
     problems = examine(common.settings())
     for problem in problems:
-        print(f"{'Problem' if problem.fatal else 'Warning'}: {common.printable(problem.text)}")
+        print(f"{'Problem' if problem.fatal else 'Warning'}: {printable(problem.text)}")
     fatal = sum(problem.fatal for problem in problems)
     print(f"{fatal} problem(s), {len(problems) - fatal} warning(s)." if problems else "No problems found.")
     if fatal:
@@ -143,7 +143,7 @@ def reset(farm: Annotated[str, typer.Argument(help="The farm's id.")]) -> None:
     from galecast.jobs.rebuild import reset_farm
 
     reset_farm(*common.servers(common.settings()), farm)
-    print(f"{common.printable(farm)} starts afresh at its next reading.")
+    print(f"{printable(farm)} starts afresh at its next reading.")
 
 
 def retire(farm: Annotated[str, typer.Argument(help="The farm's id.")]) -> None:
@@ -151,7 +151,7 @@ def retire(farm: Annotated[str, typer.Argument(help="The farm's id.")]) -> None:
     from galecast.jobs.rebuild import retire_farm
 
     retire_farm(*common.servers(common.settings()), farm)
-    print(f"{common.printable(farm)} is retired, until it sends a newer reading.")
+    print(f"{printable(farm)} is retired, until it sends a newer reading.")
 
 
 def recover(accept_loss: AcceptLoss = False) -> None:

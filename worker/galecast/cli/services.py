@@ -4,6 +4,7 @@ import logging
 import signal
 import sys
 import threading
+from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -121,6 +122,7 @@ def tail(
     from_start: Annotated[bool, typer.Option("--from-start", help="Begin with the oldest forecast.")] = False,
     shadow: Annotated[bool, typer.Option("--shadow", help="Follow the shadow models instead.")] = False,
     of_fleet: Annotated[bool, typer.Option("--fleet", help="Follow the fleet's forecasts instead.")] = False,
+    day_ahead: Annotated[bool, typer.Option("--day-ahead", help="Follow the day-ahead forecasts instead.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print whole messages.")] = False,
     count: Annotated[int | None, typer.Option(min=1, help="Stop after this many.")] = None,
 ) -> None:
@@ -135,14 +137,15 @@ def tail(
     if farms:
         _warn_of_unknown(settings, farms)
     topics = Topics.of(settings)
-    topic = topics.fleet_forecasts if of_fleet else topics.shadow if shadow else topics.forecasts
+    others = {topics.fleet_forecasts: of_fleet, topics.shadow: shadow, topics.day_ahead: day_ahead}
+    topic = next((topic for topic, is_chosen in others.items() if is_chosen), topics.forecasts)
     records = follow(
         kafka, topic, from_start, lambda: print(f"Following {topic}. Ctrl-C stops.", file=sys.stderr, flush=True)
     )
     keys = {farm.encode() for farm in farms or ()}
     try:
         for value in islice((value for key, value in records if not keys or key in keys), count):
-            print(value.decode(errors="replace") if as_json else common.printable(summary(value)), flush=True)
+            print(value.decode(errors="replace") if as_json else summary(value, datetime.now(UTC)), flush=True)
     except KeyboardInterrupt:
         return
     finally:

@@ -15,6 +15,7 @@ import numpy as np
 from galecast.errors import GalecastError
 from galecast.farm import feed, readings
 from galecast.farm.actions import Actions, Lateness
+from galecast.farm.day_ahead import DayAhead
 from galecast.farm.farm import Farm
 from galecast.farm.farm_model import FarmModel
 from galecast.farm.learner import Learner
@@ -24,6 +25,7 @@ from galecast.farm.rules import Rules
 from galecast.farm.sources import Sources
 from galecast.farm.window import RevisionWindow
 from galecast_models.base import Floats, State
+from galecast_models.quantile.day_ahead.model import VERSION as DAY_AHEAD_VERSION
 from galecast_models.quantile.source import restore as restore_source
 from galecast_models.registry import MODELS
 
@@ -61,6 +63,13 @@ class _StoredModel(msgspec.Struct):
     by_name: dict[str, tuple[list[int], bytes]] = msgspec.field(name="aided", default_factory=dict)
 
 
+class _StoredDayAhead(msgspec.Struct):
+    version: int
+    state: bytes
+    recent: bytes
+    leanings: list[tuple[Source, bytes]]
+
+
 class StoredLearner(msgspec.Struct):
     """A Learner as it is stored. Some fields keep the stored name that an earlier release gave them."""
 
@@ -71,6 +80,7 @@ class StoredLearner(msgspec.Struct):
     power: bytes
     models: dict[str, _StoredModel] = msgspec.field(name="members")
     sources: list[tuple[Source, bytes]] = []
+    day_ahead: _StoredDayAhead | None = None
 
 
 class _Recent(msgspec.Struct):
@@ -80,6 +90,7 @@ class _Recent(msgspec.Struct):
     lateness: Lateness = msgspec.field(default_factory=Lateness)
     gatherer: Gatherer = msgspec.field(default_factory=Gatherer)
     newest_arrival: int = 0
+    day_ahead_revisions: dict[int, int] = {}
 
 
 def seal(value: object) -> bytes:
@@ -137,6 +148,17 @@ def _restored_model(name: str, stored: _StoredModel) -> FarmModel:
     return FarmModel(name, state, stored.version, stored.since, stored.retry_at, stored.fitted, stored.outgrown_at)
 
 
+def _stored_day_ahead(learned: DayAhead) -> _StoredDayAhead:
+    leanings = [(source, _pack(row)) for source, row in sorted(learned.leanings.items())]
+    return _StoredDayAhead(DAY_AHEAD_VERSION, _pack(learned.state), _pack(learned.recent), leanings)
+
+
+def _restored_day_ahead(farm_id: str, stored: _StoredDayAhead) -> DayAhead:
+    refuse_newer(f"day-ahead state of farm {farm_id!r}", stored.version, DAY_AHEAD_VERSION)
+    leanings = {source: _unpack(row) for source, row in stored.leanings}
+    return DayAhead(_unpack(stored.recent).reshape(-1, 2), _unpack(stored.state), leanings)
+
+
 def stored_learner(learner: Learner, rules: Rules) -> StoredLearner:
     return StoredLearner(
         period_seconds=rules.period_seconds,
@@ -146,6 +168,7 @@ def stored_learner(learner: Learner, rules: Rules) -> StoredLearner:
         power=_pack(learner.power),
         models={name: _stored_model(model) for name, model in learner.models.items()},
         sources=[(source, _pack(state)) for source, state in sorted(learner.sources.states.items())],
+        day_ahead=_stored_day_ahead(learner.day_ahead) if learner.day_ahead else None,
     )
 
 
@@ -166,6 +189,7 @@ def restore_learner(farm_id: str, rules: Rules, stored: StoredLearner) -> Learne
         power=_unpack(stored.power),
         models={name: _restored_model(name, model) for name, model in stored.models.items()},
         sources=Sources({source: restore_source(_unpack(state)) for source, state in sources}),
+        day_ahead=_restored_day_ahead(farm_id, stored.day_ahead) if stored.day_ahead else None,
     )
 
 
@@ -187,6 +211,7 @@ def dump(farm: Farm) -> Checkpoint:
         lateness=window.lateness,
         gatherer=window.gatherer,
         newest_arrival=window.newest_arrival,
+        day_ahead_revisions=window.day_ahead_revisions,
     )
     runs = window.outlooks.changes
     if not farm.has_stored_runs:
@@ -203,6 +228,12 @@ def dump(farm: Farm) -> Checkpoint:
     return changed
 
 
+def dump_whole(farm: Farm) -> Checkpoint:
+    """Every section, whether or not it has changed."""
+    farm.base_changed, farm.window.actions_changed, farm.has_stored_runs = True, True, False
+    return dump(farm)
+
+
 def load_recent(farm_id: str, rules: Rules, stored: Checkpoint) -> tuple[RevisionWindow, int]:
     """What the section `recent` holds: a window without actions or outlooks, and the newest forecast's revision."""
     recent = unseal(farm_id, stored.recent, _Recent)
@@ -213,6 +244,7 @@ def load_recent(farm_id: str, rules: Rules, stored: Checkpoint) -> tuple[Revisio
         gatherer=recent.gatherer,
         lateness=recent.lateness,
         newest_arrival=recent.newest_arrival,
+        day_ahead_revisions=recent.day_ahead_revisions,
     )
     return window, recent.forecast_revision
 

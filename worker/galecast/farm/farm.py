@@ -59,10 +59,20 @@ class Farm:
         """Each model's forecast from the newest reading. This changes nothing."""
         return self.head.predict(self.rules)
 
+    def predict_day_ahead(self, origin: int, capacity: float | None = None) -> list[Forecasts]:
+        """The day-ahead forecast from an origin, and its baseline. They use no later reading, and change nothing."""
+        learner = self.head if self.newest <= origin else self._learner_before(max(origin + 1, self.base.end))
+        return learner.predict_day_ahead(self.rules, origin, self.window.outlooks, capacity)
+
+    def number_day_ahead(self, forecasts: list[Forecasts], issued_at: Ints) -> list[Forecasts]:
+        """A day-ahead forecast as its origin's next revision. Only the first has its baseline, which no run changes."""
+        revision = np.array([self.window.next_day_ahead_revision(int(forecasts[0].origin[0]))])
+        return [each._replace(revision=revision, issued_at=issued_at) for each in forecasts[: 1 if revision[0] else 2]]
+
     def _learn_and_issue(self, changes: Iterable[Change], publish: bool) -> Output:
         output = Output([], [], [])
         for change in changes:
-            learned = self._learn(change, publish)
+            learned = None if change.cause is Cause.NEW_OUTLOOK else self._learn(change, publish)
             if publish:
                 self._issue(change, learned, output)
         self._rewound = self.base  # A learner is large, so a farm keeps no third one between batches.
@@ -82,8 +92,12 @@ class Farm:
             self.window.forget_before(start)
         return learned
 
-    def _issue(self, change: Change, learned: Learned, output: Output) -> None:
+    def _issue(self, change: Change, learned: Learned | None, output: Output) -> None:
         """Publish what a change makes due. This is the only place that decides when a forecast goes out."""
+        if (origin := change.day_ahead_origin) is not None and (day_ahead := self.predict_day_ahead(origin)):
+            output.forecasts.extend(self.number_day_ahead(day_ahead, change.arrivals))
+        if not (learned and self.rules.models):
+            return
         if len(change.rows):
             capacity = learned.capacity[: len(change.rows)]
             output.observations.append(readings.observations(change.rows, capacity, change.outlooks))
@@ -139,3 +153,4 @@ class Farm:
         published, rows = dict(old.rows[:, [PERIOD, PUBLISHED]].tolist()), self.window.rows
         rows[:, PUBLISHED] = [published.get(period, 0) for period in rows[:, PERIOD].tolist()]
         self.forecast_revision, self.window.lateness = forecast_revision, old.lateness
+        self.window.day_ahead_revisions = old.day_ahead_revisions

@@ -90,6 +90,17 @@ def declared(state: Floats) -> float:
     return float(state.view(Feed)[0]["capacity"]["declared"])
 
 
+def capacity_in_force(state: Floats) -> float:
+    """The capacity after the newest reading that was checked, to the kW."""
+    return round(_in_force(state), 3)
+
+
+@kernel
+def _in_force(state: Floats) -> float:
+    capacity = state.view(Feed)[0].capacity
+    return capacities.in_force(capacity, capacities.youth(capacity))
+
+
 def assess(state: Floats, inputs: Inputs, periods_per_day: int) -> Assessed:
     """Check each reading in turn, changing the state in place."""
     columns = _assess(state, inputs.corrected, inputs.metered, inputs.declared, float(periods_per_day))

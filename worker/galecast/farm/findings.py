@@ -26,7 +26,7 @@ def findings(farm: Farm) -> dict[str, float]:
 
 def outlook_sources(farm: Farm) -> list[dict[str, object]]:
     """Each source that the farm has used or holds runs of, with its flags and the time at which it runs out."""
-    flags, held = farm.head.sources.flags(), farm.window.outlooks.runs
+    flags, held = farm.head.sources.flags(farm.window.outlooks, farm.head.capacity), farm.window.outlooks.runs
     return [
         {
             "source": source[0],

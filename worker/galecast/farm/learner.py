@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from galecast.farm import doubt, feed
+from galecast.farm.day_ahead import DayAhead
 from galecast.farm.events import NEVER, Forecasts, joined_by_model
 from galecast.farm.farm_model import FarmModel
 from galecast.farm.feed import Assessed, Inputs
@@ -35,6 +36,7 @@ class Learner:
     # A model that the settings no longer name stays here untouched, so that it can be switched back on.
     models: dict[str, FarmModel] = field(default_factory=dict)
     sources: Sources = field(default_factory=Sources)
+    day_ahead: DayAhead | None = None  # None until the farm has an outlook.
     newest: Assessed | None = None  # The newest reading. It is not stored, since a farm's window has it.
 
     @property
@@ -44,7 +46,13 @@ class Learner:
 
     def copy(self) -> "Learner":
         models = {name: each.copy() for name, each in self.models.items()}
-        return replace(self, feed=self.feed.copy(), models=models, sources=self.sources.copy())
+        return replace(
+            self,
+            feed=self.feed.copy(),
+            models=models,
+            sources=self.sources.copy(),
+            day_ahead=self.day_ahead and self.day_ahead.copy(),
+        )
 
     def update(self, rules: Rules, inputs: Inputs, outlooks: Outlooks, predict_each: bool = False) -> Learned:
         """Learn from these readings. With `predict_each`, also give what `predict` would after each one."""
@@ -57,7 +65,7 @@ class Learner:
             alike = assessed.rows(start, end)
             if alike.usable[0]:
                 its_outlooks = [each.rows(start, end) for each in seen]
-                covariates = self._update_sources(rules, alike, inputs.parts[start:end], its_outlooks)
+                covariates = self._update_sources(rules, alike, inputs.parts[start:end], its_outlooks, outlooks)
                 forecasts += self._update_models(rules, alike, covariates, predict_each)
             elif predict_each:
                 forecasts += self._predict_unusable(rules, alike)
@@ -73,17 +81,28 @@ class Learner:
         series = Series(self.period, self.power, np.full(len(self.period), self.capacity), float(rules.periods_per_day))
         return _flagged([self.models[name].predict(rules, series) for name in rules.models], self.newest)
 
+    def predict_day_ahead(
+        self, rules: Rules, origin: int, outlooks: Outlooks, capacity: float | None = None
+    ) -> list[Forecasts]:
+        """The day-ahead forecast and its baseline, unless the farm's capacity is unknown. This changes nothing."""
+        if not (capacity := capacity or feed.capacity_in_force(self.feed)) and feed.declared(self.feed) != 0:
+            return []
+        return (self.day_ahead or DayAhead.new(rules)).predict(rules, origin, outlooks, self.sources, capacity)
+
     def _update_sources(
-        self, rules: Rules, usable: Assessed, parts: Floats, outlooks: list[Outlook]
+        self, rules: Rules, usable: Assessed, parts: Floats, seen: list[Outlook], outlooks: Outlooks
     ) -> Covariates | None:
-        """Learn of the outlooks' sources, add their flags to the readings', and return the readings' covariates.
+        """Teach the sources and the day-ahead model, add the sources' flags to the readings', and return covariates.
 
         None if there are no outlooks and no finer readings, so that the models can skip that work.
         """
-        if not (outlooks or self.sources.states):
+        if not (seen or self.sources.states):
             return None if np.isnan(parts[:, 0]).all() else Covariates.of_parts(parts, rules.steps)
         series = Series(usable.period, usable.power, usable.capacity, float(rules.periods_per_day))
-        expected = self.sources.update(series, outlooks, rules.steps)
+        expected = self.sources.update(series, seen, rules.steps)
+        if rules.day_ahead_steps:
+            self.day_ahead = self.day_ahead or DayAhead.new(rules)
+            self.day_ahead.update(rules, series, outlooks, expected.statuses)
         usable.flags[:] |= expected.flags
         return Covariates(parts, expected.power, expected.reach)
 

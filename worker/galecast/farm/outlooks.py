@@ -1,6 +1,7 @@
 """The runs of outlooks that a farm holds, and what was known of them at each origin.
 
-A forecast from origin t sees only runs that were available by the end of t. That is decided here and nowhere else.
+A forecast from origin t sees only runs that were available by the end of t. A day-ahead forecast is issued for a run,
+and sees that one too. Both rules are applied here and nowhere else.
 """
 
 import math
@@ -66,6 +67,11 @@ def first_origin(available_at: Times, period_seconds: int) -> Times:
     return -(-available_at // period_seconds) - 1
 
 
+def day_ahead_origin(available_at: Times, period_seconds: int) -> Times:
+    """The origin of the day-ahead forecast for a run: the last period that had ended when it became available."""
+    return available_at // period_seconds - 1
+
+
 def kept_periods(period_seconds: int, steps: int) -> int:
     """How many periods of a run are kept, after its first origin."""
     return max(KEPT_HOURS * 3600 // period_seconds, steps + MARGIN + 86_400 // period_seconds)
@@ -103,10 +109,10 @@ class Outlooks:
         insort(self.runs.setdefault(source, []), run)
         self.changes[name, run.available_at] = is_power, run
 
-    def forget_before(self, origin: int) -> None:
-        """Drop each source's oldest runs, for as long as they end too soon for this origin or a later one to see."""
+    def forget_before(self, period: int) -> None:
+        """Drop each source's oldest runs, for as long as they have ended before this period."""
         for source, runs in list(self.runs.items()):
-            self._drop(source, 0, next((at for at, run in enumerate(runs) if run.end > origin - MARGIN), len(runs)))
+            self._drop(source, 0, next((at for at, run in enumerate(runs) if run.end > period), len(runs)))
 
     def forget_available_before(self, time: int) -> None:
         """Drop the runs that became available before this time."""
@@ -151,15 +157,39 @@ class Outlooks:
 
     def seen_from(self, origins: Ints, period_seconds: int, steps: int) -> list[Outlook]:
         """What each source had said by the end of each origin, of the periods around it and its steps."""
-        if not self.runs:
+        known_by = (origins + 1) * period_seconds
+        return self.known_by(known_by, origins - MARGIN, steps + 1 + 2 * MARGIN, _seen_for(period_seconds, steps))
+
+    def known_at_issue(self, origins: Ints, firsts: Ints, width: int, period_seconds: int, steps: int) -> list[Outlook]:
+        """What each source had said when day-ahead forecasts were issued, of `width` periods from each of `firsts`."""
+        known_by = (origins + 2) * period_seconds - 1
+        return self.known_by(known_by, firsts, width, _seen_for(period_seconds, steps))
+
+    def known_by(self, times: Ints, firsts: Ints, width: int, seen_for: int) -> list[Outlook]:
+        """What each source had said by each of these times, in the `seen_for` seconds before it."""
+        if not (self.runs and len(times)):
             return []
-        known_by, width = (origins + 1) * period_seconds, steps + 1 + 2 * MARGIN
-        seen_for = (kept_periods(period_seconds, steps) + MARGIN + 1) * period_seconds
-        by_source = self.available_between(int(known_by[0]) - seen_for, int(known_by[-1]))
-        return [
-            Outlook(name, is_power, _lay_out(runs, known_by, seen_for, origins - MARGIN, width))
-            for (name, is_power), runs in by_source.items()
-        ]
+        by_source = self.available_between(int(times.min()) - seen_for, int(times.max()))
+        return [Outlook(*source, _lay_out(runs, times, seen_for, firsts, width)) for source, runs in by_source.items()]
+
+    def last_end(self, source: Source, time: int) -> int:
+        """The end of a source's newest run that was available by this time, or 0 if there is none."""
+        runs = self.runs.get(source, [])
+        known = bisect_right(runs, time, key=_AVAILABLE_AT)
+        return runs[known - 1].end if known else 0
+
+    def spans(self, start: int, end: int) -> Ints:
+        """The time and the end of each run that became available after `start` and by `end`, in order."""
+        found = []
+        for runs in self.runs.values():
+            oldest, newest = (bisect_right(runs, time, key=_AVAILABLE_AT) for time in (start, end))
+            found += [(run.available_at, run.end) for run in runs[oldest:newest]]
+        return np.array(sorted(found), np.int64).reshape(-1, 2)
+
+
+def _seen_for(period_seconds: int, steps: int) -> int:
+    """The seconds after which no value of a run can be for a period that is still of interest."""
+    return (kept_periods(period_seconds, steps) + MARGIN + 1) * period_seconds
 
 
 @kernel

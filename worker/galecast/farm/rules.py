@@ -4,12 +4,13 @@ import math
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
 from galecast.settings import Settings
-from galecast_models.base import Floats
+from galecast_models.base import Floats, Ints
 
 DAY_MS = 86_400_000
 CLOCK_SKEW_MS = 60_000
@@ -28,6 +29,8 @@ class Rules:
     max_actions: int
     test_from: int = 0  # Training lasts until this period at least.
     max_outlooks: int = 20_000
+    day_ahead_steps: int = 0  # Zero switches that model off.
+    day_ahead_is_metered: bool = True  # Whether its forecasts start from a recent reading, where there is one.
 
     @classmethod
     def of(cls, settings: Settings, test_from: datetime | None = None) -> "Rules":
@@ -41,6 +44,7 @@ class Rules:
             settings.max_actions_per_farm,
             math.ceil(test_from.timestamp() / settings.period_seconds) if test_from else 0,
             settings.max_outlooks_per_farm,
+            settings.day_ahead_steps,
         )
 
     @cached_property
@@ -54,6 +58,10 @@ class Rules:
     @cached_property
     def training_periods(self) -> int:
         return round(self.training_days * self.periods_per_day)
+
+    def is_for_day_ahead(self, reach: int | Ints) -> Any:
+        """Whether a run that reaches so many steps from its origin goes beyond the intraday ones."""
+        return (reach > min(self.steps, self.day_ahead_steps - 1)) & (self.day_ahead_steps > 0)
 
     def start_of(self, period: int) -> datetime:
         return datetime.fromtimestamp(period * self.period_seconds, UTC)

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from galecast.farm.flags import OUTLOOK_MISMATCH, OUTLOOK_STALE
-from galecast.farm.outlooks import Source
+from galecast.farm.outlooks import Outlooks, Source
 from galecast_models.base import MARGIN, Floats, Ints, Outlook, Series
 from galecast_models.quantile import source as model
-from galecast_models.quantile.source import FORGOTTEN_DAYS, PRIORS, Status
+from galecast_models.quantile.source import FORGOTTEN_DAYS, PRIORS, Snapshot, Status
 
 # A source that has run out while another goes on is reported for this long, and is then taken to be retired.
 RETIRED_DAYS = 7
@@ -22,6 +22,7 @@ class Expected(NamedTuple):
     power: Floats  # As a share of capacity, by reading and period.
     reach: Ints  # The last step that a source has a value for.
     flags: Ints
+    statuses: dict[Source, Floats]  # Each source's Status at each reading.
 
 
 @dataclass
@@ -33,9 +34,14 @@ class Sources:
     def copy(self) -> "Sources":
         return Sources({source: state.copy() for source, state in self.states.items()})
 
-    def flags(self) -> dict[Source, int]:
-        """Each source's flags at the newest reading that was learned."""
-        return {source: int(state.view(model.Source)[0]["flags"]) for source, state in self.states.items()}
+    def flags(self, outlooks: Outlooks, capacity: float) -> dict[Source, int]:
+        """Each source's flags at the newest reading. A run that cannot be right adds one before the meter can."""
+        flags = {source: int(state.view(model.Source)[0]["flags"]) for source, state in self.states.items()}
+        for source, runs in outlooks.runs.items() if capacity else ():
+            values = np.frombuffer(runs[-1].values, "<f4").reshape(-1, 2).astype(float)
+            snapshot = model.snapshot_for(self.states.get(source, PRIORS[source[1]]), source[1], values, capacity)
+            flags[source] = flags.get(source, 0) | OUTLOOK_MISMATCH * int(snapshot.view(Snapshot)[0]["is_set_aside"])
+        return flags
 
     def update(self, readings: Series, outlooks: list[Outlook], steps: int) -> Expected:
         """Learn from these readings, and from what the outlooks said around each one."""
@@ -58,7 +64,7 @@ class Sources:
             record["flags"] = its_flags
             if record["curve"]["seen_at"] < oldest:
                 del self.states[source]
-        return Expected(power, reach, np.bitwise_or.reduce(flags))
+        return Expected(power, reach, np.bitwise_or.reduce(flags), dict(zip(sources, statuses, strict=True)))
 
 
 def _flags(silent_days: Floats, is_mismatched: Floats, has_another: NDArray[np.bool_]) -> Ints:

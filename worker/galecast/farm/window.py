@@ -11,16 +11,18 @@ import numpy as np
 from galecast.farm import readings
 from galecast.farm.actions import Actions, Lateness, curtailed_before, key_of, signed, volumes
 from galecast.farm.events import NEVER, Action, Event, OutlookRun, Reading, Refusal
-from galecast.farm.outlooks import MAX_SOURCES, Outlooks, PowerSaid
+from galecast.farm.outlooks import MAX_SOURCES, Outlooks, PowerSaid, day_ahead_origin
 from galecast.farm.parts import Gatherer
 from galecast.farm.readings import COLUMNS, CORRECTED, METERED, PERIOD, PUBLISHED, REVISION
 from galecast.farm.rules import DAY_MS, Rules
-from galecast_models.base import Floats, Ints
+from galecast_models.base import MARGIN, Floats, Ints
+from galecast_models.quantile.day_ahead.model import case_span
 
 # Moving the window's start rewrites the bulk of a checkpoint, so it moves only once in this many periods.
 STRIDE = 48
 # A reading may come 30 days late, and the runs that it is learned from are up to four days older than it.
 LATEST_READING_SECONDS = 34 * 86_400
+COUNTED_ORIGINS = 100  # A day-ahead forecast from an origin before the newest so many starts again at revision 0.
 _NO_ROWS = np.zeros((0, COLUMNS))
 
 
@@ -31,6 +33,7 @@ class Cause(Enum):
     LATE_READING = auto()  # The first for a period that later ones have passed.
     REVISION = auto()  # An action, or another reading, for a period that had a reading.
     LATE_OUTLOOK = auto()  # A run that was available before the newest period had ended.
+    NEW_OUTLOOK = auto()  # Any other run that is for the day ahead. It changes nothing that was learned.
 
 
 class Change(NamedTuple):
@@ -42,6 +45,7 @@ class Change(NamedTuple):
     arrivals: Ints  # One for each new reading, or the late event's.
     curtailed: int | None  # The period that was curtailed, if the readings after it still wait for their actions.
     outlooks: list[PowerSaid]  # What power outlooks had said of the rows' periods.
+    day_ahead_origin: int | None = None  # Of the day-ahead forecast that is due, if one is.
 
 
 @dataclass
@@ -56,6 +60,7 @@ class RevisionWindow:
     outlooks: Outlooks = field(default_factory=Outlooks)
     gatherer: Gatherer = field(default_factory=Gatherer)
     lateness: Lateness = field(default_factory=Lateness)  # It depends on the order of arrival, so no model sees it.
+    day_ahead_revisions: dict[int, int] = field(default_factory=dict)  # Of the newest origins' day-ahead forecasts.
     newest_arrival: int = 0  # When the newest period's reading first came.
 
     def __post_init__(self) -> None:
@@ -115,13 +120,21 @@ class RevisionWindow:
                     self._said_of(added),
                 )
 
+    def next_day_ahead_revision(self, origin: int) -> int:
+        """Count one more day-ahead forecast from this origin, and return its revision."""
+        revisions = self.day_ahead_revisions
+        revision = revisions[origin] = revisions.get(origin, -1) + 1
+        if len(revisions) > COUNTED_ORIGINS:
+            del revisions[min(revisions)]
+        return revision
+
     def forget_before(self, period: int) -> None:
         """Move the start on to this period."""
         self.start, self.rows = period, readings.between(self.rows, period).copy()
         for final in [each for each in self.actions if each < period]:
             self.action_count -= len(self.actions.pop(final))
             self.actions_changed = True
-        self.outlooks.forget_before(period)
+        self.outlooks.forget_before(period - max(MARGIN, case_span(self.rules.periods_per_day)[0]))
 
     def _in_whole_periods(self, event: Event) -> Iterable[Event]:
         """The event itself; or, on a farm that sends finer readings, the periods' readings that it completes."""
@@ -135,11 +148,12 @@ class RevisionWindow:
         return completed
 
     def _must_follow_new_readings(self, event: Event) -> bool:
-        """Whether the new readings have to be learned first: if the event changes them, or needs the room they free."""
+        """Whether the new readings must be learned first: if the event changes them, uses them, or needs their room."""
         if event.period <= self.newest:
             return True
         if isinstance(event, OutlookRun):
-            return not self.outlooks.has_room(event.source, self.rules.max_outlooks)
+            has_room = self.outlooks.has_room(event.source, self.rules.max_outlooks)
+            return self._day_ahead_origin(event) is not None or not has_room
         return self.action_count >= self.rules.max_actions
 
     def _add_new(self, curtailed: int | None = None) -> Iterator[Change]:
@@ -206,7 +220,16 @@ class RevisionWindow:
                 "`galecast rebuild`.",
             )
         outlooks.put(event.source, event.run)
-        return self._late_change(Cause.LATE_OUTLOOK, event, _NO_ROWS) if event.period <= self.newest else None
+        origin, is_late = self._day_ahead_origin(event), event.period <= self.newest
+        if origin is None and not is_late:
+            return None
+        change = self._late_change(Cause.LATE_OUTLOOK if is_late else Cause.NEW_OUTLOOK, event, _NO_ROWS)
+        return change._replace(day_ahead_origin=origin)
+
+    def _day_ahead_origin(self, event: OutlookRun) -> int | None:
+        """The origin of the day-ahead forecast that a run calls for, if it reaches far enough for one."""
+        origin = day_ahead_origin(event.run.available_at, self.rules.period_seconds)
+        return origin if self.rules.is_for_day_ahead(event.run.end - 1 - origin) else None
 
     def _revision(self, event: Event, row: Floats) -> Change:
         row[0, PUBLISHED] += 1

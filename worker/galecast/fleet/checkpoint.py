@@ -7,6 +7,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from galecast.farm import checkpoint as farm_checkpoint
 from galecast.farm.checkpoint import (
     CorruptCheckpoint,
     StoredLearner,
@@ -20,6 +21,8 @@ from galecast.farm.events import Reading
 from galecast.farm.farm import Farm
 from galecast.farm.readings import METERED, PERIOD
 from galecast.farm.rules import Rules
+from galecast.fleet.day_ahead import PortfolioDayAhead, day_ahead_rules
+from galecast.fleet.events import DayAheadReport
 from galecast.fleet.fleet import Fleet
 from galecast.fleet.members import Member
 from galecast.fleet.neighbours import HISTORY_PERIODS
@@ -27,7 +30,7 @@ from galecast.fleet.portfolio import Origin, Portfolio, Sums, portfolio_rules
 from galecast.fleet.refiner import Refiner
 from galecast_models.quantile.fleet import state
 
-FARMS_IN_A_PIECE = 25  # This is part of the format.
+FARMS_IN_A_SECTION = 25  # This is part of the format.
 
 
 class _Array(msgspec.Struct, array_like=True):
@@ -45,6 +48,13 @@ class _Array(msgspec.Struct, array_like=True):
         array[both] = np.frombuffer(self.data, self.kind).reshape(self.shape)[both]
 
 
+class _DayAhead(msgspec.Struct):
+    sections: list[bytes | None]  # Those of a farm's checkpoint, and then its runs.
+    runs: list[tuple[tuple[str, int], bytes | None]]
+    newest: dict[str, DayAheadReport]
+    capacity: float
+
+
 class _Portfolio(msgspec.Struct):
     members: tuple[str, ...]
     learner: StoredLearner
@@ -53,6 +63,7 @@ class _Portfolio(msgspec.Struct):
     # Release d140d51 stored neither of these. Its learner had learned every period, up to the fleet's newest.
     totals: list[tuple[int, float]] = []  # The periods since `learner`, each with its power.
     origin: Origin | None = None
+    day_ahead: _DayAhead | None = None
 
 
 class _Fleet(msgspec.Struct):
@@ -84,15 +95,19 @@ def dump(fleet: Fleet) -> Iterator[bytes]:
             former_portfolios=sorted(refiner.portfolio_ids - fleet.portfolios.keys()),
         )
     )
-    for at in range(0, len(refiner.ids), FARMS_IN_A_PIECE):
-        yield seal([_Array.of(array[at : at + FARMS_IN_A_PIECE]) for array in (*refiner.arrays, refiner.levels)])
+    for at in range(0, len(refiner.ids), FARMS_IN_A_SECTION):
+        yield seal([_Array.of(array[at : at + FARMS_IN_A_SECTION]) for array in (*refiner.arrays, refiner.levels)])
 
 
 def _stored_portfolio(portfolio: Portfolio) -> _Portfolio:
     farm = portfolio.farm
     learner = stored_learner(farm.base, farm.rules)
     totals = [(int(period), power) for period, power in farm.window.rows[:, [PERIOD, METERED]].tolist()]
-    return _Portfolio(portfolio.members, learner, portfolio.periods, portfolio.capacity, totals, portfolio.origin)
+    stored = _Portfolio(portfolio.members, learner, portfolio.periods, portfolio.capacity, totals, portfolio.origin)
+    if day_ahead := portfolio.day_ahead:
+        whole = farm_checkpoint.dump_whole(day_ahead.farm)
+        stored.day_ahead = _DayAhead(list(whole[:-1]), list(whole.runs.items()), day_ahead.newest, day_ahead.capacity)
+    return stored
 
 
 def load(fleet_id: str, rules: Rules, sections: Iterator[bytes]) -> Fleet:
@@ -103,7 +118,7 @@ def load(fleet_id: str, rules: Rules, sections: Iterator[bytes]) -> Fleet:
     if stored.version < state.VERSION:
         raise CorruptCheckpoint(f"its model has version {stored.version}, and this release's has {state.VERSION}")
     arrays, levels = state.start(stored.ids, rules.steps), np.empty((len(stored.ids), HISTORY_PERIODS))
-    for at in range(0, len(stored.ids), FARMS_IN_A_PIECE):
+    for at in range(0, len(stored.ids), FARMS_IN_A_SECTION):
         for saved, array in zip(unseal(fleet_id, next(sections, None), list[_Array]), (*arrays, levels), strict=True):
             saved.copy_into(array[at:])
     if stored.steps != rules.steps:
@@ -127,6 +142,10 @@ def _restore_portfolio(name: str, stored: _Portfolio, rules: Rules, newest: int)
         base.end = newest + 1  # A period that is in the learner already cannot be revised, so the farm must refuse it.
     farm = Farm(name, portfolio_rules(rules), base)
     farm.apply([Reading(period, 0, 0, power, math.nan) for period, power in stored.totals], publish=False)
-    return Portfolio(
-        stored.members, farm, stored.origin or Origin(newest, last_on_time=newest), stored.periods, stored.capacity
-    )
+    origin = stored.origin or Origin(newest, last_on_time=newest)
+    portfolio = Portfolio(stored.members, farm, origin, stored.periods, stored.capacity)
+    if day_ahead := stored.day_ahead:
+        whole = farm_checkpoint.Checkpoint._make([*day_ahead.sections, dict(day_ahead.runs)])
+        its_farm = farm_checkpoint.load(name, day_ahead_rules(rules), whole)
+        portfolio.day_ahead = PortfolioDayAhead(its_farm, day_ahead.newest, day_ahead.capacity)
+    return portfolio

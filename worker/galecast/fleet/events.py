@@ -11,7 +11,8 @@ from scipy.special import ndtri
 from galecast.farm.events import Forecasts, Observations
 from galecast_models.base import MASSES, Floats, Ints
 from galecast_models.levels import LEVELS
-from galecast_models.quantile.knots import KNOT_Z, KNOTS
+from galecast_models.names import DAY_AHEAD
+from galecast_models.quantile.knots import KNOT_WIDTH, KNOT_Z, KNOTS
 
 MODEL, BASE_MODEL = "fleet", "online-quantile"
 STEP_BYTES = 4 * KNOTS
@@ -45,7 +46,25 @@ class BaseForecast(msgspec.Struct, array_like=True, tag="f", gc=False):
         return self.quantiles[: steps * STEP_BYTES] + self.quantiles[-STEP_BYTES:] * lacking
 
 
-FarmReport = Observed | BaseForecast
+class DayAheadReport(msgspec.Struct, array_like=True, tag="d", gc=False):
+    """A farm's day-ahead forecast, as its portfolios take it."""
+
+    farm_id: str
+    period: int  # Its origin.
+    revision: int
+    issued_at: int
+    capacity: float
+    warming_up: bool
+    flags: int
+    means: bytes  # Little-endian singles: MW, by step. Means add up, as quantiles do not.
+
+
+FarmReport = Observed | BaseForecast | DayAheadReport
+
+
+def means_of(quantiles: Singles) -> Singles:
+    """The mean of each step, from its quantiles at the knots."""
+    return np.asarray((quantiles * KNOT_WIDTH).sum(axis=-1), "<f4")
 
 
 def at_knots(values: Floats | Singles, levels: tuple[float, ...]) -> Singles:
@@ -73,6 +92,9 @@ def reports_of(
         if model == BASE_MODEL:
             quantiles = map(np.ndarray.tobytes, at_knots(values, levels))
             reports += map(BaseForecast, [farm_id] * len(values), *(column.tolist() for column in columns), quantiles)
+        elif model == DAY_AHEAD:
+            means = map(np.ndarray.tobytes, means_of(at_knots(values, levels)))
+            reports += map(DayAheadReport, [farm_id] * len(values), *(column.tolist() for column in columns), means)
     return reports
 
 

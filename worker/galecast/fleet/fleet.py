@@ -10,7 +10,17 @@ from galecast.farm import doubt
 from galecast.farm.events import Forecasts
 from galecast.farm.flags import AWAITING_ACTIONS, FROZEN, IMPLAUSIBLE
 from galecast.farm.rules import Rules
-from galecast.fleet.events import MODEL, BaseForecast, FarmReport, FleetOutput, Issue, Observed, at_knots
+from galecast.fleet.day_ahead import PortfolioDayAhead
+from galecast.fleet.events import (
+    MODEL,
+    BaseForecast,
+    DayAheadReport,
+    FarmReport,
+    FleetOutput,
+    Issue,
+    Observed,
+    at_knots,
+)
 from galecast.fleet.members import Member
 from galecast.fleet.portfolio import OwnForecast, Portfolio
 from galecast.fleet.refiner import OwnForecasts, Refiner
@@ -74,6 +84,7 @@ class Fleet:
             self._forecast_farms(period, forecasts, output)
             if number == 0:
                 self._forecast_portfolios(period, forecasts, output)
+        self._forecast_day_ahead([each for each in reports if isinstance(each, DayAheadReport)], output)
         for each in observations:
             for portfolio in self._portfolios_of.get(each.farm_id, ()):
                 if outcome := portfolio.observe(each, self.rules.window):
@@ -119,6 +130,17 @@ class Fleet:
                 due[name] = own
         if due:
             self._issue_portfolios(period, due, max(each.issued_at for each in forecasts), output)
+
+    def _forecast_day_ahead(self, reports: list[DayAheadReport], output: FleetOutput) -> None:
+        """Forecast the day ahead for each portfolio that has a member among these."""
+        sound = [each for each in reports if each.means and (abs(np.frombuffer(each.means, "<f4")) < LARGEST_MW).all()]
+        for name, portfolio in self.portfolios.items() if sound else ():
+            if arrived := [each for each in sound if each.farm_id in portfolio.members and each.capacity < LARGEST_MW]:
+                portfolio.day_ahead = portfolio.day_ahead or PortfolioDayAhead.new(name, self.rules)
+                known = {farm_id: self.members.get(farm_id) for farm_id in portfolio.members}
+                capacities = {farm_id: member.capacity if member else 0.0 for farm_id, member in known.items()}
+                for made in portfolio.day_ahead.forecast(arrived, capacities):
+                    output.issues.append(Issue(made.model, int(made.origin[0]), [name], *made[2:]))
 
     def _issue_portfolios(self, period: int, due: dict[str, OwnForecast], issued_at: int, output: FleetOutput) -> None:
         ids, rules = list(due), self.rules

@@ -12,6 +12,7 @@ from galecast.farm.farm import Farm
 from galecast.farm.farm_model import NumericalFailure
 from galecast.farm.flags import MEMBER_MISSING
 from galecast.farm.rules import Rules
+from galecast.fleet.day_ahead import PortfolioDayAhead
 from galecast.fleet.events import BASE_MODEL, BaseForecast, Observed, Outcome
 from galecast.fleet.members import Member, Total, total_of
 from galecast_models.names import BASELINE
@@ -56,6 +57,7 @@ class Portfolio:
     origin: Origin = field(default_factory=Origin)
     periods: dict[int, Sums] = field(default_factory=dict)
     capacity: float = 0.0
+    day_ahead: PortfolioDayAhead | None = None  # None until a member has a day-ahead forecast.
 
     @classmethod
     def new(cls, portfolio_id: str, members: tuple[str, ...], rules: Rules) -> "Portfolio":
@@ -72,6 +74,8 @@ class Portfolio:
             return None
         sums.revision += 1
         metered, corrected = (round(math.fsum(column), 9) for column in zip(*sums.members.values(), strict=True))
+        if self.day_ahead:
+            self.day_ahead.observe(observed.period, sums.revision, corrected)
         return Outcome(self.farm.farm_id, observed.period, sums.revision, metered, corrected, self.capacity)
 
     def forget_before(self, period: int) -> None:
@@ -122,4 +126,4 @@ class Portfolio:
 
 def portfolio_rules(rules: Rules) -> Rules:
     """The rules of a portfolio's own models. Only its newest period can be revised."""
-    return replace(rules, models=(BASE_MODEL, BASELINE), window=0)
+    return replace(rules, models=(BASE_MODEL, BASELINE), window=0, day_ahead_steps=0)

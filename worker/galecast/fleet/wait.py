@@ -9,7 +9,7 @@ from statistics import median_low
 
 import msgspec
 
-from galecast.fleet.events import BaseForecast, FarmReport
+from galecast.fleet.events import BaseForecast, DayAheadReport, FarmReport
 
 # Between two reports the clock moves by at most this share of the wait. A longer gap may be our own downtime, and if
 # it is not, a tick says so.
@@ -34,10 +34,27 @@ class Wait(msgspec.Struct):
     gone_out: dict[str, int] = {}  # Each farm's newest origin that has been released.
     heard_at: dict[str, float] = {}
     silent: set[str] = set()  # The farms that missed a wait, and have not reported since.
+    day_ahead: dict[str, int] = {}  # The newest day-ahead origin of each member of a portfolio.
+    day_ahead_heard_at: float | None = None  # None while no day-ahead report is waiting.
+    released_day_ahead: int = 0  # With late meters, day-ahead reports are for periods far beyond `released`.
+
+    @property
+    def due_until(self) -> int:
+        """The last period whose reports may go out now."""
+        return max(self.released, self.released_day_ahead)
+
+    def note_all_taken(self) -> None:
+        """Note that every report that was released has gone out."""
+        if self.released_day_ahead:
+            self.released_day_ahead, self.day_ahead_heard_at = 0, None
 
     def expect(self, farm_ids: Iterable[str]) -> None:
         for farm_id in farm_ids:
             self.forecast.setdefault(farm_id, 0)
+
+    def expect_day_ahead(self, members: Iterable[str]) -> None:
+        """Wait for the day-ahead forecasts of these farms, and of no others."""
+        self.day_ahead = {farm_id: self.day_ahead.get(farm_id, 0) for farm_id in members}
 
     def forget(self, farm_ids: Iterable[str]) -> None:
         """Stop waiting for farms that have left the fleet. What they had reported goes out with the rest."""
@@ -54,6 +71,10 @@ class Wait(msgspec.Struct):
     def hear(self, reports: Iterable[FarmReport], timestamp: int, wait_ms: float) -> None:
         self.move_clock(timestamp, LONGEST_STEP * wait_ms)
         for report in reports:
+            if isinstance(report, DayAheadReport):
+                self.day_ahead[report.farm_id] = max(report.period, self.day_ahead.get(report.farm_id, 0))
+                self.day_ahead_heard_at = self.clock
+                continue
             farm_id, newest = report.farm_id, self.forecast if isinstance(report, BaseForecast) else self.observed
             if farm_id not in newest and newest is self.forecast:
                 self.joined_at = self.clock
@@ -62,7 +83,18 @@ class Wait(msgspec.Struct):
                 self.silent.discard(farm_id)
 
     def release(self, wait_ms: float, period_ms: int) -> float:
-        """Set `released` as far as it may go. Returns the timestamp at which a wait next runs out."""
+        """Release as much as may go out. Returns the timestamp at which a wait next runs out."""
+        self.released_day_ahead = 0
+        if (runs_out_at := self._release_intraday(wait_ms, period_ms)) < math.inf or self.day_ahead_heard_at is None:
+            return runs_out_at
+        # An observation must not go out ahead of the forecast that was made from it.
+        is_whole = all(period <= self.forecast.get(farm_id, 0) for farm_id, period in self.observed.items())
+        if not (is_whole and len(set(self.day_ahead.values())) == 1) and self.clock < self.day_ahead_heard_at + wait_ms:
+            return self._timestamp_at(self.day_ahead_heard_at + wait_ms)
+        self.released_day_ahead = max(self.day_ahead.values(), default=0)
+        return math.inf
+
+    def _release_intraday(self, wait_ms: float, period_ms: int) -> float:
         awaited = self._awaited()
         while True:
             # The fleet is at the period that most of its farms have reached. Earlier reports have nothing to wait for.
@@ -89,10 +121,14 @@ class Wait(msgspec.Struct):
                 return self._timestamp_at(min(ends.values()))
             self.silent |= missed
             awaited = {farm_id: period for farm_id, period in awaited.items() if farm_id not in missed}
-        self.release_all()
+        self._release_every_forecast()
         return math.inf
 
     def release_all(self) -> None:
+        self._release_every_forecast()
+        self.released_day_ahead = max(self.day_ahead.values(), default=0)
+
+    def _release_every_forecast(self) -> None:
         self._release_until(max([self.released, *self.forecast.values()]))
         self.since = None
 

@@ -61,6 +61,12 @@ class _Examination:
                     "you send such keys, create it, give this user Read and Write on it, and run `galecast init`.",
                     fatal=False,
                 )
+            if (day_ahead := Topics.of(self._settings).day_ahead) not in self._layout.topic_ids:
+                yield Problem(
+                    f"{day_ahead} is not in use, so no day-ahead forecast is published. Create it, give this user "
+                    "Read and Write on it, and run `galecast init`.",
+                    fatal=False,
+                )
             for kind, topic in Topics.of(self._settings).by_kind.items():
                 if topic not in self._layout.topic_ids:
                     yield Problem(

@@ -79,6 +79,7 @@ def as_begun(engine: Engine, settings: Settings, run: str) -> Begun | None:
         training_days=stored["training_days"],
         max_actions_per_farm=stored["max_actions"],
         max_outlooks_per_farm=stored.get("max_outlooks"),
+        day_ahead_hours=stored.get("day_ahead_steps", 0) * settings.period_minutes / 60,
     )
     return Begun(settings, msgspec.convert(stored, Options), msgspec.convert(stored.get("fleet"), Membership | None))
 
@@ -123,8 +124,8 @@ class Replay:
         options = msgspec.json.decode(msgspec.json.encode(wanted))
         segments = msgspec.to_builtins(history.segments(self._engine, self._kafka))
         stored = replays.begin(self._engine, self._run, options, segments)
-        # The release had no fleet. Any other option that it did not store has its present value.
-        begun = options | {"fleet": None} | stored.options
+        # Earlier releases had no fleet, or no day-ahead model. Any other option that they lacked has its present value.
+        begun = options | {"fleet": None, "day_ahead_steps": 0} | stored.options
         if differing := [name for name in options if options[name] != begun[name]]:
             raise GalecastError(
                 f"the replay {self._run!r} exists with different {', '.join(differing)}. To resume it, give its name "
@@ -278,7 +279,7 @@ class Replay:
 
     def _as_issued(self, forecasts: Forecasts) -> IssuedForecasts:
         model, origin, revision, issued_at, capacity, _, _, values = forecasts
-        levels, steps = np.array(self._rules.levels), np.arange(1, self._rules.steps + 1)
+        levels, steps = np.array(self._rules.levels), np.arange(1, values.shape[1] + 1)
         return IssuedForecasts(model, levels, steps, origin, revision, issued_at, capacity, values.astype(np.float32))
 
 

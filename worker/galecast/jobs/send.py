@@ -12,17 +12,17 @@ import msgspec
 import numpy as np
 
 from galecast.ingest.reader import Dataset
-from galecast.ingest.remote.elexon import save_whole
 from galecast.ingest.runs import RunRows, runs
 from galecast.jobs.progress import Bar, silent
 from galecast.stream.kafka import Kafka, Sender
 from galecast.stream.topics import all_topics, missing, record_limits
+from galecast.whole_files import save_whole
 from galecast.wire.input_kinds import INPUT_KINDS
 from galecast.wire.messages import Balancing, Input, Metering, Outlook, Point
 from galecast.wire.topics import Topics
 
-# A worker holds outlooks until their readings come, so the two are sent in turns, at most this far apart.
-TURN_SECONDS = 30 * 86_400
+# Outlooks and readings are sent in turns of this long. Each change of topic costs a wait for the broker.
+TURN_SECONDS = 86_400
 
 
 @lru_cache(maxsize=1024)
@@ -30,15 +30,17 @@ def _time(seconds: int) -> datetime:
     return datetime.fromtimestamp(seconds, UTC)
 
 
-def messages(data: Dataset) -> Iterator[Input]:
+def messages(data: Dataset, period_seconds: int) -> Iterator[Input]:
     """A data set as messages. Actions come first, so that each reading is corrected when it is first learned."""
     for farm_id, start, *rest in data.actions.iter_rows():
         yield Balancing(farm_id, _time(start), *rest)
     waiting = runs(data.outlooks)
     run, sent_until = next(waiting, None), 0
+    last_end = data.readings["start"][-1] + period_seconds if len(data.readings) else 0
     for farm_id, start, power, revision, capacity, available, parts, learn_capacity in data.readings.iter_rows():
-        if start >= sent_until - TURN_SECONDS // 2:
-            sent_until = start + TURN_SECONDS
+        if start + period_seconds > sent_until:
+            # The runs that are newer than every reading go last, so that their day-ahead forecasts know them all.
+            sent_until = min(start + max(TURN_SECONDS, period_seconds), last_end)
             while run and run.available_at <= sent_until:
                 yield _outlook(run)
                 run = next(waiting, None)
@@ -76,9 +78,16 @@ def send_new(kafka: Kafka, folder: Path, data: Dataset, bar: Bar) -> int:
     names = settings.kafka_bootstrap_servers, settings.topic_prefix, settings.metering_topic, settings.balancing_topic
     target = " ".join(names).rstrip()
     sent_file = folder / f".sent-{hashlib.sha256(target.encode()).hexdigest()[:8]}"
-    digests = (hashlib.blake2b(msgspec.json.encode(m), digest_size=8).digest() for m in messages(data))
+    digests = (
+        hashlib.blake2b(msgspec.json.encode(m), digest_size=8).digest() for m in messages(data, settings.period_seconds)
+    )
     fingerprints = np.frombuffer(b"".join(digests), np.uint64)
     new = ~np.isin(fingerprints, np.frombuffer(sent_file.read_bytes() if sent_file.exists() else b"", np.uint64))
-    send(kafka, (m for m, is_new in zip(messages(data), new, strict=True) if is_new), int(new.sum()), bar)
+    send(
+        kafka,
+        (m for m, is_new in zip(messages(data, settings.period_seconds), new, strict=True) if is_new),
+        int(new.sum()),
+        bar,
+    )
     save_whole(sent_file, fingerprints.tobytes())
     return int(new.sum())

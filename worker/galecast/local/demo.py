@@ -7,7 +7,7 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -25,11 +25,12 @@ from galecast.stream.kafka import Kafka, Sender
 from galecast.wire.messages import Balancing, Input, Metering, Outlook, Point
 from galecast.wire.topics import Topics
 
-FARMS = {"SIM-BRAE": 48.0, "SIM-FIRTH": 400.0, "SIM-MOOR": 130.0, "SIM-SANDS": 220.0}
+FARMS = {"SIM-BRAE": 48.0, "SIM-FIRTH": 400.0, "SIM-MOOR": 130.0, "SIM-SANDS": 220.0, "SIM-WOLD": 90.0}
 PORTFOLIO = "SIM-BOOK", ("SIM-BRAE", "SIM-MOOR", "SIM-SANDS")
 UNDECLARED = "SIM-SANDS"
 HISTORY_DAYS, SPARE_DAYS = 45, 30
-CURTAILED, STICKING = "SIM-MOOR", "SIM-FIRTH"
+CURTAILED, STICKING, SILENT = "SIM-MOOR", "SIM-FIRTH", "SIM-WOLD"
+SILENT_HOURS = 20  # One meter stops this long before the history's end, while its weather runs keep coming.
 ACTIONS_LATE, CURTAILED_AT_END = 2, 8  # In periods. The history ends in a curtailment whose last actions are not in.
 LATE_PERIODS, STUCK_HOURS = 100, 12  # At the history's end: for how long actions come late, and a meter is stuck.
 
@@ -54,7 +55,7 @@ class SimulatedFleet:
             farm: simulated_speeds(self._power[farm], size, seed, settings.period_minutes).tolist()
             for seed, (farm, size) in enumerate(FARMS.items())
         }
-        self._run_every, self._run_length = max(per_day // 4, 1), per_day + settings.steps
+        self._run_every, self._run_length = max(per_day // 4, 1), 2 * per_day + settings.steps
         self._missing = np.random.default_rng(0).random(self._periods) < 0.02
         self._missing[self._history - 1] = False
 
@@ -81,13 +82,14 @@ class SimulatedFleet:
             power = float(self._power[farm][index]) - (farm == CURTAILED) * self._withheld(index)
             if farm == STICKING and 0 < (self._history - index) * self._seconds <= STUCK_HOURS * 3600:
                 power = 0.6 * size
-            if farm != "SIM-BRAE" or not self._missing[index]:
+            has_stopped = farm == SILENT and (self._history - index) * self._seconds <= SILENT_HOURS * 3600
+            if not (has_stopped or (farm == "SIM-BRAE" and self._missing[index])):
                 yield Metering(farm, self._start(index), power, capacity_mw=None if farm == UNDECLARED else size)
 
     def send_history(self, kafka: Kafka, bar: Bar) -> None:
         late = self._history - LATE_PERIODS
         messages = [message for index in range(late) for message in self._period(index)]
-        messages.sort(key=lambda message: (isinstance(message, Metering), isinstance(message, Outlook)))
+        messages.sort(key=_by_day_and_kind)
         messages += [message for index in range(late, self._history) for message in self._period(index)]
         send(kafka, messages, len(messages), bar)
         sender = Sender(kafka)
@@ -103,7 +105,15 @@ class SimulatedFleet:
             send(kafka, self._period(index), 0)
 
 
+def _by_day_and_kind(message: Input) -> tuple[date, bool, bool]:
+    """An order with few changes of topic, since each costs a wait for the broker."""
+    time = message.available_at - timedelta(seconds=1) if isinstance(message, Outlook) else message.period_start
+    return time.date(), isinstance(message, Metering), isinstance(message, Outlook)
+
+
 class Services:
+    """The demo's running services."""
+
     def __init__(self, processes: dict[str, "subprocess.Popen[bytes]"], folder: Path) -> None:
         self._processes, self._folder = processes, folder
 

@@ -5,6 +5,7 @@ Users' text goes in the page's captions, where any script is shown properly.
 
 import base64
 import io
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,8 @@ COLOURS = {
     "history-only": "#2a9d8f",
     "online-quantile": BLUE,
     "fleet": ORANGE,
+    "day-ahead": BLUE,
+    "climatology": GREY,
 }
 RANGE = 0.1, 0.5, 0.9  # The levels that a fan shows.
 WIDTH, HEIGHT, DOTS_PER_INCH = 4.0, 2.9, 180
@@ -103,7 +106,7 @@ def skill_by_step(means: pl.DataFrame, period_minutes: float) -> str:
     for (model,), rows in means.drop_nulls("skill").sort("step").group_by("model", maintain_order=True):
         hours = rows["step"] * period_minutes / 60
         axes.plot(hours, 100 * rows["skill"], "o-", color=colour(model), label=model, markersize=3)
-    axes.set(xlabel="Hours ahead", ylabel="Skill over persistence, %")
+    axes.set(xlabel="Hours ahead", ylabel="Skill, %")
     if axes.lines:
         figure.legend(ncols=3, loc="outside upper left")
     return _uri(figure)
@@ -132,26 +135,29 @@ def _fan(axes: Axes, rows: pl.DataFrame, shade: str, label: str) -> None:
 
 def _over_time(axes: Axes, unit: str) -> None:
     axes.set_ylabel(unit)
-    locator = dates.AutoDateLocator(minticks=3, maxticks=6)  # type: ignore[no-untyped-call]
+    locator = dates.AutoDateLocator(minticks=4, maxticks=8)  # type: ignore[no-untyped-call]
     axes.xaxis.set_major_locator(locator)
     axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
 
 
 @rc_context(STYLE)
-def recent(past: pl.DataFrame, ahead: pl.DataFrame | None = None) -> str:
-    """A chart of a farm's recent outcomes and its newest forecast.
+def recent(past: pl.DataFrame, ahead: pl.DataFrame | None = None, now: datetime | None = None) -> str:
+    """A chart of a farm's recent outcomes and its forecast, with a line at the present if that is given.
 
     Both frames have period_start, p10_mw, median_mw and p90_mw. `past` also has corrected_mw, and perhaps metered_mw.
     """
     figure, axes = _panel()
     _fan(axes, past, BLUE, "One step ahead")
     if ahead is not None and len(ahead) > 1:
-        _fan(axes, ahead, ORANGE, "Newest forecast")
+        _fan(axes, ahead, ORANGE, "Forecast")
+    if now:
+        axes.axvline(dates.date2num(now), color=GREY, linewidth=0.9, linestyle="--", label="Now")  # type: ignore[no-untyped-call]
     corrected = _numbers(past, "corrected_mw")
     if "metered_mw" in past.columns:
         axes.plot(past["period_start"], _numbers(past, "metered_mw"), color=RED, linewidth=0.9, label="Metered")
     axes.plot(past["period_start"], corrected, color=INK, linewidth=0.9, label="Corrected")
-    figure.legend(ncols=2, loc="outside upper left", labelspacing=0.15)
+    axes.set_ylim(bottom=min(axes.get_ylim()[0], 0))
+    figure.legend(ncols=3, loc="outside upper left", labelspacing=0.15)
     _over_time(axes, "MW")
     return _uri(figure)
 

@@ -1,11 +1,14 @@
 """One self-contained HTML page."""
 
+import time
 from importlib import resources
 from pathlib import Path
 from typing import NamedTuple
 
 import jinja2
 import polars as pl
+
+from galecast.whole_files import save_whole
 
 
 class Picture(NamedTuple):
@@ -18,6 +21,7 @@ class Picture(NamedTuple):
 class Grid(NamedTuple):
     caption: str
     frame: pl.DataFrame
+    has_notes: bool = False  # Whether a cell's later lines are notes on its first, and are set smaller.
 
 
 class Section(NamedTuple):
@@ -32,9 +36,12 @@ def _cell(value: object) -> str:
     return "" if value is None else f"{value:.2f}" if isinstance(value, float) else str(value)
 
 
-def write(path: Path, title: str, answer: str, sections: list[Section], credit: str = "") -> None:
+def write(
+    path: Path, title: str, answer: str, sections: list[Section], credit: str = "", every: float | None = None
+) -> None:
+    """Write the page in one step, since a browser may be reading it. With `every`, it reloads after so many seconds."""
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters["cell"] = _cell
     template = environment.from_string(resources.files("galecast.report").joinpath("page.html").read_text("utf-8"))
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text(template.render(title=title, answer=answer, sections=sections, credit=credit), "utf-8")
+    text = template.render(title=title, answer=answer, sections=sections, credit=credit, every=every, made=time.time())
+    save_whole(path, text.encode())

@@ -1,22 +1,24 @@
 """The report on a live run or a replay."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
-import numpy as np
 import polars as pl
 from sqlalchemy import Engine
 
 from galecast.errors import GalecastError
 from galecast.fleet.events import BASE_MODEL
 from galecast.fleet.events import MODEL as FLEET
-from galecast.report import attention, figures, page
+from galecast.report import attention, current, figures, page
+from galecast.report.charts import chart
 from galecast.report.page import Grid, Picture, Section
-from galecast.store import queries, report_queries
+from galecast.store import portfolios, queries, report_queries
 from galecast.store.tables import LIVE
-from galecast_models.names import BASELINE
+from galecast_models.names import BASELINE, DAY_AHEAD
 
-MOST_CHARTS, CHARTS_AT_FIRST, CHART_PERIODS, MOST_ROWS = 48, 6, 96, 200
+MOST_CHARTS, CHARTS_AT_FIRST, MOST_ROWS = 48, 6, 200
 OWN_HISTORY = "history-only"
 MEASURES = (
     "CRPS is a forecast's mean error, allowing for its spread; CRPS % is in per cent of capacity. Skill is the cut in "
@@ -25,77 +27,102 @@ MEASURES = (
 )
 
 
-def write(engine: Engine, run: str, farms: list[str] | None, path: Path, credit: str = "") -> None:
+def write(
+    engine: Engine, run: str, farms: list[str] | None, path: Path, credit: str = "", every: float | None = None
+) -> None:
     queries.check_run(engine, run, farms)
-    if (scores := queries.mean_scores(engine, run, farms)).is_empty():
-        raise GalecastError(f"the run {run!r} has no scores for those farms yet. Run `galecast score`.")
-    first, last, minutes = report_queries.span(engine, run, farms).row(0)
-    report = _Report(engine, run, farms, minutes, queries.headline_steps(scores), *queries.without_portfolios(scores))
+    now, (first, last, minutes) = datetime.now(UTC), report_queries.span(engine, run, farms).row(0)
+    if not (ids := sorted(farms or queries.farm_ids(engine, run))) and not every:
+        raise GalecastError(f"the run {run!r} has no farms yet. Send readings, and run `galecast run`.")
+    intraday, day_ahead = queries.without_day_ahead(queries.mean_scores(engine, run, farms))
+    report = _Report(
+        engine, run, farms, minutes, queries.headline_steps(intraday), *queries.without_portfolios(intraday)
+    )
     doubts = attention.in_order(report_queries.attention(engine, run, farms))
     doubtful = list(dict.fromkeys(doubts["farm_id"]))
-    sections = [attention.section(doubts), report.charts(doubtful), report.portfolios(), report.curtailment()]
+    sections = [*report.forecasts(ids, doubtful, now), attention.section(doubts), report.portfolios()]
+    sections += [report.day_ahead(day_ahead), report.outlooks(), report.curtailment()]
     if len(report.of_farms):
-        sections += [report.outlooks(), report.inputs(), report.accuracy(), report.calibration(), report.by_farm()]
+        sections += [report.inputs(), report.accuracy(), report.calibration(), report.by_farm()]
     count = len(doubtful)
     opening = {0: "No farm needs", 1: "1 farm needs"}.get(count, f"{count:,} farms need")
-    title = f"Galecast: {'the live run' if run == LIVE else run}, scored from {first:%Y-%m-%d} to {last:%Y-%m-%d} (UTC)"
-    page.write(path, title, f"{opening} attention. {report.headline()}", list(filter(None, sections)), credit)
+    title = f"Galecast: {'the live run' if run == LIVE else run}, at {now:%Y-%m-%d %H:%M} UTC"
+    title += f", scored from {first:%Y-%m-%d} to {last:%Y-%m-%d}" if first else ""
+    page.write(path, title, f"{opening} attention. {report.headline()}", list(filter(None, sections)), credit, every)
 
 
 @dataclass
 class _Report:
+    """The sections that are made from a run's scores and forecasts."""
+
     engine: Engine
     run: str
     chosen: list[str] | None
     minutes: int
     steps: list[int]
-    of_farms: pl.DataFrame  # Mean scores.
+    of_farms: pl.DataFrame  # The intraday models' mean scores.
     of_portfolios: pl.DataFrame
 
     def __post_init__(self) -> None:
         self._farm_ids = list(dict.fromkeys(self.of_farms["farm_id"]))
         self._means = queries.by_model(self.of_farms if self._farm_ids else self.of_portfolios)
-        self._best = self._means.row(0, named=True)
+        self._best = self._means.row(0, named=True) if len(self._means) else {}
 
     def _lead(self, step: int) -> str:
         minutes = step * self.minutes
         return f"{minutes} min" if minutes % 60 else f"{minutes // 60} h"
 
-    def _with_lead(self, scores: pl.DataFrame, *names: str) -> pl.DataFrame:
-        rows = scores.filter(pl.col("step").is_in(self.steps))
+    def _with_lead(self, scores: pl.DataFrame, *names: str, steps: list[int] | None = None) -> pl.DataFrame:
+        rows = scores.filter(pl.col("step").is_in(steps or self.steps))
         ahead = pl.Series("ahead", list(map(self._lead, rows["step"])), pl.String)
         return rows.select(*names, ahead, *queries.shown_measures(), forecasts="n")
 
     def headline(self) -> str:
-        best = self._best
+        if not (best := self._best):
+            return "Nothing has been scored yet."
         skill = "" if best["skill"] is None else f", {100 * best['skill']:.1f}% better than persistence"
         return (
             f"The model {best['model']} is the most accurate {best['step'] * self.minutes} minutes ahead. "
             f"Over {best['n']:,} forecasts its CRPS is {100 * best['crps']:.2f}% of capacity{skill}."
         )
 
-    def charts(self, doubtful: list[str]) -> Section:
-        """The farms' charts. A large fleet has those that need attention, then portfolios, then the least skilful."""
-        weakest = self.of_farms.filter(model=self._best["model"], step=self._best["step"]).sort("skill", "farm_id")
-        scored = [*self.of_portfolios["farm_id"], *weakest["farm_id"], *self._farm_ids]
-        known = set(scored)
-        names = [name for name in dict.fromkeys(self.chosen or [*doubtful, *scored]) if name in known]
+    def forecasts(self, ids: list[str], doubtful: list[str], now: datetime) -> Iterator[Section]:
+        """The table of the coming hours, and the charts: portfolios, farms that need attention, and then the rest."""
+        period, rows = timedelta(minutes=self.minutes), queries.current_forecasts(self.engine, self.chosen)
+        found = {name: each for (name,), each in rows.partition_by("farm_id", as_dict=True).items() if self.run == LIVE}
+        with self.engine.connect() as connection:
+            books = sorted(portfolios.known_ids(connection, self.run) & {*ids, *found})
+        names = list(dict.fromkeys([*books, *(name for name in doubtful if name in ids), *ids]))
+        if self.run == LIVE:
+            without = [name for name in names if name not in found]
+            yield current.section({name: found[name] for name in names if name in found}, without, period, now)
+        best = pl.concat([self.of_farms, self.of_portfolios]).sort("step", "crps").unique("farm_id", keep="first")
+        models = dict(best.select("farm_id", "model").iter_rows())
+        names = [name for name in names if name in models or name in found]
         shown = names if self.chosen else names[:MOST_CHARTS]
-        pictures = [self._chart(name, bool(self.chosen) or at < CHARTS_AT_FIRST) for at, name in enumerate(shown)]
+        pictures = [
+            chart(self.engine, self.run, name, models.get(name, BASE_MODEL), found.get(name), period, now)._replace(
+                is_shown=bool(self.chosen) or at < CHARTS_AT_FIRST
+            )
+            for at, name in enumerate(shown)
+        ]
         text = "The median, and the range that should hold 80% of outcomes. Times are UTC. Choose the farms to show."
         more = f" For any of the other {len(names) - len(shown):,}, run galecast report --farm."
-        return Section("Recent forecasts", text + more * (len(names) > len(shown)), list(pictures))
+        if pictures:
+            yield Section("Charts", text + more * (len(names) > len(shown)), list(pictures))
 
-    def _chart(self, farm_id: str, is_shown: bool) -> Picture:
-        latest = queries.latest_forecast(self.engine, self.run, farm_id).rows(named=True)
-        model = latest[0]["model"] if latest else self._best["model"] if farm_id in self._farm_ids else FLEET
-        past = report_queries.recent(self.engine, self.run, farm_id, model, CHART_PERIODS)
-        ahead = [
-            (row["period_start"], *np.interp(figures.RANGE, row["levels"], row["quantiles_mw"], np.nan, np.nan))
-            for row in latest
-        ]
-        frame = pl.DataFrame(ahead, ["period_start", "p10_mw", "median_mw", "p90_mw"], orient="row")
-        return Picture(f"{farm_id}, {model}", figures.recent(past, frame), farm_id, is_shown)
+    def day_ahead(self, scores: pl.DataFrame) -> Section | None:
+        if scores.is_empty():
+            return None
+        farms, books = queries.without_portfolios(scores)
+        steps, items = queries.headline_steps(scores), list[Picture | Grid]()
+        if len(farms):
+            items.append(Grid("Means over farms", self._with_lead(queries.by_model(farms), "model", steps=steps)))
+        if len(books := books.filter(model=DAY_AHEAD).rename({"farm_id": "portfolio"})):
+            items.append(Grid("Portfolios", self._with_lead(books, "portfolio", steps=steps)))
+        return Section(
+            "A day ahead", "Here skill is the cut in CRPS against climatology, the farm's usual output.", items
+        )
 
     def portfolios(self) -> Section | None:
         if (rows := self.of_portfolios.filter(model=FLEET).rename({"farm_id": "portfolio"})).is_empty():
@@ -121,7 +148,9 @@ class _Report:
     def outlooks(self) -> Section | None:
         if (scores := queries.outlook_scores(self.engine, self.run, self.chosen)).is_empty():
             return None
-        rows = queries.shown_outlook_scores(scores, queries.steps_of_outlooks(scores, self.steps))
+        rows = queries.shown_outlook_scores(
+            scores, queries.steps_of_outlooks(scores, [*self.steps, *queries.headline_steps(scores)])
+        )
         ahead = pl.Series("step", list(map(self._lead, rows["step"])), pl.String)
         text = (
             "Each power outlook, such as a vendor's, against our median, on the periods that both forecast. The "
@@ -163,11 +192,8 @@ class _Report:
         return Section("Calibration", "A calibrated forecast lies on the diagonal.", pictures)
 
     def by_farm(self) -> Section:
-        rows = self.of_farms.filter(step=self.steps[0]).select(
-            farm="farm_id", model="model", skill=100 * pl.col("skill")
-        )
-        table = (
-            rows.pivot("model", index="farm").sort(self._best["model"], nulls_last=True).drop(BASELINE, strict=False)
-        )
-        text = f"Skill in per cent, {self._lead(self.steps[0])} ahead. Worst first, up to {MOST_ROWS} farms."
-        return Section("By farm", text, [Grid("", table.head(MOST_ROWS))])
+        rows = self.of_farms.filter(pl.col("step").is_in(self.steps), model=self._best["model"])
+        ahead = pl.Series("ahead", list(map(self._lead, rows["step"])), pl.String)
+        skill = rows.select(ahead, farm="farm_id", skill=100 * pl.col("skill")).pivot("ahead", index="farm")
+        text = f"The skill of {self._best['model']}, in per cent. Worst first, up to {MOST_ROWS} farms."
+        return Section("By farm", text, [Grid("", skill.sort(skill.columns[1], nulls_last=True).head(MOST_ROWS))])

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from galecast.scoring.forecasts import IssuedForecasts, Outcome, Singles
 from galecast_models.base import EPSILON, Floats, Ints, Record
 from galecast_models.compiler import inline, kernel
-from galecast_models.names import BASELINE
+from galecast_models.names import baseline_of
 from galecast_models.scoring import crps, pinball_weights, pit_range, place_of, quantile_at, share_below
 
 DAY = 86_400
@@ -234,7 +234,7 @@ class FarmScores:
     def day_totals(self, model: str, levels: Floats) -> DayTotals:
         """The days that changed, added up afresh, so that their totals do not depend on the order of arrival."""
         held, day = self.models[model], self.period * self.period_seconds // DAY
-        baseline = self.models.get(BASELINE)
+        baseline = self.models.get(baseline_of(model))
         changed = held.changed | (held.stored & baseline.changed) if baseline else held.changed
         touched = np.array(sorted(set(day[changed].tolist())), np.int64)
         day_of_row = touched.searchsorted(day)

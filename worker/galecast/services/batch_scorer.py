@@ -12,8 +12,10 @@ from galecast.store import scores as store
 from galecast.store.score_changes import ScoreChanges
 from galecast.store.scores import Newest
 from galecast.store.tables import LIVE
+from galecast_models.names import BASELINE
 
 NO_OUTCOME = Newest(0, None)
+LONGEST_WAIT = 400 * DAY  # For an outcome. This bounds what is kept for a farm whose meter has stopped for good.
 
 
 class BatchScorer:
@@ -55,11 +57,11 @@ class BatchScorer:
             if now != before:
                 changes.set_newest(farm_id, now)
                 changes.drop_forecasts(farm_id, before.start - window, now.start - window)
-            if farm_id in portfolio_ids and batch[farm_id].forecasts:
+            for forecasts in batch[farm_id].forecasts:
                 # While a member is silent no outcome comes, and the fleet makes none from before its own window.
-                origin = min(int(forecasts.origin.min()) for forecasts in batch[farm_id].forecasts) * self._seconds
-                if origin > now.start + window:
-                    changes.drop_forecasts(farm_id, 0, origin - window)
+                patience = window if farm_id in portfolio_ids and forecasts.model == BASELINE else LONGEST_WAIT
+                if (origin := int(forecasts.origin.min()) * self._seconds) > now.start + patience:
+                    changes.drop_forecasts(farm_id, 0, origin - patience)
             if self._kept_from(now) > self._kept_from(before):
                 changes.expire(farm_id, self._kept_from(now))
         metrics.SCORES.inc(scored)

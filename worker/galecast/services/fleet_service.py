@@ -27,14 +27,16 @@ from galecast.services.service import Outbox, Service
 from galecast.settings import Settings
 from galecast.store import farms as farm_store
 from galecast.store import fleets as store
-from galecast.store import portfolios
+from galecast.store import newest_forecasts, portfolios
 from galecast.store.layouts import Layout
 from galecast.store.tables import LIVE
 from galecast.wire.dead_letters import dead_letter
 from galecast.wire.fleet_reports import Envelope, envelopes, open_envelope, report_of
+from galecast.wire.forecast_messages import ForecastMessages
 from galecast.wire.records import Outgoing, Record, key_hash
 from galecast.wire.render import render_observations
 from galecast.wire.topics import Topics
+from galecast_models.names import DAY_AHEAD
 
 log = logging.getLogger(__name__)
 
@@ -70,6 +72,7 @@ class FleetService(Service):
         self._forwarded: dict[tuple[int, str], list[FarmReport]] = defaultdict(list)
         self._touched: dict[str, int] = {}  # This batch's fleets, with the partition that their records came on.
         self._outgoing: Outbox = defaultdict(list)
+        self._published: list[ForecastMessages] = []  # This batch's, less the baselines.
         if assigned:
             with self._engine.connect() as connection:
                 self._due_at = {
@@ -110,7 +113,7 @@ class FleetService(Service):
             return
         if report.farm_id not in self._portfolio_ids:
             self._pass_on(report, record.partition)
-        elif isinstance(report, BaseForecast):  # A portfolio's observations are this service's own.
+        elif isinstance(report, BaseForecast):  # A portfolio's other records are this service's own.
             self._outgoing[record.partition].append(dead_letter(self._topics, record, is_portfolio(report.farm_id)))
 
     def _pass_on(self, report: FarmReport, partition: int) -> None:
@@ -138,6 +141,7 @@ class FleetService(Service):
             runs_out_at = fleet.wait.release(self._wait_ms, 1000 * self._rules.period_seconds)
             for name, output in fleet.advance(2 * self.batch_size).items():
                 outgoing[source] += self._messages(name, output)
+                self._published += [each for each in output.forecasts if each.forecasts.model in (MODEL, DAY_AHEAD)]
             self._due_at[fleet_id] = 0.0 if fleet.is_behind else runs_out_at
         return outgoing
 
@@ -147,14 +151,17 @@ class FleetService(Service):
             values = render_observations(name, observations, self._rules.period_seconds)
             groups.append(Outgoing(topics.observations, key, values, partition=home))
         for messages in output.forecasts:
-            topic = topics.fleet_forecasts if messages.forecasts.model == MODEL else topics.shadow
+            topic = {MODEL: topics.fleet_forecasts, DAY_AHEAD: topics.day_ahead}.get(
+                messages.forecasts.model, topics.shadow
+            )
             groups.append(Outgoing(topic, key, messages, partition=home, packed=messages.pack()))
         return groups
 
     def save(self, connection: Connection) -> None:
         for fleet_id in self._touched:
             self._fleets[fleet_id].save(connection)
-        self._touched = {}
+        newest_forecasts.save(connection, self._published)
+        self._touched, self._published = {}, []
 
     def on_idle(self, is_at_end: Callable[[], bool], is_ending: bool) -> list[Outgoing]:
         """A tick for each fleet whose wait has run out. Only a record can start a batch, so the timer sends one."""

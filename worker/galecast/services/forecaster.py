@@ -11,25 +11,27 @@ from sqlalchemy import Connection, Engine
 
 from galecast.errors import GalecastError
 from galecast.farm import flags
-from galecast.farm.events import Event, Events, Reading, Refusal
+from galecast.farm.events import Event, Events, OutlookRun, Reading, Refusal
 from galecast.farm.rules import Rules
 from galecast.services import metrics
 from galecast.services.loaded_farms import FarmOutput, LoadedFarms
 from galecast.services.roles import WORKER
 from galecast.services.service import Outbox, Service
 from galecast.settings import Settings
-from galecast.store import deployment, portfolios
+from galecast.store import deployment, newest_forecasts, portfolios
 from galecast.store import farms as store
 from galecast.store.farms import Standing
 from galecast.store.layouts import Layout
 from galecast.store.tables import LIVE
 from galecast.wire.dead_letters import dead_letter
 from galecast.wire.decode import InputDecoder, Misplaced
+from galecast.wire.forecast_messages import ForecastMessages
 from galecast.wire.input_events import OffGrid
 from galecast.wire.records import Outgoing, Record
 from galecast.wire.render import render_observations
 from galecast.wire.topics import Topics
 from galecast_models.base import MASSES
+from galecast_models.names import DAY_AHEAD, DAY_AHEAD_MODELS
 
 BATCH_NUMBERS = 5_000_000  # Keeps a batch's output near 40 MB, however many steps, levels and models are set.
 # A late record makes its farm learn again, at many times the cost of a new one. A batch takes only this many, so that
@@ -52,6 +54,8 @@ class Forecaster(Service):
         self._rules, self._decode = Rules.of(settings), decode or InputDecoder(settings)
         self.batch_size = batch_size(settings)
         self._revision_cost = max(self.batch_size // BATCH_REVISIONS, 1)
+        # A run makes a day-ahead forecast and its baseline, which are as large as many readings' forecasts.
+        self._outlook_cost = max(2 * settings.day_ahead_steps // (len(settings.models) * settings.steps), 1)
         self.reset(None, [])
         metrics.FARMS.set_function(lambda: sum(map(len, list(self._farms.values()))))
         metrics.STALE_FARMS.set_function(self._count_stale)
@@ -74,6 +78,8 @@ class Forecaster(Service):
     def reset(self, layout: Layout | None, assigned: list[int]) -> None:
         self._partitions = layout.partitions if layout else 0
         self._may_reroute = layout is not None and self._topics.rerouted in layout.topic_ids
+        self._has_day_ahead = layout is not None and self._topics.day_ahead in layout.topic_ids
+        self._day_ahead: list[ForecastMessages] = []  # Those of the last batch.
         self._loaded = LoadedFarms(self._engine, self._rules, LIVE)
         self._events: Events = defaultdict(list)
         self._outgoing: Outbox = defaultdict(list)
@@ -95,7 +101,7 @@ class Forecaster(Service):
 
     def process(self) -> Outbox:
         events, outgoing = self._events, self._outgoing
-        self._events, self._outgoing = defaultdict(list), defaultdict(list)
+        self._events, self._outgoing, self._day_ahead = defaultdict(list), defaultdict(list), []
         for farm_id, output in self._loaded.apply(events).items():
             partition = events[farm_id][0].record.partition
             outgoing[partition] += self._messages(farm_id, output)
@@ -103,12 +109,16 @@ class Forecaster(Service):
                 self._farms[partition][farm_id].newest = farm.newest
             elif output.refused and output.refused[0][1].reason == "is_portfolio":
                 del self._farms[partition][farm_id]
-            if output.forecasts:
-                self._farms[partition][farm_id].flags = int(output.forecasts[-1].forecasts.flags[-1])
+            for messages in output.forecasts:
+                if messages.forecasts.model == self._settings.model:
+                    self._farms[partition][farm_id].flags = int(messages.forecasts.flags[-1])
+                elif messages.forecasts.model == DAY_AHEAD:
+                    self._day_ahead.append(messages)
         return outgoing
 
     def save(self, connection: Connection) -> None:
         self._loaded.save(connection)
+        newest_forecasts.save(connection, self._day_ahead)
         if self._off_grid:
             store.note_off_grid(connection, self._off_grid)
             self._off_grid = {}
@@ -122,7 +132,8 @@ class Forecaster(Service):
         newest = farm.newest
         if event.period > newest and isinstance(event, Reading):
             farm.newest = event.period
-        return self._revision_cost if newest - self._rules.window <= event.period <= newest else 1
+        cost = self._revision_cost if newest - self._rules.window <= event.period <= newest else 1
+        return max(cost, self._outlook_cost) if isinstance(event, OutlookRun) else cost
 
     def _turn_away(self, record: Record, refusal: Refusal) -> Outgoing:
         if isinstance(refusal, Misplaced) and self._may_reroute:
@@ -137,9 +148,11 @@ class Forecaster(Service):
         groups = [dead_letter(topics, event.record, refusal) for event, refusal in output.refused]
         for observations in output.observations:
             groups.append(Outgoing(topics.observations, key, render_observations(farm_id, observations, seconds)))
+        topic_of = {self._settings.model: topics.forecasts, DAY_AHEAD: topics.day_ahead}
         for messages in output.forecasts:
-            topic = topics.forecasts if messages.forecasts.model == self._settings.model else topics.shadow
-            groups.append(Outgoing(topic, key, messages, packed=messages.pack()))
+            if self._has_day_ahead or messages.forecasts.model not in DAY_AHEAD_MODELS:
+                topic = topic_of.get(messages.forecasts.model, topics.shadow)
+                groups.append(Outgoing(topic, key, messages, packed=messages.pack()))
         return groups
 
     def _in_service(self) -> Iterator[Standing]:

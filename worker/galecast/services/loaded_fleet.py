@@ -16,7 +16,7 @@ from galecast.errors import GalecastError
 from galecast.farm.checkpoint import seal, unseal
 from galecast.farm.rules import Rules
 from galecast.fleet import checkpoint
-from galecast.fleet.events import BaseForecast, FarmReport, FleetOutput
+from galecast.fleet.events import BaseForecast, DayAheadReport, FarmReport, FleetOutput
 from galecast.fleet.fleet import Fleet
 from galecast.fleet.membership import MAX_FARMS, TOO_MANY_FARMS, Membership
 from galecast.fleet.wait import Wait
@@ -57,6 +57,8 @@ class LoadedFleet:
         known = self.wait.forecast.keys() | self.wait.observed.keys()
         self.wait.forget(farm_id for farm_id in known if membership.fleet_of(farm_id) != key.fleet_id)
         self.wait.expect(membership.fleets.get(key.fleet_id, ()))
+        self._members = {farm_id for each in self._fleet.portfolios.values() for farm_id in each.members}
+        self.wait.expect_day_ahead(sorted(self._members))
         self.is_behind = self._progress.waiting > 0  # Whether reports that are released may still be waiting.
         self._arrived: dict[int, list[FarmReport]] = defaultdict(list)
         self._rows: list[store.Reports] = []
@@ -86,6 +88,7 @@ class LoadedFleet:
         return fresh
 
     def add(self, reports: list[FarmReport], timestamp: int, wait_ms: float) -> None:
+        reports = [each for each in reports if each.farm_id in self._members or not isinstance(each, DayAheadReport)]
         self.wait.hear(reports, timestamp, wait_ms)
         if len(self.wait.forecast) > MAX_FARMS:
             raise GalecastError(TOO_MANY_FARMS)
@@ -102,6 +105,8 @@ class LoadedFleet:
         due, output = self._take_due(budget), FleetOutput([], [])
         for period, reports in sorted(due.items()):
             self._fleet.apply(period, reports, output)
+        if not self.is_behind:
+            self.wait.note_all_taken()
         self._progress.periods_since_base += len(due)
         is_cheap = (
             not self.is_behind
@@ -118,7 +123,7 @@ class LoadedFleet:
         return self._by_farm(output)
 
     def _take_due(self, budget: int) -> dict[int, list[FarmReport]]:
-        released, due = self.wait.released, defaultdict[int, list[FarmReport]](list)
+        released, due = self.wait.due_until, defaultdict[int, list[FarmReport]](list)
         counts = Counter({period: len(reports) for period, reports in self._arrived.items() if period <= released})
         with self._engine.connect() as connection:
             stored = store.waiting_counts(connection, self._key, released) if self._progress.waiting else {}

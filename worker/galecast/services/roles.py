@@ -35,16 +35,21 @@ class Role(NamedTuple):
     def of(cls, service: str, settings: Settings, layout: Layout | None) -> "Role":
         topics, key = Topics.of(settings), Key(settings.topic_prefix, service)
         group = f"{settings.group_prefix}-{settings.topic_prefix}-{service}"
+        in_use = layout.optional(topics) if layout else ()
+        day_ahead = [topics.day_ahead] if topics.day_ahead in in_use else []
         if service == SCORER:
-            fleet = [topics.fleet_forecasts] if layout and topics.fleet_forecasts in layout.topic_ids else []
-            return cls(key, group, (*topics.scored, *fleet), (topics.dead_letters,), may_repeat_input=True)
+            fleet = [topics.fleet_forecasts] if topics.fleet_forecasts in in_use else []
+            return cls(key, group, (*topics.scored, *fleet, *day_ahead), (topics.dead_letters,), may_repeat_input=True)
         if service == FLEET:
             base = topics.forecasts if settings.model == BASE_MODEL else topics.shadow
+            reads = topics.observations, base, *day_ahead, topics.fleet_input
             writes = topics.fleet_forecasts, topics.fleet_input, topics.observations, topics.shadow, topics.dead_letters
-            return cls(key, group, (topics.observations, base, topics.fleet_input), writes, may_repeat_input=False)
-        reads = layout.inputs(topics) if layout else topics.required_inputs
-        rerouted = [topic for topic in reads if topic == topics.rerouted]
-        return cls(key, group, reads, (*topics.scored, topics.dead_letters, *rerouted), may_repeat_input=False)
+            return cls(key, group, reads, (*writes, *day_ahead), may_repeat_input=False)
+        inputs = layout.inputs(topics) if layout else topics.required_inputs
+        rerouted = [topics.rerouted] if topics.rerouted in in_use else []
+        return cls(
+            key, group, inputs, (*topics.scored, topics.dead_letters, *rerouted, *day_ahead), may_repeat_input=False
+        )
 
     @property
     def use(self) -> Use:

@@ -35,13 +35,21 @@ def forecaster(models: tuple[str, ...]) -> None:
     power = np.random.default_rng(0).uniform(1, 9, _RULES.training_periods + 24)
     farm = Farm("F", replace(_RULES, models=models))
     readings = [Reading(period, 0, 0, float(mw), 10.0) for period, mw in enumerate(power)]
-    messages = _messages(farm.apply(readings[:-1]).forecasts[0])
+    messages = _messages(farm.apply(readings).forecasts[0])
     messages.newest()
     messages.pack()
-    now = np.array([len(power) * _RULES.period_seconds])
-    one_run = RunsOfPoints(now, np.ones(1, np.int64), np.ones(1, bool))
-    [run] = on_grid(one_run, Points(now, np.ones(1), np.ones(1)), _RULES.period_seconds, _RULES.steps)
-    farm.apply([OutlookRun(len(power) - 1, 0, "", False, run), readings[-1]._replace(parts=features_of([1.0, 2.0]))])
+    outlooks()
+
+
+def outlooks() -> None:
+    """Compile what a farm needs once it has outlooks or finer readings."""
+    times = (2 + np.arange(8)) * _RULES.period_seconds
+    one_run = RunsOfPoints(times[:1].copy(), np.array([len(times)]), np.ones(1, bool))
+    [run] = on_grid(
+        one_run, Points(times, np.ones(len(times)), np.ones(len(times))), _RULES.period_seconds, _RULES.steps
+    )
+    first, *later = (Reading(period, 0, 0, 1.0, 10.0, parts=features_of([1.0, 2.0])) for period in range(1, 6))
+    Farm("F", _RULES).apply([first, OutlookRun(1, 0, "", False, run), *later])
 
 
 def scorer() -> None:

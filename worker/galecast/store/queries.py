@@ -10,7 +10,7 @@ from galecast.errors import refuse_unknown
 from galecast.scoring.measures import TOTALS, measures, outlook_measures
 from galecast.store import portfolios, replays
 from galecast.store.tables import LIVE
-from galecast_models.names import BASELINE
+from galecast_models.names import BASELINES, DAY_AHEAD_MODELS
 
 # Each measure's heading, and the factor that it is shown at.
 SHOWN = {
@@ -73,7 +73,7 @@ def mean_scores(engine: Engine, run: str, farms: list[str] | None = None, window
         WHERE {chosen} AND window_days = :window ORDER BY 1, 2, 3
     """
     scores = frame(engine, rolling if window else whole, run=run, farms=farms or None, window=window)
-    scores = scores if window else measures(scores)
+    scores = (scores if window else measures(scores)).cast({"farm_id": pl.String, "model": pl.String, "step": pl.Int64})
     with engine.connect() as connection:
         return mark_portfolios(scores, portfolios.known_ids(connection, run))
 
@@ -93,7 +93,9 @@ def outlook_scores(engine: Engine, run: str, farms: list[str] | None = None, win
         WHERE f.run = :run AND (CAST(:farms AS text[]) IS NULL OR f.farm_id = ANY(:farms))
           AND EXISTS (SELECT FROM galecast.outlook_values v WHERE v.run = f.run AND v.farm_id = f.farm_id)
     """
-    return outlook_measures(frame(engine, query, run=run, farms=farms or None, window=window, baselines=[BASELINE]))
+    return outlook_measures(
+        frame(engine, query, run=run, farms=farms or None, window=window, baselines=list(BASELINES))
+    )
 
 
 def steps_of_outlooks(scores: pl.DataFrame, steps: Collection[int]) -> list[int]:
@@ -134,6 +136,15 @@ def farm_states(engine: Engine, stale_minutes: int) -> list[FarmStates]:
     return [FarmStates(*row) for row in frame(engine, query, minutes=stale_minutes).iter_rows()]
 
 
+def current_forecasts(engine: Engine, farms: list[str] | None = None) -> pl.DataFrame:
+    """The live run's current forecasts, in order of farm and period."""
+    query = """
+        SELECT farm_id, period_start, model, origin, issued_at, p10_mw, median_mw, p90_mw, capacity_mw, flags
+        FROM galecast.current_forecasts WHERE CAST(:farms AS text[]) IS NULL OR farm_id = ANY(:farms) ORDER BY 1, 2
+    """
+    return frame(engine, query, farms=farms or None)
+
+
 def latest_forecast(engine: Engine, run: str, farm_id: str) -> pl.DataFrame:
     query = "SELECT * FROM galecast.latest_forecasts WHERE run = :run AND farm_id = :farm ORDER BY step"
     return frame(engine, query, run=run, farm=farm_id)
@@ -144,6 +155,12 @@ def without_portfolios(scores: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame
     return scores.filter(is_portfolio=False), scores.filter(is_portfolio=True)
 
 
+def without_day_ahead(scores: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The intraday models' scores, and those of the day-ahead model and its baseline."""
+    is_day_ahead = pl.col("model").cast(pl.String).is_in(DAY_AHEAD_MODELS)
+    return scores.filter(~is_day_ahead), scores.filter(is_day_ahead)
+
+
 def by_model(scores: pl.DataFrame) -> pl.DataFrame:
     """Means over farms, each farm counting once, so that a large or long-lived one does not drown the rest."""
     measures = pl.col(list(SHOWN)).cast(pl.Float64).mean()
@@ -152,5 +169,7 @@ def by_model(scores: pl.DataFrame) -> pl.DataFrame:
 
 
 def headline_steps(scores: pl.DataFrame) -> list[int]:
-    steps = sorted(scores["step"].unique())
-    return sorted({steps[0], steps[-1], *([4] if 4 in steps else [])})
+    """The steps to show: intraday, the first, the fourth and the last; a day ahead, each quarter of the horizon."""
+    intraday, day_ahead = (sorted(each["step"].unique()) for each in without_day_ahead(scores))
+    steps = {*intraday[:1], *intraday[-1:], *({4} & set(intraday))}
+    return sorted(steps | {day_ahead[(len(day_ahead) * quarter - 1) // 4] for quarter in (1, 2, 3, 4) if day_ahead})

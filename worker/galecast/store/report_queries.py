@@ -12,7 +12,7 @@ def span(engine: Engine, run: str, farms: list[str] | None) -> pl.DataFrame:
     """One row: the first and last days that have scores, and the length of a period."""
     query = f"""
         SELECT min(day_start) AS first, max(day_start) AS last,
-               (SELECT max(period_seconds) / 60 FROM galecast.scored_farms WHERE run = :run) AS minutes
+               (SELECT max(period_seconds) / 60 FROM galecast.layouts) AS minutes
         FROM galecast.day_scores WHERE {_CHOSEN}
     """
     return frame(engine, query, run=run, farms=farms)

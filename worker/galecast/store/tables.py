@@ -87,6 +87,7 @@ outlook_values = _by_farm(
     _key("source", Name),
     *_required(period_seconds=Integer, available_at=ARRAY(BigInteger), power_mw=ARRAY(Double)),
 )
+newest_forecasts = _by_farm("newest_forecasts", _key("model", Name), *_required(origin=Time, forecast=Text))
 portfolio_ids = Table("portfolio_ids", metadata, _key("run", Name), _key("portfolio_id", Name))
 scored_farms = _by_farm("scored_farms", *_required(newest=Time, period_seconds=Integer), *_optional(previous_day=Time))
 outcomes = _by_farm(

@@ -4,6 +4,7 @@ import logging
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -22,10 +23,11 @@ from galecast.jobs.cores import on_all_cores
 from galecast.jobs.progress import Bar
 from galecast.scoring.measures import KEYS, measures
 from galecast.study import fleet_backtest
+from galecast.study.day_ahead_backtest import DayAheadBacktest
 from galecast.study.outlook_scores import OutlookTotals
 from galecast.study.series import FarmSeries
 from galecast_models.base import MASSES, Ints
-from galecast_models.names import BASELINE
+from galecast_models.names import DAY_AHEAD, baseline_of
 from galecast_models.scoring import evaluate, medians
 
 CHUNK_NUMBERS = 8_000_000
@@ -97,20 +99,36 @@ def _table(farm: FarmSeries, rules: Rules, issued: Forecasts) -> pa.Table:
 
 
 def backtest(
-    farms: Sequence[FarmSeries], rules: Rules, written: Sequence[str], membership: Membership, sink: Sink, bar: Bar
+    farms: Sequence[FarmSeries],
+    rules: Rules,
+    written: Sequence[str],
+    membership: Membership,
+    sink: Sink,
+    bar: Bar,
+    metering_delay: int = 0,
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """Give the `written` models' forecasts to the sink, in chunks. Returns their mean scores, and power outlooks'."""
+    """Give the `written` models' forecasts to the sink, in chunks. Returns their mean scores, and power outlooks'.
+
+    The day-ahead model has each reading only `metering_delay` seconds after its period.
+    """
+    is_intraday, is_day_ahead = bool(set(written) - {DAY_AHEAD}), DAY_AHEAD in written
+    if is_day_ahead and not any(len(farm.outlooks) for farm in farms):
+        raise GalecastError("day-ahead needs outlooks, and these farms have none. See docs/outlooks.md.")
+    if metering_delay and is_intraday:
+        log.warning("--metering-delay applies to day-ahead alone. The other models forecast from each reading.")
     for farm in farms:
         if farm.period[-1] < rules.test_from:
             log.warning("Skipping %s: it has no readings in the test period.", farm.farm_id)
         elif farm.period[-1] - farm.period[0] < rules.training_periods:
             log.warning("%s has too little history to finish training: all its forecasts are warming up.", farm.farm_id)
-    every_farm, portfolios = farms, fleet_backtest.portfolio_series(farms, membership) if FLEET in written else []
+    every_farm, portfolios = farms, fleet_backtest.portfolio_series(farms, membership)
     if not (farms := [farm for farm in farms if farm.period[-1] >= rules.test_from]):
         raise GalecastError(
             "no farm has readings to forecast in the test period. Check the data, and where the test begins."
         )
+    intraday_rules = replace(rules, day_ahead_steps=0)
     lock, beside_outlooks = threading.Lock(), OutlookTotals(rules)
+    day_ahead = DayAheadBacktest(rules, membership, metering_delay)
 
     def write_and_score(farm: FarmSeries, issued: Forecasts) -> pl.DataFrame:
         if issued.model in written:
@@ -126,7 +144,9 @@ def backtest(
     def work(farm: FarmSeries) -> list[pl.DataFrame]:
         totals = []
         try:
-            for issued in forecasts(farm, rules):
+            for issued in forecasts(farm, intraday_rules) if is_intraday else ():
+                totals.append(write_and_score(farm, issued))
+            for issued in day_ahead.of_farm(farm) if is_day_ahead else ():
                 totals.append(write_and_score(farm, issued))
         except NumericalFailure as error:
             log.error("Stopping %s: %s.", farm.farm_id, error)
@@ -134,16 +154,28 @@ def backtest(
 
     totals = [each for of_farm in on_all_cores(work, farms, "Forecasting farms", bar) for each in of_farm]
     series = {each.farm_id: each for each in (*every_farm, *portfolios)}
-    for name, issued in fleet_backtest.forecasts(every_farm, rules, membership, bar) if FLEET in written else ():
+    for name, issued in (
+        fleet_backtest.forecasts(every_farm, intraday_rules, membership, bar) if FLEET in written else ()
+    ):
         totals.append(write_and_score(series[name], issued))
+    for portfolio in portfolios if is_day_ahead else ():
+        totals += [write_and_score(portfolio, issued) for issued in day_ahead.of_portfolio(portfolio)]
+    if not totals:
+        raise GalecastError(
+            "no outlook reaches beyond the intraday steps in the test period. Check the outlooks' times."
+        )
     return measures(_paired(pl.concat(totals).group_by(KEYS).agg(pl.sum(*SUMMED)))), beside_outlooks.means()
 
 
 def _paired(totals: pl.DataFrame) -> pl.DataFrame:
     """The totals with the baseline's beside them. In a backtest, every model forecasts the same periods."""
 
+    baseline = pl.col("model").replace_strict(
+        {model: baseline_of(model) for model in totals["model"].unique()}, return_dtype=pl.String
+    )
+
     def of_baseline(name: str) -> pl.Expr:
-        return pl.col(name).filter(pl.col("model") == BASELINE).first().over("farm_id", "step")
+        return pl.col(name).filter(pl.col("model") == baseline).first().over("farm_id", "step", baseline)
 
     return totals.with_columns(
         medians="n",

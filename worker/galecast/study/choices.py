@@ -11,7 +11,7 @@ from galecast.fleet.events import MODEL as FLEET
 from galecast.ingest.reader import Dataset
 from galecast.settings import Settings, changed
 from galecast.study.series import FarmSeries, farm_series
-from galecast_models.names import BASELINE
+from galecast_models.names import BASELINE, DAY_AHEAD
 from galecast_models.registry import MODELS
 
 log = logging.getLogger(__name__)
@@ -19,8 +19,8 @@ log = logging.getLogger(__name__)
 
 def expand(models: Sequence[str], has_portfolios: bool = False) -> list[str]:
     """Model names, with `all` replaced by every model that runs on one farm."""
-    if has_portfolios and FLEET not in models:
-        raise GalecastError("only the model fleet forecasts portfolios. Add it to the models.")
+    if has_portfolios and FLEET not in models and DAY_AHEAD not in models:
+        raise GalecastError("only the models fleet and day-ahead forecast portfolios. Add one of them to the models.")
     return list(dict.fromkeys(name for model in models for name in (MODELS if model == "all" else [model])))
 
 
@@ -31,8 +31,24 @@ def chosen_models(settings: Settings, models: Sequence[str], has_portfolios: boo
 
 
 def with_baseline(settings: Settings, models: Sequence[str]) -> Settings:
-    models = [BASE_MODEL if name == FLEET else name for name in models]  # `fleet` is no model of one farm.
-    return changed(settings, model=models[0], shadow_models=(*models[1:], BASELINE))
+    """The settings under which farms run these models and their baselines, and no others."""
+    # `fleet` is no model of one farm.
+    first, *rest = *(BASE_MODEL if name == FLEET else name for name in models if name != DAY_AHEAD), BASELINE
+    if DAY_AHEAD in models and not settings.day_ahead_steps:
+        raise GalecastError("GALECAST_DAY_AHEAD_HOURS is 0, so day-ahead has no horizon. Raise it, or give --steps.")
+    return changed(settings, model=first, shadow_models=rest, day_ahead_hours=None if DAY_AHEAD in models else 0)
+
+
+def with_steps(settings: Settings, models: Sequence[str], steps: int | None) -> Settings:
+    """The settings with --steps as the horizon of the models that were asked for."""
+    if steps is None or DAY_AHEAD not in models:
+        return changed(settings, steps=steps)
+    hours = steps * settings.period_minutes / 60
+    if not 0 < hours <= 72:
+        raise GalecastError(
+            f"day-ahead reaches 72 hours at most. Give --steps from 1 to {4320 // settings.period_minutes}."
+        )
+    return changed(settings, day_ahead_hours=hours, steps=steps if set(models) - {DAY_AHEAD} else None)
 
 
 def rules_for(settings: Settings, models: Sequence[str], test_from: datetime | None) -> Rules:

@@ -54,7 +54,7 @@ def _fit_own(farms: list[tuple[Ints, Floats]], rng: np.random.Generator) -> None
 
 def _fleet_examples(farms: list[tuple[Ints, Floats]], rng: np.random.Generator) -> Iterator[Example]:
     """Training examples from a run of the live fleet code. The network has no effect on what it is shown."""
-    rules = Rules.of(Settings.model_construct(steps=network.HEADS))
+    rules = Rules.of(Settings.model_construct(steps=network.HEADS, day_ahead_hours=0))
     series = {str(i): FarmSeries.of(str(i), readings.from_power(*farm)) for i, farm in enumerate(farms)}
     power = {
         name: dict(zip(farm.period.tolist(), farm.corrected.tolist(), strict=True)) for name, farm in series.items()

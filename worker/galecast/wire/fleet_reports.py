@@ -8,16 +8,17 @@ import numpy as np
 
 from galecast.farm import flags
 from galecast.farm.events import Refusal
-from galecast.fleet.events import BASE_MODEL, BaseForecast, FarmReport, Observed, at_knots
+from galecast.fleet.events import BASE_MODEL, BaseForecast, DayAheadReport, FarmReport, Observed, at_knots, means_of
 from galecast.wire.decode import parse_output
 from galecast.wire.decode_outputs import read_forecast
 from galecast.wire.input_events import period_of
 from galecast.wire.messages import Observation
 from galecast.wire.records import Record
+from galecast_models.names import DAY_AHEAD
 
 RECORD_BYTES, REPORT_FRAME_BYTES = 100_000, 100
 _OBSERVATION = msgspec.json.Decoder(Observation)
-_OUR_MODEL = msgspec.json.encode(BASE_MODEL)
+_QUOTED_MODELS = [msgspec.json.encode(model) for model in (BASE_MODEL, DAY_AHEAD)]
 
 
 class Envelope(msgspec.Struct, array_like=True):
@@ -42,7 +43,7 @@ def report_of(record: Record, is_observation: bool, period_seconds: int, steps: 
             return Observed(
                 seen.farm_id, period_of(seen.period_start, period_seconds), seen.metered_mw, seen.corrected_mw
             )
-        if _OUR_MODEL not in (record.value or b""):
+        if not any(model in (record.value or b"") for model in _QUOTED_MODELS):
             return None
         forecast, numbers, values = read_forecast(record, 1, steps, period_seconds)
         origin = period_of(forecast.origin, period_seconds)
@@ -50,20 +51,21 @@ def report_of(record: Record, is_observation: bool, period_seconds: int, steps: 
         return None
     # One from a period that had not begun would pin the whole fleet's origin.
     is_early = origin * period_seconds * 1000 > record.timestamp
-    if forecast.model != BASE_MODEL or is_early or numbers != tuple(range(1, len(numbers) + 1)):
+    if forecast.model not in (BASE_MODEL, DAY_AHEAD) or is_early or numbers != tuple(range(1, len(numbers) + 1)):
         return None
     if not np.isfinite(quantiles := at_knots(values, forecast.levels)).all():
         return None
     doubts = sum(bit for bit, name in flags.NAMES.items() if name in forecast.flags)
-    return BaseForecast(
-        farm_id=forecast.farm_id,
-        period=origin,
-        revision=forecast.revision,
-        issued_at=round(forecast.issued_at.timestamp() * 1000),
-        capacity=forecast.capacity_mw,
-        warming_up=forecast.warming_up,
-        flags=doubts,
-        quantiles=quantiles.tobytes(),
+    kind = DayAheadReport if forecast.model == DAY_AHEAD else BaseForecast
+    return kind(
+        forecast.farm_id,
+        origin,
+        forecast.revision,
+        round(forecast.issued_at.timestamp() * 1000),
+        forecast.capacity_mw,
+        forecast.warming_up,
+        doubts,
+        (means_of(quantiles) if forecast.model == DAY_AHEAD else quantiles).tobytes(),
     )
 
 
@@ -71,6 +73,7 @@ def envelopes(reports: list[FarmReport]) -> Iterator[bytes]:
     start, size = 0, 0
     for end, report in enumerate(reports, 1):
         size += REPORT_FRAME_BYTES + (len(report.quantiles) if isinstance(report, BaseForecast) else 0)
+        size += len(report.means) if isinstance(report, DayAheadReport) else 0
         if size > RECORD_BYTES or end == len(reports):
             yield msgspec.msgpack.encode(Envelope("reports", reports[start:end]))
             start, size = end, 0

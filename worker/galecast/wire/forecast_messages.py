@@ -105,6 +105,10 @@ class ForecastMessages:
             [self._newest] = self._render(self.forecasts.rows(slice(-1, None)))
         return self._newest
 
+    def at(self, row: int) -> bytes:
+        """One of the messages."""
+        return self.newest() if row == len(self) - 1 else self._render(self.forecasts.rows(slice(row, row + 1)))[0]
+
     def _render(self, forecasts: Forecasts) -> list[bytes]:
         return render_forecasts(self.farm_id, forecasts, self.levels, self.period_seconds)
 

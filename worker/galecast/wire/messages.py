@@ -83,7 +83,7 @@ Input = Metering | Balancing | Outlook
 class Step(Struct, gc=False):
     """The forecast of one period. p_zero and p_full are the chances of being within 0.5% of capacity of a bound."""
 
-    step: Annotated[int, Meta(ge=1, le=288)]
+    step: Annotated[int, Meta(ge=1, le=4320)]
     period_start: PeriodStart
     quantiles_mw: list[float]
     p_zero: Annotated[float, Meta(ge=0, le=1)]

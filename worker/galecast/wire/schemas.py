@@ -17,6 +17,7 @@ CHANNELS: dict[str, tuple[type[msgspec.Struct] | None, str]] = {
     "forecasts": (Forecast, "send"),
     "forecasts.shadow": (Forecast, "send"),
     "forecasts.fleet": (Forecast, "send"),
+    "forecasts.day-ahead": (Forecast, "send"),
     "observations": (Observation, "send"),
     "dead-letters": (None, "send"),
 }

@@ -17,6 +17,7 @@ class Topics:
     shadow: str
     observations: str
     dead_letters: str
+    day_ahead: str
     rerouted: str  # Where the worker passes on input that a wrapped key has put on the wrong partition.
     fleet_forecasts: str
     fleet_input: str  # Between the fleet service's two stages.
@@ -30,6 +31,7 @@ class Topics:
             shadow=f"{prefix}.forecasts.shadow",
             observations=f"{prefix}.observations",
             dead_letters=f"{prefix}.dead-letters",
+            day_ahead=f"{prefix}.forecasts.day-ahead",
             rerouted=f"{prefix}.rerouted",
             fleet_forecasts=f"{prefix}.forecasts.fleet",
             fleet_input=f"{prefix}.fleet-input",
@@ -45,7 +47,7 @@ class Topics:
     @property
     def optional(self) -> tuple[str, ...]:
         """The topics that a user who may not create any can do without."""
-        return *self.optional_inputs, self.rerouted, self.fleet_forecasts, self.fleet_input
+        return *self.optional_inputs, self.day_ahead, self.rerouted, self.fleet_forecasts, self.fleet_input
 
     @property
     def every(self) -> tuple[str, ...]:

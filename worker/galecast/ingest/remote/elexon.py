@@ -16,6 +16,7 @@ from galecast.ingest.elexon.notifications import GATE_CLOSURE_SECONDS
 from galecast.ingest.remote.insights import Insights, Rows
 from galecast.ingest.remote.web import Refused
 from galecast.ingest.tables.times import SETTLEMENT_SECONDS, settlement_day_start
+from galecast.whole_files import save_whole
 
 # Until this long after a day, its data may be missing or recalculated, so it is fetched again.
 METERING_SETTLES, VOLUMES_SETTLE = timedelta(days=14), timedelta(days=3)
@@ -26,13 +27,6 @@ UNITS_PER_REQUEST = 50
 log = logging.getLogger(__name__)
 
 Job = tuple[Path, Callable[[Rows], tuple[Rows, bool]]]  # A file, and what turns its old rows into (new rows, final).
-
-
-def save_whole(path: Path, data: bytes) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial_file = path.with_name(f".{path.name}.part")
-    partial_file.write_bytes(data)
-    partial_file.replace(path)
 
 
 def choose_units(register: Rows, wanted: Sequence[str], all_wind: bool) -> dict[str, str | None]:

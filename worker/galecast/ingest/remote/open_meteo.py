@@ -5,6 +5,7 @@ Past runs come from its Single Runs API, and the newest from its Forecast API.
 
 import hashlib
 import logging
+import math
 import re
 import time
 from collections.abc import Callable
@@ -17,19 +18,21 @@ import httpx
 import polars as pl
 
 from galecast.errors import GalecastError
-from galecast.ingest.remote.elexon import save_whole
 from galecast.ingest.remote.web import JsonService, Refused, Unavailable
 from galecast.ingest.tables import cells
 from galecast.ingest.tables.lists import read_list
 from galecast.settings import Settings
+from galecast.whole_files import save_whole
 
 SPEED, DIRECTION = "wind_speed_100m", "wind_direction_100m"
 RUN_EVERY = timedelta(hours=6)
 # A run is named by when it began. Open-Meteo gives 4 to 6 hours until a global one is out, and 2 more for some.
 PUBLISHED_AFTER = timedelta(hours=8)
-DAYS, PLACES_PER_REQUEST = 3, 50
+DAYS, PLACES_PER_REQUEST = 4, 50  # The days count from midnight, and a run must reach 48 hours beyond its evening.
 ARCHIVED_FROM, OTHERS_ARCHIVED_FROM = {"ecmwf_ifs": date(2024, 3, 1)}, date(2026, 4, 2)
 LIVE_CALLS_A_DAY = 9000  # Of the 10,000 that the free service allows. Each place in a request counts as one.
+SIDES, AROUND_DEGREES = {"north": (1, 0), "east": (0, 1), "south": (-1, 0), "west": (0, -1)}, 0.25  # About 28 km.
+MOST_FARMS_WITH_SIDES = 75  # Beyond this, five points a farm could not be fetched each hour on the free service.
 CREDIT = "Weather data by Open-Meteo.com, under CC BY 4.0. Its free service is for non-commercial use only."
 
 log = logging.getLogger(__name__)
@@ -41,6 +44,7 @@ class Place(NamedTuple):
     farm_id: str
     latitude: float
     longitude: float
+    side: str = ""  # Of the farm, for a grid point around it.
 
 
 def read_places(path: Path) -> list[Place]:
@@ -51,11 +55,23 @@ def read_places(path: Path) -> list[Place]:
         raise GalecastError(f"{path}: {advice}.")
     places: dict[str, Place] = {}
     degrees = (cells.numbers(table, header, None) for header in (latitude, longitude))
-    for place in map(Place, cells.ids(table, farm), *degrees):
+    for place in (Place(*row) for row in zip(cells.ids(table, farm), *degrees, strict=True)):
         if None in place or abs(place.latitude) > 90 or abs(place.longitude) > 180 or place.farm_id in places:
             raise GalecastError(f"{path}: {advice}. Mend the row of {place.farm_id!r}.")
         places[place.farm_id] = place
     return sorted(places.values())
+
+
+def with_points_around(farms: list[Place]) -> list[Place]:
+    """Each farm, followed by a point to each side. A model often has the weather a little out of place."""
+    found = []
+    for farm in farms:
+        found.append(farm)
+        for side, (north, east) in SIDES.items():
+            latitude = min(max(farm.latitude + north * AROUND_DEGREES, -90), 90)
+            longitude = farm.longitude + east * AROUND_DEGREES / max(math.cos(math.radians(farm.latitude)), 0.1)
+            found.append(Place(farm.farm_id, round(latitude, 4), round((longitude + 180) % 360 - 180, 4), side))
+    return found
 
 
 class OpenMeteo(JsonService):
@@ -92,7 +108,8 @@ class OutlookFetcher:
         self._key, self._places, self._model = settings.open_meteo_api_key.get_secret_value(), places, model
         # The free service's calls for a day must last the day.
         self.least_seconds_between_polls = 0.0 if self._key else 86_400 * len(places) / LIVE_CALLS_A_DAY
-        tag = hashlib.sha256(repr((places, model)).encode()).hexdigest()[:8]
+        # A farm's own point alone keeps the tag that earlier releases gave it, so that their folders resume.
+        tag = hashlib.sha256(repr((places, model)).replace(", side=''", "").encode()).hexdigest()[:8]
         self._folder = folder / "outlooks" / tag
         self._last_live: pl.DataFrame | None = None
 
@@ -141,11 +158,18 @@ class OutlookFetcher:
         rows = []
         for at in range(0, len(self._places), PLACES_PER_REQUEST):
             places = self._places[at : at + PLACES_PER_REQUEST]
-            _, latitudes, longitudes = (",".join(map(str, column)) for column in zip(*places, strict=True))
+            _, latitudes, longitudes, _ = (",".join(map(str, column)) for column in zip(*places, strict=True))
             where = {"latitude": latitudes, "longitude": longitudes}
             replies = service.get("/v1/forecast", query | where, partial(_series, places=len(places)))
-            rows += [(place.farm_id, *point) for place, reply in zip(places, replies, strict=True) for point in reply]
-        schema = {"farm_id": pl.String, "time": pl.Int64, "wind_speed_ms": pl.Float64, "wind_direction_deg": pl.Float64}
+            for place, reply in zip(places, replies, strict=True):
+                rows += [(place.farm_id, f"open-meteo {self._model} {place.side}".strip(), *point) for point in reply]
+        schema = {
+            "farm_id": pl.String,
+            "source": pl.String,
+            "time": pl.Int64,
+            "wind_speed_ms": pl.Float64,
+            "wind_direction_deg": pl.Float64,
+        }
         return pl.DataFrame(rows, schema, orient="row").drop_nulls("wind_speed_ms")
 
     def _save(self, path: Path, points: pl.DataFrame, available_at: datetime) -> None:
@@ -153,7 +177,6 @@ class OutlookFetcher:
             raise Refused(f"Open-Meteo has no {SPEED} from {self._model} there. Choose another --weather-model.")
         stamped = points.with_columns(
             pl.from_epoch("time").dt.strftime("%FT%TZ"),
-            source=pl.lit(f"open-meteo {self._model}"),
             available_at=pl.lit(f"{available_at:%FT%TZ}"),
         )
         save_whole(path, stamped.write_csv().encode())

@@ -1,0 +1,1 @@
+"""`day-ahead`: a forecast from outlooks, which needs no recent reading; and `climatology`, its baseline."""

@@ -1,0 +1,182 @@
+"""The day-ahead model's state, its `update` and its `predict`.
+
+The network gives a starting forecast, and one refinement for all lead times learns what the farm adds to it. So the
+state does not grow with the horizon. Nothing is kept of the forecasts that were issued: when a reading comes, however
+late, one of them is worked out again from the runs, and learned from.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from galecast_models.base import MASSES, Floats, Ints, Record, Series, clip, floats_in
+from galecast_models.compiler import inline, kernel
+from galecast_models.quantile import knots, refine
+from galecast_models.quantile.day_ahead import climatology, features, network
+from galecast_models.quantile.day_ahead.features import AROUND_HOURS, FRESH_HOURS, Inputs, Known, periods_in
+from galecast_models.quantile.knots import KNOTS
+
+VERSION = 1
+AS_STEP = 5  # The refinement's rates are those of this intraday step, counted from 0, whose errors are about as large.
+SETTLED_DAYS = 7.0  # Until then the power curves follow the last few hours, so that errors look smaller than they are.
+FADE_HOURS = 8.0  # Past the outlooks' end, the forecast turns into climatology at this pace.
+DRIFT_DAYS = 1500.0  # In this time, the weights may wander by as much as their prior.
+LEANING_SPREAD, LEANING_NOISE = 0.2, 0.3
+
+Regressors = np.dtype(
+    [
+        ("constant", "f8"),
+        ("level", "f8", 2),
+        ("level_by_lead", "f8"),
+        ("day", "f8", 4),
+        ("width", "f8"),
+        ("slope", "f8"),
+        ("to_reading", "f8"),
+        ("recent_error", "f8", 2),
+    ],
+    align=True,
+)
+Scales = np.dtype([("own", "f8", refine.OWN_SCALES), ("lead", "f8"), ("fresh", "f8"), ("day", "f8", 2)], align=True)
+REGRESSORS, SCALES = floats_in(Regressors), floats_in(Scales)
+SPREADS = np.full(REGRESSORS, 0.03)
+State = np.dtype(
+    [
+        ("days_learned", "f8"),
+        ("shares", "f8", climatology.BINS),
+        ("refinement", refine.record_type(REGRESSORS, SCALES - refine.OWN_SCALES)),
+    ],
+    align=True,
+)
+LEANING, VARIANCE = range(2)  # The columns of what is learned of each source.
+NEW_SOURCE = np.array([0.0, LEANING_SPREAD**2])
+
+
+class Cases(NamedTuple):
+    """The earlier forecasts to learn from, with one for some of the new readings."""
+
+    row: Ints  # The reading's.
+    origin: Ints
+    newest: Ints  # The last period whose reading the forecast may use.
+    levels: Floats  # By case, source, period and channel. The periods are those of `case_span`.
+    errors: Floats  # By case and source.
+
+
+def case_span(periods_per_day: float) -> tuple[int, int]:
+    """How many periods before and after its target a case needs the outlooks for."""
+    around = periods_in(AROUND_HOURS, periods_per_day)
+    return periods_in(FRESH_HOURS, periods_per_day) + around, around
+
+
+def start() -> Floats:
+    numbers = np.zeros(floats_in(State))
+    state = numbers.view(State)[0]
+    state["shares"], state["refinement"]["covariance"] = climatology.PRIOR, np.diag(SPREADS**2)
+    return numbers
+
+
+def start_recent(periods_per_day: float) -> Floats:
+    """The ring of recent readings. A row has a period and its share of capacity."""
+    return np.full((case_span(periods_per_day)[0] + 1, 2), np.nan)
+
+
+@kernel
+def readings_known(recent: Floats, first: int, count: int, newest: int) -> Floats:
+    """The recent readings of `count` periods from `first` on, with NaN for any that is missing or after `newest`."""
+    found = np.full(count, np.nan)
+    for period in range(first, min(first + count, newest + 1)):
+        if recent[period % len(recent), 0] == period:
+            found[period - first] = recent[period % len(recent), 1]
+    return found
+
+
+@kernel
+def _start_step(numbers: Floats, time_of_day: float, quantiles: Floats, regressors: Floats, scales: Floats) -> None:
+    """Write one step's stretched quantiles by the network, and the regressors that refine them."""
+    network.knot_quantiles(numbers, quantiles)
+    given, x, s = numbers.view(Inputs)[0], regressors.view(Regressors)[0], scales.view(Scales)[0]
+    level, angle = 2 * given.level - 0.7, 2 * math.pi * time_of_day
+    x.constant, x.level[0], x.level[1], x.level_by_lead = 1.0, level, 2 * level**2 - 1, level * (given.lead - 0.7)
+    x.day[0], x.day[1] = math.sin(angle), math.cos(angle)
+    x.day[2], x.day[3] = 0.5 * math.sin(2 * angle), 0.5 * math.cos(2 * angle)
+    x.width, x.slope = given.before[1] + given.after[1], given.after[1] - given.before[1]
+    x.to_reading, x.recent_error[0], x.recent_error[1] = (
+        given.to_reading[0],
+        given.recent_error[0],
+        given.recent_error[1],
+    )
+    s.lead, s.fresh, s.day[0], s.day[1] = given.lead - 0.7, 2 * given.fades[1], 0.5 * x.day[0], 0.5 * x.day[1]
+
+
+@inline
+def _lean(sources: Floats, offsets: Floats, error: float, drift: float) -> None:
+    """Move each source's leaning by one step of a Kalman filter that takes the sources to be independent."""
+    variance = LEANING_NOISE
+    for i in range(len(offsets)):
+        variance += sources[i, VARIANCE] * offsets[i] ** 2
+    for i in range(len(offsets)):
+        if offsets[i]:
+            gain = sources[i, VARIANCE] * offsets[i] / variance
+            sources[i, LEANING] += gain * error
+            sources[i, VARIANCE] += (
+                drift * (LEANING_SPREAD**2 - sources[i, VARIANCE]) - gain * offsets[i] * sources[i, VARIANCE]
+            )
+
+
+@inline
+def _learn_case(state: Record, sources: Floats, known: Known, at: int, time_of_day: float, x: float) -> None:
+    numbers, offsets = features.describe(known, at, 1)
+    given, drift = numbers[0].view(Inputs)[0], 1 / (24 * DRIFT_DAYS)
+    if given.gap_hours or state.days_learned < SETTLED_DAYS:
+        return
+    _lean(sources, offsets[0], x - given.level, drift)
+    quantiles, regressors, scales, gain = np.empty(KNOTS), np.empty(REGRESSORS), np.empty(SCALES), np.empty(REGRESSORS)
+    _start_step(numbers[0], time_of_day, quantiles, regressors, scales)
+    refine.learn(state.refinement, AS_STEP, regressors, scales, quantiles, x, gain)
+    refine.drift(state.refinement, SPREADS, drift)
+
+
+@kernel
+def update(numbers: Floats, sources: Floats, recent: Floats, readings: Series, cases: Cases) -> None:
+    """Learn from some readings, and from the cases whose targets they are."""
+    state, per_day, case = numbers.view(State)[0], readings.periods_per_day, 0
+    before, columns = len(recent) - 1, cases.levels.shape[2]
+    for row, period in enumerate(readings.period):
+        x = clip(readings.power[row] / readings.capacity[row], 0, 1)
+        if case < len(cases.row) and cases.row[case] == row:
+            origin, first = cases.origin[case], period - before
+            known = Known(
+                cases.levels[case],
+                cases.errors[case],
+                sources[:, LEANING].copy(),
+                readings_known(recent, first, columns, cases.newest[case]),
+                origin - first,
+                per_day / 24,
+                state.days_learned,
+            )
+            _learn_case(state, sources, known, before, period % per_day / per_day, x)
+            case += 1
+        state.days_learned += 1 / per_day
+        climatology.update(state.shares, x, state.days_learned, 1 / per_day)
+        recent[period % len(recent), 0], recent[period % len(recent), 1] = period, x
+
+
+@kernel
+def predict(numbers: Floats, inputs: Floats, origin: int, per_day: float, z: Floats) -> tuple[Floats, Floats]:
+    """The forecast by step from these Inputs, and one step of climatology's. This changes nothing."""
+    state, out, usual_out = numbers.view(State)[0], np.empty((len(inputs), len(z) + MASSES)), np.empty(len(z) + MASSES)
+    quantiles, regressors, scales = np.zeros(KNOTS), np.empty(REGRESSORS), np.empty(SCALES)
+    usual = climatology.knot_quantiles(state.shares)
+    below, beyond = knots.place_levels(z)
+    for h in range(len(inputs)):
+        weight = math.exp(-inputs[h].view(Inputs)[0].gap_hours / FADE_HOURS)
+        if weight:
+            _start_step(inputs[h], (origin + h + 1) % per_day / per_day, quantiles, regressors, scales)
+            refine.apply(state.refinement, AS_STEP, regressors, scales, quantiles)
+            refine.finish(quantiles)
+            knots.sort(quantiles)
+        for k in range(KNOTS):
+            quantiles[k] = weight * quantiles[k] + (1 - weight) * usual[k]
+        knots.write(quantiles, below, beyond, out[h])
+    knots.write(usual, below, beyond, usual_out)
+    return out, usual_out

@@ -1,0 +1,54 @@
+"""A local server that behaves as Open-Meteo documents."""
+
+import json
+import threading
+from datetime import UTC, datetime
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import parse_qsl, urlparse
+
+import pytest
+
+KEY = "hunter2"
+
+
+class OpenMeteo(BaseHTTPRequestHandler):
+    def do_GET(self):
+        query = dict(parse_qsl(urlparse(self.path).query))
+        self.server.queries.append(query)
+        refused, is_streamed = query.get("run", "").endswith("T06:00"), query["latitude"].count(",") >= 9
+        status, reason = self.server.failures.pop(0) if self.server.failures else (200, None)
+        self.send_response(400 if refused and not is_streamed else status)
+        self.end_headers()
+        if reason or (refused and is_streamed):
+            streamed = "[Unexpected error while streaming data: modelRunUnavailable"
+            return self.wfile.write((json.dumps({"error": True, "reason": reason}) if reason else streamed).encode())
+        began = datetime.fromisoformat(query.get("run", f"{datetime.now(UTC):%F}")).replace(tzinfo=UTC)
+        speed, direction = query["hourly"].split(",")
+        places = [
+            {
+                "hourly_units": {"time": "unixtime", speed: "m/s" if query["wind_speed_unit"] == "ms" else "km/h"},
+                "hourly": {
+                    "time": [int(began.timestamp()) + 3600 * hour for hour in range(96)],
+                    speed: [None, *[float(latitude) / 10] * 95],
+                    direction: [250] * 96,
+                },
+            }
+            for latitude in query["latitude"].split(",")
+        ]
+        error = {"error": True, "reason": f"No such run: {self.path}"}
+        self.wfile.write(json.dumps(error if refused else places if len(places) > 1 else places[0]).encode())
+
+    def log_message(self, *arguments):
+        pass
+
+
+@pytest.fixture
+def weather():
+    with ThreadingHTTPServer(("127.0.0.1", 0), OpenMeteo) as server:
+        url, server.queries = f"http://127.0.0.1:{server.server_port}", []
+        server.failures = []
+        names = {"URL": url, "RUNS_URL": url, "API_KEY": KEY}
+        server.env = {f"GALECAST_OPEN_METEO_{name}": value for name, value in names.items()}
+        threading.Thread(target=server.serve_forever, args=[0.02]).start()
+        yield server
+        server.shutdown()

@@ -1,0 +1,36 @@
+"""The report's fan charts: each farm's recent outcomes, and its forecast to the horizon."""
+
+from datetime import datetime, timedelta
+
+import numpy as np
+import polars as pl
+from sqlalchemy import Engine
+
+from galecast.report import current as current_table
+from galecast.report import figures
+from galecast.report.page import Picture
+from galecast.store import queries, report_queries
+
+PAST = timedelta(hours=24)
+COLUMNS = "period_start", "p10_mw", "median_mw", "p90_mw"
+
+
+def chart(
+    engine: Engine, run: str, farm_id: str, model: str, current: pl.DataFrame | None, period: timedelta, now: datetime
+) -> Picture:
+    """One farm's chart. `model` gives its past forecasts, and `current` has its rows of current_forecasts."""
+    past = report_queries.recent(engine, run, farm_id, model, PAST // period * (1 if current is not None else 2))
+    if current is not None:
+        past = past.filter(pl.col("period_start") >= now - PAST) if len(past) else past
+        caption = f"{farm_id}: {current_table.made_by(current, period, now)}"
+        return Picture(caption, figures.recent(past, current, now), farm_id)
+    latest = queries.latest_forecast(engine, run, farm_id).rows(named=True)
+    ahead = [
+        (row["period_start"], *np.interp(figures.RANGE, row["levels"], row["quantiles_mw"], np.nan, np.nan))
+        for row in latest
+    ]
+    caption = f"{farm_id}: {model}"
+    if latest:
+        age = current_table.age(latest[0]["origin"] + period, now)
+        caption += f". Its last forecast, by {latest[0]['model']}, is {age} old"
+    return Picture(caption, figures.recent(past, pl.DataFrame(ahead, COLUMNS, orient="row")), farm_id)
