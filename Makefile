@@ -55,6 +55,7 @@ quality: .venv/dev.stamp .venv/quality.stamp ## DATA=the GB offshore folder, UNI
 	$(BIN)/python -m tests.benchmarks.neighbours "$(DATA)/.."
 	$(BIN)/python -m tests.benchmarks.broken_outlooks "$(DATA)/.."
 	$(BIN)/python -m tests.benchmarks.day_ahead "$(DATA)/.."
+	$(BIN)/python -m tests.benchmarks.outages "$(DATA)/.."
 
 schemas: .venv/dev.stamp
 	$(BIN)/python -m galecast.wire.schemas docs/schemas

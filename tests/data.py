@@ -40,6 +40,20 @@ def outlook(farm, index, speeds, source="model", **more):
     return {"farm_id": farm, "source": source, "available_at": at(index), "points": points, **more}
 
 
+def notice(farm, known, start, end, megawatts, **more):
+    """An outage that is announced at the start of period `known`."""
+    spans = [{"start": at(start), "end": at(end), "unavailable_mw": megawatts}]
+    return {"farm_id": farm, "outage_id": "cable", "available_at": at(known), "spans": spans, **more}
+
+
+def remit(revision, **more):
+    """A REMIT message, as Elexon serves it. It has 120 MW out from period 10 to period 20."""
+    names = {"id": 7000 + revision, "mrid": "EXAMPLE-RMT-1", "revisionNumber": revision, "assetId": "T_EXMPW-1"}
+    times = {"publishTime": at(revision), "eventStartTime": at(10), "eventEndTime": at(20)}
+    sizes = {"normalCapacity": 400, "availableCapacity": 280, "unavailableCapacity": 999}
+    return {**names, **times, **sizes, "eventStatus": "Active", **more}
+
+
 def with_covariates(messages, seed=0, is_ever_late=True):
     """F0 gets outlooks, some of them late; F1 gets parts_mw; and F2 sends its finer readings one by one."""
     rng, found = random.Random(seed), []

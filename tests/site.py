@@ -38,6 +38,7 @@ from galecast.wire.topics import Topics
 from tests.commands import ROOT, galecast
 
 SASL_USER, LIMITED_USER, SASL_PASSWORD = "desk", "limited", "correct-horse"
+KINDS_BY_FIELD = {"side": "balancing", "points": "outlooks", "outage_id": "outages"}
 TEMPLATE = "migrated"
 SECURITY = "org.apache.kafka.common.security"
 QUICK_GROUP = {"GALECAST_KAFKA_SESSION_TIMEOUT_MS": "2000", "GALECAST_KAFKA_HEARTBEAT_INTERVAL_MS": "200"}
@@ -165,7 +166,7 @@ class Site:
             None,
         )
         for message in messages:
-            kind = "balancing" if "side" in message else "outlooks" if "points" in message else "metering"
+            kind = next((kind for field, kind in KINDS_BY_FIELD.items() if field in message), "metering")
             topic = self.topics.by_kind[kind]
             if topic != previous:
                 assert producer.flush(60) == 0

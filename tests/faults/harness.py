@@ -9,12 +9,13 @@ import time
 from collections import Counter
 from itertools import pairwise, zip_longest
 
-from tests.data import untidy, with_covariates
+from tests.data import notice, untidy, with_covariates
 from tests.site import wait_until
 
 LONG = os.environ.get("FAULTS") == "long"
 SEED = int(os.environ.get("SEED", "0"))
 OPTIONS = {"steps": 2, "batch_size": 60, "timeout_seconds": 3}
+OUTAGES = notice("F0", 10, 40, 70, 50.0), notice("F3", 20, 30, 90, 30.0)
 SERVICES = "run", "fleet", "score"  # Each reads what those before it write.
 RELATIONS = (
     "checkpoints",
@@ -45,7 +46,7 @@ class Trial:
         self._new_site, self._options = new_site, OPTIONS | options
         self.site, self.messages, self._sent = (
             new_site(**self._options),
-            messages or with_covariates(untidy(9, periods, SEED), SEED),
+            messages or [*OUTAGES, *with_covariates(untidy(9, periods, SEED), SEED)],
             0,
         )
         self._stop_feeding, self._feeder = threading.Event(), None
@@ -114,23 +115,27 @@ class Trial:
         site.score()
         return site
 
-    def verify(self, repeats_allowed=False, relations=RELATIONS, newer=(), with_fleet=False):
-        """`newer` are the fields and columns that an earlier release did not write."""
+    def verify(self, repeats_allowed=False, relations=RELATIONS, newer=(), newer_models=(), with_fleet=False):
+        """`newer` are the fields and columns that an earlier release did not write, and `newer_models` it lacked."""
+
+        def is_compared(record_or_row):
+            return not any(model in str(record_or_row) for model in newer_models)
+
         self.site.score()
         expected = self.unbroken(with_fleet)
-        has_runs = not newer and any("points" in message for message in self.messages)
+        has_runs = not newer_models and any("points" in message for message in self.messages)
         optional = ["fleet_forecasts"] * with_fleet + ["day_ahead"] * has_runs
         for name in ("forecasts", "shadow", "observations", "dead_letters", *optional):
             ours, theirs = getattr(self.site.topics, name), getattr(expected.topics, name)
             seen, wanted = (
-                Counter(_without(newer, r.value()) for r in site.records(t))
+                Counter(_without(newer, r.value()) for r in site.records(t) if is_compared(r.value()))
                 for site, t in ((self.site, ours), (expected, theirs))
             )
             assert wanted and not wanted - seen, f"{ours}: records were lost"
             extra = seen.keys() - wanted.keys() if repeats_allowed else seen - wanted
             assert not extra, f"{ours}: records were repeated or changed"
         for relation in relations:
-            seen, wanted = (site.rows(relation, without=newer) for site in (self.site, expected))
+            seen, wanted = (filter(is_compared, site.rows(relation, without=newer)) for site in (self.site, expected))
             first = next((pair for pair in zip_longest(seen, wanted) if pair[0] != pair[1]), None)
             assert not first, f"{relation} differs: {str(first)[:2000]}"
         if not repeats_allowed:

@@ -18,6 +18,7 @@ from galecast.ingest.remote.insights import Insights
 from galecast.ingest.remote.web import Unavailable
 from galecast.jobs.progress import silent
 from tests.commands import galecast
+from tests.data import remit
 from tests.site import wait_until
 
 UNITS = [
@@ -49,6 +50,12 @@ class Api(BaseHTTPRequestHandler):
             start, end = (datetime.fromisoformat(query[name]) for name in ("from", "to"))
             starts = (start + n * HALF_HOUR for n in range((end - start) // HALF_HOUR + 1))
             return [self.metering(query["bmUnit"], at) for at in starts if at < self.server.published_until]
+        if path == "/remit/list/by-event/stream":
+            ours = [row for row in self.server.remit if row["assetId"] == query["assetId"]]
+            return [{"id": row["id"]} for row in (ours if query.get("latestRevisionOnly") == "false" else ours[-1:])]
+        if path == "/remit":
+            asked = parse_qs(urlparse(self.path).query)["messageId"]
+            return {"metadata": {}, "data": [row for row in self.server.remit if str(row["id"]) in asked]}
         if path in self.server.segments:
             return [row for row in self.server.segments[path] if query["from"] <= row["timeFrom"] <= query["to"]]
         side, day = path.removeprefix("/balancing/settlement/acceptance/volumes/all/").split("/")
@@ -81,7 +88,7 @@ class Api(BaseHTTPRequestHandler):
 def api():
     with ThreadingHTTPServer(("127.0.0.1", 0), Api) as server:
         server.requests, server.statuses, server.acceptances = [], [], [1, 2]
-        server.volume = -1.0
+        server.volume, server.remit = -1.0, []
         server.segments = {"/datasets/BOALF/stream": [], "/datasets/PN/stream": []}
         server.published_until, server.url = datetime.now(UTC), f"http://127.0.0.1:{server.server_port}"
         threading.Thread(target=server.serve_forever, args=[0.02]).start()
@@ -232,3 +239,11 @@ def test_public_data_alone_gives_a_live_day_ahead_forecast(api, weather, site):
     assert {row.model for row in rows} == {"day-ahead"} and len(rows) >= 95
     assert rows[0].period_start <= datetime.now(UTC)
     assert site.sql("SELECT 1 FROM galecast.scores WHERE model = 'day-ahead'")
+
+
+def test_every_revision_of_a_units_outages_is_fetched_once(api, tmp_path):
+    api.remit, day = [remit(1), remit(2), remit(3, assetId="T_GAS-1")], date(2024, 1, 1)
+    assert fetch(api, tmp_path, day, day).outages["revision"].to_list() == [1, 2]
+    api.remit.append(remit(4, eventStatus="Dismissed"))
+    assert fetch(api, tmp_path, day, day).outages["unavailable_mw"].to_list() == [120, 120, None]
+    assert api.requests.count("/remit?messageId=7004") == 1

@@ -67,7 +67,7 @@ def test_the_current_forecast_is_the_fleets_then_the_day_ahead_one_and_outlasts_
         return [model for (model,) in site.sql(query, farm)]
 
     assert models("A") == ["online-quantile"] * 12 + ["day-ahead"] * 84 and models("B") == ["day-ahead"] * 96
-    site.configure(fleet_wait_seconds=1)
+    site.configure(fleet_wait_seconds=3600)
     site.fleet()
     site.score()
     assert models("A") == ["fleet"] * 12 + ["day-ahead"] * 84 and models("book")[12:] == ["day-ahead"] * 84
@@ -90,3 +90,13 @@ def test_no_hours_switch_it_off(new_site):
     site = new_site(day_ahead_hours=0)
     site.process(messages("A", 30))
     assert site.read(site.topics.forecasts) and not site.read(site.topics.day_ahead)
+
+
+def test_a_fleet_ends_without_waiting_for_a_member_that_has_no_outlooks(new_site):
+    site = new_site(fleet_wait_seconds=3600)
+    site.declare(portfolios={"book": ["A", "B"]})
+    site.send([*messages("A", 40, delay=30), *(reading("B", i, 50.0 + i) for i in range(10))])
+    site.run()
+    site.fleet()
+    newest = [each for each in site.read(site.topics.day_ahead) if each["farm_id"] == "book"][-1]
+    assert newest["origin"] == at(36) and newest["flags"] == ["member_missing"]

@@ -15,7 +15,7 @@ from galecast.store import farms
 from galecast_models.quantile.source import Source
 from tests.commands import ROOT
 from tests.data import action, fleet, reading, with_covariates
-from tests.faults.harness import Trial
+from tests.faults.harness import RELATIONS, Trial
 from tests.release import release_environment
 from tests.upgrade.test_from_415ffa7 import contents, view_columns
 
@@ -69,7 +69,9 @@ def test_this_build_takes_over_from_the_killed_release(new_site):
     trial.feed()
     site.run()
     site.fleet()
-    trial.verify(with_fleet=True)
+    assert {forecast["farm_id"] for forecast in site.read(site.topics.day_ahead)} == {"F0", "book"}
+    # The day-ahead model has learned only since the upgrade, so it differs from that of an unbroken run.
+    trial.verify(relations=set(RELATIONS) - {"checkpoints"}, newer_models=("day-ahead", "climatology"), with_fleet=True)
 
 
 def test_a_program_written_against_the_five_public_names_gives_what_it_gave(tmp_path):

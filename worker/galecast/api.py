@@ -43,6 +43,7 @@ class Data(Generic[Frame]):
     readings: Frame
     actions: Frame
     outlooks: Frame
+    outages: Frame | None = None  # It has a row for each span.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,7 +58,7 @@ class Backtest(Generic[Frame]):
 def read(
     data: Frame | Paths | None = None, /, *, period_minutes: int | None = None, **options: Unpack[Keywords]
 ) -> Data[Frame]:
-    """Files, folders or a frame, as tidy readings, actions and outlooks. Rows that are set aside are logged."""
+    """Files, folders or a frame, as tidy readings, actions, outlooks and outages. Rows set aside are logged."""
     source = _given(data, options)
     settings = changed(load_settings(), period_minutes=period_minutes)
     found = reader.read(_inputs(source, "the frame"), _read_options(options), settings.period_seconds)
@@ -70,6 +71,7 @@ def backtest(
     *,
     actions: Frame | None = None,
     outlooks: Frame | None = None,
+    outages: Frame | None = None,
     models: str | Sequence[str] = (),
     test_from: str | date | None = None,
     steps: int | None = None,
@@ -91,6 +93,7 @@ def backtest(
         options.setdefault("values", "interval")  # However they rise, they are no counter.
         actions = source.actions if actions is None else actions
         outlooks = source.outlooks if outlooks is None else outlooks
+        outages = source.outages if outages is None else outages
     else:
         first = source
     settings = with_steps(changed(load_settings(), period_minutes=period_minutes), _names(models), steps)
@@ -104,7 +107,7 @@ def backtest(
         groups = read_groups(settings.portfolios, "portfolio_id") if portfolios is None else given
         membership = Membership(read_groups(settings.fleets, "fleet_id"), groups)
     inputs = _inputs(first, "the readings", "metering" if isinstance(source, Data) or outlooks is not None else None)
-    more: dict[Kind, Frame | None] = {"actions": actions, "outlooks": outlooks}
+    more: dict[Kind, Frame | None] = {"actions": actions, "outlooks": outlooks, "outages": outages}
     for kind, frame in more.items():
         inputs += _inputs(frame, f"the {kind}", kind) if frame is not None and frame.shape[0] else []
     rules, tables = rules_for(settings, written, _moment(test_from)), list[pa.Table]()

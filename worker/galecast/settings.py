@@ -36,6 +36,7 @@ class Settings(BaseSettings):
     metering_topic: str = Field("", pattern=TOPIC_OR_EMPTY)
     balancing_topic: str = Field("", pattern=TOPIC_OR_EMPTY)
     outlooks_topic: str = Field("", pattern=TOPIC_OR_EMPTY)
+    outages_topic: str = Field("", pattern=TOPIC_OR_EMPTY)
     group_prefix: str = Field("galecast", pattern=KAFKA_NAME)
     partitions: int = Field(6, ge=1, le=10_000)
     replication_factor: int | None = Field(None, ge=1)

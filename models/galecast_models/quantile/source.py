@@ -153,7 +153,8 @@ def levels(
 def update(state: Floats, prior: Floats, is_power: bool, readings: Series, outlook: Floats) -> tuple[Floats, Floats]:
     """Learn these readings. Returns the power that the source expects around each one, and its Status then.
 
-    `outlook` is an Outlook's `points`, and the first result has the same rows and columns.
+    `outlook` is an Outlook's `points`, and the first result has the same rows and columns. A reading whose power is NaN
+    teaches nothing.
     """
     source, per_day = state.view(Source)[0], readings.periods_per_day
     expected, statuses = np.empty(outlook.shape[:2]), np.empty((len(outlook), STATUS))
@@ -169,7 +170,7 @@ def update(state: Floats, prior: Floats, is_power: bool, readings: Series, outlo
         agreement.check_runs(
             source.agreement, points, is_power, _scale(source.agreement.unit, is_power, size), 24 / per_day
         )
-        if not math.isnan(points[MARGIN, VALUE]):
+        if not math.isnan(points[MARGIN, VALUE] + readings.power[row]):
             _learn(source, prior.view(Source)[0], is_power, points[MARGIN - 1 : MARGIN + 2], readings, row)
         for at, share in enumerate(expect(state, is_power, points, period - MARGIN, size, per_day)):
             expected[row, at] = share

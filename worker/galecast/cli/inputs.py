@@ -44,8 +44,9 @@ def ingest(
         return
     with bars() as bar:
         send.send(kafka, send.messages(data, settings.period_seconds), sum(data.count()), bar)
-    readings, actions, runs = data.count()
-    print(f"Sent {readings:,} readings and {actions:,} actions." + f" Sent {runs:,} outlooks." * (runs > 0))
+    readings, actions, runs, notices = data.count()
+    more = f" Sent {runs:,} outlooks." * (runs > 0) + f" Sent {notices:,} outage notices." * (notices > 0)
+    print(f"Sent {readings:,} readings and {actions:,} actions.{more}")
 
 
 def fetch(
@@ -81,7 +82,7 @@ def fetch(
     ] = False,
     base_url: Annotated[str | None, typer.Option(help="The API's address, in place of GALECAST_ELEXON_URL.")] = None,
 ) -> None:
-    """Get metering, volumes, instructions and notifications from Elexon; and outlooks from Open-Meteo."""
+    """Get metering, volumes, instructions, notifications and outages from Elexon; and outlooks from Open-Meteo."""
     from galecast.cli.bars import bars
     from galecast.ingest.mapping import read_mapping
     from galecast.ingest.remote import open_meteo

@@ -1,4 +1,4 @@
-"""A farm as stored bytes. It has three sections and one for each run, so that a save writes only what changed.
+"""A farm as stored bytes. It has four sections and one for each run, so that a save writes only what changed.
 
 Each section is a format byte, a CRC-32 and MessagePack; arrays are little-endian bytes. A field that an earlier format
 lacks has a default, so one reader serves them all.
@@ -15,10 +15,13 @@ import numpy as np
 from galecast.errors import GalecastError
 from galecast.farm import feed, readings
 from galecast.farm.actions import Actions, Lateness
+from galecast.farm.availability import Availability
 from galecast.farm.day_ahead import DayAhead
+from galecast.farm.events import NEVER
 from galecast.farm.farm import Farm
 from galecast.farm.farm_model import FarmModel
 from galecast.farm.learner import Learner
+from galecast.farm.outages import Outages
 from galecast.farm.outlooks import Outlooks, Run, Source
 from galecast.farm.parts import Gatherer
 from galecast.farm.rules import Rules
@@ -46,6 +49,7 @@ class Checkpoint(NamedTuple):
     actions: bytes | None
     # Format 2 kept all the runs here. Now it holds none, and is written only when `runs` replaces all that is stored.
     outlooks: bytes | None = None
+    outages: bytes | None = None
     # Each run of an outlook, by its source's name and its time. None is a run to delete.
     runs: Mapping[tuple[str, int], bytes | None] = {}
 
@@ -81,6 +85,7 @@ class StoredLearner(msgspec.Struct):
     models: dict[str, _StoredModel] = msgspec.field(name="members")
     sources: list[tuple[Source, bytes]] = []
     day_ahead: _StoredDayAhead | None = None
+    availability: tuple[bytes, int] | None = None
 
 
 class _Recent(msgspec.Struct):
@@ -160,6 +165,7 @@ def _restored_day_ahead(farm_id: str, stored: _StoredDayAhead) -> DayAhead:
 
 
 def stored_learner(learner: Learner, rules: Rules) -> StoredLearner:
+    known = learner.availability
     return StoredLearner(
         period_seconds=rules.period_seconds,
         end=learner.end,
@@ -169,6 +175,7 @@ def stored_learner(learner: Learner, rules: Rules) -> StoredLearner:
         models={name: _stored_model(model) for name, model in learner.models.items()},
         sources=[(source, _pack(state)) for source, state in sorted(learner.sources.states.items())],
         day_ahead=_stored_day_ahead(learner.day_ahead) if learner.day_ahead else None,
+        availability=(_pack(known.belief), known.newest) if known and known.newest != NEVER else None,
     )
 
 
@@ -190,6 +197,7 @@ def restore_learner(farm_id: str, rules: Rules, stored: StoredLearner) -> Learne
         models={name: _restored_model(name, model) for name, model in stored.models.items()},
         sources=Sources({source: restore_source(_unpack(state)) for source, state in sources}),
         day_ahead=_restored_day_ahead(farm_id, stored.day_ahead) if stored.day_ahead else None,
+        availability=Availability(_unpack(known[0]), known[1]) if (known := stored.availability) else None,
     )
 
 
@@ -222,6 +230,7 @@ def dump(farm: Farm) -> Checkpoint:
         learned=seal(stored_learner(farm.base, farm.rules)) if farm.base_changed else None,
         actions=seal(window.actions) if window.actions_changed else None,
         outlooks=None if farm.has_stored_runs else seal([]),
+        outages=seal(window.outages) if window.outages_changed else None,
         runs={key: run and seal(run) for key, run in runs.items()},
     )
     _mark_saved(farm)
@@ -231,6 +240,7 @@ def dump(farm: Farm) -> Checkpoint:
 def dump_whole(farm: Farm) -> Checkpoint:
     """Every section, whether or not it has changed."""
     farm.base_changed, farm.window.actions_changed, farm.has_stored_runs = True, True, False
+    farm.window.outages_changed = True
     return dump(farm)
 
 
@@ -258,13 +268,20 @@ def load(farm_id: str, rules: Rules, stored: Checkpoint) -> Farm:
     for (name, _), section in sorted(stored.runs.items()):
         is_power, run = unseal(farm_id, section, tuple[bool, Run])
         runs.setdefault((name, is_power), []).append(run)
-    farm = Farm(farm_id, rules, base, replace(window, start=base.end, actions=actions, outlooks=Outlooks(runs)))
+    outages = load_outages(farm_id, stored.outages)
+    window = replace(window, start=base.end, actions=actions, outlooks=Outlooks(runs), outages=outages)
+    farm = Farm(farm_id, rules, base, window)
     farm.forecast_revision = forecast_revision
     _mark_saved(farm)
     farm.has_stored_runs = not together
     return farm
 
 
+def load_outages(farm_id: str, section: bytes | None) -> Outages:
+    """The notices in a section. A checkpoint of format 2 has no such section."""
+    return Outages() if section is None else unseal(farm_id, section, Outages)
+
+
 def _mark_saved(farm: Farm) -> None:
     farm.base_changed, farm.window.actions_changed, farm.has_stored_runs = False, False, True
-    farm.window.outlooks.changes = {}
+    farm.window.outlooks.changes, farm.window.outages_changed = {}, False

@@ -5,9 +5,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from galecast.farm.events import NEVER, Forecasts
+from galecast.farm.events import NEVER, Forecasts, OutageNotice
 from galecast.farm.farm_model import NumericalFailure, to_megawatts
 from galecast.farm.flags import OUTLOOK_MISMATCH, OUTLOOK_STALE
+from galecast.farm.outages import Outages
 from galecast.farm.outlooks import Outlooks, Source, day_ahead_origin
 from galecast.farm.rules import Rules
 from galecast.farm.sources import RETIRED_DAYS, Sources
@@ -44,6 +45,7 @@ class DayAhead:
     def update(self, rules: Rules, readings: Series, outlooks: Outlooks, statuses: dict[Source, Floats]) -> None:
         """Learn from the readings that came while a source was in use. `statuses` has each source's at each reading."""
         in_use = np.any([status.view(Status)["cases"][:, 0] > 0 for status in statuses.values()], axis=0)
+        in_use &= ~np.isnan(readings.power)
         readings = Series(
             readings.period[in_use], readings.power[in_use], readings.capacity[in_use], readings.periods_per_day
         )
@@ -103,6 +105,15 @@ class DayAhead:
         day_ahead = Forecasts.unissued(DAY_AHEAD, origins, sizes[:1], warming_up, values[:1])
         climatology = Forecasts.unissued(CLIMATOLOGY, origins, sizes[:1], warming_up, values[1:])
         return [day_ahead._replace(flags=np.array([flags])), climatology]
+
+
+def calls_for_day_ahead(rules: Rules, origin: int, outlooks: Outlooks, outages: Outages, event: OutageNotice) -> bool:
+    """Whether a notice touches the horizon from an origin, and the outlooks reach far enough for a forecast."""
+    start, end = ((origin + steps) * rules.period_seconds for steps in (1, 1 + rules.day_ahead_steps))
+    reach = max((outlooks.last_end(source, start + rules.period_seconds - 1) for source in outlooks.runs), default=0)
+    return bool(rules.is_for_day_ahead(reach - 1 - origin)) and outages.touches(
+        event.outage_id, event.notice, start, end
+    )
 
 
 def _flags(rules: Rules, origin: int, outlooks: Outlooks, sources: Sources, reaching: set[Source]) -> int:

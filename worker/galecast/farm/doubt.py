@@ -8,13 +8,26 @@ import numpy as np
 from galecast_models.base import EPSILON, MASSES, P_FULL, P_ZERO, Floats
 
 FORGET_HOURS = 12.0  # The time constant with which a reading stops saying anything about the wind.
+OUTLOOK_SPREAD = 0.2  # Of an outlook's error, on the scale arcsin(sqrt(x)), where x is a share of capacity.
 
 
 def widen(values: Floats, levels: Floats, capacity: float, blind_hours: float) -> None:
     """Move quantiles toward what holds for any farm at any time: the arcsine law, which gathers at both bounds."""
     anywhere = capacity * np.sin(np.pi / 2 * levels) ** 2
     weight = 1 - np.exp(-((blind_hours / FORGET_HOURS) ** 2))  # Slow at first, since many alarms end within hours.
-    _set_quantiles(values, (1 - weight) * values[:, :-MASSES] + weight * anywhere, levels, capacity)
+    set_quantiles(values, (1 - weight) * values[:, :-MASSES] + weight * anywhere, levels, capacity)
+
+
+def without_readings(expected: Floats, z: Floats, levels: Floats) -> Floats:
+    """Quantiles, as shares of capacity, around what outlooks expect. Where that is NaN, they are the arcsine law's."""
+    angle = (np.arcsin(np.sqrt(expected))[:, None] + OUTLOOK_SPREAD * z).clip(0, np.pi / 2)
+    return np.sin(np.where(np.isnan(angle), np.pi / 2 * levels, angle)) ** 2
+
+
+def move_medians(values: Floats, medians: Floats, levels: Floats, capacity: float) -> None:
+    """Shift each step's quantiles so that they lie around these medians."""
+    quantiles = values[:, :-MASSES]
+    set_quantiles(values, quantiles + medians[:, None] - _medians(quantiles, levels), levels, capacity)
 
 
 def raise_to_earlier(values: Floats, earlier: Floats, age: int, levels: Floats, capacity: float) -> None:
@@ -28,7 +41,7 @@ def raise_to_earlier(values: Floats, earlier: Floats, age: int, levels: Floats, 
     # Past the horizon, the last step's spread grows as a random walk's would.
     median = _medians(quantiles, levels)
     quantiles = median + (quantiles - median) * np.sqrt(np.maximum(lead / steps, 1))[:, None]
-    _set_quantiles(values, np.maximum(values[:, :-MASSES], quantiles), levels, capacity)
+    set_quantiles(values, np.maximum(values[:, :-MASSES], quantiles), levels, capacity)
 
 
 def add_errors(values: Floats, errors: Floats, levels: Floats, capacity: float) -> None:
@@ -36,7 +49,7 @@ def add_errors(values: Floats, errors: Floats, levels: Floats, capacity: float) 
     quantiles = values[:, :-MASSES]
     median = _medians(quantiles, levels)
     wider = median + np.sign(levels - 0.5) * np.hypot(quantiles - median, errors)
-    _set_quantiles(values, wider, levels, capacity)
+    set_quantiles(values, wider, levels, capacity)
 
 
 def _medians(quantiles: Floats, levels: Floats) -> Floats:
@@ -44,7 +57,7 @@ def _medians(quantiles: Floats, levels: Floats) -> Floats:
     return np.array([[np.interp(0.5, levels, step)] for step in quantiles])
 
 
-def _set_quantiles(values: Floats, quantiles: Floats, levels: Floats, capacity: float) -> None:
+def set_quantiles(values: Floats, quantiles: Floats, levels: Floats, capacity: float | Floats) -> None:
     """Write new quantiles, with the masses to match, rounded as any forecast is."""
     at_zero, at_full = quantiles <= EPSILON * capacity, quantiles >= (1 - EPSILON) * capacity
     values[:, :-MASSES] = np.where(at_zero, 0.0, np.where(at_full, capacity, quantiles)).round(3)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from galecast.farm.outages import Notice
 from galecast.farm.outlooks import PowerSaid, Run, Source
 from galecast_models.base import PART_FEATURES, Floats, Ints
 
@@ -85,8 +86,28 @@ class OutlookRun(NamedTuple):
         return 0
 
 
+class OutageNotice(NamedTuple):
+    """One revision of an announced outage."""
+
+    period: int  # The first origin that may see it.
+    arrival: int
+    outage_id: str
+    notice: Notice
+    record: Any = None
+
+    @property
+    def identity(self) -> str:
+        """What tells this notice from the others of its period. It sorts them by time."""
+        return f"{self.notice.available_at:012}\t{self.outage_id}\t{self.notice.revision:010}"
+
+    @property
+    def revision(self) -> int:
+        """Always zero, since every revision of an outage is kept for the time that it was in force."""
+        return 0
+
+
 # A hindsight replay takes each period's events in this order, so that a reading comes after what bears on it.
-Event = OutlookRun | Action | Reading
+Event = OutageNotice | OutlookRun | Action | Reading
 Events = dict[str, list[Event]]  # By farm.
 
 

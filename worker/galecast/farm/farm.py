@@ -62,7 +62,7 @@ class Farm:
     def predict_day_ahead(self, origin: int, capacity: float | None = None) -> list[Forecasts]:
         """The day-ahead forecast from an origin, and its baseline. They use no later reading, and change nothing."""
         learner = self.head if self.newest <= origin else self._learner_before(max(origin + 1, self.base.end))
-        return learner.predict_day_ahead(self.rules, origin, self.window.outlooks, capacity)
+        return learner.predict_day_ahead(self.rules, origin, self.window.outlooks, self.window.outages, capacity)
 
     def number_day_ahead(self, forecasts: list[Forecasts], issued_at: Ints) -> list[Forecasts]:
         """A day-ahead forecast as its origin's next revision. Only the first has its baseline, which no run changes."""
@@ -72,7 +72,7 @@ class Farm:
     def _learn_and_issue(self, changes: Iterable[Change], publish: bool) -> Output:
         output = Output([], [], [])
         for change in changes:
-            learned = None if change.cause is Cause.NEW_OUTLOOK else self._learn(change, publish)
+            learned = None if change.cause is Cause.NEW_ANNOUNCEMENT else self._learn(change, publish)
             if publish:
                 self._issue(change, learned, output)
         self._rewound = self.base  # A learner is large, so a farm keeps no third one between batches.
@@ -114,7 +114,7 @@ class Farm:
     def _catch_up(self, learner: Learner, end: float = math.inf, predict_each: bool = False) -> Learned:
         """Teach a learner the window's readings that it lacks, up to and not including the period `end`."""
         inputs = readings.inputs(readings.between(self.window.rows, learner.end, end))
-        return learner.update(self.rules, inputs, self.window.outlooks, predict_each)
+        return learner.update(self.rules, inputs, self.window.outlooks, self.window.outages, predict_each)
 
     def _learner_before(self, period: int) -> Learner:
         """A new learner that has learned exactly the readings before this period."""

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from galecast.farm import capacity as capacities
 from galecast.farm.capacity import ESTABLISHED_MW, LARGEST_FARM_MW, Capacity
 from galecast.farm.flags import CAPACITY_MISMATCH, FROZEN, IMPLAUSIBLE
-from galecast_models.base import Floats, Ints, Record, floats_in
+from galecast.farm.rules import Rules
+from galecast_models.base import Floats, Ints, Record, Series, floats_in
 from galecast_models.compiler import inline, kernel
 
 SPIKE = 1.5  # A reading this many times a mature farm's capacity is suspect,
@@ -70,6 +71,9 @@ class Assessed(NamedTuple):
 
     def rows(self, start: int, end: int) -> "Assessed":
         return Assessed._make([column[start:end] for column in self])
+
+    def series(self, rules: Rules) -> Series:
+        return Series(self.period, self.power, self.capacity, float(rules.periods_per_day))
 
     def last_row(self) -> "Assessed":
         """A copy of the last row, which does not keep the others in memory."""

@@ -4,6 +4,7 @@ import math
 
 from galecast.farm import feed
 from galecast.farm.farm import Farm
+from galecast.farm.outages import MOST_CAPACITIES
 from galecast.farm.readings import PERIOD
 
 LARGEST_LIKELY_MW = 5000.0  # No wind farm is this large, so such readings are most likely in kW.
@@ -12,7 +13,7 @@ RECENT_PERIODS, MANY_INCOMPLETE = 12, 3
 
 def findings(farm: Farm) -> dict[str, float]:
     """Each reason that holds, with the value that the view shows for it."""
-    window, found = farm.window, {}
+    window, found, now = farm.window, {}, (farm.newest + 1) * farm.rules.period_seconds
     if farm.head.capacity > LARGEST_LIKELY_MW and math.isnan(feed.declared(farm.head.feed)):
         found["capacity_too_large"] = farm.head.capacity
     if farm.rules.is_early(window.newest, window.newest_arrival):
@@ -21,6 +22,8 @@ def findings(farm: Farm) -> dict[str, float]:
     incomplete = [each for each in window.gatherer.incomplete(RECENT_PERIODS) if each not in window.rows[:, PERIOD]]
     if len(incomplete) >= MANY_INCOMPLETE:
         found["incomplete_periods"] = len(incomplete)
+    if 0 < MOST_CAPACITIES * farm.head.capacity < (largest := window.outages.largest_mw(now)):
+        found["outage_too_large"] = largest
     return found
 
 

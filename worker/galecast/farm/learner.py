@@ -7,14 +7,30 @@ from typing import NamedTuple
 import numpy as np
 
 from galecast.farm import doubt, feed
+from galecast.farm.availability import Availability, Believed, of_whole_farm
 from galecast.farm.day_ahead import DayAhead
 from galecast.farm.events import NEVER, Forecasts, joined_by_model
 from galecast.farm.farm_model import FarmModel
 from galecast.farm.feed import Assessed, Inputs
+from galecast.farm.flags import OUTAGE_TOO_LARGE
+from galecast.farm.outages import Outages
 from galecast.farm.outlooks import Outlooks
 from galecast.farm.rules import Rules
 from galecast.farm.sources import Sources
-from galecast_models.base import MASSES, MAX_LAGS, P_ZERO, Covariates, Floats, Ints, NewReadings, Outlook, Series
+from galecast_models.base import (
+    MARGIN,
+    MASSES,
+    MAX_LAGS,
+    P_ZERO,
+    Covariates,
+    Floats,
+    Ints,
+    NewReadings,
+    Outlook,
+    Series,
+)
+
+HEEDS_OUTAGES = "online-quantile"  # The other intraday models are kept as they are, for comparison.
 
 
 class Learned(NamedTuple):
@@ -37,7 +53,10 @@ class Learner:
     models: dict[str, FarmModel] = field(default_factory=dict)
     sources: Sources = field(default_factory=Sources)
     day_ahead: DayAhead | None = None  # None until the farm has an outlook.
-    newest: Assessed | None = None  # The newest reading. It is not stored, since a farm's window has it.
+    availability: Availability | None = None  # None until the farm has had an outage notice.
+    # These two are of the newest reading. They are not stored, since a farm's window has that reading.
+    newest: Assessed | None = None
+    believed: Believed | None = None
 
     @property
     def capacity(self) -> float:
@@ -52,9 +71,12 @@ class Learner:
             models=models,
             sources=self.sources.copy(),
             day_ahead=self.day_ahead and self.day_ahead.copy(),
+            availability=self.availability and self.availability.copy(),
         )
 
-    def update(self, rules: Rules, inputs: Inputs, outlooks: Outlooks, predict_each: bool = False) -> Learned:
+    def update(
+        self, rules: Rules, inputs: Inputs, outlooks: Outlooks, outages: Outages, predict_each: bool = False
+    ) -> Learned:
         """Learn from these readings. With `predict_each`, also give what `predict` would after each one."""
         if not (count := len(inputs.period)):
             return Learned(np.zeros(0), [])
@@ -65,8 +87,11 @@ class Learner:
             alike = assessed.rows(start, end)
             if alike.usable[0]:
                 its_outlooks = [each.rows(start, end) for each in seen]
-                covariates = self._update_sources(rules, alike, inputs.parts[start:end], its_outlooks, outlooks)
-                forecasts += self._update_models(rules, alike, covariates, predict_each)
+                out = _announced(rules, alike, outages)
+                covariates = self._update_sources(rules, alike, inputs.parts[start:end], its_outlooks, outlooks, out)
+                believed = self._update_availability(rules, alike, out, covariates)
+                forecasts += _with_outages(self._update_models(rules, alike, covariates, predict_each), rules, believed)
+                self.believed = believed and believed.last_row()
             elif predict_each:
                 forecasts += self._predict_unusable(rules, alike)
         self.end, self.newest = int(inputs.period[-1]) + 1, assessed.last_row()
@@ -79,18 +104,22 @@ class Learner:
         if not self.newest.usable[0]:
             return _flagged(self._predict_unusable(rules, self.newest), self.newest)
         series = Series(self.period, self.power, np.full(len(self.period), self.capacity), float(rules.periods_per_day))
-        return _flagged([self.models[name].predict(rules, series) for name in rules.models], self.newest)
+        forecasts = [self.models[name].predict(rules, series) for name in rules.models]
+        return _flagged(_with_outages(forecasts, rules, self.believed), self.newest)
 
     def predict_day_ahead(
-        self, rules: Rules, origin: int, outlooks: Outlooks, capacity: float | None = None
+        self, rules: Rules, origin: int, outlooks: Outlooks, outages: Outages, capacity: float | None = None
     ) -> list[Forecasts]:
         """The day-ahead forecast and its baseline, unless the farm's capacity is unknown. This changes nothing."""
         if not (capacity := capacity or feed.capacity_in_force(self.feed)) and feed.declared(self.feed) != 0:
             return []
-        return (self.day_ahead or DayAhead.new(rules)).predict(rules, origin, outlooks, self.sources, capacity)
+        forecasts = (self.day_ahead or DayAhead.new(rules)).predict(rules, origin, outlooks, self.sources, capacity)
+        if outages.notices:
+            (self.availability or Availability()).apply_day_ahead(forecasts[0], rules, outages)
+        return forecasts
 
     def _update_sources(
-        self, rules: Rules, usable: Assessed, parts: Floats, seen: list[Outlook], outlooks: Outlooks
+        self, rules: Rules, usable: Assessed, parts: Floats, seen: list[Outlook], outlooks: Outlooks, out: Floats | None
     ) -> Covariates | None:
         """Teach the sources and the day-ahead model, add the sources' flags to the readings', and return covariates.
 
@@ -98,13 +127,28 @@ class Learner:
         """
         if not (seen or self.sources.states):
             return None if np.isnan(parts[:, 0]).all() else Covariates.of_parts(parts, rules.steps)
-        series = Series(usable.period, usable.power, usable.capacity, float(rules.periods_per_day))
+        series = usable.series(rules) if out is None else of_whole_farm(usable.series(rules), out[:, MARGIN])
         expected = self.sources.update(series, seen, rules.steps)
         if rules.day_ahead_steps:
             self.day_ahead = self.day_ahead or DayAhead.new(rules)
             self.day_ahead.update(rules, series, outlooks, expected.statuses)
         usable.flags[:] |= expected.flags
         return Covariates(parts, expected.power, expected.reach)
+
+    def _update_availability(
+        self, rules: Rules, usable: Assessed, out: Floats | None, covariates: Covariates | None
+    ) -> Believed | None:
+        """Weigh the announced outages by the readings, and limit what the covariates expect to match."""
+        if out is None:
+            if self.availability:
+                self.availability.note_no_outage()
+            return None
+        self.availability = self.availability or Availability()
+        believed = self.availability.update(rules, usable.series(rules), out, covariates and covariates.expected)
+        if covariates:
+            covariates.expected[:] = believed.limit(covariates.expected)
+        usable.flags[:] |= believed.flags
+        return believed
 
     def _update_models(
         self, rules: Rules, usable: Assessed, covariates: Covariates | None, predict_each: bool
@@ -129,8 +173,7 @@ class Learner:
         At zero capacity they are zeros. Otherwise they start from the last reading that was believed, and widen with
         the time since then.
         """
-        series = Series(unusable.period, unusable.power, unusable.capacity, float(rules.periods_per_day))
-        levels, forecasts = np.array(rules.levels), []
+        series, levels, forecasts = unusable.series(rules), np.array(rules.levels), []
         for name in rules.models:
             model = self.models.get(name) or FarmModel.new(name, rules.steps, int(series.period[0]))
             values = np.zeros((len(series.period), rules.steps, len(levels) + MASSES))
@@ -140,6 +183,28 @@ class Learner:
                 doubt.widen(values[row], levels, series.capacity[row], unusable.blind_hours[row])
             forecasts.append(Forecasts.unissued(name, series.period, series.capacity, not model.fitted, values))
         return forecasts
+
+
+def _announced(rules: Rules, usable: Assessed, outages: Outages) -> Floats | None:
+    """The share that was announced to be out around each reading, or None if the farm holds no notice.
+
+    A reading is flagged if a notice was left out.
+    """
+    if not outages.notices:
+        return None
+    known_by, width = (usable.period + 1) * rules.period_seconds, MARGIN + 1 + rules.steps
+    announced = outages.announced(known_by, usable.period - MARGIN, width, rules.period_seconds, usable.capacity)
+    usable.flags[:] |= OUTAGE_TOO_LARGE * announced.is_too_large
+    return announced.out
+
+
+def _with_outages(forecasts: list[Forecasts], rules: Rules, believed: Believed | None) -> list[Forecasts]:
+    """The models' forecasts from some readings, changed for the outages that are believed at each."""
+    forecasts = joined_by_model(forecasts) if believed else forecasts
+    for each in forecasts:
+        if believed and each.model == HEEDS_OUTAGES:
+            believed.apply(each, rules)
+    return forecasts
 
 
 def _flagged(forecasts: list[Forecasts], origins: Assessed) -> list[Forecasts]:

@@ -88,6 +88,11 @@ class Outlooks:
     def __len__(self) -> int:
         return sum(map(len, self.runs.values()))
 
+    @property
+    def newest_time(self) -> int:
+        """When the newest run became available, or 0 if there is none."""
+        return max((runs[-1].available_at for runs in self.runs.values()), default=0)
+
     def copy(self) -> "Outlooks":
         return Outlooks({source: list(runs) for source, runs in self.runs.items()})
 

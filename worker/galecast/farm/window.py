@@ -1,4 +1,4 @@
-"""A farm's revision window: the readings, actions and outlooks of the periods that a late record can still change."""
+"""A farm's revision window: the readings, actions, outlooks and outages that a late record can still change."""
 
 import zlib
 from collections.abc import Iterable, Iterator
@@ -10,7 +10,9 @@ import numpy as np
 
 from galecast.farm import readings
 from galecast.farm.actions import Actions, Lateness, curtailed_before, key_of, signed, volumes
-from galecast.farm.events import NEVER, Action, Event, OutlookRun, Reading, Refusal
+from galecast.farm.day_ahead import calls_for_day_ahead
+from galecast.farm.events import NEVER, Action, Event, OutageNotice, OutlookRun, Reading, Refusal
+from galecast.farm.outages import MAX_NOTICES, Outages
 from galecast.farm.outlooks import MAX_SOURCES, Outlooks, PowerSaid, day_ahead_origin
 from galecast.farm.parts import Gatherer
 from galecast.farm.readings import COLUMNS, CORRECTED, METERED, PERIOD, PUBLISHED, REVISION
@@ -32,8 +34,8 @@ class Cause(Enum):
     NEW_READINGS = auto()  # One or more periods after the newest.
     LATE_READING = auto()  # The first for a period that later ones have passed.
     REVISION = auto()  # An action, or another reading, for a period that had a reading.
-    LATE_OUTLOOK = auto()  # A run that was available before the newest period had ended.
-    NEW_OUTLOOK = auto()  # Any other run that is for the day ahead. It changes nothing that was learned.
+    LATE_ANNOUNCEMENT = auto()  # A run or a notice that was available before the newest period had ended.
+    NEW_ANNOUNCEMENT = auto()  # Any other that is for the day ahead. It changes nothing that was learned.
 
 
 class Change(NamedTuple):
@@ -58,6 +60,7 @@ class RevisionWindow:
     rows: Floats = field(default_factory=_NO_ROWS.copy)
     actions: Actions = field(default_factory=dict)
     outlooks: Outlooks = field(default_factory=Outlooks)
+    outages: Outages = field(default_factory=Outages)
     gatherer: Gatherer = field(default_factory=Gatherer)
     lateness: Lateness = field(default_factory=Lateness)  # It depends on the order of arrival, so no model sees it.
     day_ahead_revisions: dict[int, int] = field(default_factory=dict)  # Of the newest origins' day-ahead forecasts.
@@ -66,7 +69,7 @@ class RevisionWindow:
     def __post_init__(self) -> None:
         self.newest = int(self.rows[-1, PERIOD]) if len(self.rows) else NEVER
         self.action_count = sum(map(len, self.actions.values()))
-        self.actions_changed = True  # Since the last checkpoint.
+        self.actions_changed = self.outages_changed = True  # Since the last checkpoint.
         self._new: list[Reading] = []  # New readings that are not among the rows yet.
 
     @property
@@ -135,6 +138,7 @@ class RevisionWindow:
             self.action_count -= len(self.actions.pop(final))
             self.actions_changed = True
         self.outlooks.forget_before(period - max(MARGIN, case_span(self.rules.periods_per_day)[0]))
+        self.outages_changed |= self.outages.forget_before((period - MARGIN) * self.rules.period_seconds)
 
     def _in_whole_periods(self, event: Event) -> Iterable[Event]:
         """The event itself; or, on a farm that sends finer readings, the periods' readings that it completes."""
@@ -149,7 +153,7 @@ class RevisionWindow:
 
     def _must_follow_new_readings(self, event: Event) -> bool:
         """Whether the new readings must be learned first: if the event changes them, uses them, or needs their room."""
-        if event.period <= self.newest:
+        if event.period <= self.newest or isinstance(event, OutageNotice):
             return True
         if isinstance(event, OutlookRun):
             has_room = self.outlooks.has_room(event.source, self.rules.max_outlooks)
@@ -164,6 +168,8 @@ class RevisionWindow:
 
     def _record_out_of_turn(self, event: Event) -> Change | None:
         """Record any event but a new period's reading. Returns None if nothing that was learned has changed."""
+        if isinstance(event, OutageNotice):  # However old it is, it may announce an outage that is still to come.
+            return self._record_notice(event)
         self._refuse_before(self.oldest_accepted, event)
         if isinstance(event, Reading):
             return self._record_late_reading(event)
@@ -220,10 +226,33 @@ class RevisionWindow:
                 "`galecast rebuild`.",
             )
         outlooks.put(event.source, event.run)
-        origin, is_late = self._day_ahead_origin(event), event.period <= self.newest
+        return self._announcement(event, event.period <= self.newest, self._day_ahead_origin(event))
+
+    def _record_notice(self, event: OutageNotice) -> Change | None:
+        outages, notice, seconds = self.outages, event.notice, self.rules.period_seconds
+        if outages.holds(event.outage_id, notice):
+            return None
+        if len(outages) >= MAX_NOTICES:
+            raise Refusal(
+                "too_many_outages",
+                f"This farm already holds {MAX_NOTICES} outage notices. Send the readings that they wait for, and then "
+                "run `galecast dead-letters resubmit --reason too_many_outages`.",
+            )
+        first = max(event.period, self.start)
+        seen = (first - MARGIN) * seconds, (self.newest + 1 + self.rules.steps) * seconds
+        is_late = first <= self.newest and outages.touches(event.outage_id, notice, *seen)
+        # A notice that comes after a newer run revises that run's forecast.
+        origin = day_ahead_origin(max(notice.available_at, self.outlooks.newest_time), seconds)
+        is_due = calls_for_day_ahead(self.rules, origin, self.outlooks, outages, event)
+        outages.put(event.outage_id, notice)
+        self.outages_changed = True
+        return self._announcement(event._replace(period=first), is_late, origin if is_due else None)
+
+    def _announcement(self, event: Event, is_late: bool, origin: int | None) -> Change | None:
+        """The change that a run or a notice makes, with the origin of the day-ahead forecast that is due, if any."""
         if origin is None and not is_late:
             return None
-        change = self._late_change(Cause.LATE_OUTLOOK if is_late else Cause.NEW_OUTLOOK, event, _NO_ROWS)
+        change = self._late_change(Cause.LATE_ANNOUNCEMENT if is_late else Cause.NEW_ANNOUNCEMENT, event, _NO_ROWS)
         return change._replace(day_ahead_origin=origin)
 
     def _day_ahead_origin(self, event: OutlookRun) -> int | None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from galecast.farm import doubt
 from galecast.farm.events import Forecasts
-from galecast.farm.flags import AWAITING_ACTIONS, FROZEN, IMPLAUSIBLE
+from galecast.farm.flags import AWAITING_ACTIONS, FROZEN, IMPLAUSIBLE, OUTAGE
 from galecast.farm.rules import Rules
 from galecast.fleet.day_ahead import PortfolioDayAhead
 from galecast.fleet.events import (
@@ -106,7 +106,8 @@ class Fleet:
         revision, issued_at, warming_up, flags = rows.T
         observed_in, power = np.array([self.observed.get(farm_id, (0, 0.0)) for farm_id in ids]).T
         believed = (flags & MISLEADING == 0) & (observed_in == period)
-        usable = believed & (capacity > 0) & (not self.refiner.has_passed(period))
+        # An outage is no weather, so it must teach neither the farm nor its neighbours.
+        usable = believed & (flags & OUTAGE == 0) & (capacity > 0) & (not self.refiner.has_passed(period))
         no_members = np.full(quantiles.shape[:2], np.nan)
         values = self.refiner.refine(period, OwnForecasts(ids, power, capacity, quantiles, usable, no_members))
         if self.portfolios:
@@ -149,10 +150,13 @@ class Fleet:
         capacity, power = base.capacity, np.array([own.total.power for own in due.values()])
         medians = np.array([own.total.medians for own in due.values()])
         members = (medians / np.maximum(capacity, 1e-9)[:, None]).clip(0, 1)
-        usable = (base.flags & MISLEADING == 0) & (capacity > 0)
+        has_outage = np.array([own.flags & OUTAGE > 0 for own in due.values()])
+        usable = (base.flags & MISLEADING == 0) & ~has_outage & (capacity > 0)
         quantiles = at_knots(base.values, rules.levels)
         values = self.refiner.refine(period, OwnForecasts(ids, power, capacity, quantiles, usable, members))
         for row, own in enumerate(due.values()):
+            if has_outage[row] and capacity[row] > 0:  # Only the members' forecasts know of it.
+                doubt.move_medians(values[row], medians[row], np.array(rules.levels), capacity[row])
             if own.total.stand_ins and capacity[row] > 0:
                 doubt.add_errors(values[row], own.total.stand_in_errors(rules.z), np.array(rules.levels), capacity[row])
         # What is doubtful in a member is doubtful in the sum.

@@ -87,6 +87,9 @@ class Wait(msgspec.Struct):
         self.released_day_ahead = 0
         if (runs_out_at := self._release_intraday(wait_ms, period_ms)) < math.inf or self.day_ahead_heard_at is None:
             return runs_out_at
+        if max(self.day_ahead.values(), default=0) <= self.released:  # They go out with their periods.
+            self.day_ahead_heard_at = None
+            return math.inf
         # An observation must not go out ahead of the forecast that was made from it.
         is_whole = all(period <= self.forecast.get(farm_id, 0) for farm_id, period in self.observed.items())
         if not (is_whole and len(set(self.day_ahead.values())) == 1) and self.clock < self.day_ahead_heard_at + wait_ms:
@@ -127,6 +130,7 @@ class Wait(msgspec.Struct):
     def release_all(self) -> None:
         self._release_every_forecast()
         self.released_day_ahead = max(self.day_ahead.values(), default=0)
+        self.day_ahead_heard_at = -math.inf  # So that `release` finds their wait over too.
 
     def _release_every_forecast(self) -> None:
         self._release_until(max([self.released, *self.forecast.values()]))

@@ -42,6 +42,19 @@ OUTLOOKS = pl.Schema(
         "direction": pl.Float64,
     }
 )
+# A row is one span of a notice. One that withdraws its outage has a single row, with nulls from `start` on.
+OUTAGES = pl.Schema(
+    {
+        "available_at": pl.Int64,
+        "farm_id": pl.String,
+        "outage_id": pl.String,
+        "revision": pl.Int64,
+        "unit": pl.String,
+        "start": pl.Int64,
+        "end": pl.Int64,
+        "unavailable_mw": pl.Float64,
+    }
+)
 # Of live instructions, and of notifications, which have no acceptance.
 SEGMENTS = pl.Schema(
     {
@@ -65,6 +78,7 @@ class Contents:
     actions: pl.DataFrame = field(default_factory=ACTIONS.to_frame)
     segments: pl.DataFrame = field(default_factory=SEGMENTS.to_frame)
     outlooks: pl.DataFrame = field(default_factory=OUTLOOKS.to_frame)
+    outages: pl.DataFrame = field(default_factory=OUTAGES.to_frame)
     aliases: dict[str, str] = field(default_factory=dict)  # National Grid id to Elexon id.
     farms: set[str] = field(default_factory=set)  # Named as metered, whether or not any row was usable.
     is_export: bool = False

@@ -45,8 +45,8 @@ def _time(seconds: str) -> pl.Expr:
     return pl.from_epoch(seconds).dt.replace_time_zone("UTC")
 
 
-def tidy(data: Dataset, period_minutes: int) -> tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame]:
-    """Readings, actions and outlooks under the messages' field names, which the reader reads back unchanged."""
+def tidy(data: Dataset, period_minutes: int) -> tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame, pl.DataFrame]:
+    """Each kind of input under the messages' field names, which the reader reads back unchanged."""
     readings, actions = (
         frame.select("farm_id", _time("start").alias("period_start"), pl.exclude("farm_id", "start"))
         for frame in (data.readings, data.actions)
@@ -62,5 +62,6 @@ def tidy(data: Dataset, period_minutes: int) -> tuple[pl.DataFrame, pl.DataFrame
         wind_direction_deg="direction",
         power_mw=pl.when(is_power).then("value"),
     )
+    outages = data.outages.with_columns(map(_time, ("available_at", "start", "end")))
     # With their length stated, readings that have many gaps cannot be taken for longer ones.
-    return readings.with_columns(interval_minutes=period_minutes), actions, outlooks
+    return readings.with_columns(interval_minutes=period_minutes), actions, outlooks, outages

@@ -7,7 +7,7 @@ from typing import Literal, TypedDict
 class Keywords(TypedDict, total=False):
     """What a table cannot say about itself: the options of `galecast ingest`, with _ for -."""
 
-    kind: Literal["metering", "actions", "outlooks"]
+    kind: Literal["metering", "actions", "outlooks", "outages"]
     farm_column: str
     time_column: str
     value_column: str

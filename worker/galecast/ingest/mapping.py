@@ -121,3 +121,12 @@ def move_actions(actions: pl.DataFrame, mapping: dict[str, str]) -> pl.DataFrame
         unit.replace(mapping),
         action_id=pl.when(mapped).then(unit.str.split(PART_MARK).list.last() + "/" + action).otherwise(action),
     )
+
+
+def move_outages(spans: pl.DataFrame, mapping: dict[str, str]) -> pl.DataFrame:
+    """Give units' outages to their farms. The unit goes into the outage's id, so that two units' add up."""
+    unit, outage = pl.col("farm_id"), pl.col("outage_id")
+    mapped = unit.is_in(list(mapping))
+    return spans.with_columns(
+        unit.replace(mapping), outage_id=pl.when(mapped).then(unit + "/" + outage).otherwise(outage)
+    )

@@ -7,7 +7,7 @@ from typing import Any, Literal
 from galecast.errors import GalecastError
 
 Unit = Literal["W", "kW", "MW", "Wh", "kWh", "MWh", "m/s", "km/h", "mph", "kn"]
-Kind = Literal["metering", "actions", "outlooks"]
+Kind = Literal["metering", "actions", "outlooks", "outages"]
 
 
 class Unrecognised(GalecastError):

@@ -8,11 +8,18 @@ from pathlib import Path
 import polars as pl
 
 from galecast.errors import GalecastError
-from galecast.ingest import runs
+from galecast.ingest import notices, runs
 from galecast.ingest.contents import PART_MARK, READINGS, SEGMENTS, Contents
 from galecast.ingest.elexon import acceptances, notifications
 from galecast.ingest.layouts import checks
-from galecast.ingest.mapping import move_actions, read_mapping, sum_outlooks, sum_readings, warn_of_other_case
+from galecast.ingest.mapping import (
+    move_actions,
+    move_outages,
+    read_mapping,
+    sum_outlooks,
+    sum_readings,
+    warn_of_other_case,
+)
 from galecast.ingest.options import ReadOptions
 from galecast.ingest.sources import SHOWN, read_files
 from galecast.ingest.tables.table import Table
@@ -29,10 +36,12 @@ class Dataset:
     actions: pl.DataFrame
     farms: set[str]  # Includes those that have no usable reading.
     outlooks: pl.DataFrame
+    outages: pl.DataFrame
 
-    def count(self) -> tuple[int, int, int]:
-        """How many readings, actions and runs there are."""
-        return len(self.readings), len(self.actions), self.outlooks.n_unique(runs.IDENTITY)
+    def count(self) -> tuple[int, int, int, int]:
+        """How many readings, actions, runs and outage notices there are."""
+        announced = self.outlooks.n_unique(runs.IDENTITY), self.outages.n_unique(notices.IDENTITY)
+        return len(self.readings), len(self.actions), *announced
 
 
 def read(
@@ -61,19 +70,20 @@ def read(
     # The revisions of finer readings and of units are summed, which can give more than a message may hold.
     readings = readings.with_columns(pl.col("revision").clip(upper_bound=MAX_REVISION))
     checks.warn_of_negative_farms(readings)
-    points = _outlooks(parts, aliases, options)
-    if farms and (strays := sorted(set(points["farm_id"].unique()) - farms)):
-        log.warning("Outlooks match no metered farm in these files: %s.", ", ".join(strays[:SHOWN]))
-    if readings.is_empty() and actions.is_empty() and points.is_empty() and not may_be_empty:
+    points, spans = _outlooks(parts, aliases, options), _outages(parts, aliases, options)
+    for noun, frame in (("Outlooks", points), ("Outages", spans)):
+        if farms and (strays := sorted(set(frame["farm_id"].unique()) - farms)):
+            log.warning("%s match no metered farm in these files: %s.", noun, ", ".join(strays[:SHOWN]))
+    if not (may_be_empty or any(map(len, (readings, actions, points, spans)))):
         names = ", ".join(path.name if isinstance(path, Table) else str(path) for path in paths)
-        raise GalecastError(f"found no readings, actions or outlooks in {names}. See docs/input.md for the formats.")
+        raise GalecastError(f"found no readings, actions, outlooks or outages in {names}. See docs/input.md.")
     if unmatched := sorted(set(actions["farm_id"].unique()) - farms):
         log.warning(
             "ACTIONS MATCH NO METERED FARM in these files for %d ids: %s. They correct nothing unless metering with "
             "the same ids is sent. If they are National Grid ids, give Elexon's unit register with --register.",
             *(len(unmatched), ", ".join(unmatched[:SHOWN]) + (", ..." if len(unmatched) > SHOWN else "")),
         )
-    return Dataset(readings, actions, farms, points)
+    return Dataset(readings, actions, farms, points, spans)
 
 
 def _outlooks(parts: list[Contents], aliases: dict[str, str], options: ReadOptions) -> pl.DataFrame:
@@ -93,6 +103,14 @@ def _outlooks(parts: list[Contents], aliases: dict[str, str], options: ReadOptio
         warn_of_other_case(mapping, points["farm_id"].unique())
         points = runs.in_order(sum_outlooks(points, mapping, options.missing))
     return runs.within_limit(points)
+
+
+def _outages(parts: list[Contents], aliases: dict[str, str], options: ReadOptions) -> pl.DataFrame:
+    """The spans of every notice, with units' given to their farms."""
+    spans = notices.in_order([part.outages.with_columns(pl.col("farm_id", "unit").replace(aliases)) for part in parts])
+    if options.mapping:
+        spans = notices.in_order([move_outages(spans, read_mapping(options.mapping, options.encoding, aliases))])
+    return spans
 
 
 def _farms_of_parts(names: Iterable[str]) -> dict[str, str]:

@@ -19,7 +19,7 @@ from galecast.ingest.tables.table import NoSuchColumn, Table
 
 SHOWN = 20  # Rows set aside, for each file. GALECAST_LOG_LEVEL=DEBUG shows the rest.
 # A data folder's files are named after their topics. They are never passed over.
-KINDS: dict[str, Kind] = {"metering": "metering", "balancing": "actions", "outlooks": "outlooks"}
+KINDS: dict[str, Kind] = {"metering": "metering", "balancing": "actions", "outlooks": "outlooks", "outages": "outages"}
 
 log = logging.getLogger(__name__)
 

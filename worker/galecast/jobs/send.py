@@ -1,16 +1,19 @@
-"""Readings, actions and outlooks as messages for the input topics."""
+"""Readings, actions, outlooks and outages as messages for the input topics."""
 
 import hashlib
+import heapq
 from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime
 from functools import lru_cache
 from itertools import chain
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
 import msgspec
 import numpy as np
 
+from galecast.ingest.notices import NoticeRows, notices
 from galecast.ingest.reader import Dataset
 from galecast.ingest.runs import RunRows, runs
 from galecast.jobs.progress import Bar, silent
@@ -18,7 +21,7 @@ from galecast.stream.kafka import Kafka, Sender
 from galecast.stream.topics import all_topics, missing, record_limits
 from galecast.whole_files import save_whole
 from galecast.wire.input_kinds import INPUT_KINDS
-from galecast.wire.messages import Balancing, Input, Metering, Outlook, Point
+from galecast.wire.messages import Balancing, Input, Metering, Outage, OutageSpan, Outlook, Point
 from galecast.wire.topics import Topics
 
 # Outlooks and readings are sent in turns of this long. Each change of topic costs a wait for the broker.
@@ -34,18 +37,24 @@ def messages(data: Dataset, period_seconds: int) -> Iterator[Input]:
     """A data set as messages. Actions come first, so that each reading is corrected when it is first learned."""
     for farm_id, start, *rest in data.actions.iter_rows():
         yield Balancing(farm_id, _time(start), *rest)
-    waiting = runs(data.outlooks)
-    run, sent_until = next(waiting, None), 0
+    both = map(_outage, notices(data.outages)), map(_outlook, runs(data.outlooks))
+    waiting: Iterator[Outage | Outlook] = heapq.merge(*both, key=attrgetter("available_at"))
+    announced, sent_until = next(waiting, None), 0
     last_end = data.readings["start"][-1] + period_seconds if len(data.readings) else 0
     for farm_id, start, power, revision, capacity, available, parts, learn_capacity in data.readings.iter_rows():
         if start + period_seconds > sent_until:
             # The runs that are newer than every reading go last, so that their day-ahead forecasts know them all.
             sent_until = min(start + max(TURN_SECONDS, period_seconds), last_end)
-            while run and run.available_at <= sent_until:
-                yield _outlook(run)
-                run = next(waiting, None)
+            while announced and announced.available_at.timestamp() <= sent_until:
+                yield announced
+                announced = next(waiting, None)
         yield Metering(farm_id, _time(start), power, revision, capacity, available, parts, None, learn_capacity)
-    yield from map(_outlook, chain([run] if run else [], waiting))
+    yield from chain([announced] if announced else [], waiting)
+
+
+def _outage(notice: NoticeRows) -> Outage:
+    spans = [OutageSpan(_time(start), _time(end), megawatts) for start, end, megawatts in notice.spans]
+    return Outage(notice.farm_id, notice.outage_id, _time(notice.available_at), spans, notice.revision, notice.unit)
 
 
 def _outlook(run: RunRows) -> Outlook:

@@ -22,7 +22,7 @@ from galecast.services.roles import FLEET, SCORER, SERVICES, WORKER
 from galecast.settings import PREFIX, Settings
 from galecast.store.fleets import with_waiting_reports
 from galecast.stream.kafka import Kafka, Sender
-from galecast.wire.messages import Balancing, Input, Metering, Outlook, Point
+from galecast.wire.messages import Balancing, Input, Metering, Outage, OutageSpan, Outlook, Point
 from galecast.wire.topics import Topics
 
 FARMS = {"SIM-BRAE": 48.0, "SIM-FIRTH": 400.0, "SIM-MOOR": 130.0, "SIM-SANDS": 220.0, "SIM-WOLD": 90.0}
@@ -31,6 +31,7 @@ UNDECLARED = "SIM-SANDS"
 HISTORY_DAYS, SPARE_DAYS = 45, 30
 CURTAILED, STICKING, SILENT = "SIM-MOOR", "SIM-FIRTH", "SIM-WOLD"
 SILENT_HOURS = 20  # One meter stops this long before the history's end, while its weather runs keep coming.
+OUTAGE_HOURS = 14, 26  # Half of one farm is announced to be out between these times after the history's end.
 ACTIONS_LATE, CURTAILED_AT_END = 2, 8  # In periods. The history ends in a curtailment whose last actions are not in.
 LATE_PERIODS, STUCK_HOURS = 100, 12  # At the history's end: for how long actions come late, and a meter is stuck.
 
@@ -74,6 +75,9 @@ class SimulatedFleet:
         for period in filter(self._withheld, due):
             volume = -self._withheld(period) * self._seconds / 3600
             yield Balancing(CURTAILED, self._start(period), "bid", volume, str(period))
+        if index == self._history - 1:
+            start, end = (self._start(index + hours * 3600 // self._seconds) for hours in OUTAGE_HOURS)
+            yield Outage(UNDECLARED, "cable", self._start(index), [OutageSpan(start, end, FARMS[UNDECLARED] / 2)])
         for farm, size in FARMS.items():
             if index % self._run_every == 0:
                 speeds = enumerate(self._speeds[farm][index : index + self._run_length], index)
@@ -107,8 +111,9 @@ class SimulatedFleet:
 
 def _by_day_and_kind(message: Input) -> tuple[date, bool, bool]:
     """An order with few changes of topic, since each costs a wait for the broker."""
-    time = message.available_at - timedelta(seconds=1) if isinstance(message, Outlook) else message.period_start
-    return time.date(), isinstance(message, Metering), isinstance(message, Outlook)
+    if isinstance(message, Outlook | Outage):
+        return (message.available_at - timedelta(seconds=1)).date(), False, True
+    return message.period_start.date(), isinstance(message, Metering), False
 
 
 class Services:

@@ -21,6 +21,8 @@ WORDS = {
     "outlook_mismatch": "The outlook {source} has stopped agreeing with its meter. Check the outlook's "
     "unit, and that it is for this farm.",
     "outlook_stale": "The outlook {source} has run out. Check its feed.",
+    "outage_too_large": "An outage notice has {value} MW out, which is many times its capacity, so it is ignored. "
+    "Check its unit, and send it again as a higher revision.",
     "skill_below_persistence": "{model} is behind persistence at step {step} over 7 days, with a skill of {percent}%.",
     "calibration_drift": "Over 30 days, a quantile of {model} is {percent} points from its level.",
     "awaiting_actions": "It may still be curtailed. Its forecast is in doubt until the actions arrive.",

@@ -141,10 +141,16 @@ def _over_time(axes: Axes, unit: str) -> None:
 
 
 @rc_context(STYLE)
-def recent(past: pl.DataFrame, ahead: pl.DataFrame | None = None, now: datetime | None = None) -> str:
+def recent(
+    past: pl.DataFrame,
+    ahead: pl.DataFrame | None = None,
+    now: datetime | None = None,
+    outages: pl.DataFrame | None = None,
+) -> str:
     """A chart of a farm's recent outcomes and its forecast, with a line at the present if that is given.
 
     Both frames have period_start, p10_mw, median_mw and p90_mw. `past` also has corrected_mw, and perhaps metered_mw.
+    `outages` has period_start, capacity_mw and available_mw.
     """
     figure, axes = _panel()
     _fan(axes, past, BLUE, "One step ahead")
@@ -152,6 +158,9 @@ def recent(past: pl.DataFrame, ahead: pl.DataFrame | None = None, now: datetime 
         _fan(axes, ahead, ORANGE, "Forecast")
     if now:
         axes.axvline(dates.date2num(now), color=GREY, linewidth=0.9, linestyle="--", label="Now")  # type: ignore[no-untyped-call]
+    if outages is not None:
+        band = outages["period_start"], outages["available_mw"], outages["capacity_mw"]
+        axes.fill_between(*band, step="post", color=GREY, alpha=0.3, linewidth=0, label="Announced outage")
     corrected = _numbers(past, "corrected_mw")
     if "metered_mw" in past.columns:
         axes.plot(past["period_start"], _numbers(past, "metered_mw"), color=RED, linewidth=0.9, label="Metered")

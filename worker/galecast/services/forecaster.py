@@ -11,7 +11,7 @@ from sqlalchemy import Connection, Engine
 
 from galecast.errors import GalecastError
 from galecast.farm import flags
-from galecast.farm.events import Event, Events, OutlookRun, Reading, Refusal
+from galecast.farm.events import Event, Events, OutageNotice, OutlookRun, Reading, Refusal
 from galecast.farm.rules import Rules
 from galecast.services import metrics
 from galecast.services.loaded_farms import FarmOutput, LoadedFarms
@@ -133,7 +133,7 @@ class Forecaster(Service):
         if event.period > newest and isinstance(event, Reading):
             farm.newest = event.period
         cost = self._revision_cost if newest - self._rules.window <= event.period <= newest else 1
-        return max(cost, self._outlook_cost) if isinstance(event, OutlookRun) else cost
+        return max(cost, self._outlook_cost) if isinstance(event, OutlookRun | OutageNotice) else cost
 
     def _turn_away(self, record: Record, refusal: Refusal) -> Outgoing:
         if isinstance(refusal, Misplaced) and self._may_reroute:

@@ -14,6 +14,7 @@ from galecast.farm.checkpoint import Checkpoint
 from galecast.farm.events import NEVER
 from galecast.farm.farm import Farm
 from galecast.farm.findings import findings, outlook_sources
+from galecast.farm.outages import Outages
 from galecast.farm.rules import Rules
 from galecast.store import held_runs, newest_forecasts
 from galecast.store.database import cursor
@@ -54,6 +55,7 @@ class Row(NamedTuple):
     learned: bytes | None
     actions: bytes | None
     outlooks: bytes | None
+    outages: bytes | None
     runs: held_runs.Sections
 
 
@@ -73,6 +75,7 @@ def row_of(farm: Farm, published: ForecastMessages | None = None) -> Row:
         learned=sections.learned,
         actions=sections.actions,
         outlooks=sections.outlooks,
+        outages=sections.outages,
         runs=sections.runs,
     )
 
@@ -96,13 +99,23 @@ def _describe_models(farm: Farm) -> list[dict[str, object]]:
 def load(connection: Connection, run: str, farm_ids: Collection[str]) -> Iterator[Stored]:
     runs = held_runs.load(connection, run, farm_ids)
     rows = cursor(connection).execute(
-        "SELECT farm_id, recent, learned, actions, outlooks, rebuilt FROM galecast.checkpoints "
+        "SELECT farm_id, recent, learned, actions, outlooks, outages, rebuilt FROM galecast.checkpoints "
         "WHERE run = %s AND farm_id = ANY(%s) AND (recent IS NOT NULL OR learned IS NOT NULL)",
         (run, list(farm_ids)),
     )
-    for farm_id, recent, learned, actions, outlooks, rebuilt in rows:
-        sections = Checkpoint(recent, learned, actions, outlooks, runs[farm_id])
+    for farm_id, recent, learned, actions, outlooks, outages, rebuilt in rows:
+        sections = Checkpoint(recent, learned, actions, outlooks, outages, runs[farm_id])
         yield Stored(farm_id, sections, msgspec.convert(rebuilt, Rebuilt | None))
+
+
+def outages(connection: Connection, run: str, farm_id: str) -> tuple[Outages, float]:
+    """The notices that a farm holds, and its capacity. A portfolio has none, and neither has a corrupt checkpoint."""
+    query = select(checkpoints.c.outages, checkpoints.c.capacity_mw)
+    row = connection.execute(query.where(checkpoints.c.run == run, checkpoints.c.farm_id == farm_id)).first()
+    try:
+        return (checkpoint.load_outages(farm_id, row.outages), row.capacity_mw or 0.0) if row else (Outages(), 0.0)
+    except checkpoint.CorruptCheckpoint:
+        return Outages(), 0.0
 
 
 def save(connection: Connection, run: str, rows: list[Row]) -> None:
@@ -115,10 +128,10 @@ def save(connection: Connection, run: str, rows: list[Row]) -> None:
         """
         INSERT INTO galecast.checkpoints AS old
             (run, farm_id, key_hash, newest, capacity_mw, models, findings, outlook_sources, forecast, flags,
-             recent, learned, actions, outlooks)
+             recent, learned, actions, outlooks, outages)
         SELECT %s, * FROM unnest(%b::text[], %b::integer[], %b::timestamptz[], %b::float8[], %b::text[],
                                  %b::text[]::jsonb[], %b::text[]::jsonb[], %b::text[], %b::integer[],
-                                 %b::bytea[], %b::bytea[], %b::bytea[], %b::bytea[])
+                                 %b::bytea[], %b::bytea[], %b::bytea[], %b::bytea[], %b::bytea[])
         ON CONFLICT (run, farm_id) DO UPDATE SET
             newest = excluded.newest, capacity_mw = excluded.capacity_mw, models = excluded.models,
             findings = excluded.findings, outlook_sources = excluded.outlook_sources, recent = excluded.recent,
@@ -126,7 +139,8 @@ def save(connection: Connection, run: str, rows: list[Row]) -> None:
             flags = coalesce(excluded.flags, old.flags),
             learned = coalesce(excluded.learned, old.learned),
             actions = coalesce(excluded.actions, old.actions),
-            outlooks = coalesce(excluded.outlooks, old.outlooks)
+            outlooks = coalesce(excluded.outlooks, old.outlooks),
+            outages = coalesce(excluded.outages, old.outages)
         """,
         (run, *columns),
     )

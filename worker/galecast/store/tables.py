@@ -76,7 +76,7 @@ checkpoints = _by_farm(
     *_optional(newest=Time, capacity_mw=Double, models=Text, forecast=Text, fault=Text, rebuilt=JSONB(True)),
     *_optional(recent=LargeBinary, learned=LargeBinary, actions=LargeBinary),
     *_optional(flags=Integer, off_grid=Time, retired=Time, outlooks=LargeBinary, findings=JSONB),
-    *_optional(outlook_sources=JSONB),
+    *_optional(outlook_sources=JSONB, outages=LargeBinary),
 )
 held_runs = _by_farm(
     "held_runs", _key("source", Name), _key("available_at", BigInteger), *_required(section=LargeBinary)

@@ -7,7 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from galecast.farm.events import Forecasts, joined_by_model
+from galecast.farm.day_ahead import calls_for_day_ahead
+from galecast.farm.events import Forecasts, OutageNotice, joined_by_model
 from galecast.farm.farm import Farm
 from galecast.farm.outlooks import day_ahead_origin
 from galecast.farm.rules import Rules
@@ -28,13 +29,25 @@ def at_each_issue(series: FarmSeries, rules: Rules, delay_seconds: int) -> Itera
     farm, seconds, done = series.new_farm(replace(rules, models=())), rules.period_seconds, 0
     available_at, ends = series.outlooks.spans(0, 2**62).T
     origins = day_ahead_origin(available_at, seconds)
-    wanted = rules.is_for_day_ahead(ends - 1 - origins) & (origins + rules.day_ahead_steps >= rules.test_from)
-    for origin, issued_at in dict(zip(origins[wanted].tolist(), available_at[wanted].tolist(), strict=True)).items():
+    times = sorted([*available_at[rules.is_for_day_ahead(ends - 1 - origins)].tolist(), *_notice_times(series, rules)])
+    for origin, issued_at in {day_ahead_origin(time, seconds): time for time in times}.items():
+        if origin + rules.day_ahead_steps < rules.test_from:
+            continue
         known = int(series.period.searchsorted((issued_at - delay_seconds) // seconds))
         for start in range(done, known, LEARNED_AT_ONCE):
             farm.apply_rows(series.rows[start : min(start + LEARNED_AT_ONCE, known)], publish=False)
         done = known
         yield origin, farm
+
+
+def _notice_times(series: FarmSeries, rules: Rules) -> Iterator[int]:
+    """The times of the outage notices that call for a day-ahead forecast."""
+    for outage_id, notices in series.outages.notices.items():
+        for notice in notices:
+            origin = day_ahead_origin(notice.available_at, rules.period_seconds)
+            event = OutageNotice(origin, 0, outage_id, notice)
+            if calls_for_day_ahead(rules, origin, series.outlooks, series.outages, event):
+                yield notice.available_at
 
 
 class DayAheadBacktest:

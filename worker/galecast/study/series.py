@@ -13,11 +13,13 @@ from galecast.farm import readings
 from galecast.farm.capacity import LEARN
 from galecast.farm.farm import Farm
 from galecast.farm.grid import Points, RunsOfPoints, on_grid
+from galecast.farm.outages import Notice, Outages, Span
 from galecast.farm.outlooks import Outlooks
 from galecast.farm.parts import summarise
 from galecast.farm.readings import AVAILABLE, CORRECTED, DECLARED, PARTS, PERIOD
 from galecast.farm.rules import Rules
 from galecast.farm.window import RevisionWindow
+from galecast.ingest.notices import notices
 from galecast.ingest.reader import Dataset
 from galecast.settings import Settings
 from galecast_models.base import PART_FEATURES, Floats, Ints
@@ -33,15 +35,20 @@ class FarmSeries(NamedTuple):
     period: Ints
     corrected: Floats
     outlooks: Outlooks
+    outages: Outages
 
     @classmethod
-    def of(cls, farm_id: str, rows: Floats, outlooks: Outlooks | None = None) -> "FarmSeries":
-        return cls(farm_id, rows, rows[:, PERIOD].astype(np.int64), rows[:, CORRECTED].copy(), outlooks or Outlooks())
+    def of(
+        cls, farm_id: str, rows: Floats, outlooks: Outlooks | None = None, outages: Outages | None = None
+    ) -> "FarmSeries":
+        period, corrected = rows[:, PERIOD].astype(np.int64), rows[:, CORRECTED].copy()
+        return cls(farm_id, rows, period, corrected, outlooks or Outlooks(), outages or Outages())
 
     def new_farm(self, rules: Rules) -> Farm:
-        """A farm that holds the outlooks, and has had no reading yet. Nothing comes late, so it needs no window."""
+        """A farm that holds the outlooks and outages, but no reading. Nothing comes late, so it needs no window."""
         rules = replace(rules, window=0)
-        return Farm(self.farm_id, rules, window=RevisionWindow(self.farm_id, rules, outlooks=self.outlooks.copy()))
+        window = RevisionWindow(self.farm_id, rules, outlooks=self.outlooks.copy(), outages=self.outages.copy())
+        return Farm(self.farm_id, rules, window=window)
 
 
 def farm_series(data: Dataset, settings: Settings) -> tuple[list[FarmSeries], dict[str, str]]:
@@ -53,14 +60,14 @@ def farm_series(data: Dataset, settings: Settings) -> tuple[list[FarmSeries], di
     past = data.readings.filter(pl.col("start") <= time.time() + settings.reading_future_minutes * 60)
     if future := len(data.readings) - len(past):
         log.warning("%d readings are dated in the future, and are left out as the worker would leave them.", future)
-    outlooks = _outlooks(data.outlooks, settings)
+    outlooks, outages = _outlooks(data.outlooks, settings), _outages(data.outages)
     farms, skipped = [], dict.fromkeys(data.farms, "all its readings are missing")
     for (farm_id,), table in sorted(past.partition_by("farm_id", as_dict=True).items()):
         rows = _rows(table, seconds)
         readings.correct(rows, volumes[farm_id], seconds)
         if (rows[:, CORRECTED] > 0).any():
             skipped.pop(farm_id, None)
-            farms.append(FarmSeries.of(farm_id, rows, outlooks.get(farm_id)))
+            farms.append(FarmSeries.of(farm_id, rows, outlooks.get(farm_id), outages.get(farm_id)))
         else:
             skipped[farm_id] = "all its readings are zero or below"
     return farms, dict(sorted(skipped.items()))
@@ -91,4 +98,12 @@ def _outlooks(points: pl.DataFrame, settings: Settings) -> dict[str, Outlooks]:
         its_runs = RunsOfPoints(*(column.to_numpy(writable=True) for column in runs))
         its_points = Points(*(rows[column].to_numpy(writable=True) for column in ("time", "value", "direction")))
         by_farm[farm_id].runs[name, is_power] = on_grid(its_runs, its_points, settings.period_seconds, settings.steps)
+    return by_farm
+
+
+def _outages(spans: pl.DataFrame) -> dict[str, Outages]:
+    by_farm: dict[str, Outages] = defaultdict(Outages)
+    for each in notices(spans):
+        notice = Notice.of(each.revision, each.available_at, each.unit, map(Span._make, each.spans))
+        by_farm[each.farm_id].put(each.outage_id, notice)
     return by_farm

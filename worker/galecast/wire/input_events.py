@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from galecast.farm.capacity import LEARN
-from galecast.farm.events import Action, Event, Interval, OutlookRun, Reading, Refusal
+from galecast.farm.events import Action, Event, Interval, OutageNotice, OutlookRun, Reading, Refusal
 from galecast.farm.grid import Points, RunsOfPoints, on_grid
+from galecast.farm.outages import Notice, Span
 from galecast.farm.outlooks import first_origin
 from galecast.farm.parts import features_of
 from galecast.farm.rules import Rules
-from galecast.wire.messages import CONTROL, Balancing, Input, Metering, Outlook
+from galecast.wire.messages import CONTROL, Balancing, Input, Metering, Outage, Outlook
 from galecast.wire.records import Record
 
 
@@ -91,10 +92,7 @@ def outlook_run(message: Outlook, record: Record, rules: Rules) -> OutlookRun:
         )
     if CONTROL.search(message.source):
         raise Refusal("invalid", "source holds a control character. Remove it.")
-    if (available_at := math.ceil(message.available_at.timestamp())) <= 0:
-        raise Refusal(
-            "invalid", "available_at is before 1970. Send the time at which you could first have had the run."
-        )
+    available_at = _available_at(message)
     # Of points that have the same time, the last counts.
     by_time = {round(time.timestamp()): at for at, time in enumerate(times) if time}
     seconds, chosen = np.array(sorted(by_time.items())).T.copy()
@@ -107,9 +105,29 @@ def outlook_run(message: Outlook, record: Record, rules: Rules) -> OutlookRun:
     )
 
 
+def outage_notice(message: Outage, record: Record, rules: Rules) -> OutageNotice:
+    if CONTROL.search(message.outage_id + (message.unit or "")):
+        raise Refusal("invalid", "outage_id or unit holds a control character. Remove it.")
+    if wrong := next((span for span in message.spans if span.end < span.start), None):
+        raise Refusal(
+            "invalid", f"A span ends at {wrong.end.isoformat()}, before it starts. Check its start, end and zones."
+        )
+    spans = (Span(round(s.start.timestamp()), round(s.end.timestamp()), s.unavailable_mw) for s in message.spans)
+    notice = Notice.of(message.revision, _available_at(message), message.unit, spans)
+    period = first_origin(notice.available_at, rules.period_seconds)
+    return OutageNotice(period, record.timestamp, message.outage_id, notice, record)
+
+
+def _available_at(message: Outlook | Outage) -> int:
+    if (seconds := math.ceil(message.available_at.timestamp())) <= 0:
+        raise Refusal("invalid", "available_at is before 1970. Send the time at which you could first have had it.")
+    return seconds
+
+
 # This is apart from the table of input kinds, because the commands that need only the table should not import Numba.
 TO_EVENT: dict[type[Input], Callable[[Any, Record, Rules], Event]] = {
     Metering: reading,
     Balancing: action,
     Outlook: outlook_run,
+    Outage: outage_notice,
 }

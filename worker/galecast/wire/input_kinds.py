@@ -6,7 +6,7 @@ from typing import NamedTuple
 import msgspec
 
 from galecast.settings import Settings
-from galecast.wire.messages import MAX_OUTLOOK_BYTES, MAX_RECORD_BYTES, Balancing, Input, Metering, Outlook
+from galecast.wire.messages import MAX_OUTLOOK_BYTES, MAX_RECORD_BYTES, Balancing, Input, Metering, Outage, Outlook
 
 
 class InputKind(NamedTuple):
@@ -31,6 +31,7 @@ def _action_limit(settings: Settings) -> int:
 # Records that have the same timestamp are taken in this order, so that a reading comes after what bears on it.
 INPUT_KINDS = (
     InputKind("balancing", Balancing, True, MAX_RECORD_BYTES, "period_start", _action_limit),
+    InputKind("outages", Outage, False, MAX_RECORD_BYTES, "available_at", _action_limit),
     InputKind("outlooks", Outlook, False, MAX_OUTLOOK_BYTES, "available_at", _action_limit),
     InputKind("metering", Metering, True, MAX_RECORD_BYTES, "period_start", _reading_limit),
 )

@@ -11,6 +11,7 @@ MAX_ID_LENGTH = 200
 CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")  # Not allowed in an id or a name.
 MAX_MW = 1e9
 MAX_OUTLOOK_BYTES, MAX_POINTS = 524_288, 5000
+MAX_SPANS = 500
 MAX_SPEED = 1000.0  # Far above any wind, so that an outlook in another unit is still taken.
 MAX_REVISION = 2**31 - 1
 
@@ -77,7 +78,26 @@ class Outlook(Struct, gc=False):
     points: Annotated[list[Point], Meta(min_length=1, max_length=MAX_POINTS)]
 
 
-Input = Metering | Balancing | Outlook
+class OutageSpan(Struct, gc=False):
+    """A time for which part of a farm is out."""
+
+    start: Annotated[datetime, Meta(tz=True)]
+    end: Annotated[datetime, Meta(tz=True)]
+    unavailable_mw: Annotated[float, Meta(ge=0, le=MAX_MW)]
+
+
+class Outage(Struct, omit_defaults=True, gc=False):
+    """A notice of an outage. The highest revision holds, from its own available_at. No spans, or zero, withdraws it."""
+
+    farm_id: FarmId
+    outage_id: Name
+    available_at: Annotated[datetime, Meta(tz=True, description="When you could first have had this revision.")]
+    spans: Annotated[list[OutageSpan], Meta(max_length=MAX_SPANS)] = []
+    revision: Revision = 0
+    unit: Annotated[Name, Meta(description="Of one unit's overlapping notices, the largest holds.")] | None = None
+
+
+Input = Metering | Balancing | Outlook | Outage
 
 
 class Step(Struct, gc=False):

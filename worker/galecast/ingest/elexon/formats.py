@@ -8,6 +8,7 @@ import polars as pl
 from galecast.errors import GalecastError
 from galecast.ingest import contents
 from galecast.ingest.contents import Contents
+from galecast.ingest.elexon import remit
 from galecast.ingest.layouts import checks
 from galecast.ingest.options import ReadOptions, Unrecognised
 from galecast.ingest.tables import cells, date_text, times
@@ -25,6 +26,8 @@ YEAR_2000 = 946_684_800
 def recognise(table: Table, options: ReadOptions, period_seconds: int) -> Contents | None:
     if table.find("elexonBmUnit") and table.find(*GRID_IDS):
         return Contents("Elexon's unit register", aliases=_aliases(table))
+    if remit.is_remit(table):
+        return remit.read(table, options)
     readers = {
         "quantity": _insights_metering,
         "Quantity (MW)": _legacy_metering,

@@ -7,7 +7,7 @@ import polars as pl
 from galecast.errors import GalecastError
 from galecast.ingest.contents import Contents
 from galecast.ingest.layouts import clock as clocks
-from galecast.ingest.layouts import headers, outlook_headers, outlook_layout, outlooks, rows
+from galecast.ingest.layouts import headers, outages, outlook_headers, outlook_layout, outlooks, rows
 from galecast.ingest.layouts import layout as layouts
 from galecast.ingest.layouts.outlook_headers import METRES_PER_SECOND
 from galecast.ingest.options import ReadOptions
@@ -23,6 +23,8 @@ LARGEST_ZONE_SECONDS = (
 def read(table: Table, options: ReadOptions, period_seconds: int, is_only_file: bool) -> Contents:
     """A table of the user's own, read as whichever kind it is."""
     kind = table.kind or options.kind
+    if kind == "outages" or (not kind and outages.is_outages(table)):
+        return outages.read(table, options)
     if kind == "outlooks" or (not kind and _has_outlook_options(table, options, is_only_file)):
         return outlooks.read(table, options, period_seconds)
     is_said = kind == "actions" or options.kind == "metering"

@@ -98,17 +98,20 @@ def _rows(table: Table, layout: OutlookLayout, options: ReadOptions, period: int
 def _run_times(table: Table, runs: Runs, options: ReadOptions) -> pl.Expr:
     if runs.column:
         return times.instants(table, runs.column, pl.col(LINE), options, clocks.zone_of(table, runs.column, options))
-    if not runs.given:
-        return pl.lit(None, pl.Int64)
-    if not (written := date_text.parse([runs.given], options.date_order).get(runs.given)):
-        raise GalecastError(f"--available-at {runs.given!r} is not a time. Write it as 2024-03-13T06:00Z.")
+    return pl.lit(given_time(runs.given, options) if runs.given else None, pl.Int64)
+
+
+def given_time(text: str, options: ReadOptions) -> int:
+    """The value of --available-at, in seconds since 1970."""
+    if not (written := date_text.parse([text], options.date_order).get(text)):
+        raise GalecastError(f"--available-at {text!r} is not a time. Write it as 2024-03-13T06:00Z.")
     if written.offset is not None:
-        return pl.lit(written.wall - written.offset, pl.Int64)
+        return written.wall - written.offset
     # Of a time that happens twice the later is taken, which cannot look ahead.
     local = datetime.fromtimestamp(written.wall, UTC).replace(
         tzinfo=times.zone_named(options.timezone or "UTC"), fold=1
     )
-    return pl.lit(int(local.timestamp()), pl.Int64)
+    return int(local.timestamp())
 
 
 def _lead_seconds(table: Table, header: str, options: ReadOptions) -> pl.Expr:

@@ -1,4 +1,4 @@
-"""`galecast fetch`: metering, volumes, instructions, notifications and the register, from Elexon into a folder."""
+"""`galecast fetch`: metering, volumes, instructions, notifications, outages and the register, from Elexon."""
 
 import hashlib
 import json
@@ -22,7 +22,8 @@ from galecast.whole_files import save_whole
 METERING_SETTLES, VOLUMES_SETTLE = timedelta(days=14), timedelta(days=3)
 # Requests filter on a segment's start, so this much either side of a day takes in the acceptances that cross midnight.
 INSTRUCTION_MARGIN = timedelta(hours=2)
-UNITS_PER_REQUEST = 50
+UNITS_PER_REQUEST = MESSAGES_PER_REQUEST = 50
+OUTAGES_AHEAD = timedelta(days=14)  # Beyond the last day. A notice is fetched once its outage comes this near.
 
 log = logging.getLogger(__name__)
 
@@ -59,7 +60,7 @@ class Fetcher:
         for done, job in enumerate(jobs, 1):
             changed += _update(*job, refresh)
             bar("Fetching", done, len(jobs))
-        return changed + self.fetch_instructions(first, last, today)
+        return changed + self._fetch_outages(first, min(last, today)) + self.fetch_instructions(first, last, today)
 
     def fetch_instructions(self, first: date, last: date, today: date) -> int:
         """Get notifications, and the acceptances of the days whose official volumes are not final."""
@@ -73,6 +74,25 @@ class Fetcher:
             except Refused as error:  # What has been fetched is still good without them.
                 log.warning("No notifications or live instructions for %s: %s", day, error)
         return changed
+
+    def _fetch_outages(self, first: date, last: date) -> int:
+        changed = 0
+        for unit in self.units:
+            path = self._folder / "remit" / f"unit-{quote(unit, safe='')}.json"
+            try:
+                changed += _update(path, partial(self._remit_messages, unit, first, last + OUTAGES_AHEAD))
+            except Refused as error:  # What has been fetched is still good without them.
+                log.warning("No outage notices for %s: %s", unit, error)
+        return changed
+
+    def _remit_messages(self, unit: str, first: date, last: date, old: Rows) -> tuple[Rows, bool]:
+        """Every revision of a unit's REMIT messages. A message never changes, so each is fetched once."""
+        query = _bounds(first, last) | {"assetId": unit, "latestRevisionOnly": "false"}
+        listed = {row["id"] for row in self._api.get("/remit/list/by-event/stream", query) if "id" in row}
+        rows, new = list(old), sorted(listed - {row.get("id") for row in old})
+        for at in range(0, len(new), MESSAGES_PER_REQUEST):
+            rows += self._api.get("/remit", {"messageId": new[at : at + MESSAGES_PER_REQUEST]})
+        return rows, False
 
     def _notifications(self, day: date, today: date, old: Rows) -> tuple[Rows, bool]:
         """A day's notifications, less those of the periods whose gate is still open, which may yet change."""

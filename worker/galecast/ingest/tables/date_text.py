@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Collection
 from datetime import date
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from galecast.errors import GalecastError
 
@@ -47,7 +47,12 @@ def parse(texts: Collection[str], date_order: str | None) -> dict[str, WrittenTi
     return {text: time for text, time in times.items() if time}
 
 
-def _date_order(matches: dict[str, re.Match[str]]) -> str:
+def evident_order(texts: Collection[str]) -> Literal["dmy", "mdy"]:
+    """The order of day and month in these texts. Raises an error if it matters and they do not show it."""
+    return _date_order({text: match for text in texts if (match := _match(text))})
+
+
+def _date_order(matches: dict[str, re.Match[str]]) -> Literal["dmy", "mdy"]:
     """The order of day and month in some dates. One such as 25/03/2024 settles it for them all."""
     numeric = {text: m for text, m in matches.items() if m["last"] and (m["a"] + m["b"]).isdigit()}
     pairs = {text: (int(m["a"]), int(m["b"])) for text, m in numeric.items()}
@@ -58,7 +63,7 @@ def _date_order(matches: dict[str, re.Match[str]]) -> str:
         raise GalecastError(
             f"in {min(doubtful)!r} the day and month cannot be told apart. Give --date-order dmy or mdy."
         )
-    return orders.pop() if orders else "dmy"
+    return "mdy" if orders == {"mdy"} else "dmy"
 
 
 def _from_count(text: str) -> WrittenTime | None:

@@ -12,6 +12,7 @@ from galecast.ingest.tables import date_text
 from galecast.ingest.tables.table import LINE, HeaderScore, Table, refuse_too_many_columns
 
 DEEPEST = 4  # Rows and fields are looked for within this many objects.
+SPAN_LISTS = "outageProfile", "spans"  # An outage notice has a row for each of these, and keeps all its own fields.
 Record = dict[str, Any]
 
 
@@ -25,9 +26,9 @@ def json_table(name: str, text: str, score: HeaderScore) -> Table:
         if lines[0][1].lstrip().startswith("[") or not any(isinstance(r, dict) and "data" not in r for _, r in records):
             raise GalecastError(f"it is not valid JSON ({error}). Mend that place, or export it again.") from None
         rows = [row for _, record in records for row in _rows_of(record, score)]
-        return (
-            _table(name, records, "line") if len(rows) == len(records) else _table(name, enumerate(rows, 1), "record")
-        )
+        if len(rows) == len(records):
+            return _table(name, zip((number for number, _ in records), rows, strict=True), "line")
+        return _table(name, enumerate(rows, 1), "record")
     if isinstance(whole, dict):
         whole = _unwrapped(whole, score)
     items = whole if isinstance(whole, list) else [whole]
@@ -56,6 +57,8 @@ def _unwrapped(whole: Record, score: HeaderScore) -> list[Any]:
         return _with_fields(
             {k: v for k, v in _fields_for_rows(whole, score).items() if date_text.is_time(str(v))}, data
         )
+    if any(key in whole for key in SPAN_LISTS):
+        return [whole]
     if is_timed := bool(score(list(whole))):
         lists = [rows for rows in _lists_within(whole, score) if score(list(rows[0]))]
     else:
@@ -74,6 +77,8 @@ def _rows_of(item: Any, score: HeaderScore) -> list[Any]:
     """An item as rows. One that has no time of its own, as a place or a run has not, stands for the rows within it."""
     if not isinstance(item, dict) or not any(isinstance(value, list | dict) for value in item.values()):
         return [item]
+    if key := next((key for key in SPAN_LISTS if isinstance(item.get(key), list)), None):
+        return _with_fields({name: value for name, value in item.items() if name != key}, item[key] or [{}])
     if not score(list(item)):
         timed = [rows for rows in _lists_within(item, score) if score(list(rows[0]))]
         return [_flat(row, DEEPEST) for row in max(timed, key=len, default=[item])]

@@ -1,0 +1,128 @@
+"""How far to believe that an announced outage is real, and what it does to a forecast.
+
+A notice may be false. If it is true, it either caps export, as a cable fault does, or scales it, as stopped turbines
+do. The readings weigh those three cases. Everything here is a share of capacity, and `out` is the share that is
+announced to be unavailable.
+"""
+
+import math
+
+import numpy as np
+
+from galecast_models.base import Floats, Record, clip, floats_in
+from galecast_models.compiler import inline, kernel
+
+FALSE, CAPS, SCALES = range(3)
+CASES = 3
+Belief = np.dtype(
+    [
+        ("present", "f8", CASES),  # The chance of each case, for the present outage.
+        ("usual", "f8", CASES),  # The same over the farm's past outages. A new outage starts from this.
+        ("out", "f8"),  # At the newest reading.
+    ],
+    align=True,
+)
+PRIOR = np.array([0.05, 0.45, 0.5])
+LEAST_CHANCE = 0.005  # So that an outage which begins late is believed again.
+LEAST_OUT, NEW_OUTAGE = 0.05, 0.1  # Less than the first says nothing; a rise by the second is another outage.
+METER_SPREAD, OUTLOOK_SPREAD, OUTLOOK_ERROR_HOURS = 0.02, 0.15, 4.0
+PRESENT_HOURS, USUAL_HOURS = 48.0, 240.0  # The memories of the two.
+BLIND_BELOW = 0.3  # With less than this available, the readings say less and less of the wind.
+BISECTIONS = 20
+
+
+def start() -> Floats:
+    numbers = np.zeros(floats_in(Belief))
+    numbers.view(Belief)["present"] = numbers.view(Belief)["usual"] = PRIOR
+    return numbers
+
+
+@inline
+def delivered(case: int, whole: float, out: float) -> float:
+    """What a farm delivers in one case, when the whole of it would have given `whole`."""
+    return whole if case == FALSE else min(whole, 1 - out) if case == CAPS else whole * (1 - out)
+
+
+@inline
+def _weigh(belief: Record, x: float, out: float, expected: float, hours: float) -> None:
+    """Weigh the cases by one reading. `expected` is what the outlooks said of the whole farm, or NaN."""
+    excess, total = max(x - (1 - out), 0.0) / METER_SPREAD, 0.0
+    for case in range(CASES):
+        misfit = 0.0 if case == FALSE else min(excess**2, 30.0)
+        if not math.isnan(expected):
+            misfit += ((x - delivered(case, expected, out)) / OUTLOOK_SPREAD) ** 2 * hours / OUTLOOK_ERROR_HOURS
+        belief.present[case] *= math.exp(-misfit / 2)
+        total += belief.present[case]
+    for case in range(CASES):
+        chance = belief.present[case] / total * (1 - CASES * LEAST_CHANCE) + LEAST_CHANCE
+        belief.present[case] = chance + min(hours / PRESENT_HOURS, 1.0) * (belief.usual[case] - chance)
+        # Without outlooks a reading can refute a notice but never confirm it, which would teach only distrust.
+        if not math.isnan(expected):
+            belief.usual[case] += min(hours / USUAL_HOURS, 1.0) * out * (chance - belief.usual[case])
+
+
+@kernel
+def update(numbers: Floats, x: Floats, out: Floats, expected: Floats, hours: float) -> Floats:
+    """Learn from readings that each last so many hours. Returns the chance of each case after each."""
+    belief, chances = numbers.view(Belief)[0], np.empty((len(x), CASES))
+    for row in range(len(x)):
+        if out[row] < LEAST_OUT or out[row] > belief.out + NEW_OUTAGE:
+            for case in range(CASES):
+                belief.present[case] = belief.usual[case]
+        if out[row] >= LEAST_OUT:
+            _weigh(belief, x[row], out[row], expected[row], hours)
+        belief.out = out[row]
+        for case in range(CASES):
+            chances[row, case] = belief.present[case]
+    return chances
+
+
+@inline
+def _whole(case: int, x: float, out: float, unknown: float) -> float:
+    """What the whole farm would give, if it delivers `x`. `unknown` stands in where the outage hides that."""
+    available = max(1 - out, 1e-9)
+    # Under a cap, the nearer a reading is to it, the likelier it is that the wind would give more.
+    hidden = clip(10 * (x / available - 0.9), 0, 1) if case == CAPS else 0.0
+    seen = x + hidden * out * unknown if case == CAPS else min(x / available, 1.0)
+    trust = min(available / BLIND_BELOW, 1.0)
+    return trust * seen + (1 - trust) * unknown
+
+
+@inline
+def _chance_below(quantiles: Floats, levels: Floats, value: float) -> float:
+    """The distribution function of quantiles that are joined by straight lines, with flat tails."""
+    above = 0
+    while above < len(levels) and quantiles[above] <= value:
+        above += 1
+    if above == 0 or above == len(levels):
+        return 1.0 if above else 0.0
+    beyond = (value - quantiles[above - 1]) / (quantiles[above] - quantiles[above - 1])
+    return float(levels[above - 1] + beyond * (levels[above] - levels[above - 1]))
+
+
+@kernel
+def apply(quantiles: Floats, levels: Floats, before: Floats, after: Floats, chances: Floats, unknown: Floats) -> None:
+    """Change forecasts that took `before` to be out, since `after` is announced. Each argument has a row for each.
+
+    The result, in place, is the mixture of the three cases. In the false one nothing changes.
+    """
+    by_case = np.empty((CASES, len(levels)))
+    for row in range(len(quantiles)):
+        for k in range(len(levels)):
+            x = by_case[FALSE, k] = quantiles[row, k]
+            for case in (CAPS, SCALES):
+                if after[row] < before[row]:
+                    moved = delivered(case, _whole(case, x, before[row], unknown[row, k]), after[row])
+                else:
+                    scale = (1 - after[row]) / max(1 - before[row], 1e-9) if case == SCALES else 1.0
+                    moved = min(x * scale, 1 - after[row])
+                by_case[case, k] = max(moved, by_case[case, k - 1]) if k else moved
+        for k in range(len(levels)):
+            low = min(by_case[FALSE, k], by_case[CAPS, k], by_case[SCALES, k])
+            high = max(by_case[FALSE, k], by_case[CAPS, k], by_case[SCALES, k])
+            for _ in range(BISECTIONS if low < high else 0):
+                middle, below = (low + high) / 2, 0.0
+                for case in range(CASES):
+                    below += chances[row, case] * _chance_below(by_case[case], levels, middle)
+                low, high = (middle, high) if below < levels[k] else (low, middle)
+            quantiles[row, k] = max(high, quantiles[row, k - 1]) if k else high
