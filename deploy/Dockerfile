@@ -5,7 +5,7 @@ COPY pyproject.toml constraints.txt README.md ./
 COPY models models
 COPY worker worker
 COPY migrations migrations
-RUN python -m venv /opt/galecast && /opt/galecast/bin/pip install --no-cache-dir --constraint constraints.txt ".[report]"
+RUN python -m venv /opt/galecast && /opt/galecast/bin/pip install --no-cache-dir --constraint constraints.txt ".[avro,report]"
 
 FROM python:3.11-slim
 COPY --from=build /opt/galecast /opt/galecast

@@ -1,6 +1,7 @@
 """`galecast.read` and `galecast.backtest`."""
 
 import dataclasses
+import json
 import re
 import subprocess
 import sys
@@ -13,7 +14,7 @@ from polars.testing import assert_frame_equal
 import galecast
 from galecast.local.simulate import simulated_power, simulated_speeds
 from tests.commands import ROOT
-from tests.data import action, at, fleet, outlook
+from tests.data import action, at, fleet, notice, outlook
 from tests.project import write_keywords
 from tests.site import galecast as command
 
@@ -58,6 +59,7 @@ def test_each_forecast_stands_beside_its_corrected_outcome(folder):
 
 
 def test_what_read_gave_reads_back_unchanged(folder):
+    (folder / "outages.json").write_text(json.dumps([notice("F0", 1, 10, 20, 5.0, unit="1")]))
     data = galecast.read(folder)
     for name, frame in dataclasses.asdict(data).items():
         assert len(frame) and getattr(galecast.read(frame), name).equals(frame)

@@ -11,15 +11,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from galecast.errors import GalecastError
-from galecast.farm.events import Refusal
+from galecast.farm.events import Refusal, Skipped
 from galecast.farm.farm import Farm
 from galecast.local.simulate import simulated_power
 from galecast.settings import Settings
 from galecast.wire import decode_outputs
+from galecast.wire.connect import DECIMAL
 from galecast.wire.dead_letters import REASONS, dead_letter
 from galecast.wire.decode import InputDecoder
 from galecast.wire.decode_outputs import OutputDecoder, read_forecast
-from galecast.wire.dialects import CONNECT_DECIMAL, key_text
+from galecast.wire.dialects import key_text
 from galecast.wire.forecast_messages import ForecastMessages
 from galecast.wire.input_events import TO_EVENT
 from galecast.wire.input_kinds import INPUT_KINDS
@@ -66,12 +67,11 @@ def test_each_dialect_gives_the_plain_forms_event(plain, written):
         ({**READING, "power_mw": "1,234"}, "power_mw"),
         ({**READING, "power_mw": "NaN"}, "power_mw"),
         ({**READING, "power_mw": "1e999"}, "power_mw"),
-        ({**READING, "power_mw": None}, "power_mw"),
         ({**READING, "power_mw": True}, "power_mw"),
         ({**READING, "revision": 1.5}, "revision"),
         (
             {
-                "schema": {"fields": [{"field": "power_mw", "name": CONNECT_DECIMAL}]},
+                "schema": {"fields": [{"field": "power_mw", "name": DECIMAL}]},
                 "payload": {**READING, "power_mw": "1234"},
             },
             "decimal.format=NUMERIC",
@@ -124,7 +124,7 @@ SPLICED = st.builds(
 )
 
 
-SCHEMAS = JSON | st.builds(lambda name: {"fields": [{"name": CONNECT_DECIMAL, "field": name}, 1]}, FIELDS | JSON)
+SCHEMAS = JSON | st.builds(lambda name: {"fields": [{"name": DECIMAL, "field": name}, 1]}, FIELDS | JSON)
 
 
 def wrapped(inner):
@@ -148,7 +148,7 @@ def test_any_record_is_either_forecast_from_or_becomes_a_dead_letter(value, key,
     try:
         farm_id, event = decode(value, key, topic)
     except Refusal as refusal:
-        assert refusal.reason in REASONS
+        assert refusal.reason in REASONS or isinstance(refusal, Skipped)
         assert msgspec.msgpack.encode(dead_letter(Topics.of(SETTINGS), Record(NOW, topic, 0, 0, key, value), refusal))
     else:
         assert farm_id.encode() == key or farm_id == key_text(key)

@@ -12,6 +12,7 @@ WITHOUT_SERVERS = {"study": study.main, "reading": reading.main}
 WITH_SERVERS = {
     "throughput": throughput.against_the_bare_loop,
     "quix": throughput.against_quix_streams,
+    "avro": throughput.avro_against_json,
     "codecs": throughput.without_each_codec,
     "latency": bursts.latency,
     "scale": bursts.scale,

@@ -5,6 +5,8 @@ import os
 import statistics
 import subprocess
 import time
+from datetime import datetime
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +16,7 @@ from galecast.local.simulate import simulated_power, simulated_speeds
 from tests.benchmarks.common import PARTITIONS, in_turn, new_site, ratio_of, show
 from tests.commands import ROOT
 from tests.data import fleet, outlook
+from tests.registry import FIELDS, READING, running_registry
 from tests.site import wait_until
 
 FARMS, PERIODS = 128, 400
@@ -114,6 +117,36 @@ def against_quix_streams(stack):
         lambda: worker_rate(stack, messages, **step_one), lambda: worker_rate(stack, messages, start_quix)
     )
     compare("Worker, persistence at step 1", ours, "Quix Streams", quix)
+
+
+def avro_against_json(stack):
+    """Avro in a company's own fields, with a decimal and a logical time."""
+    messages = fleet(FARMS, PERIODS)
+    with running_registry() as registry:
+        serialize = registry.serializer(READING)
+        values = [
+            serialize(
+                {
+                    "site_code": each["farm_id"],
+                    "ts": datetime.fromisoformat(each["period_start"]),
+                    "active_power_kw": Decimal(round(1000 * each["power_mw"])),
+                }
+            )
+            for each in messages
+        ]
+
+        def avro_rate():
+            with new_site(stack, metering_fields=FIELDS) as site:
+                producer = site.producer()
+                for each, value in zip(messages, values, strict=True):
+                    producer.produce(site.topics.by_kind["metering"], value, each["farm_id"])
+                producer.flush()
+                site.sql("CHECKPOINT")
+                worker = site.spawn("run", env={"GALECAST_SCHEMA_REGISTRY_URL": registry.url})
+                return rate(site, worker, "run", len(messages))
+
+        avro, plain = in_turn(avro_rate, lambda: worker_rate(stack, messages))
+    compare("Worker, on Avro", avro, "plain JSON", plain)
 
 
 def without_each_codec(stack):

@@ -149,7 +149,7 @@ def test_a_data_folders_metering_is_left_alone_by_the_options_for_a_weather_file
     Path("metering.csv").write_text(f"farm_id,period_start,power_mw\nF,{DAY}T00:00Z,1")
     Path("gfs.csv").write_text(f"at,Wind\n{DAY}T07:00Z,5")
     data = reader.read([Path()], ReadOptions(**ONE_RUN, time_column="at", speed_column="Wind", unit="m/s"), 1800)
-    assert data.count() == (1, 0, 1)
+    assert data.count() == (1, 0, 1, 0)
 
 
 FORECASTS = {
@@ -178,7 +178,7 @@ def test_what_may_be_a_forecast_is_metering_only_if_the_user_says_so(text):
 )
 def test_metering_with_a_later_time_another_clock_or_numbered_farms_is_still_metering(text):
     Path("a.csv").write_text(text)
-    assert reader.read([Path("a.csv")], ReadOptions(), 1800).count() == (2, 0, 0)
+    assert reader.read([Path("a.csv")], ReadOptions(), 1800).count() == (2, 0, 0, 0)
 
 
 @pytest.mark.parametrize(

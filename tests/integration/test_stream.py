@@ -120,7 +120,7 @@ def test_bad_records_become_dead_letters_and_the_stream_goes_on(site):
     bad = [
         ("malformed", b"F", b"{not json"),
         ("malformed", b"F", b"\xff\xfe"),
-        ("malformed", b"F", None),
+        ("deleted", b"F", {**good, "__deleted": "true"}),
         ("malformed", b"F", {**good, "power_mw": float("nan")}),
         ("invalid", b"F", {**good, "power_mw": "ten"}),
         ("invalid", b"F", {**good, "period_start": "2024-01-01T00:00:00"}),

@@ -80,7 +80,9 @@ def test_the_schemas_are_current_and_describe_real_messages(site):
 def test_every_setting_that_is_named_exists_and_every_one_is_documented():
     known = {f"GALECAST_{name.upper()}" for name in Settings.model_fields}
     named = {name for text in TEXTS.values() for name in re.findall(r"GALECAST_[A-Z_]*[A-Z]", text)}
-    assert {name for name in named - known if not name.startswith("GALECAST_KAFKA")} == set()
+    assert {
+        name for name in named - known if not name.startswith(("GALECAST_KAFKA", "GALECAST_SCHEMA_REGISTRY"))
+    } == set()
     assert [
         name for name in known if f"`{name.removeprefix('GALECAST_')}`" not in TEXTS[ROOT / "docs/settings.md"]
     ] == []

@@ -14,6 +14,10 @@ class Blocked(GalecastError):
     """A problem with a server's set-up. A service that is already running waits for it to be put right."""
 
 
+class RegistryAway(GalecastError):
+    """The Schema Registry does not answer. A service waits for it."""
+
+
 def printable(text: object) -> str:
     """Text with its control characters escaped, so that what a user wrote cannot drive the terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))

@@ -8,17 +8,26 @@ from pathlib import Path
 from typing import Annotated, Literal
 
 from dotenv import dotenv_values
-from pydantic import Field, SecretStr, ValidationError, field_validator
+from pydantic import Field, SecretStr, ValidationError, ValidationInfo, field_validator
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
-from galecast.errors import GalecastError
+from galecast.errors import GalecastError, unknown
 from galecast_models.levels import LEVELS
 
 PREFIX = "GALECAST_"
+REGISTRY = PREFIX + "SCHEMA_REGISTRY_"
 COMPARED_BY_DEFAULT = ("online-quantile", "bayes-nu", "persistence")
 MOST_QUANTILES = 60_000  # In one forecast.
 KAFKA_NAME = r"^[A-Za-z0-9._-]{1,200}$"
 TOPIC_OR_EMPTY = r"^[A-Za-z0-9._-]{0,249}$"
+# Our names that a company's may be given for. Of those in one string, a message has one.
+MAPPED_FIELDS = {
+    "metering_fields": (
+        *("farm_id", "period_start period_end", "power_mw power_kw energy_mwh energy_kwh", "revision"),
+        *("capacity_mw", "available_mw", "parts_mw", "interval_minutes", "learn_capacity"),
+    ),
+    "balancing_fields": ("farm_id", "period_start", "side", "volume_mwh", "action_id", "revision", "derived"),
+}
 
 log = logging.getLogger(__name__)
 
@@ -37,6 +46,10 @@ class Settings(BaseSettings):
     balancing_topic: str = Field("", pattern=TOPIC_OR_EMPTY)
     outlooks_topic: str = Field("", pattern=TOPIC_OR_EMPTY)
     outages_topic: str = Field("", pattern=TOPIC_OR_EMPTY)
+    metering_fields: Annotated[dict[str, str], NoDecode] = {}
+    balancing_fields: Annotated[dict[str, str], NoDecode] = {}
+    schema_registry_url: SecretStr = SecretStr("")
+    schema_registry_properties: dict[str, str] = Field({}, repr=False)
     group_prefix: str = Field("galecast", pattern=KAFKA_NAME)
     partitions: int = Field(6, ge=1, le=10_000)
     replication_factor: int | None = Field(None, ge=1)
@@ -78,6 +91,31 @@ class Settings(BaseSettings):
         if not isinstance(value, str):
             return value
         return json.loads(value) if value.lstrip().startswith("[") else value.replace(",", " ").split()
+
+    @field_validator(*MAPPED_FIELDS, mode="before")
+    @classmethod
+    def _as_mapping(cls, value: object) -> object:
+        if not isinstance(value, str) or value.lstrip().startswith("{"):
+            return json.loads(value) if isinstance(value, str) else value
+        pairs = [[name.strip() for name in pair.split("=")] for pair in value.split(",") if pair.strip()]
+        if not all(len(pair) == 2 and all(pair) for pair in pairs) or len({pair[0] for pair in pairs}) < len(pairs):
+            raise ValueError(
+                "give each of our names once, with yours after it, as in farm_id=site_code,period_start=ts"
+            )
+        return dict(pairs)
+
+    @field_validator(*MAPPED_FIELDS)
+    @classmethod
+    def _our_names(cls, value: dict[str, str], info: ValidationInfo) -> dict[str, str]:
+        groups = [group.split() for group in MAPPED_FIELDS[str(info.field_name)]]
+        known = [name for group in groups for name in group]
+        if message := unknown("field", value, known, f"Ours go before the =, and are {', '.join(known)}."):
+            raise ValueError(message.rstrip("."))
+        if both := next((names for group in groups if len(names := [n for n in group if n in value]) > 1), None):
+            raise ValueError(f"it gives both {both[0]} and {both[1]}; keep one")
+        if len(set(value.values())) < len(value):
+            raise ValueError("it gives one of your fields for two of ours")
+        return value
 
     @field_validator("fleets", "portfolios", mode="before")
     @classmethod
@@ -140,7 +178,10 @@ class Settings(BaseSettings):
 
 
 def load_settings() -> Settings:
-    """Every GALECAST_KAFKA_A_B that is not a setting of ours becomes the librdkafka property a.b."""
+    """Every GALECAST_KAFKA_A_B that is not a setting of ours becomes the librdkafka property a.b.
+
+    The same goes for GALECAST_SCHEMA_REGISTRY_A_B and that client.
+    """
     try:
         given = {name.upper(): value for name, value in {**dotenv_values(".env"), **os.environ}.items()}
         settings = Settings()
@@ -151,13 +192,16 @@ def load_settings() -> Settings:
     except UnicodeDecodeError:
         raise GalecastError("the file .env is not UTF-8. Save it again as UTF-8.") from None
     except ValueError:
-        raise GalecastError(f"the setting {PREFIX}KAFKA_PROPERTIES must be a JSON object of strings.") from None
+        names = f"{PREFIX}KAFKA_PROPERTIES or {REGISTRY}PROPERTIES"
+        raise GalecastError(f"the setting {names} must be a JSON object of strings.") from None
     known = [PREFIX + name.upper() for name in Settings.model_fields]
     for name, value in given.items():
         if name in known or value is None or not name.startswith(PREFIX):
             continue
         if name.startswith(PREFIX + "KAFKA_"):
             settings.kafka_properties[name.removeprefix(PREFIX + "KAFKA_").lower().replace("_", ".")] = value
+        elif name.startswith(REGISTRY):
+            settings.schema_registry_properties[name.removeprefix(REGISTRY).lower().replace("_", ".")] = value
         else:
             close = difflib.get_close_matches(name, known, 1, 0.8)
             advice = f"Did you mean {close[0]}?" if close else "See docs/settings.md."

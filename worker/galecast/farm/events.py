@@ -119,6 +119,10 @@ class Refusal(Exception):
         self.reason, self.detail = reason, detail
 
 
+class Skipped(Refusal):
+    """A record that holds no value. It is counted, and makes no dead letter."""
+
+
 class Observations(NamedTuple):
     """The outcomes of several periods of one farm, in MW."""
 

@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterable, Iterator
 
 from sqlalchemy import Engine
 
-from galecast.errors import GalecastError, Problem
+from galecast.errors import GalecastError, Problem, printable
+from galecast.farm.events import Refusal, Skipped
 from galecast.services.checks import RECOVER, lost_records, published_beyond
 from galecast.services.failures import SERVER_ERRORS, diagnose
 from galecast.services.layout import verify_layout
@@ -16,8 +17,14 @@ from galecast.store.database import check_revision, connect
 from galecast.store.layouts import Layout
 from galecast.stream.checks import Use, config_problems, group_problems, rights_problems
 from galecast.stream.kafka import Kafka
+from galecast.stream.registry import registry_for
+from galecast.stream.sample import existing_messages
 from galecast.stream.topics import all_topics
+from galecast.wire.decode import InputDecoder
+from galecast.wire.records import Record
 from galecast.wire.topics import Topics
+
+SAMPLED = 10  # Offsets, from the end of each partition.
 
 
 class _Examination:
@@ -101,6 +108,26 @@ class _Examination:
             ):
                 yield Problem(str(restored))
 
+    def samples(self) -> Iterator[Problem]:
+        """Read the newest records of each input topic, as the worker would."""
+        if not (self._kafka and self._layout):
+            return
+        decoder = InputDecoder(self._settings, registry_for(self._settings))
+        for topic in Topics.of(self._settings).by_kind.values():
+            sample = existing_messages(self._kafka, topic, SAMPLED) if topic in self._layout.topic_ids else ()
+            faults = [_fault(decoder, Record(0, topic, 0, 0, each.key(), each.value())) for each in sample]
+            if 2 * len(found := list(filter(None, faults))) > len(faults):
+                text = f"{len(found)} of the newest {len(faults)} records on {topic} cannot be read. {found[-1]}"
+                yield Problem(text, fatal="_FIELDS" in found[-1])
+
+
+def _fault(decoder: InputDecoder, record: Record) -> str | None:
+    try:
+        decoder.message(record)
+    except Refusal as refusal:
+        return None if isinstance(refusal, Skipped) or refusal.reason == "deleted" else printable(refusal.detail)
+    return None
+
 
 def _attempt(step: Callable[[], Iterable[Problem]], settings: Settings) -> Iterator[Problem]:
     try:
@@ -114,6 +141,12 @@ def _attempt(step: Callable[[], Iterable[Problem]], settings: Settings) -> Itera
 def examine(settings: Settings, with_offsets: bool = True) -> list[Problem]:
     """The problems with the servers and the settings, with the fatal ones first."""
     exam = _Examination(settings)
-    steps = [exam.database, exam.topics, exam.layout, exam.rights, *([exam.offsets] if with_offsets else [])]
+    steps = [
+        exam.database,
+        exam.topics,
+        exam.layout,
+        exam.rights,
+        *([exam.offsets, exam.samples] if with_offsets else []),
+    ]
     problems = dict.fromkeys(problem for step in steps for problem in _attempt(step, settings))
     return sorted(problems, key=lambda problem: not problem.fatal)

@@ -18,6 +18,7 @@ from galecast.store import deployment, layouts
 from galecast.store.layouts import Layout
 from galecast.stream import dead_letters
 from galecast.stream.kafka import Kafka
+from galecast.stream.registry import registry_for
 from galecast.wire.decode import InputDecoder
 from galecast.wire.dialects import key_text
 from galecast.wire.records import Offsets, Record, key_hash
@@ -96,7 +97,7 @@ def history_decoder(kafka: Kafka) -> InputDecoder:
         place = record.topic, str(record.partition), str(record.offset)
         return bool(found) and (*place, key_text(record.key or b"")) in found
 
-    return InputDecoder(kafka.settings, was_in_future)
+    return InputDecoder(kafka.settings, registry_for(kafka.settings), was_in_future)
 
 
 class Hindsight:

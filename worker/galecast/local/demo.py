@@ -1,5 +1,6 @@
 """What `galecast demo` streams, and the services that it runs."""
 
+import json
 import math
 import os
 import subprocess
@@ -155,11 +156,16 @@ def write_portfolio(folder: Path) -> Path:
 
 def environment(settings: Settings, servers: dict[str, str]) -> dict[str, str]:
     """The settings that the demo's services run with."""
-    values = settings.model_dump(
-        exclude={"kafka_properties", "database_url", "open_meteo_api_key"}, exclude_defaults=True
-    )
+    secrets = {
+        "kafka_properties",
+        "database_url",
+        "open_meteo_api_key",
+        "schema_registry_url",
+        "schema_registry_properties",
+    }
+    values = settings.model_dump(exclude=secrets, exclude_defaults=True)
     texts = {
-        name: ",".join(map(str, value)) if isinstance(value, tuple) else str(value) for name, value in values.items()
+        name: json.dumps(value) if isinstance(value, tuple | dict) else str(value) for name, value in values.items()
     }
     return {PREFIX + name.upper(): text for name, text in texts.items()} | servers
 

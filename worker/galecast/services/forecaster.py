@@ -11,7 +11,7 @@ from sqlalchemy import Connection, Engine
 
 from galecast.errors import GalecastError
 from galecast.farm import flags
-from galecast.farm.events import Event, Events, OutageNotice, OutlookRun, Reading, Refusal
+from galecast.farm.events import Event, Events, OutageNotice, OutlookRun, Reading, Refusal, Skipped
 from galecast.farm.rules import Rules
 from galecast.services import metrics
 from galecast.services.loaded_farms import FarmOutput, LoadedFarms
@@ -23,6 +23,7 @@ from galecast.store import farms as store
 from galecast.store.farms import Standing
 from galecast.store.layouts import Layout
 from galecast.store.tables import LIVE
+from galecast.stream.registry import registry_for
 from galecast.wire.dead_letters import dead_letter
 from galecast.wire.decode import InputDecoder, Misplaced
 from galecast.wire.forecast_messages import ForecastMessages
@@ -51,7 +52,7 @@ class Forecaster(Service):
 
     def __init__(self, settings: Settings, engine: Engine, decode: InputDecoder | None = None) -> None:
         self._settings, self._engine, self._topics = settings, engine, Topics.of(settings)
-        self._rules, self._decode = Rules.of(settings), decode or InputDecoder(settings)
+        self._rules, self._decode = Rules.of(settings), decode or InputDecoder(settings, registry_for(settings))
         self.batch_size = batch_size(settings)
         self._revision_cost = max(self.batch_size // BATCH_REVISIONS, 1)
         # A run makes a day-ahead forecast and its baseline, which are as large as many readings' forecasts.
@@ -93,6 +94,9 @@ class Forecaster(Service):
         try:
             farm_id, event = self._decode(record, self._partitions)
             cost = self._admit(self._farms[record.partition], farm_id, event)
+        except Skipped as skipped:
+            metrics.SKIPPED.labels(skipped.reason).inc()
+            return 1
         except Refusal as refusal:
             self._outgoing[record.partition].append(self._turn_away(record, refusal))
             return 1

@@ -11,6 +11,7 @@ from galecast.wire.records import Outgoing
 CONSUMED = Counter("galecast_records_consumed", "Input records checkpointed.", ["topic"])
 PUBLISHED = Counter("galecast_records_published", "Records published.", ["topic"])
 DEAD_LETTERS = Counter("galecast_dead_letters", "Records refused.", ["reason"])
+SKIPPED = Counter("galecast_records_skipped", "Records that held no value.", ["reason"])
 SCORES = Counter("galecast_scores", "Forecast steps scored.")
 INCOMPLETE_PERIODS = Counter("galecast_incomplete_periods", "Periods closed with half of their intervals or fewer.")
 RETRIES = Counter("galecast_retries", "Restarts from the last checkpoint after a passing failure.")

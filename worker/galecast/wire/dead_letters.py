@@ -7,7 +7,7 @@ from galecast.wire.topics import Topics
 REASONS = (
     *("malformed", "invalid", "oversized", "key_mismatch", "wrong_partition", "off_grid", "in_future"),
     *("too_late", "too_many_actions", "too_many_outlooks", "too_many_outages", "too_many_farms"),
-    *("farm_failed", "is_portfolio"),
+    *("farm_failed", "is_portfolio", "deleted", "unknown_schema"),
 )
 MAX_DETAIL = 500
 FRAMING_BYTES = 3000  # The headers and Kafka's own.

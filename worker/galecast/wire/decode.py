@@ -12,11 +12,11 @@ from typing import Any, TypeVar
 
 import msgspec
 
-from galecast.farm.events import Event, Events, Refusal
+from galecast.farm.events import Event, Events, Refusal, Skipped
 from galecast.farm.rules import Rules
 from galecast.settings import Settings
 from galecast.wire import input_events
-from galecast.wire.dialects import UNREADABLE, key_text, plain_fields
+from galecast.wire.dialects import UNREADABLE, Dialects, Schemas
 from galecast.wire.input_kinds import INPUT_KINDS, KIND_OF_MESSAGE, Rerouted
 from galecast.wire.messages import CONTROL, Forecast, Input, Observation
 from galecast.wire.records import Record, key_hash
@@ -26,12 +26,12 @@ Output = TypeVar("Output", Forecast, Observation)
 
 
 class Misplaced(Refusal):
-    """A good record whose key is wrapped in JSON, so that its hash has put it on another farm's partition."""
+    """A good record whose key is wrapped in JSON or Avro, so that its hash has put it on another farm's partition."""
 
     def __init__(self, message: Input, home: int) -> None:
         super().__init__(
             "wrong_partition",
-            f"The key is wrapped in JSON, which puts this farm on another partition than its own, {home}. Send plain "
+            f"The key is in JSON or Avro, which puts this farm on another partition than its own, {home}. Send plain "
             "keys, or have `galecast init` set up the rerouted topic. Then run `galecast dead-letters resubmit`.",
         )
         self.message, self.home = message, home
@@ -63,30 +63,25 @@ def parse_output(decoder: "msgspec.json.Decoder[Output]", record: Record, partit
 
 def check_place(farm_id: str, record: Record, partitions: int) -> None:
     """Refuse an output that has the wrong key or partition."""
-    _home(farm_id, record.key, record.partition, partitions, False)
-
-
-def _parse_input(decoder: "msgspec.json.Decoder[Any]", value: bytes) -> Any:
-    """The message in a record's value, which is plain JSON or one of the dialects."""
-    try:
-        try:
-            return decoder.decode(value)
-        except UNREADABLE:
-            return msgspec.convert(plain_fields(value), decoder.type)
-    except UNREADABLE as error:
-        raise _unreadable(error) from None
+    _home(farm_id, record.key, record.partition, partitions, None)
 
 
 @lru_cache(maxsize=1 << 17)
-def _home(farm_id: str, key: bytes | None, partition: int, partitions: int, may_be_wrapped: bool) -> int:
-    """The farm's partition. Only a record with a wrapped key may be on another."""
+def _home(farm_id: str, key: bytes | None, partition: int, partitions: int, dialects: Dialects | None) -> int:
+    """The farm's partition. Only a record with a wrapped key may be on another, if `dialects` can read that."""
     if CONTROL.search(farm_id):
         raise Refusal("invalid", "farm_id holds a control character. Remove it.")
     home = key_hash(farm_id.encode()) % partitions
     if key != farm_id.encode():
-        if key and may_be_wrapped and key_text(key) == farm_id:
+        if (unwrapped := key and dialects and dialects.key(key)) == farm_id:
             return home
-        found = "no key" if key is None else f"the key {key[:250]!r}"
+        if isinstance(unwrapped, dict) or (key or b"").startswith(b"Struct{"):
+            raise Refusal(
+                "key_mismatch",
+                "The key has several fields, and must be the farm alone. In Kafka Connect, add the transform "
+                "ExtractField$Key on the farm's column, and set key.converter to StringConverter.",
+            )
+        found = "no key" if key is None else f"the key {key[:60]!r}"
         raise Refusal("key_mismatch", f"The record has {found}. Use its farm_id, {farm_id!r}, as the key.")
     if home != partition:
         raise Refusal(
@@ -111,19 +106,27 @@ class InputDecoder:
     `was_in_future` is for reading history. It says whether the live worker refused a record by its clock.
     """
 
-    def __init__(self, settings: Settings, was_in_future: Callable[[Record], bool] = lambda _: False) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        registry: Schemas | None = None,
+        was_in_future: Callable[[Record], bool] = lambda _: False,
+    ) -> None:
         topics = Topics.of(settings)
         self._rules, self._was_in_future = Rules.of(settings), was_in_future
         self._seconds_ahead = {kind.name: kind.seconds_ahead(settings) for kind in INPUT_KINDS}
-        self._decoders: dict[str, tuple[msgspec.json.Decoder[Any], int]] = {
-            topics.by_kind[kind.name]: (msgspec.json.Decoder(kind.message), kind.max_bytes) for kind in INPUT_KINDS
+        self._dialects = Dialects(settings, registry)
+        self._decoders: dict[str, tuple[str, msgspec.json.Decoder[Any], int]] = {
+            topics.by_kind[kind.name]: (kind.name, msgspec.json.Decoder(kind.message), kind.max_bytes)
+            for kind in INPUT_KINDS
         }
-        self._decoders[topics.rerouted] = msgspec.json.Decoder(Rerouted), max(kind.max_bytes for kind in INPUT_KINDS)
+        largest = max(kind.max_bytes for kind in INPUT_KINDS)
+        self._decoders[topics.rerouted] = "rerouted", msgspec.json.Decoder(Rerouted), largest
 
     def __call__(self, record: Record, partitions: int) -> tuple[str, Event]:
         """The record's farm and event. Raises a Refusal if the record is to be a dead letter."""
-        message = self._message(record)
-        home = _home(message.farm_id, record.key, record.partition, partitions, True)
+        message = self.message(record)
+        home = _home(message.farm_id, record.key, record.partition, partitions, self._dialects)
         event = self._event(message, record)
         if home != record.partition:
             raise Misplaced(message, home)
@@ -135,22 +138,36 @@ class InputDecoder:
         for record in records:
             try:
                 farm_id, event = self(record, partitions)
+            except Skipped:
+                continue
             except Refusal as refusal:
                 refused.append((record, refusal))
             else:
                 events[farm_id].append(event)
         return events, refused
 
-    def _message(self, record: Record) -> Input:
-        decoder, limit = self._decoders[record.topic]
+    def message(self, record: Record) -> Input:
+        """The message in a record's value."""
+        kind, decoder, limit = self._decoders[record.topic]
         if (size := len(record.value or b"") + len(record.key or b"")) > limit:
             raise Refusal("oversized", f"{size} bytes is over the limit of {limit}. Send one reading or run a record.")
-        message: Input | None = _parse_input(decoder, _value(record))
+        message: Input | None = self._parse(kind, decoder, record.value)
         if decoder.type is Rerouted and message:
             message = next(filter(None, msgspec.structs.astuple(message)), None)
         if not message:
             raise Refusal("invalid", f"{record.topic} is Galecast's own. Send this to an input topic.")
         return message
+
+    def _parse(self, kind: str, decoder: "msgspec.json.Decoder[Any]", value: bytes | None) -> Any:
+        if value and self._dialects.may_be_plain(kind, value):
+            try:
+                return decoder.decode(value)
+            except UNREADABLE:
+                pass
+        try:
+            return msgspec.convert(self._dialects.plain_fields(kind, value), decoder.type)
+        except UNREADABLE as error:
+            raise _unreadable(error) from None
 
     def _event(self, message: Input, record: Record) -> Event:
         kind = KIND_OF_MESSAGE[type(message)]

@@ -5,82 +5,119 @@ import contextlib
 import re
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
-from typing import Any
+from decimal import Decimal
+from typing import Any, Protocol
+from uuid import UUID
 
 import msgspec
 
-from galecast.farm.events import Refusal
+from galecast.farm.events import Refusal, Skipped
+from galecast.settings import Settings
+from galecast.wire import connect, fields
 
 REGISTRY_HEADER_BYTES = 5  # A zero, then the schema's id.
-CONNECT_DECIMAL = "org.apache.kafka.connect.data.Decimal"
 # 1973 to 5138. Seconds and microseconds since 1970 lie outside, so neither can be mistaken for milliseconds.
 MIN_EPOCH_MS, MAX_EPOCH_MS = 10**11, 10**14
 MAX_EXACT_FLOAT = 2**53
 UNREADABLE = (msgspec.DecodeError, UnicodeError, RecursionError)
+NO_ZONE = "it has no zone. Make the column a timestamptz, or send times as text with a zone."
 
 _NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _TIME_WITH_ZONE = re.compile(r"(\d{4}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?) ?(Z|[-+]\d\d(?::?\d\d)?)", re.ASCII)
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
-def plain_fields(value: bytes) -> Any:
-    """The record's JSON, unwrapped, with each field that can be in its plain type. The rest is left as it came."""
-    fields = _unwrap(value)
-    _convert(fields, _CONVERTERS)
-    points = fields.get("points") if isinstance(fields, dict) else None
-    for point in points if isinstance(points, list) else ():
-        _convert(point, _CONVERTERS | {"time": _time})
-    return fields
+class Schemas(Protocol):
+    """A Schema Registry, as decoding needs it. `stream/registry.py` has the client."""
+
+    def type_of(self, schema_id: int) -> str: ...
+    def read(self, schema_id: int, data: bytes) -> Any: ...
 
 
-def _convert(fields: Any, converters: dict[str, Callable[[Any], Any]]) -> None:
-    for name, to_plain in converters.items() if isinstance(fields, dict) else ():
-        if name in fields:
-            fields[name] = to_plain(fields[name])
+class Dialects:
+    """Reads keys and values in every form that the settings allow."""
+
+    def __init__(self, settings: Settings, registry: Schemas | None) -> None:
+        self._period_minutes, self._registry = settings.period_minutes, registry
+        self._names = {"metering": settings.metering_fields, "balancing": settings.balancing_fields}
+
+    def may_be_plain(self, kind: str, value: bytes) -> bool:
+        """Whether a value can be taken at its word if it reads as a plain message. Debezium's marks begin with __."""
+        return not (self._names.get(kind) or value[:1] == b"\0" or b'"__' in value)
+
+    def plain_fields(self, kind: str, value: bytes | None) -> Any:
+        """A value's fields, under our names and in their plain types where they can be. The rest is left as it came."""
+        if (row := connect.row_of(self._unwrap(b"null" if value is None else value))) is None:
+            raise Skipped("tombstone", "The record has no value.")
+        if not isinstance(row, dict):
+            return row
+        if names := self._names.get(kind):
+            row = fields.renamed(row, names, f"GALECAST_{kind.upper()}_FIELDS")
+        for name in row.keys() & {*fields.AMOUNTS, "volume_mwh"}:
+            connect.refuse_base64(name, row[name], row)
+        _convert(row, _CONVERTERS)
+        for name in row.keys() & {"points", "spans"}:
+            for item in row[name] if isinstance(row[name], list) else ():
+                _convert(item, _ITEM_CONVERTERS)
+        if kind == "metering":
+            fields.as_plain_reading(row, self._period_minutes)
+        return row
+
+    def key(self, key: bytes) -> Any:
+        """What a key holds, once unwrapped: text, or a dict if it has several fields."""
+        with contextlib.suppress(Refusal, *UNREADABLE):
+            found = self._unwrap(key)
+            if isinstance(found, dict) and len(found) == 1:
+                [found] = found.values()
+            if isinstance(found := _id(found), str | dict):
+                return found
+        return key.decode(errors="replace")
+
+    def _unwrap(self, data: bytes) -> Any:
+        if len(data) >= REGISTRY_HEADER_BYTES and data[0] == 0:
+            schema_id, data = int.from_bytes(data[1:REGISTRY_HEADER_BYTES]), data[REGISTRY_HEADER_BYTES:]
+            if self._registry and (kind := self._registry.type_of(schema_id)) != "JSON":
+                if kind == "AVRO":
+                    return self._registry.read(schema_id, data)
+                raise Refusal(
+                    "malformed", f"The record is Protobuf, with the schema id {schema_id}. Send Avro or JSON."
+                )
+            if not re.match(rb'(\xef\xbb\xbf)?\s*(\{\s*["}]|".*"\s*$)', data):
+                raise Refusal(
+                    "malformed",
+                    f"The record is Avro or Protobuf: it has Schema Registry's header, with the schema id {schema_id}, "
+                    "and no JSON behind it. For Avro, set GALECAST_SCHEMA_REGISTRY_URL. Protobuf is not read.",
+                )
+        if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+            data = data.decode("utf-16").encode()
+        document = msgspec.json.decode(data.removeprefix(codecs.BOM_UTF8))
+        if isinstance(document, dict) and document.keys() == {"schema", "payload"}:
+            document = connect.with_decimals(document["schema"], document["payload"])
+            if isinstance(document, str) and document.lstrip().startswith("{"):  # From a connector that reads lines.
+                document = msgspec.json.decode(document)
+        return document
 
 
 def key_text(key: bytes) -> str:
-    """The text of a key that is written as JSON; else that of its bytes."""
-    with contextlib.suppress(Refusal, *UNREADABLE):
-        if isinstance(text := _unwrap(key), str):
-            return text
-    return key.decode(errors="replace")
+    """A key as text to show. It asks no registry, so an Avro key is shown as its bytes."""
+    found = Dialects(Settings.model_construct(), None).key(key)
+    return found if isinstance(found, str) else ", ".join(map(str, found.values()))
 
 
-def _unwrap(data: bytes) -> Any:
-    if len(data) >= REGISTRY_HEADER_BYTES and data[0] == 0:
-        schema_id, data = int.from_bytes(data[1:REGISTRY_HEADER_BYTES]), data[REGISTRY_HEADER_BYTES:]
-        if not re.match(rb'(\xef\xbb\xbf)?\s*(\{\s*["}]|".*"\s*$)', data):
-            raise Refusal(
-                "malformed",
-                f"The record is Avro or Protobuf: it has Schema Registry's header, with the schema id {schema_id}, "
-                "and no JSON behind it. Send JSON, with or without that header.",
-            )
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        data = data.decode("utf-16").encode()
-    document = msgspec.json.decode(data.removeprefix(codecs.BOM_UTF8))
-    if isinstance(document, dict) and document.keys() == {"schema", "payload"}:
-        _refuse_base64_decimals(document["schema"], document["payload"])
-        document = document["payload"]
-        if isinstance(document, str) and document.lstrip().startswith("{"):  # From a connector that reads lines.
-            document = msgspec.json.decode(document)
-    return document
+def _convert(row: Any, converters: dict[str, Callable[[Any], Any]]) -> None:
+    for name in row.keys() & converters.keys() if isinstance(row, dict) else ():
+        row[name] = converters[name](row[name])
 
 
-def _refuse_base64_decimals(schema: Any, payload: Any) -> None:
-    """Refuse a decimal in base64, as Kafka Connect writes by default. Some look like other numbers."""
-    described = schema.get("fields") if isinstance(schema, dict) else None
-    if not (isinstance(described, list) and isinstance(payload, dict)):
-        return
-    for field in described:
-        if isinstance(field, dict) and field.get("name") == CONNECT_DECIMAL:
-            name = str(field.get("field"))
-            if name in _CONVERTERS and isinstance(payload.get(name), str):
-                raise Refusal("invalid", f"{name} is a decimal in base64. Set decimal.format=NUMERIC on the converter.")
+def _id(value: Any) -> Any:
+    return str(value) if type(value) in (int, UUID) else value
 
 
 def _number(value: Any) -> Any:
-    return float(value) if isinstance(value, str) and _NUMBER.fullmatch(value.strip()) else value
+    if isinstance(value, dict) and value.keys() == {"scale", "value"}:  # Debezium's form of a numeric with no scale.
+        return connect.decimal(value["value"], value["scale"])
+    is_number = isinstance(value, Decimal) or (isinstance(value, str) and _NUMBER.fullmatch(value.strip()))
+    return float(value) if is_number else value
 
 
 def _whole(value: Any) -> Any:
@@ -116,9 +153,16 @@ def _side(value: Any) -> Any:
 
 
 def _time(value: Any) -> Any:
+    if isinstance(value, datetime):
+        if not value.tzinfo:
+            raise Refusal("invalid", f"A time is a local timestamp: {NO_ZONE}")
+        return value
     value = _number(value)
     if type(value) in (int, float):
-        if not MIN_EPOCH_MS <= value < MAX_EPOCH_MS:
+        if value >= MAX_EPOCH_MS:
+            cause = "A time is in microseconds, and not milliseconds. Debezium writes a `timestamp` column so, since"
+            raise Refusal("invalid", f"{cause} {NO_ZONE}")
+        if not value >= MIN_EPOCH_MS:
             raise Refusal("invalid", "A time that is a number must be in milliseconds since 1970.")
         return _EPOCH + timedelta(milliseconds=value)
     if isinstance(value, str) and (match := _TIME_WITH_ZONE.fullmatch(value)):
@@ -128,13 +172,17 @@ def _time(value: Any) -> Any:
 
 
 _CONVERTERS: dict[str, Callable[[Any], Any]] = {
+    "farm_id": _id,
+    "outage_id": _id,
     "period_start": _time,
+    "period_end": _time,
     "available_at": _time,
     "wind_speed_ms": _number,
     "wind_direction_deg": _number,
     "interval_minutes": _count,
     "parts_mw": _numbers,
-    "power_mw": _number,
+    **dict.fromkeys(fields.AMOUNTS, _number),
+    "unavailable_mw": _number,
     "capacity_mw": _number,
     "available_mw": _number,
     "volume_mwh": _number,
@@ -144,3 +192,4 @@ _CONVERTERS: dict[str, Callable[[Any], Any]] = {
     "action_id": _action_id,
     "side": _side,
 }
+_ITEM_CONVERTERS = _CONVERTERS | dict.fromkeys(("time", "start", "end"), _time)  # For a point or a span.
