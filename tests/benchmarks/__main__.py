@@ -6,6 +6,7 @@ import tempfile
 import time
 
 from tests.benchmarks import bursts, fleet, flood, history, reading, study, throughput
+from tests.benchmarks.common import new_site
 from tests.site import servers
 
 WITHOUT_SERVERS = {"study": study.main, "reading": reading.main}
@@ -31,6 +32,10 @@ if __name__ == "__main__":
     with contextlib.ExitStack() as cleanup:
         cleanup.enter_context(contextlib.chdir(cleanup.enter_context(tempfile.TemporaryDirectory())))
         stack = cleanup.enter_context(servers()) if WITH_SERVERS.keys() & chosen else None
+        if stack:
+            # librdkafka can crash when it asks for a group's offsets before the broker has a group coordinator.
+            with new_site(stack) as site:
+                site.run()
         for part in chosen:
             started = time.perf_counter()
             WITH_SERVERS[part](stack) if part in WITH_SERVERS else WITHOUT_SERVERS[part]()

@@ -25,7 +25,7 @@ def from_start(consumer, partitions):
     consumer.assign(partitions)
 
 
-consumer.subscribe([names.metering], from_start)
+consumer.subscribe([names.by_kind["metering"]], from_start)
 while True:
     first = consumer.poll(1)
     batch = [
