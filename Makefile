@@ -41,8 +41,8 @@ faults: .venv/dev.stamp ## SEED=n changes the input and the moments
 installs: .venv/dev.stamp ## The demo, from a wheel and from this repository's git URL
 	$(BIN)/pytest -n 2 -v tests/project/test_commands.py -k installed_demo
 
-# The parts runs and codecs take five minutes together, so they run only when they are named.
-PARTS ?= models study reading throughput quix avro latency scale flood fleet replay
+# The parts avro, codecs, fleet and runs take ten minutes together, so they run only when they are named.
+PARTS ?= models study reading throughput quix latency scale flood replay
 
 bench: .venv/dev.stamp ## Linux only. PARTS="throughput flood" runs only those, and ROUNDS=n repeats them n times
 	@$(MAKE) --no-print-directory -j 3 compile-worker compile-fleet jars \

@@ -7,7 +7,7 @@ import polars as pl
 
 from galecast.report.page import Grid, Section
 
-HOURS_AHEAD = 0, 1, 2, 3, 4, 6, 9, 12, 18, 24, 36, 47
+HOURS_AHEAD = 0, 1, 2, 3, 4, 6, 12, 24, 36, 47  # More columns would not fit a screen of 1,280 pixels.
 MOST_ROWS = 200
 
 
