@@ -7,7 +7,11 @@ import signal
 import threading
 import time
 from collections import Counter
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import pairwise, zip_longest
+
+import psutil
+from confluent_kafka import KafkaException
 
 from tests.data import notice, untidy, with_covariates
 from tests.site import wait_until
@@ -39,6 +43,24 @@ def assignment(service):
     """The partitions that a service last said it was working on."""
     found = re.findall(r"Working on partitions \[(.*?)\]", service.log())
     return [int(number) for number in re.findall(r"\d+", found[-1])] if found else None
+
+
+@contextmanager
+def frozen(server):
+    """Suspend a server's processes for a while. One of PostgreSQL's may be ending just then, with its connection."""
+
+    def signal_if_running(process, number):
+        with suppress(psutil.NoSuchProcess):
+            process.send_signal(number)
+
+    with ExitStack() as resumed:
+        parent = psutil.Process(server.process.pid)
+        parent.suspend()  # This comes first, so that it starts no child that is not in the list.
+        resumed.callback(parent.resume)
+        for child in parent.children():
+            signal_if_running(child, signal.SIGSTOP)
+            resumed.callback(signal_if_running, child, signal.SIGCONT)
+        yield
 
 
 class Trial:
@@ -93,7 +115,8 @@ class Trial:
         def idle():
             assert all(service.poll() is None for service in services), "".join(s.log() for s in services)
             names = [name for name in SERVICES if any(name in s.args for s in services)]
-            return not any(map(self.site.lag, names))
+            with suppress(KafkaException):  # A broker that is coming back can take longer than the short timeout.
+                return not any(map(self.site.lag, names))
 
         wait_until(idle, 180)
         time.sleep(0.2)

@@ -2,11 +2,10 @@
 
 import signal
 
-import psutil
 import pytest
 
 from tests.data import fleet, reading
-from tests.faults.harness import RELATIONS, SERVICES, Trial, assignment
+from tests.faults.harness import RELATIONS, SERVICES, Trial, assignment, frozen
 from tests.site import wait_until
 
 pytestmark = [pytest.mark.fault, pytest.mark.parametrize("delivery", ["exactly-once", "at-least-once"])]
@@ -81,17 +80,11 @@ def test_a_frozen_server_shows_in_the_probes_and_the_log_and_lets_sigterm_throug
     wait_until(lambda: all(map(assignment, services)))
     trial.feed()
     trial.await_checkpoint("score")
-    processes = [top := psutil.Process(getattr(stack, server).process.pid), *top.children()]
-    try:
-        for process in processes:
-            process.suspend()
+    with frozen(getattr(stack, server)):
         for service in services:
             wait_until(lambda service=service: named in site.probe(service, "/readyz").text and named in service.log())
             service.terminate()
         assert [service.wait(60) for service in services] == [0, 0, 0]
-    finally:
-        for process in processes:
-            process.resume()
     assert not any("Traceback" in service.log() for service in services)
     trial.drain(*map(trial.start, SERVICES))
     verify(trial, delivery)

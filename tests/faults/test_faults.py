@@ -9,7 +9,7 @@ import httpx
 import psutil
 import pytest
 
-from tests.faults.harness import LONG, SEED, Trial, assignment
+from tests.faults.harness import LONG, SEED, Trial, assignment, frozen
 from tests.site import wait_until
 
 GAPS = ["in_database_transaction", "database_committed", "records_sent", "offsets_sent", "kafka_committed"]
@@ -143,12 +143,8 @@ def test_the_services_ride_out_an_outage(new_site, stack, server, outage):
     trial.feed(1500)
     trial.await_checkpoint("score")
     if outage == "frozen":
-        processes = [top := psutil.Process(server.process.pid), *top.children()]
-        for process in processes:
-            process.suspend()
-        time.sleep(20)
-        for process in processes:
-            process.resume()
+        with frozen(server):
+            time.sleep(20)
     else:
         server.stop()
         try:

@@ -1,14 +1,17 @@
 """Replication 3, with each broker killed in turn."""
 
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+from confluent_kafka.admin import NewTopic
 
 from galecast.local.kafka import LocalKafka
 from galecast.local.stack import Stack
+from galecast.stream.kafka import Kafka
 from tests.faults.harness import Trial
 from tests.site import Site, wait_until
 
@@ -77,3 +80,15 @@ def test_each_of_three_brokers_is_killed_in_mid_stream(brokers, new_replicated_s
         wait_until(lambda: all(len(partition.isrs) == 3 for partition in partitions(site)))
     trial.drain(*services)
     trial.verify()
+
+
+@pytest.mark.long
+def test_a_request_for_offsets_waits_for_a_partition_that_has_no_leader(brokers, new_replicated_site):
+    site = new_replicated_site(timeout_seconds=60, replication_factor=3)
+    site.kafka.admin.create_topics([NewTopic("alone", 1, replica_assignment=[[3]])])["alone"].result()
+    brokers[2].stop()
+    wait_until(lambda: site.kafka.admin.list_topics("alone", timeout=30).topics["alone"].partitions[0].leader < 0)
+    with ThreadPoolExecutor() as pool:
+        ends = pool.submit(Kafka(site.settings).ends, [("alone", 0)])
+        brokers[2].start()
+        assert ends.result() == {("alone", 0): 0}

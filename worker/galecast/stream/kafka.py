@@ -41,6 +41,7 @@ _LEADER_MOVING = (
     KafkaError.FENCED_LEADER_EPOCH,
     KafkaError.UNKNOWN_LEADER_EPOCH,
     KafkaError.OFFSET_NOT_AVAILABLE,
+    KafkaError._NOENT,  # None of the partitions has a leader, as when a broker was fenced for a long pause.
 )
 _NO_LEADER = KafkaError(KafkaError.LEADER_NOT_AVAILABLE, "a partition has no leader yet")
 _OFFSETS_WITHHELD = KafkaError(
