@@ -1,8 +1,8 @@
 """How far to believe that an announced outage is real, and what it does to a forecast.
 
 A notice may be false. If it is true, it either caps export, as a cable fault does, or scales it, as stopped turbines
-do. The readings weigh those three cases. Everything here is a share of capacity, and `out` is the share that is
-announced to be unavailable.
+do. The readings weigh those three cases. Everything here is a share of capacity, and `unavailable` is the
+share that is announced to be out.
 """
 
 import math
@@ -18,7 +18,7 @@ Belief = np.dtype(
     [
         ("present", "f8", CASES),  # The chance of each case, for the present outage.
         ("usual", "f8", CASES),  # The same over the farm's past outages. A new outage starts from this.
-        ("out", "f8"),  # At the newest reading.
+        ("unavailable", "f8"),  # At the newest reading.
     ],
     align=True,
 )
@@ -38,19 +38,19 @@ def start() -> Floats:
 
 
 @inline
-def delivered(case: int, whole: float, out: float) -> float:
+def delivered(case: int, whole: float, unavailable: float) -> float:
     """What a farm delivers in one case, when the whole of it would have given `whole`."""
-    return whole if case == FALSE else min(whole, 1 - out) if case == CAPS else whole * (1 - out)
+    return whole if case == FALSE else min(whole, 1 - unavailable) if case == CAPS else whole * (1 - unavailable)
 
 
 @inline
-def _weigh(belief: Record, x: float, out: float, expected: float, hours: float) -> None:
+def _weigh(belief: Record, x: float, unavailable: float, expected: float, hours: float) -> None:
     """Weigh the cases by one reading. `expected` is what the outlooks said of the whole farm, or NaN."""
-    excess, total = max(x - (1 - out), 0.0) / METER_SPREAD, 0.0
+    excess, total = max(x - (1 - unavailable), 0.0) / METER_SPREAD, 0.0
     for case in range(CASES):
         misfit = 0.0 if case == FALSE else min(excess**2, 30.0)
         if not math.isnan(expected):
-            misfit += ((x - delivered(case, expected, out)) / OUTLOOK_SPREAD) ** 2 * hours / OUTLOOK_ERROR_HOURS
+            misfit += ((x - delivered(case, expected, unavailable)) / OUTLOOK_SPREAD) ** 2 * hours / OUTLOOK_ERROR_HOURS
         belief.present[case] *= math.exp(-misfit / 2)
         total += belief.present[case]
     for case in range(CASES):
@@ -58,32 +58,32 @@ def _weigh(belief: Record, x: float, out: float, expected: float, hours: float) 
         belief.present[case] = chance + min(hours / PRESENT_HOURS, 1.0) * (belief.usual[case] - chance)
         # Without outlooks a reading can refute a notice but never confirm it, which would teach only distrust.
         if not math.isnan(expected):
-            belief.usual[case] += min(hours / USUAL_HOURS, 1.0) * out * (chance - belief.usual[case])
+            belief.usual[case] += min(hours / USUAL_HOURS, 1.0) * unavailable * (chance - belief.usual[case])
 
 
 @kernel
-def update(numbers: Floats, x: Floats, out: Floats, expected: Floats, hours: float) -> Floats:
+def update(numbers: Floats, x: Floats, unavailable: Floats, expected: Floats, hours: float) -> Floats:
     """Learn from readings that each last so many hours. Returns the chance of each case after each."""
     belief, chances = numbers.view(Belief)[0], np.empty((len(x), CASES))
     for row in range(len(x)):
-        if out[row] < LEAST_OUT or out[row] > belief.out + NEW_OUTAGE:
+        if unavailable[row] < LEAST_OUT or unavailable[row] > belief.unavailable + NEW_OUTAGE:
             for case in range(CASES):
                 belief.present[case] = belief.usual[case]
-        if out[row] >= LEAST_OUT:
-            _weigh(belief, x[row], out[row], expected[row], hours)
-        belief.out = out[row]
+        if unavailable[row] >= LEAST_OUT:
+            _weigh(belief, x[row], unavailable[row], expected[row], hours)
+        belief.unavailable = unavailable[row]
         for case in range(CASES):
             chances[row, case] = belief.present[case]
     return chances
 
 
 @inline
-def _whole(case: int, x: float, out: float, unknown: float) -> float:
+def _whole(case: int, x: float, unavailable: float, unknown: float) -> float:
     """What the whole farm would give, if it delivers `x`. `unknown` stands in where the outage hides that."""
-    available = max(1 - out, 1e-9)
+    available = max(1 - unavailable, 1e-9)
     # Under a cap, the nearer a reading is to it, the likelier it is that the wind would give more.
     hidden = clip(10 * (x / available - 0.9), 0, 1) if case == CAPS else 0.0
-    seen = x + hidden * out * unknown if case == CAPS else min(x / available, 1.0)
+    seen = x + hidden * unavailable * unknown if case == CAPS else min(x / available, 1.0)
     trust = min(available / BLIND_BELOW, 1.0)
     return trust * seen + (1 - trust) * unknown
 

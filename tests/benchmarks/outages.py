@@ -57,7 +57,10 @@ def hornsea(folder):
 def announced_out(farm):
     """The MW that were announced to be out at each origin, and at its steps."""
     size = np.full(len(farm.period), float(NAMEPLATE_MW))
-    return NAMEPLATE_MW * farm.outages.announced((farm.period + 1) * 1800, farm.period, RULES.steps + 1, 1800, size).out
+    return (
+        NAMEPLATE_MW
+        * farm.outages.announced((farm.period + 1) * 1800, farm.period, RULES.steps + 1, 1800, size).unavailable
+    )
 
 
 def announced_change(farm):

@@ -10,7 +10,7 @@ from galecast.farm import checkpoint, window
 from galecast.farm.events import Reading, Refusal
 from galecast.farm.farm import Farm
 from galecast.farm.findings import findings
-from galecast.farm.flags import OUTAGE, OUTAGE_TOO_LARGE
+from galecast.farm.flags import FROZEN, OUTAGE, OUTAGE_TOO_LARGE
 from galecast.farm.outages import Outages
 from galecast.wire.records import Record
 from galecast_models import outage
@@ -42,7 +42,7 @@ def out_at(events, known_at):
     for each in events:
         outages.put(each.outage_id, each.notice)
     times, firsts = np.array([(FIRST + known_at) * 1800]), np.array([FIRST + 10])
-    return (100 * outages.announced(times, firsts, 4, 1800, np.array([100.0])).out[0]).round(6).tolist()
+    return (100 * outages.announced(times, firsts, 4, 1800, np.array([100.0])).unavailable[0]).round(6).tolist()
 
 
 def test_of_one_units_notices_the_largest_holds_and_all_others_add_up():
@@ -64,6 +64,16 @@ def test_an_announced_start_lowers_our_forecast_alone_and_only_from_then():
     assert np.array_equal(newest[:5], before[:5]) and (abs(newest[8:, MEDIAN] - 38) < 3).all()
     assert (newest[:, TOP] > 80).all() and ours["online-quantile"].flags[-1] == OUTAGE
     assert all(np.array_equal(ours[name].values, without[name].values) for name in ("bayes-nu", "persistence"))
+
+
+def test_an_outage_lowers_the_forecast_of_a_farm_whose_meter_is_frozen():
+    power, farm = np.concatenate((STEADY[:280], np.full(20, 70.0))), Farm("F", INTRADAY)
+    without = by_model(metered(power, 0, 300))["online-quantile"]
+    for start in (295, 303):  # The first has begun since the last reading that was believed.
+        ours = by_model([told(290, start, 400, 60, revision=start), *metered(power, 0, 300)])["online-quantile"]
+        assert ours.flags[-1] == FROZEN | OUTAGE and ours.values[-1, -1, MEDIAN] < 41 < without.values[-1, -1, MEDIAN]
+    by_model(metered(power, 0, 300), farm)
+    assert np.array_equal(by_model([told(290, 303, 400, 60)], farm)["online-quantile"].values[0], ours.values[-1])
 
 
 def test_an_announced_end_opens_the_range_upward():

@@ -9,7 +9,7 @@ from galecast.farm.events import NEVER, Forecasts, OutageNotice
 from galecast.farm.farm_model import NumericalFailure, to_megawatts
 from galecast.farm.flags import OUTLOOK_MISMATCH, OUTLOOK_STALE
 from galecast.farm.outages import Outages
-from galecast.farm.outlooks import Outlooks, Source, day_ahead_origin
+from galecast.farm.outlooks import Outlooks, Source, day_ahead_origin, latest_issue_time
 from galecast.farm.rules import Rules
 from galecast.farm.sources import RETIRED_DAYS, Sources
 from galecast_models.base import P_ZERO, VALUE, Floats, Ints, Series
@@ -110,7 +110,8 @@ class DayAhead:
 def calls_for_day_ahead(rules: Rules, origin: int, outlooks: Outlooks, outages: Outages, event: OutageNotice) -> bool:
     """Whether a notice touches the horizon from an origin, and the outlooks reach far enough for a forecast."""
     start, end = ((origin + steps) * rules.period_seconds for steps in (1, 1 + rules.day_ahead_steps))
-    reach = max((outlooks.last_end(source, start + rules.period_seconds - 1) for source in outlooks.runs), default=0)
+    issued_by = latest_issue_time(origin, rules.period_seconds)
+    reach = max((outlooks.last_end(source, issued_by) for source in outlooks.runs), default=0)
     return bool(rules.is_for_day_ahead(reach - 1 - origin)) and outages.touches(
         event.outage_id, event.notice, start, end
     )
@@ -125,7 +126,8 @@ def _flags(rules: Rules, origin: int, outlooks: Outlooks, sources: Sources, reac
             flags |= int(record["flags"]) & OUTLOOK_MISMATCH
         elif record["curve"]["cases"]:
             # With a late meter, the runs that are held say how long ago a source ran out.
-            ended = max(record["curve"]["seen_at"], outlooks.last_end(source, (origin + 2) * rules.period_seconds - 1))
+            last_end = outlooks.last_end(source, latest_issue_time(origin, rules.period_seconds))
+            ended = max(record["curve"]["seen_at"], last_end)
             flags |= OUTLOOK_STALE * bool(origin - ended <= RETIRED_DAYS * rules.periods_per_day)
     return flags
 

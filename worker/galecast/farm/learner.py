@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from galecast.farm import doubt, feed
-from galecast.farm.availability import Availability, Believed, of_whole_farm
+from galecast.farm.availability import Availability, ExpectedOutages, of_whole_farm
 from galecast.farm.day_ahead import DayAhead
 from galecast.farm.events import NEVER, Forecasts, joined_by_model
 from galecast.farm.farm_model import FarmModel
@@ -56,7 +56,7 @@ class Learner:
     availability: Availability | None = None  # None until the farm has had an outage notice.
     # These two are of the newest reading. They are not stored, since a farm's window has that reading.
     newest: Assessed | None = None
-    believed: Believed | None = None
+    expected_outages: ExpectedOutages | None = None
 
     @property
     def capacity(self) -> float:
@@ -85,15 +85,25 @@ class Learner:
         [changes] = (assessed.usable[1:] != assessed.usable[:-1]).nonzero()
         for start, end in pairwise([0, *(changes + 1).tolist(), count]):
             alike = assessed.rows(start, end)
+            unavailable = _announced(rules, alike, outages)
             if alike.usable[0]:
                 its_outlooks = [each.rows(start, end) for each in seen]
-                out = _announced(rules, alike, outages)
-                covariates = self._update_sources(rules, alike, inputs.parts[start:end], its_outlooks, outlooks, out)
-                believed = self._update_availability(rules, alike, out, covariates)
-                forecasts += _with_outages(self._update_models(rules, alike, covariates, predict_each), rules, believed)
-                self.believed = believed and believed.last_row()
-            elif predict_each:
-                forecasts += self._predict_unusable(rules, alike)
+                covariates = self._update_sources(
+                    rules, alike, inputs.parts[start:end], its_outlooks, outlooks, unavailable
+                )
+                expected_outages = self._update_availability(rules, alike, unavailable, covariates)
+                new = self._update_models(rules, alike, covariates, predict_each)
+            else:
+                expected_outages = (
+                    None
+                    if unavailable is None
+                    else (self.availability or Availability()).since_last_reading(unavailable)
+                )
+                new = self._predict_unusable(rules, alike) if predict_each else []
+            if expected_outages:
+                alike.flags[:] |= expected_outages.flags
+            forecasts += _with_outages(new, rules, expected_outages)
+            self.expected_outages = expected_outages and expected_outages.last_row()
         self.end, self.newest = int(inputs.period[-1]) + 1, assessed.last_row()
         return Learned(assessed.capacity, _flagged(joined_by_model(forecasts), assessed))
 
@@ -101,11 +111,13 @@ class Learner:
         """Each model's forecast from the newest reading, if there is one. This changes nothing."""
         if not self.newest:
             return []
-        if not self.newest.usable[0]:
-            return _flagged(self._predict_unusable(rules, self.newest), self.newest)
-        series = Series(self.period, self.power, np.full(len(self.period), self.capacity), float(rules.periods_per_day))
-        forecasts = [self.models[name].predict(rules, series) for name in rules.models]
-        return _flagged(_with_outages(forecasts, rules, self.believed), self.newest)
+        if self.newest.usable[0]:
+            capacity = np.full(len(self.period), self.capacity)
+            series = Series(self.period, self.power, capacity, float(rules.periods_per_day))
+            forecasts = [self.models[name].predict(rules, series) for name in rules.models]
+        else:
+            forecasts = self._predict_unusable(rules, self.newest)
+        return _flagged(_with_outages(forecasts, rules, self.expected_outages), self.newest)
 
     def predict_day_ahead(
         self, rules: Rules, origin: int, outlooks: Outlooks, outages: Outages, capacity: float | None = None
@@ -119,7 +131,13 @@ class Learner:
         return forecasts
 
     def _update_sources(
-        self, rules: Rules, usable: Assessed, parts: Floats, seen: list[Outlook], outlooks: Outlooks, out: Floats | None
+        self,
+        rules: Rules,
+        usable: Assessed,
+        parts: Floats,
+        seen: list[Outlook],
+        outlooks: Outlooks,
+        unavailable: Floats | None,
     ) -> Covariates | None:
         """Teach the sources and the day-ahead model, add the sources' flags to the readings', and return covariates.
 
@@ -127,7 +145,9 @@ class Learner:
         """
         if not (seen or self.sources.states):
             return None if np.isnan(parts[:, 0]).all() else Covariates.of_parts(parts, rules.steps)
-        series = usable.series(rules) if out is None else of_whole_farm(usable.series(rules), out[:, MARGIN])
+        series = (
+            usable.series(rules) if unavailable is None else of_whole_farm(usable.series(rules), unavailable[:, MARGIN])
+        )
         expected = self.sources.update(series, seen, rules.steps)
         if rules.day_ahead_steps:
             self.day_ahead = self.day_ahead or DayAhead.new(rules)
@@ -136,19 +156,20 @@ class Learner:
         return Covariates(parts, expected.power, expected.reach)
 
     def _update_availability(
-        self, rules: Rules, usable: Assessed, out: Floats | None, covariates: Covariates | None
-    ) -> Believed | None:
+        self, rules: Rules, usable: Assessed, unavailable: Floats | None, covariates: Covariates | None
+    ) -> ExpectedOutages | None:
         """Weigh the announced outages by the readings, and limit what the covariates expect to match."""
-        if out is None:
+        if unavailable is None:
             if self.availability:
                 self.availability.note_no_outage()
             return None
         self.availability = self.availability or Availability()
-        believed = self.availability.update(rules, usable.series(rules), out, covariates and covariates.expected)
+        expected_outages = self.availability.update(
+            rules, usable.series(rules), unavailable, covariates and covariates.expected
+        )
         if covariates:
-            covariates.expected[:] = believed.limit(covariates.expected)
-        usable.flags[:] |= believed.flags
-        return believed
+            covariates.expected[:] = expected_outages.limit(covariates.expected)
+        return expected_outages
 
     def _update_models(
         self, rules: Rules, usable: Assessed, covariates: Covariates | None, predict_each: bool
@@ -185,25 +206,27 @@ class Learner:
         return forecasts
 
 
-def _announced(rules: Rules, usable: Assessed, outages: Outages) -> Floats | None:
+def _announced(rules: Rules, readings: Assessed, outages: Outages) -> Floats | None:
     """The share that was announced to be out around each reading, or None if the farm holds no notice.
 
     A reading is flagged if a notice was left out.
     """
     if not outages.notices:
         return None
-    known_by, width = (usable.period + 1) * rules.period_seconds, MARGIN + 1 + rules.steps
-    announced = outages.announced(known_by, usable.period - MARGIN, width, rules.period_seconds, usable.capacity)
-    usable.flags[:] |= OUTAGE_TOO_LARGE * announced.is_too_large
-    return announced.out
+    known_by, width = (readings.period + 1) * rules.period_seconds, MARGIN + 1 + rules.steps
+    announced = outages.announced(known_by, readings.period - MARGIN, width, rules.period_seconds, readings.capacity)
+    readings.flags[:] |= OUTAGE_TOO_LARGE * announced.is_too_large
+    return announced.unavailable
 
 
-def _with_outages(forecasts: list[Forecasts], rules: Rules, believed: Believed | None) -> list[Forecasts]:
+def _with_outages(
+    forecasts: list[Forecasts], rules: Rules, expected_outages: ExpectedOutages | None
+) -> list[Forecasts]:
     """The models' forecasts from some readings, changed for the outages that are believed at each."""
-    forecasts = joined_by_model(forecasts) if believed else forecasts
+    forecasts = joined_by_model(forecasts) if expected_outages else forecasts
     for each in forecasts:
-        if believed and each.model == HEEDS_OUTAGES:
-            believed.apply(each, rules)
+        if expected_outages and each.model == HEEDS_OUTAGES:
+            expected_outages.apply(each, rules)
     return forecasts
 
 

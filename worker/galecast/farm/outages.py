@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from galecast.farm.grid import SAMPLES
 from galecast_models.base import Floats, Ints
 
 MAX_NOTICES = 5000
 # An outage is kept this long after its last notice, so that a repeat of an older revision cannot bring it back.
 REMEMBERED_SECONDS = 90 * 86_400
 MOST_CAPACITIES = 3.0  # A notice for more than this many times the farm's capacity cannot be right.
-SAMPLES = 6  # A period's mean is taken over this many instants.
 FOR_EVER = 2**62
 
 
@@ -51,7 +51,7 @@ class Notice(NamedTuple):
 class Announced(NamedTuple):
     """What the notices said at each of some times."""
 
-    out: Floats  # The share of capacity that is unavailable, by time and period.
+    unavailable: Floats  # The share of capacity that is unavailable, by time and period.
     is_too_large: NDArray[np.bool_]  # Whether a notice was left out, because it cannot be right.
 
 
@@ -113,10 +113,10 @@ class Outages:
             is_possible = notice.largest_mw <= MOST_CAPACITIES * capacity[rows]
             is_too_large[rows[~is_possible]], rows = True, rows[is_possible]
             instants = starts[rows, None] + offsets
-            out = sum(mw * ((start <= instants) & (instants < end)) for start, end, mw in notice.spans)
+            unavailable = sum(mw * ((start <= instants) & (instants < end)) for start, end, mw in notice.spans)
             # Of one unit's notices the largest holds. Those that name no unit add up.
             total = by_unit[notice.unit]
-            total[rows] = np.maximum(total[rows], out) if notice.unit else total[rows] + out
+            total[rows] = np.maximum(total[rows], unavailable) if notice.unit else total[rows] + unavailable
         megawatts = sum((by_unit[unit] for unit in sorted(by_unit)), np.zeros((len(firsts), len(offsets))))
         means = megawatts.reshape(-1, width, SAMPLES).mean(axis=2)
         return Announced((means / np.maximum(capacity, 1e-9)[:, None]).clip(0, 1), is_too_large & (capacity > 0))

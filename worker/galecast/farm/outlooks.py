@@ -72,6 +72,11 @@ def day_ahead_origin(available_at: Times, period_seconds: int) -> Times:
     return available_at // period_seconds - 1
 
 
+def latest_issue_time(origin: Times, period_seconds: int) -> Times:
+    """The last second at which a day-ahead forecast from this origin can be issued. It sees what came by then."""
+    return (origin + 2) * period_seconds - 1
+
+
 def kept_periods(period_seconds: int, steps: int) -> int:
     """How many periods of a run are kept, after its first origin."""
     return max(KEPT_HOURS * 3600 // period_seconds, steps + MARGIN + 86_400 // period_seconds)
@@ -167,7 +172,7 @@ class Outlooks:
 
     def known_at_issue(self, origins: Ints, firsts: Ints, width: int, period_seconds: int, steps: int) -> list[Outlook]:
         """What each source had said when day-ahead forecasts were issued, of `width` periods from each of `firsts`."""
-        known_by = (origins + 2) * period_seconds - 1
+        known_by = latest_issue_time(origins, period_seconds)
         return self.known_by(known_by, firsts, width, _seen_for(period_seconds, steps))
 
     def known_by(self, times: Ints, firsts: Ints, width: int, seen_for: int) -> list[Outlook]:

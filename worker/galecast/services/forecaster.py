@@ -35,9 +35,9 @@ from galecast_models.base import MASSES
 from galecast_models.names import DAY_AHEAD, DAY_AHEAD_MODELS
 
 BATCH_NUMBERS = 5_000_000  # Keeps a batch's output near 40 MB, however many steps, levels and models are set.
-# A late record makes its farm learn again, at many times the cost of a new one. A batch takes only this many, so that
-# a flood of them cannot keep the other partitions waiting.
-BATCH_REVISIONS = 500
+# A late record makes its farm learn again, at many times the cost of a new one. A batch takes only this many, which
+# last about as long as a full batch of new ones, so that a flood of them cannot keep the other partitions waiting.
+BATCH_REVISIONS = 1000
 
 
 def batch_size(settings: Settings) -> int:
