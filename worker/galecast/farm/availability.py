@@ -120,11 +120,13 @@ class Availability:
         forecast.flags[:] |= OUTAGE * (unavailable.max() >= FLAGGED_CHANGE) | OUTAGE_TOO_LARGE * announced.is_too_large
 
 
-def of_whole_farm(readings: Series, unavailable: Floats) -> Series:
+def of_whole_farm(readings: Series, announced: Floats | None) -> Series:
     """Readings as the whole farm would have given them, and NaN where too much of it was out to say."""
-    return readings._replace(
-        power=readings.power / np.where(unavailable <= MOST_OUT_FOR_LEARNING, 1 - unavailable, np.nan)
-    )
+    if announced is None:
+        return readings
+    unavailable = announced[:, MARGIN]
+    available = np.where(unavailable <= MOST_OUT_FOR_LEARNING, 1 - unavailable, np.nan)
+    return readings._replace(power=readings.power / available)
 
 
 def _is_refuted(chances: Floats) -> NDArray[np.bool_]:

@@ -16,7 +16,7 @@ from galecast.farm.flags import OUTAGE_TOO_LARGE
 from galecast.farm.outages import Outages
 from galecast.farm.outlooks import Outlooks
 from galecast.farm.rules import Rules
-from galecast.farm.sources import Sources
+from galecast.farm.sources import Expected, Sources
 from galecast_models.base import (
     MARGIN,
     MASSES,
@@ -85,23 +85,16 @@ class Learner:
         [changes] = (assessed.usable[1:] != assessed.usable[:-1]).nonzero()
         for start, end in pairwise([0, *(changes + 1).tolist(), count]):
             alike = assessed.rows(start, end)
-            unavailable = _announced(rules, alike, outages)
-            if alike.usable[0]:
-                its_outlooks = [each.rows(start, end) for each in seen]
-                covariates = self._update_sources(
-                    rules, alike, inputs.parts[start:end], its_outlooks, outlooks, unavailable
-                )
-                expected_outages = self._update_availability(rules, alike, unavailable, covariates)
+            announced, covariates = _announced(rules, alike, outages), None
+            if is_usable := alike.usable[0]:
+                series = of_whole_farm(alike.series(rules), announced)
+                expected = self._update_sources(rules, series, [each.rows(start, end) for each in seen], outlooks)
+                covariates = _covariates(rules, alike, inputs.parts[start:end], expected)
+            expected_outages = self._update_availability(rules, alike, announced, covariates)
+            if is_usable:
                 new = self._update_models(rules, alike, covariates, predict_each)
             else:
-                expected_outages = (
-                    None
-                    if unavailable is None
-                    else (self.availability or Availability()).since_last_reading(unavailable)
-                )
                 new = self._predict_unusable(rules, alike) if predict_each else []
-            if expected_outages:
-                alike.flags[:] |= expected_outages.flags
             forecasts += _with_outages(new, rules, expected_outages)
             self.expected_outages = expected_outages and expected_outages.last_row()
         self.end, self.newest = int(inputs.period[-1]) + 1, assessed.last_row()
@@ -130,46 +123,33 @@ class Learner:
             (self.availability or Availability()).apply_day_ahead(forecasts[0], rules, outages)
         return forecasts
 
-    def _update_sources(
-        self,
-        rules: Rules,
-        usable: Assessed,
-        parts: Floats,
-        seen: list[Outlook],
-        outlooks: Outlooks,
-        unavailable: Floats | None,
-    ) -> Covariates | None:
-        """Teach the sources and the day-ahead model, add the sources' flags to the readings', and return covariates.
-
-        None if there are no outlooks and no finer readings, so that the models can skip that work.
-        """
+    def _update_sources(self, rules: Rules, series: Series, seen: list[Outlook], outlooks: Outlooks) -> Expected | None:
+        """Teach the sources and the day-ahead model. Returns what the outlooks expect, if the farm has any."""
         if not (seen or self.sources.states):
-            return None if np.isnan(parts[:, 0]).all() else Covariates.of_parts(parts, rules.steps)
-        series = (
-            usable.series(rules) if unavailable is None else of_whole_farm(usable.series(rules), unavailable[:, MARGIN])
-        )
+            return None
         expected = self.sources.update(series, seen, rules.steps)
         if rules.day_ahead_steps:
             self.day_ahead = self.day_ahead or DayAhead.new(rules)
             self.day_ahead.update(rules, series, outlooks, expected.statuses)
-        usable.flags[:] |= expected.flags
-        return Covariates(parts, expected.power, expected.reach)
+        return expected
 
     def _update_availability(
-        self, rules: Rules, usable: Assessed, unavailable: Floats | None, covariates: Covariates | None
+        self, rules: Rules, alike: Assessed, announced: Floats | None, covariates: Covariates | None
     ) -> ExpectedOutages | None:
         """Weigh the announced outages by the readings, and limit what the covariates expect to match."""
-        if unavailable is None:
-            if self.availability:
+        if announced is None:
+            if self.availability and alike.usable[0]:
                 self.availability.note_no_outage()
             return None
         self.availability = self.availability or Availability()
-        expected_outages = self.availability.update(
-            rules, usable.series(rules), unavailable, covariates and covariates.expected
-        )
+        if alike.usable[0]:
+            found = self.availability.update(rules, alike.series(rules), announced, covariates and covariates.expected)
+        else:
+            found = self.availability.since_last_reading(announced)
         if covariates:
-            covariates.expected[:] = expected_outages.limit(covariates.expected)
-        return expected_outages
+            covariates.expected[:] = found.limit(covariates.expected)
+        alike.flags[:] |= found.flags
+        return found
 
     def _update_models(
         self, rules: Rules, usable: Assessed, covariates: Covariates | None, predict_each: bool
@@ -206,6 +186,17 @@ class Learner:
         return forecasts
 
 
+def _covariates(rules: Rules, usable: Assessed, parts: Floats, expected: Expected | None) -> Covariates | None:
+    """The covariates of some readings, which take on the outlooks' flags.
+
+    None if there are no outlooks and no finer readings, so that the models can skip that work.
+    """
+    if not expected:
+        return None if np.isnan(parts[:, 0]).all() else Covariates.of_parts(parts, rules.steps)
+    usable.flags[:] |= expected.flags
+    return Covariates(parts, expected.power, expected.reach)
+
+
 def _announced(rules: Rules, readings: Assessed, outages: Outages) -> Floats | None:
     """The share that was announced to be out around each reading, or None if the farm holds no notice.
 
@@ -219,14 +210,12 @@ def _announced(rules: Rules, readings: Assessed, outages: Outages) -> Floats | N
     return announced.unavailable
 
 
-def _with_outages(
-    forecasts: list[Forecasts], rules: Rules, expected_outages: ExpectedOutages | None
-) -> list[Forecasts]:
-    """The models' forecasts from some readings, changed for the outages that are believed at each."""
-    forecasts = joined_by_model(forecasts) if expected_outages else forecasts
+def _with_outages(forecasts: list[Forecasts], rules: Rules, outages: ExpectedOutages | None) -> list[Forecasts]:
+    """The models' forecasts from some readings, changed for the outages that are expected at each."""
+    forecasts = joined_by_model(forecasts) if outages else forecasts
     for each in forecasts:
-        if expected_outages and each.model == HEEDS_OUTAGES:
-            expected_outages.apply(each, rules)
+        if outages and each.model == HEEDS_OUTAGES:
+            outages.apply(each, rules)
     return forecasts
 
 

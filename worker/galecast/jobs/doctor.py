@@ -21,6 +21,7 @@ from galecast.stream.registry import registry_for
 from galecast.stream.sample import existing_messages
 from galecast.stream.topics import all_topics
 from galecast.wire.decode import InputDecoder
+from galecast.wire.fields import MissingField
 from galecast.wire.records import Record
 from galecast.wire.topics import Topics
 
@@ -117,15 +118,15 @@ class _Examination:
             sample = existing_messages(self._kafka, topic, SAMPLED) if topic in self._layout.topic_ids else ()
             faults = [_fault(decoder, Record(0, topic, 0, 0, each.key(), each.value())) for each in sample]
             if 2 * len(found := list(filter(None, faults))) > len(faults):
-                text = f"{len(found)} of the newest {len(faults)} records on {topic} cannot be read. {found[-1]}"
-                yield Problem(text, fatal="_FIELDS" in found[-1])
+                text = f"{len(found)} of the newest {len(faults)} records on {topic} cannot be read."
+                yield Problem(f"{text} {printable(found[-1].detail)}", fatal=isinstance(found[-1], MissingField))
 
 
-def _fault(decoder: InputDecoder, record: Record) -> str | None:
+def _fault(decoder: InputDecoder, record: Record) -> Refusal | None:
     try:
         decoder.message(record)
     except Refusal as refusal:
-        return None if isinstance(refusal, Skipped) or refusal.reason == "deleted" else printable(refusal.detail)
+        return None if isinstance(refusal, Skipped) or refusal.reason == "deleted" else refusal
     return None
 
 

@@ -10,6 +10,10 @@ AMOUNTS = "power_mw", "power_kw", "energy_mwh", "energy_kwh"
 TIMES = "period_start", "period_end"
 
 
+class MissingField(Refusal):
+    """A record that lacks a field which a setting names."""
+
+
 def renamed(row: dict[str, Any], names: dict[str, str], setting: str) -> dict[str, Any]:
     """A row under our names. `names` gives the company's for each of ours.
 
@@ -20,7 +24,7 @@ def renamed(row: dict[str, Any], names: dict[str, str], setting: str) -> dict[st
     result = {name: value for name, value in row.items() if name not in replaced and name not in names.values()} | found
     for group in (("farm_id",), AMOUNTS, TIMES, ("side",), ("volume_mwh",)):
         if (mapped := [name for name in group if name in names]) and not result.keys() & group:
-            raise Refusal(
+            raise MissingField(
                 "invalid",
                 f"The record has no field {names[mapped[0]]!r}, which {setting} gives for {mapped[0]}. Its fields are "
                 f"{', '.join(map(str, row))[:300]}. Mend the setting.",
