@@ -74,7 +74,8 @@ def position_of(value: float, is_power: bool, scale: float) -> float:
 
 
 @inline
-def _set_harmonics(angle: float, out: Floats) -> None:
+def set_harmonics(angle: float, out: Floats) -> None:
+    """Fill `out` with the sine and the cosine of the angle, then of twice the angle, and so on."""
     sine, cosine = math.sin(angle), math.cos(angle)
     out[0], out[1] = sine, cosine
     for i in range(2, len(out), 2):
@@ -102,9 +103,9 @@ def describe(points: Floats, is_power: bool, scale: float, first: int, per_day: 
         effects.earlier_run = _difference(position_of(points[at, EARLIER], is_power, scale), position)
         effects.before = _difference(positions[max(at - 1, 0)], position)
         effects.after = _difference(positions[min(at + 1, len(positions) - 1)], position)
-        _set_harmonics(2 * math.pi * ((first + at) % per_day / per_day), effects.day)
+        set_harmonics(2 * math.pi * ((first + at) % per_day / per_day), effects.day)
         if not math.isnan(points[at, DIRECTION]):
-            _set_harmonics(points[at, DIRECTION], effects.direction)
+            set_harmonics(points[at, DIRECTION], effects.direction)
     return positions, all_effects
 
 

@@ -39,9 +39,10 @@ Status = np.dtype(
     align=True,
 )
 SNAPSHOT, STATUS = floats_in(Snapshot), floats_in(Status)
-# A point means a share of capacity. So would a little less wind, a little more, and the run before.
-LEVEL, LOWER, HIGHER, BEFORE = range(4)
-CHANNELS, NUDGE = 4, 0.05  # The second is in position on the curve, and is about a fifth of the speed.
+# A point means a share of capacity. So would a little less wind, a little more, and the run before. The last two are
+# the sine and the cosine of its direction, or zeros.
+LEVEL, LOWER, HIGHER, BEFORE, EAST, NORTH = range(6)
+CHANNELS, NUDGE = 6, 0.05  # The second is in position on the curve, and is about a fifth of the speed.
 
 
 def restore(stored: Floats) -> Floats:
@@ -138,6 +139,8 @@ def levels(
             level = out[row, at, LEVEL] = curve.power_at(snapshot.weights, position, effects[at])
             if math.isnan(level):
                 continue
+            direction = effects[at].view(curve.Effects)[0].direction
+            out[row, at, EAST], out[row, at, NORTH] = direction[0], direction[1]
             earlier = curve.position_of(outlook[row, at, EARLIER], is_power, scale)
             out[row, at, BEFORE] = curve.power_at(snapshot.weights, earlier, effects[at])
             if is_power:  # The wind behind a power outlook is not known, so a usual power curve stands in.

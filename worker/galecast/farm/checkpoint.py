@@ -160,7 +160,7 @@ def _stored_day_ahead(learned: DayAhead) -> _StoredDayAhead:
 
 def _restored_day_ahead(farm_id: str, stored: _StoredDayAhead) -> DayAhead:
     refuse_newer(f"day-ahead state of farm {farm_id!r}", stored.version, DAY_AHEAD_VERSION)
-    leanings = {source: _unpack(row) for source, row in stored.leanings}
+    leanings = {source: _unpack(rows).reshape(2, -1) for source, rows in stored.leanings}
     return DayAhead(_unpack(stored.recent).reshape(-1, 2), _unpack(stored.state), leanings)
 
 

@@ -52,12 +52,12 @@ class DayAhead:
         sources, cases = _cases(rules, readings, outlooks, {source: each[in_use] for source, each in statuses.items()})
         leanings = self._leanings_of(sources)
         model.update(self.state, leanings, self.recent, readings, cases)
-        self.leanings |= {source: row for source, row in zip(sources, leanings, strict=True) if row[LEANING]}
+        self.leanings |= {source: row for source, row in zip(sources, leanings, strict=True) if row[LEANING].any()}
         if not math.isfinite(self.state.sum() + leanings.sum()):
             raise NumericalFailure(DAY_AHEAD)
 
     def _leanings_of(self, sources: list[Source]) -> Floats:
-        return np.array([self.leanings.get(source, NEW_SOURCE) for source in sources]).reshape(-1, len(NEW_SOURCE))
+        return np.array([self.leanings.get(source, NEW_SOURCE) for source in sources]).reshape(-1, *NEW_SOURCE.shape)
 
     def inputs(
         self, rules: Rules, origin: int, outlooks: Outlooks, sources: Sources, capacity: float
@@ -81,6 +81,7 @@ class DayAhead:
             readings=model.readings_known(
                 self.recent, origin - around, width, origin if rules.day_ahead_is_metered else NEVER
             ),
+            first=origin - around,
             origin=around,
             per_hour=per_day / 24,
             days_learned=self.days_learned,
@@ -95,7 +96,7 @@ class DayAhead:
     ) -> list[Forecasts]:
         """The day-ahead forecast from an origin, and climatology's. This changes nothing."""
         inputs, flags = self.inputs(rules, origin, outlooks, sources, capacity or 1.0)
-        ours, usual = model.predict(self.state, inputs, origin, float(rules.periods_per_day), rules.z)
+        ours, usual = model.predict(self.state, inputs, rules.z)
         values, sizes = np.stack((ours, np.broadcast_to(usual, ours.shape))), np.array([capacity, capacity])
         if not capacity:
             values[:], values[..., P_ZERO] = 0.0, 1.0

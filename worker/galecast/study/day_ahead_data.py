@@ -20,6 +20,7 @@ from galecast.settings import Settings
 from galecast.study.day_ahead_backtest import at_each_issue
 from galecast.study.series import FarmSeries, farm_series
 from galecast_models.quantile.day_ahead import fitting, network
+from galecast_models.quantile.day_ahead.features import INPUTS, Inputs
 from galecast_models.quantile.day_ahead.fitting import Examples
 from galecast_models.quantile.fitting import save
 
@@ -40,8 +41,8 @@ def _examples(series: FarmSeries, delay_seconds: int) -> Iterator[Examples]:
             model = farm.head.day_ahead or DayAhead.new(rules)
             inputs, _ = model.inputs(rules, origin, farm.window.outlooks, farm.head.sources, CAPACITY)
             outcome = np.array([outcomes.get(origin + step, np.nan) for step in range(1, len(inputs) + 1)])
-            is_usable = (inputs[:, -1] == 0) & ~np.isnan(outcome)
-            yield Examples(inputs[is_usable, :-1], outcome[is_usable])
+            is_usable = (inputs.view(Inputs)["gap_hours"][:, 0] == 0) & ~np.isnan(outcome)
+            yield Examples(inputs[is_usable, :INPUTS], outcome[is_usable])
 
 
 def _variants(farm: FarmSeries, others: list[FarmSeries], rng: np.random.Generator) -> Iterator[tuple[FarmSeries, int]]:

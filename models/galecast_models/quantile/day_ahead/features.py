@@ -7,13 +7,15 @@ import numpy as np
 
 from galecast_models.base import Floats, Record, clip, floats_in
 from galecast_models.compiler import inline, kernel
-from galecast_models.quantile.source import BEFORE, CHANNELS, HIGHER, LEVEL, LOWER, weight_of
+from galecast_models.quantile.source import BEFORE, CHANNELS, EAST, HIGHER, LEVEL, LOWER, NORTH, weight_of
 
 EDGES_HOURS = 1.0, 3.0, 7.0  # The spans either side of a target end this far from it.
 AROUND_HOURS, FRESH_HOURS = 7, 24  # A reading says nothing of a target that is further off than the second.
 RECENT_HOURS = 6.0  # The recent error is a mean over this time, up to the newest reading.
 FADES_HOURS = 1.5, 5.0, 20.0
 YOUNG_DAYS = 10.0
+# A source counts for more at some hours than at others, so its leaning has a constant, a sine and a cosine of the time.
+LEANING_TERMS, OFFSET_HOURS = 3, 2.0
 
 Inputs = np.dtype(
     [
@@ -39,11 +41,14 @@ Inputs = np.dtype(
         ("recent_error", "f8", 2),
         ("to_reading", "f8", 2),
         ("is_stopped", "f8"),
-        ("gap_hours", "f8"),  # To the nearest period that a source has a value for. The network is not given this.
+        ("time_of_day", "f8"),  # An angle. The network is not given this or what follows, which differ by farm.
+        ("direction", "f8"),  # An angle, or NaN.
+        ("gap_hours", "f8"),  # To the nearest period that a source has a value for.
     ],
     align=True,
 )
-INPUTS = floats_in(Inputs) - 1
+NUMBERS = floats_in(Inputs)
+INPUTS = NUMBERS - 3  # The network's.
 
 
 class Known(NamedTuple):
@@ -51,8 +56,9 @@ class Known(NamedTuple):
 
     levels: Floats  # By source, period and channel.
     errors: Floats  # Each source's usual squared error.
-    leanings: Floats  # How far the level moves toward each source, beyond its weight in the mean.
+    leanings: Floats  # How far the level moves toward each source, beyond its weight in the mean. By source and term.
     readings: Floats  # Shares of capacity by period, and NaN where there is none or it is after the origin.
+    first: int  # The row's first period.
     origin: int  # Its place in the row. It may lie before the first.
     per_hour: float
     days_learned: float
@@ -158,26 +164,39 @@ def _describe_reading(x: Record, known: Known, level: Floats, gaps: Floats, at: 
     x.is_stopped = 2 * x.fades[2] * (reading < 0.01) * clip(-4 * recent, 0, 1)
 
 
+@inline
+def _offset(levels: Floats, mean: Floats, at: int, near: int) -> float:
+    """How far one source lies from the sources' mean, on average over the places near this one."""
+    total = 0.0
+    for other in range(max(at - near, 0), min(at + near + 1, len(mean))):
+        if not math.isnan(levels[other, LEVEL]):
+            total += levels[other, LEVEL] - mean[other]
+    return total / (2 * near + 1)
+
+
 @kernel
 def describe(known: Known, first: int, count: int) -> tuple[Floats, Floats]:
-    """The Inputs of `count` targets from the place `first` on, and how far each source lies from the mean at each."""
+    """The Inputs of `count` targets from the place `first` on, and what the leanings multiply at each."""
     mean, variance, error = _combine(known)
     gaps, sources = _fill_gaps(mean, error), len(known.errors)
-    numbers, offsets = np.zeros((count, INPUTS + 1)), np.zeros((count, sources))
-    near = max(int(EDGES_HOURS[0] * known.per_hour), 1)
+    numbers, offsets = np.zeros((count, NUMBERS)), np.zeros((count, sources, LEANING_TERMS))
+    near, per_day = max(int(EDGES_HOURS[0] * known.per_hour), 1), 24 * known.per_hour
     for row in range(count):
         x, at = numbers[row].view(Inputs)[0], first + row
         x.gap_hours = gaps[at] / known.per_hour
         if math.isinf(x.gap_hours):
             continue
+        x.time_of_day = 2 * math.pi * ((known.first + at) % per_day / per_day)
+        east, north = mean[EAST, at], mean[NORTH, at]
+        x.direction = math.atan2(east, north) if east or north else math.nan
         smooth = level = _mean(mean[LEVEL], at - near, at + near)
-        present = 0
+        present, terms = 0, (1.0, 0.5 * math.sin(x.time_of_day), 0.5 * math.cos(x.time_of_day))
         for i in range(sources):
             present += not math.isnan(known.levels[i, at, LEVEL])
-            for other in range(max(at - near, 0), min(at + near + 1, len(gaps))):
-                if not math.isnan(known.levels[i, other, LEVEL]):
-                    offsets[row, i] += (known.levels[i, other, LEVEL] - mean[LEVEL, other]) / (2 * near + 1)
-            level += known.leanings[i] * offsets[row, i]
+            offset = _offset(known.levels[i], mean[LEVEL], at, max(int(OFFSET_HOURS * known.per_hour), 1))
+            for term in range(LEANING_TERMS):
+                offsets[row, i, term] = offset * terms[term]
+                level += known.leanings[i, term] * offsets[row, i, term]
         x.level = clip(level, 0, 1)
         x.room = 2 * math.sqrt(x.level * (1 - x.level))
         _describe_surroundings(x, mean, at, smooth, known.per_hour)

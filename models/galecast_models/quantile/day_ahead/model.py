@@ -13,8 +13,16 @@ import numpy as np
 from galecast_models.base import MASSES, Floats, Ints, Record, Series, clip, floats_in
 from galecast_models.compiler import inline, kernel
 from galecast_models.quantile import knots, refine
+from galecast_models.quantile.curve import set_harmonics
 from galecast_models.quantile.day_ahead import climatology, features, network
-from galecast_models.quantile.day_ahead.features import AROUND_HOURS, FRESH_HOURS, Inputs, Known, periods_in
+from galecast_models.quantile.day_ahead.features import (
+    AROUND_HOURS,
+    FRESH_HOURS,
+    LEANING_TERMS,
+    Inputs,
+    Known,
+    periods_in,
+)
 from galecast_models.quantile.knots import KNOTS
 
 VERSION = 1
@@ -22,14 +30,19 @@ AS_STEP = 5  # The refinement's rates are those of this intraday step, counted f
 SETTLED_DAYS = 7.0  # Until then the power curves follow the last few hours, so that errors look smaller than they are.
 FADE_HOURS = 8.0  # Past the outlooks' end, the forecast turns into climatology at this pace.
 DRIFT_DAYS = 1500.0  # In this time, the weights may wander by as much as their prior.
-LEANING_SPREAD, LEANING_NOISE = 0.2, 0.3
+ROOM_AT_BOUND, USUAL_ROOM = 0.4, 0.8
+LEANING_SPREAD, LEANING_NOISE, LEAST_ERROR = 0.25, 2.5, 0.06
 
 Regressors = np.dtype(
     [
         ("constant", "f8"),
         ("level", "f8", 2),
         ("level_by_lead", "f8"),
-        ("day", "f8", 4),
+        ("day", "f8", 6),  # Harmonics of the time of day, as the next are of the direction.
+        ("direction", "f8", 8),
+        ("day_by_level", "f8", 4),
+        ("direction_by_level", "f8", (2, 4)),
+        ("direction_by_day", "f8", (2, 4)),
         ("width", "f8"),
         ("slope", "f8"),
         ("to_reading", "f8"),
@@ -37,9 +50,12 @@ Regressors = np.dtype(
     ],
     align=True,
 )
-Scales = np.dtype([("own", "f8", refine.OWN_SCALES), ("lead", "f8"), ("fresh", "f8"), ("day", "f8", 2)], align=True)
+Scales = np.dtype(
+    [("own", "f8", refine.OWN_SCALES), ("lead", "f8"), ("fresh", "f8"), ("day", "f8", 2), ("direction", "f8", 4)],
+    align=True,
+)
 REGRESSORS, SCALES = floats_in(Regressors), floats_in(Scales)
-SPREADS = np.full(REGRESSORS, 0.03)
+SPREADS = np.full(REGRESSORS, 0.02)
 State = np.dtype(
     [
         ("days_learned", "f8"),
@@ -48,8 +64,8 @@ State = np.dtype(
     ],
     align=True,
 )
-LEANING, VARIANCE = range(2)  # The columns of what is learned of each source.
-NEW_SOURCE = np.array([0.0, LEANING_SPREAD**2])
+LEANING, VARIANCE = range(2)  # The rows of what is learned of each source. It has a column for each term.
+NEW_SOURCE = np.outer([0.0, LEANING_SPREAD**2], np.ones(LEANING_TERMS))
 
 
 class Cases(NamedTuple):
@@ -90,48 +106,66 @@ def readings_known(recent: Floats, first: int, count: int, newest: int) -> Float
     return found
 
 
+@inline
+def _set_harmonics(given: Record, x: Record) -> None:
+    """Fill the regressors of the time of day and the direction, which say how the site differs from the outlooks."""
+    set_harmonics(given.time_of_day, x.day)
+    if not math.isnan(given.direction):
+        set_harmonics(given.direction, x.direction)
+    for i in range(4):
+        x.day_by_level[i] = x.day[i] * x.level[0]
+        for j in range(2):
+            x.direction_by_level[j, i] = x.direction[i] * x.level[j]
+            x.direction_by_day[j, i] = x.direction[i] * x.day[j]
+
+
 @kernel
-def _start_step(numbers: Floats, time_of_day: float, quantiles: Floats, regressors: Floats, scales: Floats) -> None:
+def _start_step(numbers: Floats, quantiles: Floats, regressors: Floats, scales: Floats) -> None:
     """Write one step's stretched quantiles by the network, and the regressors that refine them."""
     network.knot_quantiles(numbers, quantiles)
+    regressors[:] = 0.0
     given, x, s = numbers.view(Inputs)[0], regressors.view(Regressors)[0], scales.view(Scales)[0]
-    level, angle = 2 * given.level - 0.7, 2 * math.pi * time_of_day
+    level = 2 * given.level - 0.7
     x.constant, x.level[0], x.level[1], x.level_by_lead = 1.0, level, 2 * level**2 - 1, level * (given.lead - 0.7)
-    x.day[0], x.day[1] = math.sin(angle), math.cos(angle)
-    x.day[2], x.day[3] = 0.5 * math.sin(2 * angle), 0.5 * math.cos(2 * angle)
     x.width, x.slope = given.before[1] + given.after[1], given.after[1] - given.before[1]
-    x.to_reading, x.recent_error[0], x.recent_error[1] = (
-        given.to_reading[0],
-        given.recent_error[0],
-        given.recent_error[1],
-    )
-    s.lead, s.fresh, s.day[0], s.day[1] = given.lead - 0.7, 2 * given.fades[1], 0.5 * x.day[0], 0.5 * x.day[1]
+    x.to_reading = given.to_reading[0]
+    x.recent_error[0], x.recent_error[1] = given.recent_error[0], given.recent_error[1]
+    _set_harmonics(given, x)
+    s.lead, s.fresh = given.lead - 0.7, 2 * given.fades[1]
+    s.day[0], s.day[1] = 0.5 * x.day[0], 0.5 * x.day[1]
+    for i in range(4):
+        s.direction[i] = 0.5 * x.direction[i]
+    for i in range(REGRESSORS):  # Near a bound, the power responds less to anything.
+        regressors[i] *= (ROOM_AT_BOUND + given.room) / (ROOM_AT_BOUND + USUAL_ROOM)
 
 
 @inline
 def _lean(sources: Floats, offsets: Floats, error: float, drift: float) -> None:
-    """Move each source's leaning by one step of a Kalman filter that takes the sources to be independent."""
-    variance = LEANING_NOISE
+    """Move the sources' leanings by one step of a Kalman filter that takes them to be independent."""
+    variance = LEANING_NOISE * max(
+        abs(error), LEAST_ERROR
+    )  # With noise in proportion to the error, it fits the median.
     for i in range(len(offsets)):
-        variance += sources[i, VARIANCE] * offsets[i] ** 2
+        for term in range(LEANING_TERMS):
+            variance += sources[i, VARIANCE, term] * offsets[i, term] ** 2
     for i in range(len(offsets)):
-        if offsets[i]:
-            gain = sources[i, VARIANCE] * offsets[i] / variance
-            sources[i, LEANING] += gain * error
-            sources[i, VARIANCE] += (
-                drift * (LEANING_SPREAD**2 - sources[i, VARIANCE]) - gain * offsets[i] * sources[i, VARIANCE]
-            )
+        for term in range(LEANING_TERMS):
+            if offsets[i, term]:
+                own = sources[i, VARIANCE, term]
+                gain = own * offsets[i, term] / variance
+                sources[i, LEANING, term] += gain * error
+                sources[i, VARIANCE, term] += drift * (LEANING_SPREAD**2 - own) - gain * offsets[i, term] * own
 
 
 @inline
-def _learn_case(state: Record, sources: Floats, known: Known, at: int, time_of_day: float, x: float) -> None:
+def _learn_case(state: Record, sources: Floats, known: Known, at: int, x: float) -> None:
     numbers, offsets = features.describe(known, at, 1)
     given, drift = numbers[0].view(Inputs)[0], 1 / (24 * DRIFT_DAYS)
     if given.gap_hours or state.days_learned < SETTLED_DAYS:
         return
     _lean(sources, offsets[0], x - given.level, drift)
     quantiles, regressors, scales, gain = np.empty(KNOTS), np.empty(REGRESSORS), np.empty(SCALES), np.empty(REGRESSORS)
-    _start_step(numbers[0], time_of_day, quantiles, regressors, scales)
+    _start_step(numbers[0], quantiles, regressors, scales)
     refine.learn(state.refinement, AS_STEP, regressors, scales, quantiles, x, gain)
     refine.drift(state.refinement, SPREADS, drift)
 
@@ -150,11 +184,12 @@ def update(numbers: Floats, sources: Floats, recent: Floats, readings: Series, c
                 cases.errors[case],
                 sources[:, LEANING].copy(),
                 readings_known(recent, first, columns, cases.newest[case]),
+                first,
                 origin - first,
                 per_day / 24,
                 state.days_learned,
             )
-            _learn_case(state, sources, known, before, period % per_day / per_day, x)
+            _learn_case(state, sources, known, before, x)
             case += 1
         state.days_learned += 1 / per_day
         climatology.update(state.shares, x, state.days_learned, 1 / per_day)
@@ -162,7 +197,7 @@ def update(numbers: Floats, sources: Floats, recent: Floats, readings: Series, c
 
 
 @kernel
-def predict(numbers: Floats, inputs: Floats, origin: int, per_day: float, z: Floats) -> tuple[Floats, Floats]:
+def predict(numbers: Floats, inputs: Floats, z: Floats) -> tuple[Floats, Floats]:
     """The forecast by step from these Inputs, and one step of climatology's. This changes nothing."""
     state, out, usual_out = numbers.view(State)[0], np.empty((len(inputs), len(z) + MASSES)), np.empty(len(z) + MASSES)
     quantiles, regressors, scales = np.zeros(KNOTS), np.empty(REGRESSORS), np.empty(SCALES)
@@ -171,7 +206,7 @@ def predict(numbers: Floats, inputs: Floats, origin: int, per_day: float, z: Flo
     for h in range(len(inputs)):
         weight = math.exp(-inputs[h].view(Inputs)[0].gap_hours / FADE_HOURS)
         if weight:
-            _start_step(inputs[h], (origin + h + 1) % per_day / per_day, quantiles, regressors, scales)
+            _start_step(inputs[h], quantiles, regressors, scales)
             refine.apply(state.refinement, AS_STEP, regressors, scales, quantiles)
             refine.finish(quantiles)
             knots.sort(quantiles)
