@@ -1,48 +1,48 @@
 """Compiling kernels with Numba, and keeping its cache true to the source.
 
 A kernel holds a copy of every function and constant that it uses, but Numba watches only the kernel's own file. So
-our kernels' caches are stamped with all that their module imports from this project.
+each kernel is cached in a folder whose name is a digest of all that its module imports from this project.
 """
 
 import ast
 import contextlib
 import hashlib
+import logging
+import os
 import sys
+import tempfile
+import time
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import TypeVar, cast
 
 import numba
-from numba.core import caching
+from numba.core import event
+from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., object])
+SECONDS_BETWEEN_LOG_LINES = 15
+
+log = logging.getLogger("galecast.compiler")
 
 
 def kernel(function: F) -> F:
-    """A decorator that compiles a function on first use, and caches the result.
+    """A decorator that compiles a function on first use, and caches the result if any folder is writable.
 
     It does not use fast-math, because a result must not depend on how a series was cut into calls.
     """
-    compiled = numba.njit(nogil=True, error_model="numpy")(function)
-    usual = numba.config.CACHE_LOCATOR_CLASSES
-    numba.config.CACHE_LOCATOR_CLASSES = ",".join(f"{__name__}.{place.__name__}" for place in _PLACES)
+    usual, folder = numba.config.CACHE_DIR, _cache_folder(function.__module__)
+    numba.config.CACHE_DIR = str(folder)
     try:
-        with contextlib.suppress(RuntimeError):  # No place is writable, so each start compiles afresh.
-            compiled.enable_caching()
+        return cast(F, numba.njit(nogil=True, error_model="numpy", cache=bool(folder))(function))
     finally:
-        numba.config.CACHE_LOCATOR_CLASSES = usual  # The setting is global, and a user's own kernels are not ours.
-    return cast(F, compiled)
+        numba.config.CACHE_DIR = usual  # The setting is global, and a user's own kernels are not ours.
 
 
 def inline(function: F) -> F:
-    """A decorator for a small function that is compiled into its callers, since passing arrays would cost more."""
-    return cast(F, numba.njit(error_model="numpy", forceinline=True)(function))
-
-
-def leaf(function: F) -> F:
-    """A decorator like `inline`, for a function that makes no array, and so need not count references to any."""
-    return cast(F, numba.njit(error_model="numpy", forceinline=True, _nrt=False)(function))
+    """A decorator for a function that is compiled into the kernels that call it. From Python, it runs uncompiled."""
+    return cast(F, register_jitable(error_model="numpy", forceinline=True, no_cfunc_wrapper=True)(function))
 
 
 def template(function: F) -> F:
@@ -65,8 +65,7 @@ def _imports(path: Path) -> list[str]:
     return names
 
 
-@cache
-def _source_stamp(module: str) -> bytes:
+def _source_digest(module: str) -> str:
     """A digest of a module, of what it imports from its own package and from this one, and of their JSON files."""
     packages = {module.partition(".")[0], __name__.partition(".")[0]}
     files: dict[str, Path] = {}
@@ -81,28 +80,37 @@ def _source_stamp(module: str) -> bytes:
     for _, path in sorted(files.items()):
         for source in filter(Path.exists, (path, path.with_suffix(".json"))):
             digest.update(source.read_bytes())
-    return digest.digest()
+    return digest.hexdigest()[:16]
 
 
-class _StampedWithImports:
-    def __init__(self, function: Callable[..., object], file: str) -> None:
-        super().__init__(function, file)  # type: ignore[call-arg]
-        self._stamp = _source_stamp(function.__module__)
-
-    def get_source_stamp(self) -> bytes:
-        return self._stamp
-
-
-class _InChosenFolder(_StampedWithImports, caching.UserProvidedCacheLocator):  # type: ignore[misc]
-    """The cache folder that NUMBA_CACHE_DIR names, if that is set."""
-
-
-class _BesideTheSource(_StampedWithImports, caching.InTreeCacheLocator):  # type: ignore[misc]
-    pass
+@cache
+def _cache_folder(module: str) -> Path | None:
+    """A writable folder for a module's kernels: in NUMBA_CACHE_DIR, beside the source, or in the user's cache."""
+    beside_source = Path(str(sys.modules[module].__file__)).with_name("__pycache__")
+    users = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "galecast")  # noqa: PTH111
+    for place in filter(None, (numba.config.CACHE_DIR, beside_source, users)):
+        with contextlib.suppress(OSError):
+            folder = Path(place, _source_digest(module))
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            return folder
+    return None
 
 
-class _InUsersCache(_StampedWithImports, caching.UserWideCacheLocator):  # type: ignore[misc]
-    pass
+class _CompilingLog(event.Listener):  # type: ignore[misc]
+    """Says in the log that kernels are being compiled, since that is otherwise a long and silent wait."""
+
+    def __init__(self) -> None:
+        self._quiet_until = 0.0
+
+    def on_start(self, started: event.Event) -> None:
+        is_ours = str(started.data["dispatcher"].py_func.__module__).startswith("galecast")
+        if is_ours and time.monotonic() > self._quiet_until:
+            self._quiet_until = time.monotonic() + SECONDS_BETWEEN_LOG_LINES
+            log.info("Compiling for this machine, which takes up to a minute. Later starts use the cached result.")
+
+    def on_end(self, ended: event.Event) -> None:
+        """Do nothing, since the work that follows shows that compiling has ended."""
 
 
-_PLACES = _InChosenFolder, _BesideTheSource, _InUsersCache
+event.register("numba:compile", _CompilingLog())

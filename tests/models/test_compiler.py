@@ -5,6 +5,7 @@ import sys
 import pytest
 
 PROGRAM = "from package.kernels import scaled; print(scaled(1.0), sum(scaled.stats.cache_hits.values()))"
+IS_FINITE = "from galecast.farm.farm_model import _is_finite, np; _is_finite(np.ones(1), np.ones(1))"
 SOURCES = {
     "__init__.py": "",
     "constants.py": "FACTOR = 2.0\n",
@@ -37,6 +38,13 @@ def test_editing_what_a_kernel_uses_from_another_file_compiles_it_again(package)
     assert result_and_cache_hits() == ["2.0", "1"]
     (package / "constants.py").write_text("FACTOR = 3.0\n")
     assert result_and_cache_hits() == ["3.0", "0"]
+
+
+def test_the_log_says_when_kernels_are_compiled_and_not_when_they_are_loaded():
+    command = [sys.executable, "-c", "import logging; logging.basicConfig(level='INFO'); " + IS_FINITE]
+    env = {**os.environ, "NUMBA_CACHE_DIR": "cache"}
+    logs = [subprocess.run(command, env=env, capture_output=True, text=True, check=True).stderr for _ in range(2)]
+    assert [log.count("Compiling for this machine") for log in logs] == [1, 0]
 
 
 def test_a_kernel_runs_where_no_cache_can_be_written(package):

@@ -38,11 +38,13 @@ def forecaster(models: tuple[str, ...]) -> None:
     messages = _messages(farm.apply(readings).forecasts[0])
     messages.newest()
     messages.pack()
-    outlooks()
 
 
 def outlooks() -> None:
-    """Compile what a farm needs once it has outlooks or finer readings."""
+    """Compile what a farm needs once it has outlooks or finer readings.
+
+    A worker leaves this until a farm does, because it takes twice as long as all the rest.
+    """
     times = (2 + np.arange(8)) * _RULES.period_seconds
     one_run = RunsOfPoints(times[:1].copy(), np.array([len(times)]), np.ones(1, bool))
     [run] = on_grid(
@@ -79,5 +81,6 @@ if __name__ == "__main__":
     wanted = sys.argv[1:] or ["worker", "fleet"]
     if "worker" in wanted:
         forecaster(tuple(MODELS))
+        outlooks()
     if "fleet" in wanted:
         fleet()

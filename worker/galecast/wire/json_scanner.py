@@ -22,7 +22,7 @@ from galecast.wire.json_writer import (
     Bytes,
 )
 from galecast_models.base import MASSES, P_FULL, P_ZERO, Ints
-from galecast_models.compiler import kernel, leaf
+from galecast_models.compiler import inline, kernel
 
 BRACE, BRACKET = b"}]"
 MAX_NUMBER_BYTES = 16  # A longer number may not survive as an integer over a power of ten.
@@ -40,12 +40,12 @@ def scan_steps(
     return values, _scan_each(np.frombuffer(b"".join(texts), np.uint8), sizes, times, values)
 
 
-@leaf
+@inline
 def _byte(text: Bytes, at: int) -> int:
     return int(text[np.uint64(at)]) if at < len(text) else 0
 
 
-@leaf
+@inline
 def _expect(text: Bytes, at: int, literal: Bytes) -> int:
     """The place after `literal`. Here and below, a mismatch moves past the end of the text, and stays there."""
     same = at + len(literal) <= len(text)
@@ -54,12 +54,12 @@ def _expect(text: Bytes, at: int, literal: Bytes) -> int:
     return at + len(literal) if same else len(text) + 1
 
 
-@leaf
+@inline
 def _expect_byte(text: Bytes, at: int, byte: int) -> int:
     return at + 1 if _byte(text, at) == byte else len(text) + 1
 
 
-@leaf
+@inline
 def _digits(text: Bytes, at: int, before: int) -> tuple[int, int]:
     """The whole number `before` with one or more digits appended, and the place after them."""
     start, number = at, before
@@ -69,14 +69,14 @@ def _digits(text: Bytes, at: int, before: int) -> tuple[int, int]:
     return number, at if at > start else len(text) + 1
 
 
-@leaf
+@inline
 def _whole_number(text: Bytes, at: int) -> tuple[int, int]:
     number, end = _digits(text, at, 0)
     has_leading_zero = _byte(text, at) == ZERO and end > at + 1  # JSON allows none.
     return number, len(text) + 1 if has_leading_zero else end
 
 
-@leaf
+@inline
 def _number(text: Bytes, at: int) -> tuple[float, int]:
     digits, point = _whole_number(text, at)
     end, places = point, 0
@@ -88,13 +88,13 @@ def _number(text: Bytes, at: int) -> tuple[float, int]:
     return digits / 10**places, end
 
 
-@leaf
+@inline
 def _digit(text: Bytes, at: int) -> int:
     """The value of the digit at this place, or over 9 if it is no digit. The caller has checked the text's length."""
     return (int(text[np.uint64(at)]) - ZERO) & 0xFF
 
 
-@leaf
+@inline
 def _megawatts(text: Bytes, at: int) -> tuple[float, int]:
     """Read a number as `_number` does, but more quickly if it is the usual kind: under 1,000, and to three places."""
     if at + 8 > len(text):
@@ -110,7 +110,7 @@ def _megawatts(text: Bytes, at: int) -> tuple[float, int]:
     return _number(text, at)
 
 
-@leaf
+@inline
 def _scan(text: Bytes, times: Bytes, out: Singles) -> bool:
     at, levels = 0, out.shape[1] - MASSES
     for h in range(len(out)):

@@ -29,7 +29,7 @@ VERSION = 1
 AS_STEP = 5  # The refinement's rates are those of this intraday step, counted from 0, whose errors are about as large.
 SETTLED_DAYS = 7.0  # Until then the power curves follow the last few hours, so that errors look smaller than they are.
 FADE_HOURS = 8.0  # Past the outlooks' end, the forecast turns into climatology at this pace.
-DRIFT_DAYS = 1500.0  # In this time, the weights may wander by as much as their prior.
+DRIFT_DAYS = 400.0  # In this time, the weights may wander by as much as their prior.
 ROOM_AT_BOUND, USUAL_ROOM = 0.4, 0.8
 LEANING_SPREAD, LEANING_NOISE, LEAST_ERROR = 0.25, 2.5, 0.06
 
