@@ -50,31 +50,39 @@ bench: .venv/dev.stamp ## Linux only. PARTS="throughput flood" runs only those, 
 	$(if $(filter models,$(PARTS)),NUMBA_CACHE_DIR=.venv-peers/numba $(PEERS)/python -m tests.benchmarks.models)
 	$(if $(filter-out models,$(PARTS)),$(BIN)/python -m tests.benchmarks $(filter-out models,$(PARTS)))
 
-quality: .venv/dev.stamp .venv/quality.stamp ## DATA=the GB offshore folder, UNITS=the GB units folder, with the other sets beside it
-	$(BIN)/python -m tests.benchmarks.quality "$(DATA)" "$(UNITS)"
-	$(BIN)/python -m tests.benchmarks.covariates "$(DATA)/.."
-	$(BIN)/python -m tests.benchmarks.neighbours "$(DATA)/.."
-	$(BIN)/python -m tests.benchmarks.broken_outlooks "$(DATA)/.."
-	$(BIN)/python -m tests.benchmarks.day_ahead "$(DATA)/.."
-	$(BIN)/python -m tests.benchmarks.outages "$(DATA)/.."
+QUALITY ?= headline awkward_farms covariates neighbours broken_outlooks day_ahead outages
+
+quality: .venv/dev.stamp .venv/quality.stamp ## DATA=the folder of data sets. QUALITY="headline outages" runs only those
+	for part in $(QUALITY); do $(BIN)/python -m tests.benchmarks.$$part "$(DATA)" || exit 1; done
 
 schemas: .venv/dev.stamp
 	$(BIN)/python -m galecast.wire.schemas docs/schemas
 	$(BIN)/python -m tests.project.write_keywords
+	$(BIN)/python -m tests.project.write_commands
 
-network: .venv-peers/stamp ## DATA=the GB offshore folder, with the other sets beside it. Fits the three networks again
+network: .venv-peers/stamp ## DATA=the folder of data sets. Fits the three networks again
 	$(PEERS)/pip install --quiet jax==0.10.2 optax==0.2.9
-	NUMBA_CACHE_DIR=.venv-peers/numba $(PEERS)/python -m galecast.study.network_data own "$(DATA)"
-	NUMBA_CACHE_DIR=.venv-peers/numba $(PEERS)/python -m galecast.study.network_data fleet "$(DATA)"
-	NUMBA_CACHE_DIR=.venv-peers/numba $(PEERS)/python -m galecast.study.day_ahead_data "$(DATA)/.."
+	NUMBA_CACHE_DIR=.venv-peers/numba $(PEERS)/python -m galecast.study.network_data own "$(DATA)/gb-offshore"
+	NUMBA_CACHE_DIR=.venv-peers/numba $(PEERS)/python -m galecast.study.network_data fleet "$(DATA)/gb-offshore"
+	NUMBA_CACHE_DIR=.venv-peers/numba $(PEERS)/python -m galecast.study.day_ahead_data "$(DATA)"
 
 constraints: .venv/dev.stamp ## Pins what is installed now
 	$(BIN)/pip freeze --all --exclude setuptools --exclude-editable > constraints.txt
 
+# Without a wheel for each pin, pip would try to compile NumPy or LLVM, and fail minutes later.
+define CHECK_PYTHON
+import platform, sys
+if not (3, 11) <= sys.version_info[:2] <= (3, 14):
+    sys.exit("This is Python " + platform.python_version() + ", and Galecast needs 3.11 to 3.14. Name one: make PYTHON=python3.14")
+if (sys.platform, platform.machine()) == ("darwin", "x86_64"):
+    sys.exit("Numba has no wheels for an Intel Mac. Use deploy/compose.yaml, or an arm64 Python on Apple silicon.")
+endef
+export CHECK_PYTHON
+
 # The pinned pip comes first, since it takes half as long as the one that Python 3.11 brings.
 .venv/%.stamp: pyproject.toml constraints.txt
 	@echo "Installing Galecast into .venv"
-	@test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	@test -x $(BIN)/pip || { $(PYTHON) -c "$$CHECK_PYTHON" && $(PYTHON) -m venv .venv; }
 	@$(BIN)/pip install --quiet --constraint constraints.txt pip
 	@$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable ".[$*]"
 	@touch $@

@@ -5,8 +5,9 @@ x-galecast: &galecast
   build: {context: .., dockerfile: deploy/Dockerfile}
   # Any other GALECAST_ settings.
   env_file: [{path: galecast.env, required: false}]
-  # Files to load, and the tables of fleets and portfolios.
-  volumes: ["${DATA:-./data}:/data:ro"]
+  # Files to load, and the tables of fleets and portfolios. In the short form, a bare name would mean a volume.
+  volumes:
+    - {type: bind, source: "${DATA:-./data}", target: /data, read_only: true}
   environment:
     GALECAST_KAFKA_BOOTSTRAP_SERVERS: kafka:19092
     GALECAST_DATABASE_URL: postgresql://galecast:${POSTGRES_PASSWORD:?set POSTGRES_PASSWORD}@postgres/galecast
@@ -20,7 +21,7 @@ x-service: &service
 
 services:
   kafka:
-    image: apache/kafka:4.1.0
+    image: apache/kafka:4.4.0
     restart: unless-stopped
     ports: ["127.0.0.1:9092:9092"]
     volumes: ["kafka:/var/lib/kafka/data"]
@@ -47,6 +48,7 @@ services:
 
   postgres:
     image: postgres:17
+    shm_size: 1gb  # Parallel queries on the scores need more than Docker's 64 MB.
     restart: unless-stopped
     ports: ["127.0.0.1:5432:5432"]
     volumes:

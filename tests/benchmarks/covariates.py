@@ -22,7 +22,7 @@ from galecast.study.series import farm_series
 from galecast_models.base import DIRECTION, EARLIER, MARGIN, VALUE
 from galecast_models.levels import LEVELS
 from galecast_models.scoring import evaluate
-from tests.benchmarks.quality import show
+from tests.benchmarks.awkward_farms import show
 
 SETS = (
     ("gefcom2012", "2010-07-01", 60, (1, 2, 4, 6)),

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numba
 import numpy as np
 import pytest
 
@@ -11,8 +12,11 @@ from galecast.farm.farm import Farm
 from galecast.farm.flags import MEMBER_MISSING, OUTLOOK_MISMATCH, OUTLOOK_STALE
 from galecast.fleet.day_ahead import PortfolioDayAhead
 from galecast.fleet.events import DayAheadReport
-from galecast_models.quantile.day_ahead import climatology
-from galecast_models.quantile.knots import KNOT_LEVELS
+from galecast_models.quantile.day_ahead import climatology, network
+from galecast_models.quantile.day_ahead.features import INPUTS
+from galecast_models.quantile.knots import KNOT_LEVELS, KNOT_Z
+from galecast_models.quantile.network import SOFTNESS
+from galecast_models.quantile.refine import stretch
 from galecast_models.scoring import evaluate
 from tests.data import FIRST, RULES, outlook, reading
 from tests.farm.test_covariates import SPEEDS, WIND, event
@@ -126,6 +130,36 @@ def test_climatology_has_the_quantiles_of_the_readings():
         climatology.update(shares, x, count / 24, 1 / 24)
     inner = (KNOT_LEVELS > 0.04) & (KNOT_LEVELS < 0.96)
     assert climatology.knot_quantiles(shares)[inner] == pytest.approx(np.quantile(power, KNOT_LEVELS[inner]), abs=0.02)
+
+
+def test_the_compiled_network_is_its_three_matrix_products():
+    def activated(values):
+        return (values + np.sqrt(values**2 + SOFTNESS)) / 2
+
+    inputs, found = np.random.default_rng(0).uniform(0, 1, INPUTS), np.empty(len(KNOT_Z))
+    numba.njit(lambda given, out: network.knot_quantiles(given, out))(inputs, found)
+    hidden = activated(np.append(inputs, 1) @ network.FIRST_LAYER)
+    shift, *logs = np.append(activated(np.append(hidden, 1) @ network.SECOND_LAYER), 1) @ network.HEAD_LAYER
+    below, above = np.minimum(KNOT_Z, 0), np.maximum(KNOT_Z, 0)
+    spread = np.exp(logs) @ [below, above, below**3, above**3]
+    assert found == pytest.approx(stretch(inputs[0]) + network.UNIT * (shift + spread))
+
+
+def test_it_learns_a_loss_at_full_power_that_depends_on_the_direction():
+    """A power curve's shift in speed cannot show this, so only the day-ahead model's own regressors can."""
+    directions = np.random.default_rng(0).uniform(0, 360, 400).repeat(12)
+    power = 100 * (0.75 + 0.2 * np.cos(np.radians(4 * directions))) + np.random.default_rng(1).normal(0, 1, 4800)
+    events = []
+    for i in range(4600):
+        events.append(event(reading("F", i, power[i], capacity_mw=100)))
+        if i % 12 == 0:
+            run = outlook("F", i + 1, np.full(60, 15.0), "model")
+            for point, direction in zip(run["points"], directions[i + 1 :], strict=False):
+                point["wind_direction_deg"] = direction
+            events.append(event(run))
+    later = issued(events).rows(slice(-60, None))
+    errors = later.values[:, 40, MEDIAN] - power[later.origin - FIRST + 41]
+    assert np.abs(errors).mean() < 0.5 * np.abs(power - power.mean()).mean()
 
 
 def portfolio_width(alike):

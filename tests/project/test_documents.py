@@ -7,6 +7,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import tomllib
 from contextlib import ExitStack
 from itertools import takewhile
 from pathlib import Path
@@ -20,11 +21,12 @@ from dotenv import dotenv_values
 from prometheus_client import REGISTRY
 
 from galecast.cli import app
+from galecast.local.jars import KAFKA_VERSION
 from galecast.local.postgres import installation
 from galecast.services import health
 from galecast.settings import Settings
 from galecast.wire import schemas
-from tests.commands import ROOT
+from tests.commands import ROOT, galecast
 from tests.data import action, fleet
 from tests.site import wait_until
 
@@ -120,16 +122,18 @@ def test_links_between_pages_lead_somewhere():
 
 
 def test_compose_is_closed_to_other_hosts_and_has_no_default_password():
-    services = yaml.safe_load(TEXTS[DEPLOY / "compose.yaml"])["services"]
+    compose = yaml.safe_load(TEXTS[DEPLOY / "compose.yaml"])
+    services = compose["services"]
+    assert services["kafka"]["image"] == f"apache/kafka:{KAFKA_VERSION}"
     assert set(services) == {"kafka", "postgres", "migrate", "worker", "scorer", "fleet", "prometheus", "grafana"}
     for service in services.values():
         assert all(port.startswith("127.0.0.1:") for port in service.get("ports", []))
         assert all(
             ":?" in value for name, value in service.get("environment", {}).items() if re.search("PASSWORD|URL", name)
         )
-        assert all(
-            (DEPLOY / mount.split(":")[0]).exists() for mount in service.get("volumes", []) if mount.startswith(".")
-        )
+        for mount in service.get("volumes", []):
+            source = mount["source"].strip("}").split(":-")[1] if isinstance(mount, dict) else mount.split(":")[0]
+            assert (DEPLOY / source).exists() or source in compose["volumes"]
         if "build" in service:
             assert service["command"][0] in COMMANDS
             assert service["env_file"][0]["path"] in TEXTS[ROOT / "docs/operations.md"]
@@ -138,6 +142,14 @@ def test_compose_is_closed_to_other_hosts_and_has_no_default_password():
     assert all(
         (ROOT / name).exists() for line in re.findall(r"COPY (?!--)(.*) \S+", dockerfile) for name in line.split()
     )
+
+
+def test_the_command_the_image_and_the_manifests_have_one_version():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    assert galecast("--version").stdout.strip() == version
+    assert re.findall(r"(?:galecast:|version=)(\d\S+)", TEXTS[DEPLOY / "Dockerfile"]) == [version] * 2
+    assert yaml.safe_load(TEXTS[DEPLOY / "kubernetes/kustomization.yaml"])["images"][0]["newTag"] == version
+    assert version in TEXTS[ROOT / "docs/upgrading.md"]
 
 
 def test_kubernetes_manifests():

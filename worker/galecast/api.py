@@ -20,7 +20,7 @@ from galecast.ingest.keywords import Keywords
 from galecast.ingest.membership import read_groups
 from galecast.ingest.options import HELP, Kind, ReadOptions
 from galecast.ingest.tables.table import Table
-from galecast.jobs.progress import silent
+from galecast.jobs.progress import bars
 from galecast.settings import changed, load_settings
 from galecast.study import backtest as job
 from galecast.study.choices import chosen_models, rules_for, usable_farms, with_steps
@@ -114,7 +114,8 @@ def backtest(
     series, _ = usable_farms(
         reader.read(inputs, _read_options(options), settings.period_seconds), settings, _names(farms)
     )
-    scores, of_outlooks = job.backtest(series, rules, written, membership, tables.append, silent, delay)
+    with bars(in_logs=False) as bar:
+        scores, of_outlooks = job.backtest(series, rules, written, membership, tables.append, bar, delay)
     names = pl.col("farm_id", "model").cast(pl.String)
     forecasts = pl.concat(
         pl.DataFrame(table).with_columns(names) for table in tables or [job.schema(rules).empty_table()]

@@ -43,7 +43,7 @@ app.add_typer(analysis.replays, name="replays")
 
 @app.callback(invoke_without_command=True)
 def options(show_version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
-    """Wind power forecasts, as quantiles, 30 minutes to 6 hours ahead. Settings: GALECAST_* variables, or .env."""
+    """Wind power forecasts, as quantiles, from now to two days ahead. Settings: GALECAST_* variables, or .env."""
     if show_version:
         print(version("galecast"))
 

@@ -65,7 +65,7 @@ def replay(
     portfolios: Portfolios = None,
 ) -> None:
     """Backtest from the input topics, leaving the live run untouched."""
-    from galecast.cli.bars import bars
+    from galecast.jobs.progress import bars
     from galecast.jobs.replay import Begun, Options, Replay, as_begun
     from galecast.settings import changed
     from galecast.store import queries
@@ -158,9 +158,9 @@ def backtest(
     ] = None,
 ) -> None:
     """Backtest from files, with no server. Without --model: every model at --steps 1, else GALECAST_MODEL."""
-    from galecast.cli.bars import bars
     from galecast.fleet.membership import Membership
     from galecast.ingest.reader import read
+    from galecast.jobs.progress import bars
     from galecast.report.spreadsheet import write_csv
     from galecast.store.queries import mark_portfolios
     from galecast.study import backtest as job
@@ -198,8 +198,8 @@ def study(
     credit: common.Credit = "",
 ) -> None:
     """Run the paper's whole case study on your fleet."""
-    from galecast.cli.bars import bars
     from galecast.ingest.reader import read
+    from galecast.jobs.progress import bars
     from galecast.report import study as page
     from galecast.report.spreadsheet import write_csv
     from galecast.study import study as job

@@ -29,9 +29,9 @@ def ingest(
     """Send files or folders to the input topics."""
     import msgspec
 
-    from galecast.cli.bars import bars
     from galecast.ingest import reader
     from galecast.jobs import send
+    from galecast.jobs.progress import bars
     from galecast.stream.kafka import Kafka
 
     settings = common.settings()
@@ -83,7 +83,6 @@ def fetch(
     base_url: Annotated[str | None, typer.Option(help="The API's address, in place of GALECAST_ELEXON_URL.")] = None,
 ) -> None:
     """Get metering, volumes, instructions, notifications and outages from Elexon; and outlooks from Open-Meteo."""
-    from galecast.cli.bars import bars
     from galecast.ingest.mapping import read_mapping
     from galecast.ingest.remote import open_meteo
     from galecast.ingest.remote.elexon import Fetcher
@@ -91,6 +90,7 @@ def fetch(
     from galecast.ingest.remote.web import Unavailable
     from galecast.ingest.tables.times import LONDON
     from galecast.jobs.fetch import Fetch
+    from galecast.jobs.progress import bars
     from galecast.stream.kafka import Kafka
 
     settings = common.settings(elexon_url=base_url)

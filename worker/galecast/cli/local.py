@@ -57,11 +57,11 @@ def demo(
     credit: common.Credit = "",
 ) -> None:
     """Stream a fleet through a local Kafka and PostgreSQL, and show its forecasts and scores."""
-    from galecast.cli.bars import bars
     from galecast.ingest import reader
     from galecast.ingest.options import ReadOptions
     from galecast.jobs import send
     from galecast.jobs.init import initialise
+    from galecast.jobs.progress import bars
     from galecast.local import demo as parts
     from galecast.local import stack
     from galecast.report import run as report
@@ -98,6 +98,7 @@ def demo(
                 else:
                     print(f"Streaming {parts.HISTORY_DAYS} days of {len(parts.FARMS)} simulated farms.", flush=True)
                     fleet.send_history(kafka, bar)
+                print("On a first start, the services compile their models, for a minute or two.", flush=True)
                 services.await_idle(kafka, engine, partitions, bar)
             scores = queries.mean_scores(engine, "live")
             if len(scores):

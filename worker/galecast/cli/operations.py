@@ -129,7 +129,7 @@ def resubmit(reason: Reason = None, farms: common.Farms = None, ids: Ids = None)
 
 def rebuild(farms: common.Farms = None, accept_loss: AcceptLoss = False) -> None:
     """Learn live state again from the topics, in hindsight order. Publishes nothing."""
-    from galecast.cli.bars import bars
+    from galecast.jobs.progress import bars
     from galecast.jobs.rebuild import Rebuild
 
     job = Rebuild(*common.servers(common.settings()), farms or (), accept_loss)

@@ -18,6 +18,7 @@ from galecast.ingest.tables.files import SUFFIXES, is_hidden, tables_in
 from galecast.ingest.tables.table import NoSuchColumn, Table
 
 SHOWN = 20  # Rows set aside, for each file. GALECAST_LOG_LEVEL=DEBUG shows the rest.
+SLOW_BYTES = 5 * 10**6  # A larger file can take seconds to read, so the log names it first.
 # A data folder's files are named after their topics. They are never passed over.
 KINDS: dict[str, Kind] = {"metering": "metering", "balancing": "actions", "outlooks": "outlooks", "outages": "outages"}
 
@@ -72,6 +73,8 @@ def _sources(paths: Sequence[Path], options: ReadOptions) -> Iterator[_Source]:
             if file.resolve() in seen or (file != path and not _is_wanted(path, file.relative_to(path), in_zip=False)):
                 continue
             seen.add(file.resolve())
+            if (size := file.stat().st_size) > SLOW_BYTES:
+                log.info("Reading %s, which has %d MB.", file, size // 10**6)
             if file.suffix.lower() in archives.SUFFIXES:
                 yield from _unpacked(file, file == path, options)
             else:

@@ -64,8 +64,8 @@ def config_problems(kafka: Kafka) -> Iterator[Problem]:
     configs = read_configs(kafka, found)
     if unread := [name for name in found if name not in configs]:
         yield Problem(
-            f"this Kafka user lacks DescribeConfigs on {', '.join(unread)}, so their settings cannot be checked. "
-            "Grant it, or make sure that none is compacted.",
+            f"this Kafka user lacks DescribeConfigs on {', '.join(unread)}, or the brokers do not offer it, so their "
+            "settings cannot be checked. Grant it, or make sure that none is compacted.",
             fatal=False,
         )
     for topic, config in configs.items():

@@ -30,6 +30,7 @@ _FIXES = {
     KafkaError.POLICY_VIOLATION: "Have an administrator create the topics, as docs/operations.md describes.",
     KafkaError.INVALID_TIMESTAMP: "Check this machine's clock against the brokers'.",
     KafkaError.INVALID_RECORD: "Turn off the brokers' validation of records on Galecast's topics.",
+    KafkaError.UNSUPPORTED_COMPRESSION_TYPE: "Set GALECAST_KAFKA_COMPRESSION_TYPE=none.",
     KafkaError.UNSUPPORTED_VERSION: _NO_TRANSACTIONS,
     KafkaError._UNSUPPORTED_FEATURE: _NO_TRANSACTIONS,
 }

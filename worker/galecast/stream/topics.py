@@ -35,6 +35,13 @@ INPUT_CONFIG = OUTPUT_CONFIG | {
 DEAD_LETTER_CONFIG = OUTPUT_CONFIG | {"retention.ms": "-1"}
 DEAD_LETTER_ROOM = {"max.message.bytes": "1048588"}  # Only for a new topic: letters are cut to fit any other.
 
+# Services that only speak Kafka's protocol may lack DescribeConfigs.
+CONFIGS_WITHHELD = (
+    KafkaError.TOPIC_AUTHORIZATION_FAILED,
+    KafkaError._UNSUPPORTED_FEATURE,
+    KafkaError.UNSUPPORTED_VERSION,
+)
+
 
 def wanted_config(topics: Topics, name: str) -> Config:
     if name in topics.all_inputs:
@@ -103,13 +110,13 @@ def partition_count(kafka: Kafka) -> int:
 
 
 def read_configs(kafka: Kafka, names: Collection[str]) -> dict[str, Config]:
-    """The topics' settings. Topics whose settings this user may not read are left out."""
+    """The topics' settings. A topic is left out if this user may not read them, or if the brokers cannot give them."""
     resources = [ConfigResource(ResourceType.TOPIC, name) for name in names]
     replies = kafka.admin.describe_configs(resources, request_timeout=kafka.timeout) if resources else {}
     return {
         resource.name: {name: entry.value for name, entry in reply.result().items()}
         for resource, reply in replies.items()
-        if code_of(reply.exception()) != KafkaError.TOPIC_AUTHORIZATION_FAILED
+        if code_of(reply.exception()) not in CONFIGS_WITHHELD
     }
 
 

@@ -158,8 +158,9 @@ def backtest(
         fleet_backtest.forecasts(every_farm, intraday_rules, membership, bar) if FLEET in written else ()
     ):
         totals.append(write_and_score(series[name], issued))
-    for portfolio in portfolios if is_day_ahead else ():
+    for done, portfolio in enumerate(portfolios if is_day_ahead else (), 1):
         totals += [write_and_score(portfolio, issued) for issued in day_ahead.of_portfolio(portfolio)]
+        bar("Forecasting portfolios", done, len(portfolios))
     if not totals:
         raise GalecastError(
             "no outlook reaches beyond the intraday steps in the test period. Check the outlooks' times."

@@ -13,7 +13,7 @@ EDGES_HOURS = 1.0, 3.0, 7.0  # The spans either side of a target end this far fr
 AROUND_HOURS, FRESH_HOURS = 7, 24  # A reading says nothing of a target that is further off than the second.
 RECENT_HOURS = 6.0  # The recent error is a mean over this time, up to the newest reading.
 FADES_HOURS = 1.5, 5.0, 20.0
-YOUNG_DAYS = 10.0
+YOUNG_DAYS, DAYS_A_YEAR = 10.0, 365.2425
 # A source counts for more at some hours than at others, so its leaning has a constant, a sine and a cosine of the time.
 LEANING_TERMS, OFFSET_HOURS = 3, 2.0
 
@@ -42,13 +42,14 @@ Inputs = np.dtype(
         ("to_reading", "f8", 2),
         ("is_stopped", "f8"),
         ("time_of_day", "f8"),  # An angle. The network is not given this or what follows, which differ by farm.
+        ("time_of_year", "f8"),  # An angle.
         ("direction", "f8"),  # An angle, or NaN.
         ("gap_hours", "f8"),  # To the nearest period that a source has a value for.
     ],
     align=True,
 )
 NUMBERS = floats_in(Inputs)
-INPUTS = NUMBERS - 3  # The network's.
+INPUTS = NUMBERS - 4  # The network's.
 
 
 class Known(NamedTuple):
@@ -187,6 +188,7 @@ def describe(known: Known, first: int, count: int) -> tuple[Floats, Floats]:
         if math.isinf(x.gap_hours):
             continue
         x.time_of_day = 2 * math.pi * ((known.first + at) % per_day / per_day)
+        x.time_of_year = 2 * math.pi * ((known.first + at) / per_day / DAYS_A_YEAR % 1)
         east, north = mean[EAST, at], mean[NORTH, at]
         x.direction = math.atan2(east, north) if east or north else math.nan
         smooth = level = _mean(mean[LEVEL], at - near, at + near)

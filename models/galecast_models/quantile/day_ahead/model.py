@@ -40,6 +40,8 @@ Regressors = np.dtype(
         ("level_by_lead", "f8"),
         ("day", "f8", 6),  # Harmonics of the time of day, as the next are of the direction.
         ("direction", "f8", 8),
+        ("year", "f8", 2),
+        ("year_by_day", "f8", (2, 2)),
         ("day_by_level", "f8", 4),
         ("direction_by_level", "f8", (2, 4)),
         ("direction_by_day", "f8", (2, 4)),
@@ -56,6 +58,7 @@ Scales = np.dtype(
 )
 REGRESSORS, SCALES = floats_in(Regressors), floats_in(Scales)
 SPREADS = np.full(REGRESSORS, 0.02)
+SPREADS[-3:] = 0.15  # How long an error lasts differs much between farms, so the weights of readings may move further.
 State = np.dtype(
     [
         ("days_learned", "f8"),
@@ -108,10 +111,14 @@ def readings_known(recent: Floats, first: int, count: int, newest: int) -> Float
 
 @inline
 def _set_harmonics(given: Record, x: Record) -> None:
-    """Fill the regressors of the time of day and the direction, which say how the site differs from the outlooks."""
+    """Fill the regressors of the time and the direction, which say how the site differs from the outlooks."""
     set_harmonics(given.time_of_day, x.day)
+    set_harmonics(given.time_of_year, x.year)
     if not math.isnan(given.direction):
         set_harmonics(given.direction, x.direction)
+    for i in range(2):
+        for j in range(2):
+            x.year_by_day[j, i] = x.year[i] * x.day[j]
     for i in range(4):
         x.day_by_level[i] = x.day[i] * x.level[0]
         for j in range(2):

@@ -1,4 +1,4 @@
-"""Forecast quality where fleets are awkward, by unclipped CRPS in MW: `make quality DATA=... UNITS=...`."""
+"""Forecast quality where fleets are awkward, by unclipped CRPS in MW. Run by `make quality`."""
 
 import sys
 from dataclasses import replace
@@ -132,7 +132,7 @@ def false_alarms(name, farms):
 
 
 def main():
-    data = read([Path(sys.argv[1])], ReadOptions(), 1800)
+    data = read([Path(sys.argv[1], "gb-offshore")], ReadOptions(), 1800)
     farms = {farm.farm_id: farm for farm in farm_series(data, SETTINGS)[0]}
     print("Skill at steps 1 / 4 / 12: online-quantile, then bayes-nu")
     new_farms(farms)
@@ -146,12 +146,12 @@ def main():
     show_mean("Declared drop to 40%", [declared_drop(farm) for farm in steady])
     units = [
         unit
-        for unit in farm_series(read([Path(sys.argv[2])], ReadOptions(), 1800), SETTINGS)[0]
+        for unit in farm_series(read([Path(sys.argv[1], "gb-units-2023")], ReadOptions(), 1800), SETTINGS)[0]
         if len(unit.period) > 1000
     ]
     false_alarms("GB offshore", farms.values())
     false_alarms("GB units", units)
-    if (folder := Path(sys.argv[1]).parent / "nz-onshore").is_dir():
+    if (folder := Path(sys.argv[1], "nz-onshore")).is_dir():
         false_alarms("New Zealand", farm_series(read([folder], ReadOptions(), 1800), SETTINGS)[0])
     show_mean("GB units, 2023", [totals(scores(unit)) for unit in units])
     n, fine = 144 * 180, replace(RULES, period_seconds=600)
