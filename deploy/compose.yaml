@@ -1,4 +1,4 @@
-# One host. Every published port is on loopback, and no password has a default: see docs/operations.md.
+# One host. Every published port is on loopback, and no password has a default: see docs/deploying.md.
 name: galecast
 
 x-galecast: &galecast

@@ -1,6 +1,7 @@
 """Simulated input, as messages and as events."""
 
 import math
+import os
 import random
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
@@ -18,7 +19,7 @@ from galecast_models.levels import LEVELS
 
 FIRST = int(datetime(2024, 1, 1, tzinfo=UTC).timestamp()) // 1800
 RULES = Rules(("online-quantile", "bayes-nu", "persistence"), 4, LEVELS, 1800, 96, 2.0, 1000)
-REAL = Path(__file__).parents[2] / "shared" / "data"
+REAL = Path(os.environ.get("REAL_DATA") or Path(__file__).parents[2] / "shared" / "data").resolve()
 needs_real_data = pytest.mark.skipif(not REAL.is_dir(), reason=f"the real data is not at {REAL}")
 
 

@@ -31,6 +31,7 @@ SETS = (
 )
 OURS, ALONE, BASELINE = MODELS = "online-quantile", "history-only", "persistence"
 TREES = {"objective": "quantile", "learning_rate": 0.06, "num_leaves": 15, "min_data_in_leaf": 50, "verbose": -1}
+TREES |= {"num_threads": 1}  # On tables this small, threads only get in each other's way.
 TREE_COUNT = 150
 
 

@@ -1,4 +1,4 @@
-"""The README's examples run, and whatever the docs and deploy/ name exists."""
+"""The tutorial's examples run, and whatever the docs and deploy/ name exists."""
 
 import json
 import os
@@ -28,6 +28,7 @@ from galecast.settings import Settings
 from galecast.wire import schemas
 from tests.commands import ROOT, galecast
 from tests.data import action, fleet
+from tests.project import write_commands
 from tests.site import wait_until
 
 DEPLOY = ROOT / "deploy"
@@ -43,9 +44,10 @@ needs_promtool = pytest.mark.skipif(
 
 
 @pytest.mark.server
-def test_the_readmes_use_it_followed_literally_in_two_shells(tmp_path):
-    section = TEXTS[ROOT / "README.md"].split("## Use it")[1].split("\n## ")[0]
-    first, *rest = re.findall(r"```sh\n(.*?)```", section, re.DOTALL)
+def test_the_tutorial_followed_literally_in_two_shells(tmp_path):
+    tutorial = TEXTS[ROOT / "docs/tutorial.md"]
+    blocks = re.findall(r"```sh\n(.*?)```", tutorial, re.DOTALL)
+    servers = blocks.pop(blocks.index("galecast local\n"))
     env = {**os.environ, "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
     options = {"env": env, "stdout": subprocess.PIPE, "text": True, "start_new_session": True}
     with ExitStack() as cleanup:
@@ -55,13 +57,15 @@ def test_the_readmes_use_it_followed_literally_in_two_shells(tmp_path):
             cleanup.callback(os.killpg, shell.pid, signal.SIGTERM)
             return shell.stdout
 
-        assert any("Next: galecast init" in line for line in terminal(first))
-        said = "".join(takewhile(lambda line: line != "ended\n", terminal(f"trap 'echo ended' EXIT\n{''.join(rest)}")))
-        assert len(re.findall(r"(?m)^T_EXMPW-1 2026-07-15T1\d:\d0:00Z \d", said)) == 3 and "rls" in said, said
+        assert any("Next: galecast init" in line for line in terminal(servers))
+        script = f"trap 'echo ended' EXIT\n{''.join(blocks)}"
+        said = "".join(takewhile(lambda line: line != "ended\n", terminal(script)))
+        assert len(re.findall(r"(?m)^\S+Z: [\d.]+ MW, and 80% sure", said)) == 12 and "Wrote report.html" in said, said
+        assert "skill %" in said and Path("backtest/forecasts.parquet").exists()
         with psycopg.connect(dotenv_values(".env")["GALECAST_DATABASE_URL"], autocommit=True) as connection:
-            [query] = re.findall(r"```sql\n(.*?)```", section, re.DOTALL)
-            rows = wait_until(lambda: len(found := connection.execute(query).fetchall()) == 2 and found)
-            assert [row[-1] for row in rows] == [66.5, 64.1] and all(row[1] < row[2] < row[3] for row in rows)
+            [query] = re.findall(r"```sql\n(.*?)```", tutorial, re.DOTALL)
+            rows = wait_until(lambda: connection.execute(query).fetchall())
+            assert len(rows) >= 10 and all(low <= median <= high for _, low, median, high in rows)
             for page in PAGES:
                 for query in re.findall(r"```sql\n(SELECT.*?)```", TEXTS[page], re.DOTALL):
                     assert connection.execute(query).description
@@ -104,6 +108,16 @@ def test_every_command_and_option_that_is_named_exists():
     assert used == set(COMMANDS)
 
 
+def test_the_reference_of_commands_is_current():
+    assert write_commands.PATH.read_text() == write_commands.source(), "run `make schemas`"
+
+
+def test_the_readme_links_to_every_page_and_only_the_upgrade_steps_name_commits():
+    for page in PAGES[1:]:
+        assert f"(docs/{page.name})" in TEXTS[PAGES[0]], page
+    assert [page.name for page in PAGES if re.search(r"\b(?=\d*[a-f])[0-9a-f]{7}\b", TEXTS[page])] == ["upgrading.md"]
+
+
 def test_every_metric_that_is_named_exists_and_every_one_is_documented():
     known = {family.name for family in REGISTRY.collect() if family.name.startswith("galecast_")}
     for path, text in TEXTS.items():
@@ -114,11 +128,16 @@ def test_every_metric_that_is_named_exists_and_every_one_is_documented():
         assert named == known if path.name == "operations.md" else named <= known, path
 
 
+def anchors(text):
+    """The headings' anchors, as GitHub makes them."""
+    return {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in re.findall(r"(?m)^#+ (.*)$", text)}
+
+
 def test_links_between_pages_lead_somewhere():
     for page in PAGES:
         for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", TEXTS[page]):
             assert (path := page.parent / target if target else page).exists(), (page, target)
-            assert not anchor or re.search(f"(?im)^#+ {anchor.replace('-', '.')}$", path.read_text()), (page, anchor)
+            assert not anchor or anchor in anchors(path.read_text()), (page, anchor)
 
 
 def test_compose_is_closed_to_other_hosts_and_has_no_default_password():
@@ -136,7 +155,7 @@ def test_compose_is_closed_to_other_hosts_and_has_no_default_password():
             assert (DEPLOY / source).exists() or source in compose["volumes"]
         if "build" in service:
             assert service["command"][0] in COMMANDS
-            assert service["env_file"][0]["path"] in TEXTS[ROOT / "docs/operations.md"]
+            assert service["env_file"][0]["path"] in TEXTS[ROOT / "docs/deploying.md"]
     dockerfile = TEXTS[DEPLOY / "Dockerfile"]
     assert dockerfile.index("USER 10001") < dockerfile.index("RUN python -m galecast.services.warm")
     assert all(

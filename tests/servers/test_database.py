@@ -60,7 +60,7 @@ def test_a_database_that_stays_read_only_is_given_up_on(site, monkeypatch):
 def test_the_documented_grants_are_enough_and_a_lost_one_shows_in_the_probes_until_it_is_back(new_site):
     site = new_site()
     role, owner_url = f"{site.name}_service", site.url
-    [grants] = re.findall(r"```sql\n(GRANT.*?)```", (ROOT / "docs/operations.md").read_text(), re.DOTALL)
+    [grants] = re.findall(r"```sql\n(GRANT.*?)```", (ROOT / "docs/deploying.md").read_text(), re.DOTALL)
     grants = grants.replace("wind_service", role)
     site.sql(f"CREATE ROLE {role} LOGIN PASSWORD 'hunter2'; {grants}")
     site.configure(database_url=re.sub("//.*@", f"//{role}:hunter2@", owner_url))

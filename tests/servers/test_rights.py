@@ -40,7 +40,7 @@ def broken(config):
 
 
 class Limited:
-    """A site whose six topics an administrator has made, used with no more than docs/operations.md calls the least."""
+    """A site whose six topics an administrator has made, used with no more than docs/deploying.md calls the least."""
 
     def __init__(self, new_site, **dead_letter_config):
         self.site = site = new_site(init=False, steps=1)

@@ -40,7 +40,7 @@ def scores(
     ] = None,
     by_farm: Annotated[bool, typer.Option("--by-farm", help="A row for each farm, in place of means.")] = False,
 ) -> None:
-    """Print the score table."""
+    """Print how good each model's forecasts have been."""
     from galecast.store import queries
     from galecast.store.database import connect
 
@@ -197,7 +197,7 @@ def study(
     seed: Annotated[int, typer.Option(min=0, help="For the disturbances and the bootstrap.")] = 0,
     credit: common.Credit = "",
 ) -> None:
-    """Run the paper's whole case study on your fleet."""
+    """Repeat the case study of the paper that Galecast starts from, on your own farms."""
     from galecast.ingest.reader import read
     from galecast.jobs.progress import bars
     from galecast.report import study as page

@@ -128,7 +128,7 @@ def resubmit(reason: Reason = None, farms: common.Farms = None, ids: Ids = None)
 
 
 def rebuild(farms: common.Farms = None, accept_loss: AcceptLoss = False) -> None:
-    """Learn live state again from the topics, in hindsight order. Publishes nothing."""
+    """Learn the farms again from their whole history on the topics, late records too. Publishes nothing."""
     from galecast.jobs.progress import bars
     from galecast.jobs.rebuild import Rebuild
 

@@ -85,12 +85,12 @@ def _run_service(
 
 
 def run(exit_at_end: ExitAtEnd = False) -> None:
-    """Run the worker: metering and actions in, forecasts out."""
+    """Run the worker: it reads the input topics, and publishes forecasts."""
     _serve("run", exit_at_end)
 
 
 def score(exit_at_end: ExitAtEnd = False) -> None:
-    """Run the scorer: forecasts and outcomes in, scores in SQL out."""
+    """Run the scorer: it scores the forecasts, and keeps the SQL views up to date."""
     _serve("score", exit_at_end)
 
 
@@ -126,7 +126,7 @@ def tail(
     as_json: Annotated[bool, typer.Option("--json", help="Print whole messages.")] = False,
     count: Annotated[int | None, typer.Option(min=1, help="Stop after this many.")] = None,
 ) -> None:
-    """Follow the forecasts."""
+    """Print forecasts as they are published."""
     from itertools import islice
 
     from galecast.stream.follow import follow, summary

@@ -63,4 +63,4 @@ def grant_problems(connection: Connection) -> Iterator[Problem]:
     """
     privileges, tables = connection.execute(text(query), {"tables": list(metadata.tables)}).one()
     if privileges:
-        yield Problem(f"this PostgreSQL user lacks {privileges} on {tables}. Grant that; see docs/operations.md.")
+        yield Problem(f"this PostgreSQL user lacks {privileges} on {tables}. Grant that; see docs/deploying.md.")

@@ -20,7 +20,7 @@ _FIXES = {
     "25006": (READ_ONLY, MAY_PASS),
     "57014|55P03": ("Raise statement_timeout and lock_timeout for this user, or lower GALECAST_BATCH_SIZE.", MAY_PASS),
     "53|58": ("Give the server more disk space or memory.", MAY_PASS),
-    "42501": ("Give this user the grants that docs/operations.md lists.", INCURABLE),
+    "42501": ("Give this user the grants that docs/deploying.md lists.", INCURABLE),
     "3F000|42P01|42P10": (_RESTORING, INCURABLE),  # A schema, table or key is missing.
     "22P05|22021": (TO_UTF8, INCURABLE),
 }

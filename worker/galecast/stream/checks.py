@@ -55,7 +55,7 @@ def group_problems(kafka: Kafka, groups: list[str]) -> Iterator[Problem]:
             refused = AclOperation.READ not in (reply.result().authorized_operations or [AclOperation.READ])
         if refused:
             yield Problem(
-                f"this Kafka user lacks Read on the group {group}. Grant it; docs/operations.md lists the ACLs."
+                f"this Kafka user lacks Read on the group {group}. Grant it; docs/deploying.md lists the ACLs."
             )
 
 

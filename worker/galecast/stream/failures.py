@@ -27,7 +27,7 @@ _FIXES = {
     KafkaError.INVALID_TRANSACTION_TIMEOUT: "Set GALECAST_KAFKA_TRANSACTION_TIMEOUT_MS within the brokers' limit.",
     KafkaError.INCONSISTENT_GROUP_PROTOCOL: "Another program uses this group. Change GALECAST_GROUP_PREFIX.",
     KafkaError.INVALID_REPLICATION_FACTOR: "Set GALECAST_REPLICATION_FACTOR to no more than the number of brokers.",
-    KafkaError.POLICY_VIOLATION: "Have an administrator create the topics, as docs/operations.md describes.",
+    KafkaError.POLICY_VIOLATION: "Have an administrator create the topics, as docs/deploying.md describes.",
     KafkaError.INVALID_TIMESTAMP: "Check this machine's clock against the brokers'.",
     KafkaError.INVALID_RECORD: "Turn off the brokers' validation of records on Galecast's topics.",
     KafkaError.UNSUPPORTED_COMPRESSION_TYPE: "Set GALECAST_KAFKA_COMPRESSION_TYPE=none.",
@@ -69,7 +69,7 @@ def diagnose(error: object, settings: Settings) -> Failure:
 
 
 def lacks(right: str, topic: str) -> str:
-    return f"this Kafka user lacks {right} on the topic {topic}. Grant it; docs/operations.md lists the ACLs."
+    return f"this Kafka user lacks {right} on the topic {topic}. Grant it; docs/deploying.md lists the ACLs."
 
 
 def on_topic(error: object, right: str, topic: str) -> Exception:
