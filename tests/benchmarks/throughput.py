@@ -112,7 +112,8 @@ def against_quix_streams(stack):
         process.log = str
         return process
 
-    messages, step_one = fleet(FARMS, PERIODS), {"model": "persistence", "shadow_models": (), "steps": 1}
+    # With so little to compute, the usual backlog would be gone in two seconds.
+    messages, step_one = fleet(FARMS, 2 * PERIODS), {"model": "persistence", "shadow_models": (), "steps": 1}
     ours, quix = in_turn(
         lambda: worker_rate(stack, messages, **step_one), lambda: worker_rate(stack, messages, start_quix)
     )

@@ -17,6 +17,8 @@ from galecast.farm.rules import DAY_MS, Rules
 from galecast.farm.window import Cause, Change, RevisionWindow
 from galecast_models.base import Floats, Ints
 
+REWIND_STRIDE = 8  # Learning a few more readings in one call costs less than another call and another copy.
+
 
 class Farm:
     """A revision window and two learners: `base` has learned all that came before the window, and `head` has
@@ -82,15 +84,23 @@ class Farm:
         """Learn again from the earliest period that changed, and then let the window move on."""
         is_new = change.cause is Cause.NEW_READINGS
         if not is_new:
-            # Late records tend to come in order of period, so the next one can start from here and not from the base.
-            self._rewound = self._learner_before(change.period)
-            self.head = self._rewound.copy()
+            self._rewind(change.period)
         learned = self._catch_up(self.head, predict_each=is_new and publish)
         self.forecast_revision = 0 if is_new else self.forecast_revision + 1
         if (start := self.window.next_start) > self.window.start:
             self.base, self.base_changed = self._learner_before(start), True
             self.window.forget_before(start)
         return learned
+
+    def _rewind(self, period: int) -> None:
+        """Make `head` a learner that has not yet learned this period.
+
+        Late records tend to come in order of period, so the learner that it starts from is kept for the next few.
+        """
+        start = max(period - period % REWIND_STRIDE, self.base.end)
+        if self._rewound.end != start:
+            self._rewound = self._learner_before(start)
+        self.head = self._rewound.copy()
 
     def _issue(self, change: Change, learned: Learned | None, output: Output) -> None:
         """Publish what a change makes due. This is the only place that decides when a forecast goes out."""
@@ -99,7 +109,7 @@ class Farm:
         if not (learned and self.rules.models):
             return
         if len(change.rows):
-            capacity = learned.capacity[: len(change.rows)]
+            capacity = learned.capacity[learned.period.searchsorted(change.rows[:, PERIOD])]
             output.observations.append(readings.observations(change.rows, capacity, change.outlooks))
         # Each new reading gets a forecast. Any other change gets the newest forecast again, as its next revision.
         due = learned.forecasts if change.cause is Cause.NEW_READINGS else self.predict()

@@ -36,6 +36,7 @@ HEEDS_OUTAGES = "online-quantile"  # The other intraday models are kept as they 
 class Learned(NamedTuple):
     """What came of learning some readings."""
 
+    period: Ints
     capacity: Floats  # At each reading.
     forecasts: list[Forecasts]  # Each model's, from each reading, if they were asked for.
 
@@ -79,7 +80,7 @@ class Learner:
     ) -> Learned:
         """Learn from these readings. With `predict_each`, also give what `predict` would after each one."""
         if not (count := len(inputs.period)):
-            return Learned(np.zeros(0), [])
+            return Learned(inputs.period, np.zeros(0), [])
         assessed = feed.assess(self.feed, inputs, rules.periods_per_day)
         seen, forecasts = outlooks.seen_from(inputs.period, rules.period_seconds, rules.steps), []
         [changes] = (assessed.usable[1:] != assessed.usable[:-1]).nonzero()
@@ -98,7 +99,7 @@ class Learner:
             forecasts += _with_outages(new, rules, expected_outages)
             self.expected_outages = expected_outages and expected_outages.last_row()
         self.end, self.newest = int(inputs.period[-1]) + 1, assessed.last_row()
-        return Learned(assessed.capacity, _flagged(joined_by_model(forecasts), assessed))
+        return Learned(inputs.period, assessed.capacity, _flagged(joined_by_model(forecasts), assessed))
 
     def predict(self, rules: Rules) -> list[Forecasts]:
         """Each model's forecast from the newest reading, if there is one. This changes nothing."""
