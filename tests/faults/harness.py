@@ -111,6 +111,15 @@ class Trial:
         before = self.site.sql(query, name)
         wait_until(lambda: self.site.sql(query, name) != before)
 
+    def await_servers(self):
+        """Wait until both servers answer in time again, since a service that cannot reach one at its start exits."""
+
+        def answer():
+            with suppress(KafkaException):
+                return self.site.lag("run") >= 0
+
+        wait_until(answer)
+
     def await_idle(self, *services):
         def idle():
             assert all(service.poll() is None for service in services), "".join(s.log() for s in services)

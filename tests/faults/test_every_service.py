@@ -86,6 +86,7 @@ def test_a_frozen_server_shows_in_the_probes_and_the_log_and_lets_sigterm_throug
             service.terminate()
         assert [service.wait(60) for service in services] == [0, 0, 0]
     assert not any("Traceback" in service.log() for service in services)
+    trial.await_servers()
     trial.drain(*map(trial.start, SERVICES))
     verify(trial, delivery)
 

@@ -32,9 +32,7 @@ UNPUNCTUAL, UNPUNCTUAL_HOURS = 0.85, 0.5
 class ExpectedOutages(NamedTuple):
     """The announced outages around each of some readings, less those that the readings have refuted."""
 
-    unavailable: (
-        Floats  # The share of capacity, by reading and by period, from MARGIN before the reading's to its last step.
-    )
+    unavailable: Floats  # Shares of capacity, by reading and by period, from MARGIN before each to its last step.
     p_capped: Floats  # The chance that it caps export, and does not scale it.
     expected: Floats  # What the outlooks expect of the whole farm, by step. NaN where they have not said.
     flags: Ints
@@ -53,9 +51,8 @@ class ExpectedOutages(NamedTuple):
     def limit(self, expected: Floats) -> Floats:
         """What outlooks expect of the farm as it is: with each past period's outage, and then with the newest's."""
         unavailable = self.unavailable[:, np.minimum(np.arange(expected.shape[1]), MARGIN)]
-        limited = self.p_capped[:, None] * np.minimum(expected, 1 - unavailable) + (
-            1 - self.p_capped[:, None]
-        ) * expected * (1 - unavailable)
+        p_capped, available = self.p_capped[:, None], 1 - unavailable
+        limited = p_capped * np.minimum(expected, available) + (1 - p_capped) * expected * available
         return np.where(unavailable > 0, limited, expected)
 
     def apply(self, forecasts: Forecasts, rules: Rules) -> None:
@@ -96,25 +93,19 @@ class Availability:
         """The outages around readings that cannot be believed, as changes from the last reading that could be."""
         belief, unavailable = self.belief.view(Belief)[0], unavailable.copy()
         unavailable[:, : MARGIN + 1] = belief["unavailable"]
-        return ExpectedOutages.of(
-            unavailable,
-            np.tile(belief["present"], (len(unavailable), 1)),
-            np.full(unavailable[:, MARGIN + 1 :].shape, np.nan),
-        )
+        chances = np.tile(belief["present"], (len(unavailable), 1))
+        return ExpectedOutages.of(unavailable, chances, np.full_like(unavailable[:, MARGIN + 1 :], np.nan))
 
     def apply_day_ahead(self, forecast: Forecasts, rules: Rules, outages: Outages) -> None:
         """Change one day-ahead forecast of the whole farm, in place."""
         belief, origin = self.belief.view(Belief)[0], int(forecast.origin[0])
         is_refuted = _is_refuted(belief["present"]) and belief["unavailable"] >= outage.LEAST_OUT
-        first, known_by = (
-            self.newest if is_refuted else origin,
-            latest_issue_time(forecast.origin, rules.period_seconds),
-        )
+        first = self.newest if is_refuted else origin
+        known_by = latest_issue_time(forecast.origin, rules.period_seconds)
         width = origin - first + 1 + rules.day_ahead_steps
         announced = outages.announced(known_by, np.array([first]), width, rules.period_seconds, forecast.capacity)
-        unavailable = (_without_present_outage(announced.unavailable) if is_refuted else announced.unavailable)[
-            :, -rules.day_ahead_steps :
-        ]
+        unavailable = _without_present_outage(announced.unavailable) if is_refuted else announced.unavailable
+        unavailable = unavailable[:, -rules.day_ahead_steps :]
         p_capped = _chance_of_cap(belief["present"])
         _apply(forecast, rules, _Change(0.0, unavailable, 1 - belief["usual"][FALSE], p_capped, np.nan))
         forecast.flags[:] |= OUTAGE * (unavailable.max() >= FLAGGED_CHANGE) | OUTAGE_TOO_LARGE * announced.is_too_large
@@ -145,9 +136,8 @@ def _without_present_outage(unavailable: Floats) -> Floats:
 
 
 def _flags(unavailable: Floats) -> Ints:
-    return np.where(
-        (np.ptp(unavailable, axis=1) >= FLAGGED_CHANGE) | (unavailable.max(axis=1) >= FLAGGED_OUT), OUTAGE, 0
-    )
+    is_large = (np.ptp(unavailable, axis=1) >= FLAGGED_CHANGE) | (unavailable.max(axis=1) >= FLAGGED_OUT)
+    return np.where(is_large, OUTAGE, 0)
 
 
 class _Change(NamedTuple):

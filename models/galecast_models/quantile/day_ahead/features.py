@@ -41,7 +41,7 @@ Inputs = np.dtype(
         ("recent_error", "f8", 2),
         ("to_reading", "f8", 2),
         ("is_stopped", "f8"),
-        ("time_of_day", "f8"),  # An angle. The network is not given this or what follows, which differ by farm.
+        ("time_of_day", "f8"),  # An angle. The network is not given this or what follows.
         ("time_of_year", "f8"),  # An angle.
         ("direction", "f8"),  # An angle, or NaN.
         ("gap_hours", "f8"),  # To the nearest period that a source has a value for.

@@ -149,9 +149,8 @@ def _start_step(numbers: Floats, quantiles: Floats, regressors: Floats, scales: 
 @inline
 def _lean(sources: Floats, offsets: Floats, error: float, drift: float) -> None:
     """Move the sources' leanings by one step of a Kalman filter that takes them to be independent."""
-    variance = LEANING_NOISE * max(
-        abs(error), LEAST_ERROR
-    )  # With noise in proportion to the error, it fits the median.
+    # With a noise that is in proportion to the error, the filter fits the median.
+    variance = LEANING_NOISE * max(abs(error), LEAST_ERROR)
     for i in range(len(offsets)):
         for term in range(LEANING_TERMS):
             variance += sources[i, VARIANCE, term] * offsets[i, term] ** 2
