@@ -63,7 +63,7 @@ def ondil():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     for name, peer in (("bayes", river), ("bayes-nu", river), ("online-quantile", ondil)):
-        ours(name, singly=False)  # This compiles its kernels, which must not be timed.
+        ours(name, singly=False), peer()  # Both sides compile kernels on first use, which must not be timed.
         bulk, single, theirs = medians(partial(ours, name, False), partial(ours, name, True), peer)
         times = f"{bulk * 1e6:.2f} µs ({single * 1e6:.2f} one call a reading)"
         show(
