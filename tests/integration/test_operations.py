@@ -45,7 +45,7 @@ def test_unequal_partition_counts_are_refused_naming_both(new_site):
     assert "galecast init" in site.cli("run", ok=False).stderr
     for command in ("init", "doctor"):
         done = site.cli(command, ok=False)
-        assert re.search(r"metering has 5, .*balancing has 8", done.stdout + done.stderr)
+        assert re.search(r"balancing has 8, .*metering has 5", done.stdout + done.stderr)
     site.cli("repartition", 8)
     site.init()
     site.process(fleet(3, 2))

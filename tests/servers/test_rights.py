@@ -119,7 +119,7 @@ def test_each_refusal_names_the_resource_and_the_right(new_site):
                 p.fatal and f"{right[2].title()} on the {right[0].lower()}" in p.text for p in examine(site.settings)
             )
         user.grant(right)
-    with pytest.raises(GalecastError, match=f"lacks DescribeConfigs on the topic {topics.by_kind['metering']}"):
+    with pytest.raises(GalecastError, match=f"lacks DescribeConfigs on the topic {topics.by_kind['balancing']}"):
         site.init(alter_topics=True)
     Path("metering.csv").write_text("farm_id,period_start,power_mw\nF,2024-01-01T00:00:00Z,1\n")
     assert (
