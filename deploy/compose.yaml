@@ -48,7 +48,7 @@ services:
 
   postgres:
     image: postgres:17
-    shm_size: 1gb  # Parallel queries on the scores need more than Docker's 64 MB.
+    shm_size: 1gb  # Parallel queries on the scores can need more than Docker's 64 MB.
     restart: unless-stopped
     ports: ["127.0.0.1:5432:5432"]
     volumes:

@@ -47,11 +47,9 @@ def _outages(
         outages, capacity = farms.outages(connection, run, farm_id)
     seconds = int(period.total_seconds())
     periods = np.arange(int(start.timestamp()) // seconds, int(end.timestamp()) // seconds + 1)
-    [unavailable] = outages.announced(
-        np.array([FOR_EVER - 1]), periods[:1], len(periods), seconds, np.array([capacity])
-    ).unavailable
+    announced = outages.announced(np.array([FOR_EVER - 1]), periods[:1], len(periods), seconds, np.array([capacity]))
+    [unavailable] = announced.unavailable
     starts = pl.from_epoch(pl.Series(periods * seconds)).dt.replace_time_zone("UTC")
-    frame = pl.DataFrame(
-        {"period_start": starts, "capacity_mw": capacity, "available_mw": capacity * (1 - unavailable)}
-    )
+    available = capacity * (1 - unavailable)
+    frame = pl.DataFrame({"period_start": starts, "capacity_mw": capacity, "available_mw": available})
     return frame if unavailable.any() else None
