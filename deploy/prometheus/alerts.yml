@@ -36,6 +36,16 @@ groups:
         labels: {severity: page}
         annotations:
           summary: A farm gets no forecasts. Find it with `galecast status`, then run `galecast rebuild --farm`.
+      - alert: GalecastFleetFailed
+        expr: sum(increase(galecast_failures_total{kind="fleet"}[1h])) > 0
+        labels: {severity: page}
+        annotations:
+          summary: A fleet has failed. `galecast status` says why. If it goes on failing, run `galecast reset --fleet`.
+      - alert: GalecastShadowModelFailed
+        expr: sum(increase(galecast_failures_total{kind="shadow_model"}[1h])) > 0
+        labels: {severity: ticket}
+        annotations:
+          summary: A shadow model has failed, and starts afresh. `galecast status` says why.
       - alert: GalecastDeadLetters
         expr: sum by (reason) (increase(galecast_dead_letters_total{reason!="farm_failed"}[1h])) > 0
         labels: {severity: ticket}

@@ -9,7 +9,16 @@ tests:
       - {series: 'galecast_flagged_farms{flag="awaiting_actions"}', values: 1x60}
       - {series: 'galecast_flagged_farms{flag="frozen"}', values: 1x60}
       - {series: 'galecast_stale_farms', values: 2x60}
+      - {series: 'galecast_failures_total{kind="fleet"}', values: 0x10 1x20}
+      - {series: 'galecast_failures_total{kind="shadow_model"}', values: 0x30}
     alert_rule_test:
+      - {eval_time: 20m, alertname: GalecastShadowModelFailed, exp_alerts: []}
+      - eval_time: 20m
+        alertname: GalecastFleetFailed
+        exp_alerts:
+          - exp_labels: {severity: page}
+            exp_annotations:
+              summary: A fleet has failed. `galecast status` says why. If it goes on failing, run `galecast reset --fleet`.
       - eval_time: 20m
         alertname: GalecastStaleFarms
         exp_alerts:

@@ -167,3 +167,21 @@ def test_the_mixture_has_the_quantiles_of_a_sample_from_it():
     quantiles = np.quantile(whole, levels)[None].copy()
     outage.apply(quantiles, levels, np.zeros(1), np.array([0.4]), chances[None], quantiles.copy())
     assert quantiles[0] == pytest.approx(np.quantile(sample, levels), abs=0.015)
+
+
+def test_an_old_notice_issues_no_day_ahead_forecast_from_before_the_window():
+    """The meter has refuted a notice for 15 days, and the weather stopped 6 days ago."""
+    farm, stopped = Farm("F", DAY_AHEAD), 712
+    farm.apply([*metered(STEADY, 0, 280), told(280, 280, 5000, 100), *metered(STEADY, 280, stopped)])
+    farm.apply([run_at(stopped, length=140), *metered(STEADY, stopped, 1000)])
+    output = farm.apply([told(40, 700, 5000, 30, outage_id="old")])
+    assert not output.refused and len(farm.window.outages) == 2
+    assert [(each.model, each.origin.tolist()) for each in output.forecasts] == [("online-quantile", [FIRST + 999])]
+
+
+def test_a_notice_that_is_too_large_flags_no_forecast_between_its_spans():
+    message = notice("F", 0, 10, 12, 1000)
+    message["spans"] += notice("F", 0, 60, 62, 1000)["spans"]
+    _, sent = DECODE(Record(2 * 10**12, "wind.outages", 0, 0, b"F", json.dumps(message).encode()), 1)
+    flags = by_model([sent, *metered(STEADY, 0, 70)])["online-quantile"].flags
+    assert np.flatnonzero(flags & OUTAGE_TOO_LARGE).tolist() == [*range(15), *range(48, 65)]

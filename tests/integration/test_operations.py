@@ -4,7 +4,6 @@ import json
 import re
 import signal
 import subprocess
-from dataclasses import replace
 
 import pytest
 from confluent_kafka import TopicPartition
@@ -18,8 +17,6 @@ from galecast.jobs.replay import Options, Replay
 from galecast.local.kafka import java_command
 from galecast.local.postgres import installation
 from galecast.wire.records import key_hash
-from galecast_models.paper import persistence
-from galecast_models.registry import MODELS
 from tests.data import at, fleet, reading, untidy, with_covariates
 from tests.site import SASL_PASSWORD, SASL_USER, wait_until
 
@@ -126,33 +123,6 @@ def test_expired_group_offsets_do_not_repeat_the_last_batch(site):
     administer(site.kafka.admin.delete_consumer_groups([f"galecast-{site.name}-run"]))
     site.process(fleet(3, 1, start=5))
     assert len(outputs(site)) == 18
-
-
-@pytest.mark.parametrize("fault", ["corrupt", "numerical"])
-@pytest.mark.long
-def test_one_failed_farm_is_reported_and_does_not_stop_the_others(new_site, monkeypatch, fault):
-    site, steady = new_site(partitions=1, steps=1), new_site(steps=1)
-    site.process(fleet(3, 200))
-    more = [{**m, "power_mw": 12.345} if m["farm_id"] == "F1" else m for m in fleet(3, 2, start=200)]
-
-    def unstable(shared, by_step, series, *rest):
-        persistence.run(shared, by_step, series, *rest)
-        by_step[0, 0] *= float("nan") if 12.345 in series.power else 1
-
-    with monkeypatch.context() as patch:
-        if fault == "corrupt":
-            site.sql("UPDATE galecast.checkpoints SET learned = substring(learned FROM 1 FOR 99) WHERE farm_id = 'F1'")
-        else:
-            patch.setitem(MODELS, "persistence", replace(MODELS["persistence"], run=unstable))
-        site.process(more)
-    assert [(x["key"], x["reason"]) for x in site.dead_letters()] == [(b"F1", "farm_failed")] * 2
-    assert len(outputs(site)) == 604
-    assert site.sql("SELECT farm_id FROM galecast.farm_attention WHERE reason = 'farm_failed'") == [("F1",)]
-    assert "failed: 1  F1" in site.cli("status").stdout
-    Rebuild(site.kafka, site.engine, ["F1"]).run()
-    steady.process(fleet(3, 200) + more)
-    assert site.state() == steady.state()
-    assert not site.sql("SELECT 1 FROM galecast.farm_attention WHERE reason = 'farm_failed'")
 
 
 def test_a_newer_database_or_another_period_is_refused(site):

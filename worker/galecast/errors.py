@@ -5,6 +5,8 @@ import math
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
+LONGEST_CAUSE = 300
+
 
 class GalecastError(Exception):
     """A problem that the user can put right. A command reports it as one plain message, and stops."""
@@ -21,6 +23,11 @@ class RegistryAway(GalecastError):
 def printable(text: object) -> str:
     """Text with its control characters escaped, so that what a user wrote cannot drive the terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+
+
+def cause_of(error: Exception) -> str:
+    """An error's type and text, as one short line that is safe to print and to store."""
+    return printable(f"{type(error).__name__}: {error}"[:LONGEST_CAUSE]).rstrip(":. ")
 
 
 def unknown(noun: str, given: Iterable[str], known: Collection[str], advice: str) -> str | None:

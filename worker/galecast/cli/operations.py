@@ -50,7 +50,7 @@ def _chosen(
 
 
 def status() -> None:
-    """Show lag, farms that are failed, flagged, stale or warming up, and recent dead letters."""
+    """Show lag, farms that are flagged, stale or warming up, failures, and recent dead letters."""
     from galecast.jobs.lag import lags
     from galecast.services.layout import verify_layout
     from galecast.store import queries
@@ -75,6 +75,8 @@ def status() -> None:
         names = [f"{f.farm_id} ({f.newest or 'actions, but no reading'})" for f in farms if state in f.states]
         listed = ", ".join(names[:SHOWN]) + ", ..." * (len(names) > SHOWN)
         print(printable(f"  {state}: {len(names):,}  {listed}".rstrip()))
+    if len(failures := queries.failures(engine)):
+        common.print_table("Failures", ["farm", "fleet", "shadow model", "cause"], failures.head(SHOWN).rows())
     _print_letters("Recent dead letters", sorted(read(kafka, last=4 * SHOWN), key=lambda letter: letter.at)[-SHOWN:])
 
 
@@ -138,17 +140,20 @@ def rebuild(farms: common.Farms = None, accept_loss: AcceptLoss = False) -> None
     print(f"Farms rebuilt: {len(rebuilt):,}.")
 
 
-def reset(farm: Annotated[str, typer.Argument(help="The farm's id.")]) -> None:
-    """Forget what has been learned about one farm. Its scores and its history on the topics stay."""
-    from galecast.jobs.rebuild import reset_farm
+def reset(
+    farm: Annotated[str, typer.Argument(help="The farm's id.")],
+    is_fleet: Annotated[bool, typer.Option("--fleet", help="The id is a fleet's, and not a farm's.")] = False,
+) -> None:
+    """Forget what has been learned about one farm or fleet. Its scores and its history on the topics stay."""
+    from galecast.jobs.reset import reset_farm, reset_fleet
 
-    reset_farm(*common.servers(common.settings()), farm)
+    (reset_fleet if is_fleet else reset_farm)(*common.servers(common.settings()), farm)
     print(f"{printable(farm)} starts afresh at its next reading.")
 
 
 def retire(farm: Annotated[str, typer.Argument(help="The farm's id.")]) -> None:
     """Stop reporting a farm as stale or flagged. Nothing is deleted, and a newer reading brings it back."""
-    from galecast.jobs.rebuild import retire_farm
+    from galecast.jobs.reset import retire_farm
 
     retire_farm(*common.servers(common.settings()), farm)
     print(f"{printable(farm)} is retired, until it sends a newer reading.")

@@ -65,6 +65,7 @@ class _StoredModel(msgspec.Struct):
     by_step: bytes
     # Each array is stored as its shape and its numbers.
     by_name: dict[str, tuple[list[int], bytes]] = msgspec.field(name="aided", default_factory=dict)
+    failure: str | None = None
 
 
 class _StoredDayAhead(msgspec.Struct):
@@ -143,6 +144,7 @@ def _stored_model(model: FarmModel) -> _StoredModel:
         shared=_pack(state.shared),
         by_step=_pack(state.by_step),
         by_name={name: (list(array.shape), _pack(array)) for name, array in sorted(state.by_name.items())},
+        failure=model.failure,
     )
 
 
@@ -150,7 +152,9 @@ def _restored_model(name: str, stored: _StoredModel) -> FarmModel:
     by_step = _unpack(stored.by_step)
     by_name = {key: _unpack(numbers).reshape(shape) for key, (shape, numbers) in stored.by_name.items()}
     state = State(_unpack(stored.shared), by_step.reshape(stored.steps, len(by_step) // stored.steps), by_name)
-    return FarmModel(name, state, stored.version, stored.since, stored.retry_at, stored.fitted, stored.outgrown_at)
+    return FarmModel(
+        name, state, stored.version, stored.since, stored.retry_at, stored.fitted, stored.outgrown_at, stored.failure
+    )
 
 
 def _stored_day_ahead(learned: DayAhead) -> _StoredDayAhead:

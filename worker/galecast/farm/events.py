@@ -178,7 +178,7 @@ class Forecasts(NamedTuple):
             return several[0]
         return cls(several[0].model, *map(np.concatenate, zip(*(each[1:] for each in several), strict=True)))
 
-    def rows(self, rows: slice) -> "Forecasts":
+    def rows(self, rows: slice | NDArray[np.bool_]) -> "Forecasts":
         return Forecasts._make([self.model, *(column[rows] for column in self[1:])])
 
 

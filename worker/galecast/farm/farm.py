@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from galecast.farm import doubt, readings
+from galecast.farm import doubt, readings, shadow
 from galecast.farm.events import Event, Forecasts, Output, Refusal
 from galecast.farm.flags import AWAITING_ACTIONS, IMPLAUSIBLE
 from galecast.farm.learner import Learned, Learner
@@ -45,6 +45,11 @@ class Farm:
         """The newest period that has a reading."""
         return self.window.newest
 
+    @property
+    def shadow_failures(self) -> dict[str, str]:
+        """Why each shadow model that is training again had to start afresh."""
+        return {name: model.failure for name, model in self.head.models.items() if model.failure}
+
     def apply(self, events: Iterable[Event], publish: bool = True) -> Output:
         """Record each event, learn what it changed, and issue what that makes due.
 
@@ -58,12 +63,17 @@ class Farm:
         return self._learn_and_issue(self.window.append(rows, np.zeros(len(rows), int)) if len(rows) else (), publish)
 
     def predict(self) -> list[Forecasts]:
-        """Each model's forecast from the newest reading. This changes nothing."""
+        """Each model's forecast from the newest reading."""
         return self.head.predict(self.rules)
 
     def predict_day_ahead(self, origin: int, capacity: float | None = None) -> list[Forecasts]:
-        """The day-ahead forecast from an origin, and its baseline. They use no later reading, and change nothing."""
-        learner = self.head if self.newest <= origin else self._learner_before(max(origin + 1, self.base.end))
+        """The day-ahead forecast from an origin, and its baseline. They use no later reading, and change nothing.
+
+        There are none from an origin before the window, because every learner has already taken later readings.
+        """
+        if origin + 1 < self.base.end:
+            return []
+        learner = self.head if self.newest <= origin else self._learner_before(origin + 1)
         return learner.predict_day_ahead(self.rules, origin, self.window.outlooks, self.window.outages, capacity)
 
     def number_day_ahead(self, forecasts: list[Forecasts], issued_at: Ints) -> list[Forecasts]:
@@ -156,7 +166,8 @@ class Farm:
         # A reading from before its period began has a wrong time, as when summer time is labelled UTC.
         ahead = forecasts[0].origin * (self.rules.period_seconds * 1000) - issued_at
         early, revisions = IMPLAUSIBLE * ((ahead > 0) & (ahead < DAY_MS)), np.full(len(ahead), revision)
-        return [each._replace(revision=revisions, issued_at=issued_at, flags=each.flags | early) for each in forecasts]
+        kept = [each._replace(revision=revisions, issued_at=issued_at, flags=each.flags | early) for each in forecasts]
+        return shadow.without_withheld(kept)
 
     def take_over(self, old: RevisionWindow, forecast_revision: int) -> None:
         """Keep what a rebuild cannot work out, from the state that it replaces. Revisions must never fall."""

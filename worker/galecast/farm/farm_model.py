@@ -35,6 +35,7 @@ class FarmModel:
     retry_at: int = 0  # The period of the next attempt, if there was too little to fit.
     fitted: bool = False
     outgrown_at: float = math.inf  # The capacity at which its fit no longer describes the farm.
+    failure: str | None = None  # Why a shadow model started afresh, until it has been fitted again.
 
     @classmethod
     def new(cls, name: str, steps: int, since: int) -> "FarmModel":
@@ -106,6 +107,7 @@ class FarmModel:
         training = training._replace(capacity=np.full(len(training.period), series.capacity[row]))
         fit, now = MODELS[self.name].fit, int(series.period[row])
         self.fitted = fit is None or can_fit(training)
+        self.failure = None if self.fitted else self.failure
         if not self.fitted:
             self.retry_at = now + rules.periods_per_day
             self.since = max(self.since, now - max(rules.training_periods, MAX_WAIT_DAYS * rules.periods_per_day))

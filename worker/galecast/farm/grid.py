@@ -39,7 +39,8 @@ def on_grid(runs: RunsOfPoints, points: Points, period_seconds: int, steps: int)
     room = np.maximum(np.minimum(origins + kept_periods(period_seconds, steps), latest) + 1 - lowest, 0)
     grid, places = np.empty((room.sum(), 2), "<f4"), np.append(0, room.cumsum())
     starts, ends = _fill(bounds, runs.are_starts, points, period_seconds, lowest, places, grid)
-    data, firsts = grid.tobytes(), lowest + starts - places[:-1]
+    # A run with no value in the periods that are kept is placed at their start, so that it reaches nowhere.
+    data, firsts = grid.tobytes(), np.where(starts < ends, lowest + starts - places[:-1], origins - MARGIN)
     spans = zip((PAIR_BYTES * starts).tolist(), (PAIR_BYTES * ends).tolist(), strict=True)
     return list(map(Run, runs.available_at.tolist(), firsts.tolist(), (data[start:end] for start, end in spans)))
 

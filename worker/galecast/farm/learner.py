@@ -1,12 +1,13 @@
 """All that a farm has learned: how far to believe its feed, and the state of each model."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from galecast.farm import doubt, feed
+from galecast.farm import doubt, feed, shadow
 from galecast.farm.availability import Availability, ExpectedOutages, of_whole_farm
 from galecast.farm.day_ahead import DayAhead
 from galecast.farm.events import NEVER, Forecasts, joined_by_model
@@ -95,22 +96,20 @@ class Learner:
             if is_usable:
                 new = self._update_models(rules, alike, covariates, predict_each)
             else:
-                new = self._predict_unusable(rules, alike) if predict_each else []
+                new = self._of_each_model(rules, alike, _from_unusable) if predict_each else []
             forecasts += _with_outages(new, rules, expected_outages)
             self.expected_outages = expected_outages and expected_outages.last_row()
         self.end, self.newest = int(inputs.period[-1]) + 1, assessed.last_row()
         return Learned(inputs.period, assessed.capacity, _flagged(joined_by_model(forecasts), assessed))
 
     def predict(self, rules: Rules) -> list[Forecasts]:
-        """Each model's forecast from the newest reading, if there is one. This changes nothing."""
+        """Each model's forecast from the newest reading, if there is one. Only a shadow's failure changes anything."""
         if not self.newest:
             return []
         if self.newest.usable[0]:
-            capacity = np.full(len(self.period), self.capacity)
-            series = Series(self.period, self.power, capacity, float(rules.periods_per_day))
-            forecasts = [self.models[name].predict(rules, series) for name in rules.models]
+            forecasts = self._of_each_model(rules, self.newest, self._from_newest)
         else:
-            forecasts = self._predict_unusable(rules, self.newest)
+            forecasts = self._of_each_model(rules, self.newest, _from_unusable)
         return _flagged(_with_outages(forecasts, rules, self.expected_outages), self.newest)
 
     def predict_day_ahead(
@@ -162,29 +161,55 @@ class Learner:
         readings = NewReadings(Series(period, power, capacity, float(rules.periods_per_day)), lags, covariates)
         keep_from = max(len(period) - max(rules.steps, MAX_LAGS), 0)
         for name in rules.models:
-            model = self.models[name] = self.models.get(name) or FarmModel.new(name, rules.steps, int(usable.period[0]))
-            forecasts += model.update(rules, readings, predict_each)
+            model = self.models.get(name) or FarmModel.new(name, rules.steps, int(usable.period[0]))
+            if name in rules.shadow_models:
+                model, new = shadow.update(model, rules, readings, predict_each)
+            else:
+                new = model.update(rules, readings, predict_each)
+            self.models[name] = model
+            forecasts += new
             if not model.fitted:
                 keep_from = min(keep_from, int(period.searchsorted(model.since)))
         self.period, self.power = period[keep_from:].copy(), power[keep_from:].copy()
         return forecasts
 
-    def _predict_unusable(self, rules: Rules, unusable: Assessed) -> list[Forecasts]:
-        """The forecasts from readings that no model may learn from.
-
-        At zero capacity they are zeros. Otherwise they start from the last reading that was believed, and widen with
-        the time since then.
-        """
-        series, levels, forecasts = unusable.series(rules), np.array(rules.levels), []
+    def _of_each_model(
+        self, rules: Rules, origins: Assessed, predict: Callable[[FarmModel, Rules, Assessed], Forecasts]
+    ) -> list[Forecasts]:
+        """Each model's forecasts from some readings. A shadow model that fails to make them starts afresh."""
+        forecasts = []
         for name in rules.models:
-            model = self.models.get(name) or FarmModel.new(name, rules.steps, int(series.period[0]))
-            values = np.zeros((len(series.period), rules.steps, len(levels) + MASSES))
-            values[:, :, P_ZERO] = 1.0
-            for row in np.flatnonzero(series.capacity > 0).tolist():
-                values[row] = model.predict_supposing(rules, series.rows(row, row + 1)).values[0]
-                doubt.widen(values[row], levels, series.capacity[row], unusable.blind_hours[row])
-            forecasts.append(Forecasts.unissued(name, series.period, series.capacity, not model.fitted, values))
+            model = self.models.get(name) or FarmModel.new(name, rules.steps, int(origins.period[0]))
+            try:
+                forecasts.append(predict(model, rules, origins))
+            except Exception as error:
+                if name not in rules.shadow_models:
+                    raise
+                self.models[name] = shadow.afresh(name, rules, origins.series(rules), error)
+                forecasts.append(shadow.withheld(name, rules, origins.series(rules)))
         return forecasts
+
+    def _from_newest(self, model: FarmModel, rules: Rules, newest: Assessed) -> Forecasts:
+        """A model's forecast from the newest reading, which is usable."""
+        if model.failure and model.since > newest.period[0]:  # It failed on this reading, and has learned none since.
+            return shadow.withheld(model.name, rules, newest.series(rules))
+        capacity = np.full(len(self.period), self.capacity)
+        return model.predict(rules, Series(self.period, self.power, capacity, float(rules.periods_per_day)))
+
+
+def _from_unusable(model: FarmModel, rules: Rules, unusable: Assessed) -> Forecasts:
+    """A model's forecasts from readings that no model may learn from.
+
+    At zero capacity they are zeros. Otherwise they start from the last reading that was believed, and widen with the
+    time since then.
+    """
+    series, levels = unusable.series(rules), np.array(rules.levels)
+    values = np.zeros((len(series.period), rules.steps, len(levels) + MASSES))
+    values[:, :, P_ZERO] = 1.0
+    for row in np.flatnonzero(series.capacity > 0).tolist():
+        values[row] = model.predict_supposing(rules, series.rows(row, row + 1)).values[0]
+        doubt.widen(values[row], levels, series.capacity[row], unusable.blind_hours[row])
+    return Forecasts.unissued(model.name, series.period, series.capacity, not model.fitted, values)
 
 
 def _covariates(rules: Rules, usable: Assessed, parts: Floats, expected: Expected | None) -> Covariates | None:
@@ -222,4 +247,4 @@ def _with_outages(forecasts: list[Forecasts], rules: Rules, outages: ExpectedOut
 
 def _flagged(forecasts: list[Forecasts], origins: Assessed) -> list[Forecasts]:
     """These forecasts, with the flags of the readings that they start from."""
-    return [each._replace(flags=origins.flags.copy()) for each in forecasts]
+    return [each._replace(flags=each.flags | origins.flags) for each in forecasts]

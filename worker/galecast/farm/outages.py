@@ -108,8 +108,8 @@ class Outages:
             if not notice.overlaps(int(starts[0]), int(starts[-1]) + width * seconds):
                 continue
             [rows] = ((notice.available_at <= known_by) & (known_by < until)).nonzero()
-            rows = rows[starts[rows] + width * seconds > min(span.start for span in notice.spans)]
-            rows = rows[starts[rows] < max(span.end for span in notice.spans)]
+            begins, ends, _ = np.array(notice.spans).T
+            rows = rows[((begins < starts[rows, None] + width * seconds) & (starts[rows, None] < ends)).any(axis=1)]
             is_possible = notice.largest_mw <= MOST_CAPACITIES * capacity[rows]
             is_too_large[rows[~is_possible]], rows = True, rows[is_possible]
             instants = starts[rows, None] + offsets

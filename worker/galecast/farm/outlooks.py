@@ -122,7 +122,9 @@ class Outlooks:
     def forget_before(self, period: int) -> None:
         """Drop each source's oldest runs, for as long as they have ended before this period."""
         for source, runs in list(self.runs.items()):
-            self._drop(source, 0, next((at for at, run in enumerate(runs) if run.end > period), len(runs)))
+            # Release 0.2.0 may have stored a run that has no values, and whose end is years away.
+            kept = (at for at, run in enumerate(runs) if run.values and run.end > period)
+            self._drop(source, 0, next(kept, len(runs)))
 
     def forget_available_before(self, time: int) -> None:
         """Drop the runs that became available before this time."""

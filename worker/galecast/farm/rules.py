@@ -31,6 +31,7 @@ class Rules:
     max_outlooks: int = 20_000
     day_ahead_steps: int = 0  # Zero switches that model off.
     day_ahead_is_metered: bool = True  # Whether its forecasts start from a recent reading, where there is one.
+    shadow_models: tuple[str, ...] = ()  # Those of the models that start afresh if they fail. Any other fails the farm.
 
     @classmethod
     def of(cls, settings: Settings, test_from: datetime | None = None) -> "Rules":
@@ -45,6 +46,7 @@ class Rules:
             math.ceil(test_from.timestamp() / settings.period_seconds) if test_from else 0,
             settings.max_outlooks_per_farm,
             settings.day_ahead_steps,
+            shadow_models=settings.models[1:],
         )
 
     @cached_property

@@ -126,4 +126,4 @@ class Portfolio:
 
 def portfolio_rules(rules: Rules) -> Rules:
     """The rules of a portfolio's own models. Only its newest period can be revised."""
-    return replace(rules, models=(BASE_MODEL, BASELINE), window=0, day_ahead_steps=0)
+    return replace(rules, models=(BASE_MODEL, BASELINE), window=0, day_ahead_steps=0, shadow_models=())

@@ -1,24 +1,26 @@
-"""`galecast rebuild`, `reset` and `retire`: changing a farm's live state. All are safe while workers run."""
+"""`galecast rebuild`: learning farms again from the topics. It is safe while workers run."""
 
-import contextlib
+import copy
+import logging
 import sys
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 import msgspec
 from sqlalchemy import Connection, Engine
 
-from galecast.errors import GalecastError
+from galecast.errors import GalecastError, cause_of
 from galecast.farm import checkpoint, feed
-from galecast.farm.events import NEVER, Events
+from galecast.farm.events import NEVER, Event, Events
 from galecast.farm.farm import Farm
 from galecast.farm.learner import Learner
 from galecast.farm.rules import Rules
 from galecast.jobs import history
 from galecast.jobs.history import Hindsight, Segment
 from galecast.jobs.progress import Bar, silent
+from galecast.services.containment import contain, unless_it_fails
 from galecast.services.layout import verify_layout
-from galecast.services.loaded_farms import FAILURES, not_yet_learned
+from galecast.services.loaded_farms import not_yet_learned
 from galecast.services.roles import WORKER
 from galecast.store import farms as store
 from galecast.store import leases, portfolios
@@ -26,6 +28,11 @@ from galecast.store.tables import LIVE
 from galecast.stream.kafka import Kafka
 from galecast.stream.merge import read_range
 from galecast.wire.records import Offsets, key_hash
+
+MOST_LEFT_OUT = 100  # A farm that fails on more records than this has a fault that no one record is to blame for.
+RESET_ADVICE = "Run `galecast reset` on it, so that it starts afresh."
+
+log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -38,6 +45,39 @@ class _Live:
 
     def rebuilt(self, farm_id: str) -> store.Rebuilt:
         return store.Rebuilt(self.segment.ends, self.window_starts.get(farm_id, sys.maxsize))
+
+
+@dataclass
+class _Relearning:
+    """A farm that is learning again. It leaves out any record that makes it fail, since that is why it is rebuilt."""
+
+    farm: Farm
+    left_out: int = 0
+    has_failed: bool = False
+
+    def learn(self, events: list[Event]) -> None:
+        if not events or self.has_failed:
+            return
+        try:
+            trial = copy.deepcopy(self.farm)
+            trial.apply(events, publish=False)
+            trial.predict()
+            store.row_of(copy.deepcopy(trial))  # Making a row marks its farm as saved, and this row is only a check.
+            self.farm = trial
+        except Exception as error:
+            self._narrow_down(events, error)
+
+    def _narrow_down(self, events: list[Event], error: Exception) -> None:
+        if half := len(events) // 2:
+            self.learn(events[:half])
+            self.learn(events[half:])
+        elif self.left_out < MOST_LEFT_OUT:
+            self.left_out += 1
+            what = f"{type(events[0]).__name__} for {self.farm.rules.start_of(events[0].period).isoformat()}"
+            log.warning("%r fails on its %s, which is left out: %s.", self.farm.farm_id, what, cause_of(error))
+        else:
+            contain(error, "farm", self.farm.farm_id, RESET_ADVICE)
+            self.has_failed = True
 
 
 class Rebuild:
@@ -62,16 +102,23 @@ class Rebuild:
         farms, done = [farm_id for farm_id in hindsight.farms() if farm_id not in portfolio_ids], 0
         if unknown := sorted(self._only - set(farms)):
             raise GalecastError(f"the topics hold no records of the farm {unknown[0]!r}. Check --farm.")
+        failed = []
         for partition, before in enumerate(live):
             rebuilt = {}
             for farm_id in (farm_id for farm_id in farms if key_hash(farm_id.encode()) % count == partition):
-                rebuilt[farm_id] = Farm(farm_id, self._rules, self._start(farm_id, farm_id in incomplete))
+                rebuilt[farm_id] = _Relearning(Farm(farm_id, self._rules, self._start(farm_id, farm_id in incomplete)))
                 for events in hindsight.batches(self._kafka.settings.batch_size, farm=farm_id):
-                    rebuilt[farm_id].apply(events[farm_id], publish=False)
+                    rebuilt[farm_id].learn(events[farm_id])
                 done += 1
                 bar("Learning farms", done, len(farms))
             if rebuilt:
                 self._swap(before, rebuilt)
+            failed += [farm_id for farm_id, each in rebuilt.items() if each.has_failed]
+        if failed:
+            raise GalecastError(
+                f"{len(failed):,} farm(s), such as {failed[0]!r}, failed on over {MOST_LEFT_OUT} records, and stay as "
+                f"they were. {RESET_ADVICE} Any others are rebuilt."
+            )
         return farms
 
     def _incomplete(self, trained: Iterable[str]) -> set[str]:
@@ -88,7 +135,7 @@ class Rebuild:
     def _start(self, farm_id: str, incomplete: bool) -> Learner:
         """A new farm to learn into. It keeps the declared capacity, since the record that declared it may be lost."""
         if incomplete:
-            with self._engine.connect() as connection, contextlib.suppress(*FAILURES):
+            with self._engine.connect() as connection, unless_it_fails():
                 for old in store.load(connection, LIVE, [farm_id]):
                     learned = checkpoint.load(farm_id, self._rules, old.checkpoint).head.feed
                     return Learner(feed.start(feed.declared(learned)))
@@ -116,7 +163,7 @@ class Rebuild:
             done += segment.remaining()
         return hindsight
 
-    def _swap(self, before: _Live, farms: dict[str, Farm]) -> None:
+    def _swap(self, before: _Live, farms: dict[str, _Relearning]) -> None:
         """With the partition locked, take in what its worker consumed meanwhile, and replace the checkpoints."""
         segment = before.segment
         with self._engine.begin() as connection:
@@ -124,27 +171,10 @@ class Rebuild:
             for records, _ in read_range(self._kafka, segment.partition, before.consumed, consumed):
                 for farm_id, events in self._decode.by_farm(records, segment.partitions)[0].items():
                     if farm_id in farms:
-                        farms[farm_id].apply(not_yet_learned(events, before.rebuilt(farm_id)), publish=False)
-            for farm_id, farm in farms.items():
+                        farms[farm_id].learn(not_yet_learned(events, before.rebuilt(farm_id)))
+            for farm_id, farm in ((farm_id, each.farm) for farm_id, each in farms.items() if not each.has_failed):
                 for old in store.load(connection, LIVE, [farm_id]):
-                    with contextlib.suppress(*FAILURES):  # A corrupt checkpoint is one reason to rebuild.
+                    with unless_it_fails():  # A corrupt checkpoint is one reason to rebuild.
                         farm.take_over(*checkpoint.load_recent(farm_id, self._rules, old.checkpoint))
                 store.save(connection, LIVE, [store.row_of(farm)])
                 store.note(connection, LIVE, farm_id, fault=None, rebuilt=msgspec.to_builtins(before.rebuilt(farm_id)))
-
-
-def reset_farm(kafka: Kafka, engine: Engine, farm_id: str) -> None:
-    _change_farm(kafka, engine, farm_id, store.remove)
-
-
-def retire_farm(kafka: Kafka, engine: Engine, farm_id: str) -> None:
-    _change_farm(kafka, engine, farm_id, store.retire)
-
-
-def _change_farm(kafka: Kafka, engine: Engine, farm_id: str, change: Callable[[Connection, str], bool]) -> None:
-    """Change a farm's stored state. Its partition is seized, which makes its worker read the farm again."""
-    partition = key_hash(farm_id.encode()) % verify_layout(engine, kafka).partitions
-    with engine.begin() as connection:
-        leases.seize(connection, leases.Key(kafka.settings.topic_prefix, WORKER), partition)
-        if not change(connection, farm_id):
-            raise GalecastError(f"there is no live farm {farm_id!r}. See galecast.farm_state for the farms' ids.")

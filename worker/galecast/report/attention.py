@@ -6,7 +6,7 @@ from galecast.report.page import Grid, Section
 
 # Most urgent first. {value} and {percent} are the view's value, and a hundred times it.
 WORDS = {
-    "farm_failed": "It has failed, and gets no forecasts. Run galecast rebuild --farm.",
+    "farm_failed": "It has failed, and lacks some records or gets no forecasts. Run galecast rebuild --farm.",
     "frozen": "Its meter repeats one value. Check the feed.",
     "implausible": "Its newest reading cannot be right. Check the feed's unit, sign and clock.",
     "capacity_mismatch": "Its readings do not fit its declared capacity; {value} MW is in use. Check both.",

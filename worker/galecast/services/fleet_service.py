@@ -138,7 +138,7 @@ class FleetService(Service):
         self._forwarded.clear()
         for fleet_id, source in self._touched.items():
             fleet = self._fleets[fleet_id]
-            runs_out_at = fleet.wait.release(self._wait_ms, 1000 * self._rules.period_seconds)
+            runs_out_at = fleet.release(self._wait_ms)
             for name, output in fleet.advance(2 * self.batch_size).items():
                 outgoing[source] += self._messages(name, output)
                 self._published += [each for each in output.forecasts if each.forecasts.model in (MODEL, DAY_AHEAD)]

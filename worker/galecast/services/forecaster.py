@@ -108,7 +108,11 @@ class Forecaster(Service):
         self._events, self._outgoing, self._day_ahead = defaultdict(list), defaultdict(list), []
         for farm_id, output in self._loaded.apply(events).items():
             partition = events[farm_id][0].record.partition
-            outgoing[partition] += self._messages(farm_id, output)
+            try:
+                outgoing[partition] += self._messages(farm_id, output)
+            except Exception as error:
+                output = self._loaded.fail(farm_id, events[farm_id], error)
+                outgoing[partition] += self._messages(farm_id, output)
             if farm := self._loaded.farms.get(farm_id):
                 self._farms[partition][farm_id].newest = farm.newest
             elif output.refused and output.refused[0][1].reason == "is_portfolio":

@@ -1,28 +1,24 @@
 """The farms of one run: loaded when first needed, then kept in memory. One farm's failure stays with that farm."""
 
-import logging
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
-import numpy as np
 from sqlalchemy import Connection, Engine
 
 from galecast.farm import checkpoint
 from galecast.farm.events import Event, Events, Observations, Output, Refusal
 from galecast.farm.farm import Farm
-from galecast.farm.farm_model import NumericalFailure
 from galecast.farm.rules import Rules
 from galecast.services import metrics
+from galecast.services.containment import contain, note_shadow_failure
 from galecast.store import farms as store
 from galecast.store import portfolios
 from galecast.wire.forecast_messages import ForecastMessages
 
-FAILURES = (checkpoint.CorruptCheckpoint, NumericalFailure, ArithmeticError, np.linalg.LinAlgError)
+REBUILD_ADVICE = "`galecast rebuild --farm` learns it again from the topics."
 # With this many events a farm, most of the work is in kernels, which release the GIL. The rest leaves no room for more
 # than two threads.
 EVENTS_FOR_THREADS, THREADS = 12, 2
-
-log = logging.getLogger(__name__)
 
 
 class FarmOutput(NamedTuple):
@@ -55,12 +51,12 @@ class LoadedFarms:
         self._engine, self.rules, self._run, self._threads = engine, rules, run, threads
         self.farms: dict[str, Farm] = {}
         self._rebuilt: dict[str, store.Rebuilt | None] = {}
-        self._rows: list[store.Row] = []
+        self._rows: dict[str, store.Row] = {}
         self._faults: dict[str, str] = {}
 
     def apply(self, events: Events) -> dict[str, FarmOutput]:
         """Apply each farm's events, and return what it publishes. Call `save` before the next batch."""
-        self._rows, self._faults = [], {}
+        self._rows, self._faults = {}, {}
         stored, portfolio_ids = {}, set()
         if absent := [farm_id for farm_id in events if farm_id not in self.farms]:
             with self._engine.connect() as connection:
@@ -72,12 +68,9 @@ class LoadedFarms:
                 return FarmOutput([], [], [(event, is_portfolio(farm_id)) for event in events[farm_id]])
             try:
                 farm = self.farms.get(farm_id) or self._open(farm_id, stored.get(farm_id))
-                incomplete_before = farm.window.gatherer.incomplete_count
-                output = farm.apply(not_yet_learned(events[farm_id], self._rebuilt.get(farm_id)))
-                metrics.INCOMPLETE_PERIODS.inc(farm.window.gatherer.incomplete_count - incomplete_before)
-                return self._checkpoint(farm, output)
-            except FAILURES as error:
-                return self._fail(farm_id, events[farm_id], error)
+                return self._checkpoint(farm, self._learn(farm, events[farm_id]))
+            except Exception as error:
+                return self.fail(farm_id, events[farm_id], error)
 
         if self._threads == 1 or sum(map(len, events.values())) < EVENTS_FOR_THREADS * len(events):
             return {farm_id: apply_one(farm_id) for farm_id in events}
@@ -85,7 +78,7 @@ class LoadedFarms:
             return dict(zip(events, pool.map(apply_one, events), strict=True))
 
     def save(self, connection: Connection) -> None:
-        store.save(connection, self._run, self._rows)
+        store.save(connection, self._run, list(self._rows.values()))
         for farm_id, fault in self._faults.items():
             store.note(connection, self._run, farm_id, fault=fault)
 
@@ -97,19 +90,27 @@ class LoadedFarms:
         )
         return self.farms[farm_id]
 
+    def _learn(self, farm: Farm, events: list[Event]) -> Output:
+        incomplete_before, failures_before = farm.window.gatherer.incomplete_count, farm.shadow_failures
+        output = farm.apply(not_yet_learned(events, self._rebuilt.get(farm.farm_id)))
+        metrics.INCOMPLETE_PERIODS.inc(farm.window.gatherer.incomplete_count - incomplete_before)
+        for model, cause in farm.shadow_failures.items() - failures_before.items():
+            note_shadow_failure(farm.farm_id, model, cause)
+        return output
+
     def _checkpoint(self, farm: Farm, output: Output) -> FarmOutput:
         rules = self.rules
         messages = [
             ForecastMessages(farm.farm_id, each, rules.levels, rules.period_seconds) for each in output.forecasts
         ]
         published = [each for each in messages if each.forecasts.model == rules.models[0]]
-        self._rows.append(store.row_of(farm, published[-1] if published else None))
+        self._rows[farm.farm_id] = store.row_of(farm, published[-1] if published else None)
         return FarmOutput(output.observations, messages, output.refused)
 
-    def _fail(self, farm_id: str, events: list[Event], error: Exception) -> FarmOutput:
+    def fail(self, farm_id: str, events: list[Event], error: Exception) -> FarmOutput:
         """Drop what the batch did to the farm, so that its last good checkpoint stands."""
+        cause = self._faults[farm_id] = contain(error, "farm", farm_id, REBUILD_ADVICE)
         self.farms.pop(farm_id, None)
-        self._faults[farm_id] = str(error)
-        detail = f"Farm {farm_id!r} failed: {error}. `galecast rebuild --farm` learns it again from the topics."
-        log.error("%s", detail)
+        self._rows.pop(farm_id, None)
+        detail = f"The farm failed: {cause}. {REBUILD_ADVICE}"
         return FarmOutput([], [], [(event, Refusal("farm_failed", detail)) for event in events])

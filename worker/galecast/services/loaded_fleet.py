@@ -4,10 +4,10 @@ Reports wait there until their period is released, so memory does not grow howev
 is stored as a base now and then, with the reports that it has learned since.
 """
 
-import logging
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import msgspec
 from sqlalchemy import Connection, Engine
@@ -20,15 +20,15 @@ from galecast.fleet.events import BaseForecast, DayAheadReport, FarmReport, Flee
 from galecast.fleet.fleet import Fleet
 from galecast.fleet.membership import MAX_FARMS, TOO_MANY_FARMS, Membership
 from galecast.fleet.wait import Wait
-from galecast.services.loaded_farms import FAILURES, FarmOutput
+from galecast.services.containment import contain
+from galecast.services.loaded_farms import FarmOutput
 from galecast.store import fleets as store
 from galecast.wire.forecast_messages import ForecastMessages
 
 BASE_EVERY = 96  # Periods applied. A restart learns at most this many again.
 BASE_AT_LEAST_REPORTS = 20_000  # Or, through a backlog, this many reports: writing a base takes as long as that.
 REPORTS = msgspec.msgpack.Decoder(list[FarmReport])
-
-log = logging.getLogger(__name__)
+RESET_ADVICE = "It goes on from its checkpoint. If it keeps failing, run `galecast reset --fleet` with its id."
 
 
 class _Progress(msgspec.Struct):
@@ -47,12 +47,10 @@ class LoadedFleet:
 
     def __init__(self, engine: Engine, rules: Rules, key: store.Key, membership: Membership) -> None:
         self._engine, self._rules, self._key = engine, rules, key
-        self._progress, self._fleet, self._needs_base = _Progress(), Fleet.new(rules), False
-        with engine.connect() as connection:
-            if stored := store.progress(connection, key):
-                self._progress = unseal(key.fleet_id, stored, _Progress)
-                self._restore(store.base(connection, key), store.applied(connection, key))
-        self._needs_base |= self._fleet.set_portfolios(membership.portfolios_of(key.fleet_id))
+        self._portfolios = membership.portfolios_of(key.fleet_id)
+        self._fault: str | None = None  # The cause of a failure that is still to be saved.
+        self._progress = self._stored_progress()
+        self._restore_model()
         self.wait = self._progress.wait
         known = self.wait.forecast.keys() | self.wait.observed.keys()
         self.wait.forget(farm_id for farm_id in known if membership.fleet_of(farm_id) != key.fleet_id)
@@ -64,15 +62,31 @@ class LoadedFleet:
         self._rows: list[store.Reports] = []
         self._taken_until: int | None = None
 
-    def _restore(self, base: Iterator[bytes], applied: Iterable[tuple[int, bytes]]) -> None:
+    @contextmanager
+    def _contained(self, advice: str = RESET_ADVICE) -> Iterator[None]:
+        """A block whose failure is this fleet's alone. The code after the block runs on."""
         try:
-            self._fleet = checkpoint.load(self._key.fleet_id, self._rules, base)
-            for period, reports in applied:
-                self._fleet.apply(period, REPORTS.decode(reports), FleetOutput([], []))
-        except FAILURES as error:
-            # A new fleet gives the farms' own forecasts, which is better than none.
-            log.error("The fleet %r has failed, and learns again from now on: %s.", self._key.fleet_id, error)
-            self._fleet, self._needs_base = Fleet.new(self._rules), True
+            yield
+        except Exception as error:
+            self._fault = contain(error, "fleet", self._key.fleet_id, advice)
+
+    def _stored_progress(self) -> _Progress:
+        with self._engine.connect() as connection:
+            if stored := store.progress(connection, self._key):
+                with self._contained("It waits for its farms afresh."):
+                    return unseal(self._key.fleet_id, stored, _Progress)
+            serial, waiting = store.last_serial_and_waiting(connection, self._key)
+        return _Progress(serial=serial, waiting=waiting)
+
+    def _restore_model(self) -> None:
+        """Load the stored model. If that fails, a new one gives the farms' own forecasts, which is better than none."""
+        self._fleet, self._needs_base = Fleet.new(self._rules), True
+        with self._engine.connect() as connection, self._contained("It learns again from now on."):
+            stored = checkpoint.load(self._key.fleet_id, self._rules, store.base(connection, self._key))
+            for period, reports in store.applied(connection, self._key):
+                stored.apply(period, REPORTS.decode(reports), FleetOutput([], []))
+            self._fleet, self._needs_base = stored, False
+        self._needs_base |= self._fleet.set_portfolios(self._portfolios)
 
     def without_repeats(self, reports: list[FarmReport]) -> list[FarmReport]:
         """These reports, less the forecasts that have come before. A repeat would be refined anew, and might differ."""
@@ -89,11 +103,18 @@ class LoadedFleet:
 
     def add(self, reports: list[FarmReport], timestamp: int, wait_ms: float) -> None:
         reports = [each for each in reports if each.farm_id in self._members or not isinstance(each, DayAheadReport)]
-        self.wait.hear(reports, timestamp, wait_ms)
+        with self._contained():
+            self.wait.hear(reports, timestamp, wait_ms)
         if len(self.wait.forecast) > MAX_FARMS:
             raise GalecastError(TOO_MANY_FARMS)
         for report in reports:
             self._arrived[report.period].append(report)
+
+    def release(self, wait_ms: float) -> float:
+        """Release the reports that need wait no longer. Returns the timestamp at which a wait next runs out."""
+        with self._contained():
+            return self.wait.release(wait_ms, 1000 * self._rules.period_seconds)
+        return math.inf
 
     def release_all(self) -> None:
         """Release every waiting report, because no more will come."""
@@ -102,9 +123,7 @@ class LoadedFleet:
 
     def advance(self, budget: int) -> dict[str, FarmOutput]:
         """Apply the oldest released periods, about `budget` reports of them. Writes nothing; call `save` next."""
-        due, output = self._take_due(budget), FleetOutput([], [])
-        for period, reports in sorted(due.items()):
-            self._fleet.apply(period, reports, output)
+        due, output = self._apply_due(budget)
         if not self.is_behind:
             self.wait.note_all_taken()
         self._progress.periods_since_base += len(due)
@@ -120,7 +139,17 @@ class LoadedFleet:
                 packed = msgspec.msgpack.encode(reports)
                 self._rows.append(store.Reports(is_applied, period, self._progress.serial, len(reports), packed))
         self._arrived = defaultdict(list)
-        return self._by_farm(output)
+        return output
+
+    def _apply_due(self, budget: int) -> tuple[dict[int, list[FarmReport]], dict[str, FarmOutput]]:
+        """The reports that were applied, and their output. If the model fails, it goes back to before them all."""
+        with self._contained():
+            due, output = self._take_due(budget), FleetOutput([], [])
+            for period, reports in sorted(due.items()):
+                self._fleet.apply(period, reports, output)
+            return due, self._by_farm(output)
+        self._restore_model()
+        return {}, {}
 
     def _take_due(self, budget: int) -> dict[int, list[FarmReport]]:
         released, due = self.wait.due_until, defaultdict[int, list[FarmReport]](list)
@@ -160,6 +189,9 @@ class LoadedFleet:
         if self._taken_until is not None:
             store.drop_waiting(connection, self._key, self._taken_until)
         if self._needs_base:
-            store.save_base(connection, self._key, checkpoint.dump(self._fleet), self._fleet.refiner.reliance())
+            with self._contained(), connection.begin_nested():
+                store.save_base(connection, self._key, checkpoint.dump(self._fleet), self._fleet.refiner.reliance())
         store.add_reports(connection, self._key, self._rows)
-        self._rows, self._taken_until, self._needs_base = [], None, False
+        if self._fault:
+            store.note_fault(connection, self._key, self._fault)
+        self._rows, self._taken_until, self._needs_base, self._fault = [], None, False, None

@@ -14,6 +14,7 @@ DEAD_LETTERS = Counter("galecast_dead_letters", "Records refused.", ["reason"])
 SKIPPED = Counter("galecast_records_skipped", "Records that held no value.", ["reason"])
 SCORES = Counter("galecast_scores", "Forecast steps scored.")
 INCOMPLETE_PERIODS = Counter("galecast_incomplete_periods", "Periods closed with half of their intervals or fewer.")
+FAILURES = Counter("galecast_failures", "Failures of one farm, fleet or shadow model.", ["kind"])
 RETRIES = Counter("galecast_retries", "Restarts from the last checkpoint after a passing failure.")
 LAG = Gauge("galecast_lag_records", "Offsets not yet checkpointed.", ["topic", "partition"])
 READY = Gauge("galecast_ready", "1 while the service holds its assignment and both servers answer.")
@@ -25,8 +26,11 @@ SILENT_FARMS = Gauge("galecast_fleet_silent_farms", "Farms that their fleet has 
 CHECKPOINT_SECONDS = Histogram("galecast_checkpoint_seconds", "Time in a batch's database transaction.")
 PUBLISH_SECONDS = Histogram("galecast_publish_seconds", "Time in a batch's Kafka transaction.")
 
+# A series that is born at 1 shows no increase, so the first would raise no alert.
 for _reason in REASONS:
-    DEAD_LETTERS.labels(_reason)  # A series that is born at 1 shows no increase, so the first would raise no alert.
+    DEAD_LETTERS.labels(_reason)
+for _kind in ("farm", "fleet", "shadow_model"):
+    FAILURES.labels(_kind)
 
 log = logging.getLogger(__name__)
 

@@ -81,16 +81,15 @@ def row_of(farm: Farm, published: ForecastMessages | None = None) -> Row:
 
 
 def _describe_models(farm: Farm) -> list[dict[str, object]]:
-    """Each model's state, as the view farm_state shows it."""
+    """Each model's state, as the views farm_state and failures show it."""
     models: list[dict[str, object]] = []
     for name in farm.rules.models:
         describe = MODELS[name].describe
         now, before = farm.head.models.get(name), farm.base.models.get(name)
         if now:
             nu = describe(before.state).get("nu") if before and before.fitted else None
-            models.append(
-                {"model": name, "warming_up": not now.fitted, "nu_before": nu, "parameters": describe(now.state)}
-            )
+            state = {"model": name, "warming_up": not now.fitted, "nu_before": nu, "parameters": describe(now.state)}
+            models.append(state | ({"failure": now.failure} if now.failure else {}))
         elif len(farm.window.rows):  # It has had no capacity yet, so there is nothing to learn from.
             models.append({"model": name, "warming_up": True, "parameters": {}})
     return models

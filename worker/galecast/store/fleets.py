@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from itertools import count
 from typing import NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, Table, delete, func, select
+from sqlalchemy import ColumnElement, Connection, Table, delete, func, select, update
 from sqlalchemy.dialects.postgresql import insert as upsert
 
 from galecast.store.database import cursor
@@ -44,6 +44,14 @@ def with_waiting_reports(connection: Connection) -> list[str]:
 def progress(connection: Connection, key: Key) -> bytes | None:
     stored: bytes | None = connection.scalar(select(fleets.c.progress).where(key.rows(fleets)))
     return stored
+
+
+def last_serial_and_waiting(connection: Connection, key: Key) -> tuple[int, int]:
+    """The highest serial of a fleet's stored reports, and how many of them are waiting."""
+    table = fleet_reports.c
+    query = select(func.max(table.serial), func.sum(table.size).filter(~table.is_applied))
+    serial, waiting = connection.execute(query.where(key.rows(fleet_reports))).one()
+    return serial or 0, waiting or 0
 
 
 def base(connection: Connection, key: Key) -> Iterator[bytes]:
@@ -97,6 +105,17 @@ def add_reports(connection: Connection, key: Key, rows: list[Reports]) -> None:
 def save_progress(connection: Connection, key: Key, progress: bytes) -> None:
     new = upsert(fleets).values(**key._asdict(), progress=progress)
     connection.execute(new.on_conflict_do_update(fleets.primary_key, set_={"progress": progress}))
+
+
+def note_fault(connection: Connection, key: Key, cause: str) -> None:
+    connection.execute(update(fleets).where(key.rows(fleets)).values(fault=cause, failed_at=func.now()))
+
+
+def remove(connection: Connection, fleet_id: str) -> bool:
+    """Forget all that a live fleet has learned, but not its waiting reports. Returns whether there was such a fleet."""
+    key = Key(LIVE, fleet_id)
+    save_base(connection, key, (), [])
+    return connection.execute(delete(fleets).where(key.rows(fleets))).rowcount > 0
 
 
 def save_base(

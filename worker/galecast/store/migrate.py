@@ -19,6 +19,9 @@ PUBLIC_VIEWS = (
     "neighbours",
     "observations",
     "portfolios",
+    "outlook_scores",
+    "current_forecasts",
+    "failures",
 )
 
 log = logging.getLogger(__name__)

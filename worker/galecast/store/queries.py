@@ -136,6 +136,15 @@ def farm_states(engine: Engine, stale_minutes: int) -> list[FarmStates]:
     return [FarmStates(*row) for row in frame(engine, query, minutes=stale_minutes).iter_rows()]
 
 
+def failures(engine: Engine) -> pl.DataFrame:
+    """The live run's failures, with those of shadow models last."""
+    query = """
+        SELECT farm_id, fleet_id, model, cause FROM galecast.failures WHERE run = 'live'
+        ORDER BY model NULLS FIRST, fleet_id, farm_id
+    """
+    return frame(engine, query)
+
+
 def current_forecasts(engine: Engine, farms: list[str] | None = None) -> pl.DataFrame:
     """The live run's current forecasts, in order of farm and period."""
     query = """

@@ -122,7 +122,7 @@ def _by_fleet(name: str, *columns: Column[Any]) -> Table:
     return Table(name, metadata, _key("run", Name), _key("fleet_id", Name), *columns)
 
 
-fleets = _by_fleet("fleets", *_required(progress=LargeBinary))
+fleets = _by_fleet("fleets", *_required(progress=LargeBinary), *_optional(fault=Text, failed_at=Time))
 fleet_bases = _by_fleet("fleet_bases", _key("number", Integer), *_required(piece=LargeBinary))
 fleet_reports = _by_fleet(
     "fleet_reports",

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import datetime
 
 from galecast.errors import GalecastError, refuse_unknown
@@ -52,7 +53,8 @@ def with_steps(settings: Settings, models: Sequence[str], steps: int | None) -> 
 
 
 def rules_for(settings: Settings, models: Sequence[str], test_from: datetime | None) -> Rules:
-    return Rules.of(with_baseline(settings, models), test_from)
+    # A comparison needs every model's forecasts for the same periods, so none may start afresh.
+    return replace(Rules.of(with_baseline(settings, models), test_from), shadow_models=())
 
 
 def usable_farms(data: Dataset, settings: Settings, only: Sequence[str]) -> tuple[list[FarmSeries], dict[str, str]]:

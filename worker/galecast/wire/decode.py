@@ -3,6 +3,7 @@
 The exception is a record whose sender set its timestamp: only a clock can tell that it is from the future.
 """
 
+import logging
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable
@@ -12,17 +13,20 @@ from typing import Any, TypeVar
 
 import msgspec
 
+from galecast.errors import GalecastError, cause_of
 from galecast.farm.events import Event, Events, Refusal, Skipped
 from galecast.farm.rules import Rules
 from galecast.settings import Settings
 from galecast.wire import input_events
 from galecast.wire.dialects import UNREADABLE, Dialects, Schemas
 from galecast.wire.input_kinds import INPUT_KINDS, KIND_OF_MESSAGE, Rerouted
-from galecast.wire.messages import CONTROL, Forecast, Input, Observation
+from galecast.wire.messages import CONTROL, YEAR_2200, Forecast, Input, Observation
 from galecast.wire.records import Record, key_hash
 from galecast.wire.topics import Topics
 
 Output = TypeVar("Output", Forecast, Observation)
+
+log = logging.getLogger(__name__)
 
 
 class Misplaced(Refusal):
@@ -50,6 +54,14 @@ def _unreadable(error: Exception) -> Refusal:
     if isinstance(error, msgspec.ValidationError):
         return Refusal("invalid", f"{error}. See docs/messages.md for each field's type.")
     return Refusal("malformed", f"{error}. Send UTF-8 JSON, in which NaN and Infinity do not exist.")
+
+
+def _as_refusal(error: Exception) -> Exception:
+    """The error to raise in place of this one. A record that fails in a way that no check foresaw is refused too."""
+    if isinstance(error, Refusal | GalecastError):
+        return error
+    log.error("A record could not be read, and becomes a dead letter.", exc_info=error)
+    return Refusal("invalid", f"Galecast could not read the record ({cause_of(error)}). Check its values.")
 
 
 def parse_output(decoder: "msgspec.json.Decoder[Output]", record: Record, partitions: int) -> Output:
@@ -125,8 +137,11 @@ class InputDecoder:
 
     def __call__(self, record: Record, partitions: int) -> tuple[str, Event]:
         """The record's farm and event. Raises a Refusal if the record is to be a dead letter."""
-        message = self.message(record)
-        home = _home(message.farm_id, record.key, record.partition, partitions, self._dialects)
+        try:
+            message = self.message(record)
+            home = _home(message.farm_id, record.key, record.partition, partitions, self._dialects)
+        except Exception as error:
+            raise _as_refusal(error) from None
         event = self._event(message, record)
         if home != record.partition:
             raise Misplaced(message, home)
@@ -172,11 +187,14 @@ class InputDecoder:
     def _event(self, message: Input, record: Record) -> Event:
         kind = KIND_OF_MESSAGE[type(message)]
         self._check_clock(getattr(message, kind.time_field), record, self._seconds_ahead[kind.name])
-        return input_events.TO_EVENT[kind.message](message, record, self._rules)
+        try:
+            return input_events.TO_EVENT[kind.message](message, record, self._rules)
+        except Exception as error:
+            raise _as_refusal(error) from None
 
     def _check_clock(self, start: datetime, record: Record, tolerance: int) -> None:
         seconds, arrival = start.timestamp(), record.timestamp / 1000
-        if seconds > arrival + tolerance:
+        if seconds > arrival + tolerance or seconds >= YEAR_2200:
             raise in_future(start, tolerance)
         if record.stamped_by_sender and (
             max(seconds, arrival) > time.time() + tolerance or self._was_in_future(record)

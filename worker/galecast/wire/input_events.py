@@ -14,8 +14,11 @@ from galecast.farm.outages import Notice, Span
 from galecast.farm.outlooks import first_origin
 from galecast.farm.parts import features_of
 from galecast.farm.rules import Rules
-from galecast.wire.messages import CONTROL, Balancing, Input, Metering, Outage, Outlook
+from galecast.wire.messages import CONTROL, YEAR_2200, Balancing, Input, Metering, Outage, OutageSpan, Outlook
 from galecast.wire.records import Record
+from galecast_models.base import Ints
+
+NEAREST_POINT_DAYS = 60  # A run with no point this near its available_at has a wrong date.
 
 
 class OffGrid(Refusal):
@@ -96,6 +99,7 @@ def outlook_run(message: Outlook, record: Record, rules: Rules) -> OutlookRun:
     # Of points that have the same time, the last counts.
     by_time = {round(time.timestamp()): at for at, time in enumerate(times) if time}
     seconds, chosen = np.array(sorted(by_time.items())).T.copy()
+    _check_point_times(seconds, available_at)
     directions = np.array([point.wind_direction_deg for point in points], float)
     one_run = RunsOfPoints(np.array([available_at]), np.array([len(seconds)]), np.array([are_starts]))
     its_points = Points(seconds, np.array(values, float)[chosen], directions[chosen])
@@ -105,17 +109,32 @@ def outlook_run(message: Outlook, record: Record, rules: Rules) -> OutlookRun:
     )
 
 
+def _check_point_times(seconds: Ints, available_at: int) -> None:
+    if seconds.min() < 0 or seconds.max() >= YEAR_2200:
+        raise Refusal("invalid", "A point's time is before 1970 or after 2199. Mend it, or leave that point out.")
+    if abs(seconds - available_at).min() > NEAREST_POINT_DAYS * 86_400:
+        raise Refusal("invalid", f"No point is within {NEAREST_POINT_DAYS} days of available_at. Check their dates.")
+
+
 def outage_notice(message: Outage, record: Record, rules: Rules) -> OutageNotice:
     if CONTROL.search(message.outage_id + (message.unit or "")):
         raise Refusal("invalid", "outage_id or unit holds a control character. Remove it.")
-    if wrong := next((span for span in message.spans if span.end < span.start), None):
-        raise Refusal(
-            "invalid", f"A span ends at {wrong.end.isoformat()}, before it starts. Check its start, end and zones."
-        )
-    spans = (Span(round(s.start.timestamp()), round(s.end.timestamp()), s.unavailable_mw) for s in message.spans)
+    spans = [_span(span) for span in message.spans]
     notice = Notice.of(message.revision, _available_at(message), message.unit, spans)
     period = first_origin(notice.available_at, rules.period_seconds)
     return OutageNotice(period, record.timestamp, message.outage_id, notice, record)
+
+
+def _span(span: OutageSpan) -> Span:
+    """A span, cut to the range of times. Publishers write a year such as 9999 for an outage that has no end."""
+    if span.end < span.start:
+        raise Refusal(
+            "invalid", f"A span ends at {span.end.isoformat()}, before it starts. Check its start, end and zones."
+        )
+    start, end = round(span.start.timestamp()), round(span.end.timestamp())
+    if end < 0 or start >= YEAR_2200:
+        raise Refusal("invalid", "A span ends before 1970, or starts after 2199. Check its dates.")
+    return Span(max(start, 0), min(end, YEAR_2200), span.unavailable_mw)
 
 
 def _available_at(message: Outlook | Outage) -> int:

@@ -14,6 +14,7 @@ MAX_OUTLOOK_BYTES, MAX_POINTS = 524_288, 5000
 MAX_SPANS = 500
 MAX_SPEED = 1000.0  # Far above any wind, so that an outlook in another unit is still taken.
 MAX_REVISION = 2**31 - 1
+YEAR_2200 = 7_258_118_400  # In seconds since 1970. The times in inputs lie between those two years.
 
 FarmId = Annotated[
     str, Meta(min_length=1, max_length=MAX_ID_LENGTH, description="Also the record's key. No control characters.")

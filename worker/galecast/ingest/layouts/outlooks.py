@@ -18,7 +18,7 @@ from galecast.ingest.layouts.periods import VALUE
 from galecast.ingest.options import ReadOptions
 from galecast.ingest.tables import cells, date_text, times
 from galecast.ingest.tables.table import LINE, Table
-from galecast.wire.messages import MAX_MW, MAX_SPEED
+from galecast.wire.messages import MAX_MW, MAX_SPEED, YEAR_2200
 
 STORM = 25.0  # In m/s. A mean speed above this is most likely in another unit.
 
@@ -57,6 +57,7 @@ def _read_alike(table: Table, options: ReadOptions, period_seconds: int) -> Cont
     periods.check_repeats(table, rows, points, options)
     is_placeholder = checks.is_placeholder(rows, VALUE, pl.col("farm_id"))
     rows = periods.set_aside(table, points, rows, is_placeholder, "{value:g} is a placeholder")
+    rows = periods.set_aside(table, points, rows, pl.col("at") >= YEAR_2200, "its time is after 2199")
     stamp, units = points.clock.stamp, set(points.units.values())
     if stamp == "end" or any(unit.endswith("Wh") for unit in units):
         rows = _with_seconds(rows, replace(options, stamp="end" if stamp == "end" else "start"), period_seconds)
