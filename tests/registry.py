@@ -5,7 +5,7 @@ import json
 import threading
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from urllib.parse import unquote, urlparse
+from urllib.parse import parse_qsl, unquote, urlparse
 
 from confluent_kafka.schema_registry import Schema, SchemaRegistryClient
 from confluent_kafka.schema_registry.avro import AvroSerializer
@@ -23,6 +23,8 @@ class Handler(BaseHTTPRequestHandler):
             status, reply = 503, {"error_code": 50003, "message": "Unavailable"}
         elif self.headers.get("Authorization") != f"Basic {base64.b64encode(LOGIN.encode()).decode()}":
             status, reply = 401, {"error_code": 401, "message": "Unauthorized"}
+        elif server.forbids(self.path):
+            status, reply = 403, {"error_code": 403, "message": "Forbidden (missing required ACLs)"}
         else:
             status, reply = self.answer(path, body)
         self.send_response(status)
@@ -34,13 +36,18 @@ class Handler(BaseHTTPRequestHandler):
     def answer(self, path, body):
         schemas = self.server.schemas
         if path[:2] == ["schemas", "ids"]:
-            found = schemas[int(path[2]) - 1 : int(path[2])]
+            if int(path[2]) >= 2**31:  # Java cannot parse it, and so finds no such path.
+                return 404, {"error_code": 404, "message": "HTTP 404 Not Found"}
+            subject = dict(parse_qsl(urlparse(self.path).query)).get("subject")
+            found = self.server.contexts.get(subject, schemas)[int(path[2]) - 1 : int(path[2])]
             fields = "schema", "schemaType", "references"
             if found:
                 return 200, {name: found[0][name] for name in fields if name in found[0]}
             return 404, {"error_code": 40403, "message": "Schema not found"}
         if path[0] != "subjects":
             return 404, {"error_code": 404, "message": "HTTP 404 Not Found"}
+        if path == ["subjects"]:
+            return 200, sorted({each["subject"] for each in schemas})
         versions = [each for each in schemas if each["subject"] == path[1]]
         if not body:
             return 200, versions[int(path[3]) - 1]
@@ -55,6 +62,8 @@ class Registry(ThreadingHTTPServer):
     def __init__(self):
         super().__init__(("127.0.0.1", 0), Handler)
         self.schemas, self.requests, self.is_down = [], [], False
+        self.forbids = lambda path: False
+        self.contexts = {}  # The schemas of each subject that is outside the default context.
         self.url = f"http://{LOGIN}@127.0.0.1:{self.server_port}"
         self.client = SchemaRegistryClient({"url": self.url})
 

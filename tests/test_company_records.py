@@ -27,9 +27,9 @@ def reader(topic="wind.metering", **settings):
     chosen = Settings(**{"metering_fields": FIELDS, **settings})
     decode = InputDecoder(chosen, registry_for(chosen))
 
-    def read(value, key=b"F"):
+    def read(value, key=b"F", topic=topic, header=None):
         value = value if isinstance(value, bytes | None) else json.dumps(value).encode()
-        return decode(Record(2 * 10**12, topic, 0, 0, key, value), 1)[1]
+        return decode(Record(2 * 10**12, topic, 0, 0, key, value, False, header), 1)[1]
 
     return read
 
@@ -158,8 +158,87 @@ def test_a_flood_of_unknown_ids_makes_few_requests_and_a_new_schema_is_still_rea
     for schema_id in [*[777] * 500, *range(1000, 1500)]:
         with pytest.raises(Refusal, match=f"does not know the schema id {schema_id}"):
             read(schema_id.to_bytes(5) + b"\2F")
-    assert len(registry.requests) == 20
+    assert len(registry.requests) == 2 * 20
     assert read(registry.serializer(READING | {"name": "Newer"})(AVRO_ROW)).period == FIRST
+
+
+@pytest.mark.parametrize("may_list_subjects", [True, False])
+def test_one_schema_that_is_withheld_is_a_dead_letter_if_the_login_works_otherwise(registry, may_list_subjects):
+    registry.client.register_schema("row", Schema(json.dumps(READING), "AVRO"))
+    envelope = record_schema("Change", op="string", after="Reading")
+    referring = registry.serializer(envelope, [SchemaReference("Reading", "row", 1)])({"op": "c", "after": AVRO_ROW})
+    read, good = reader(schema_registry_url=registry.url), registry.serializer(READING)(AVRO_ROW)
+    registry.forbids = lambda path: (
+        "/777" in path or path.startswith("/subjects/" if may_list_subjects else "/subjects")
+    )
+    if not may_list_subjects:
+        read(good)
+    for value in (*(schema_id.to_bytes(5) + b"\2F" for schema_id in (777, 2**31, 2**32 - 1)), referring):
+        with pytest.raises(Refusal) as refusal:
+            read(value)
+        assert refusal.value.reason == "unknown_schema"
+    assert read(good).period == FIRST
+    registry.forbids = lambda path: True
+    with pytest.raises(Blocked, match="403"):
+        read((778).to_bytes(5) + b"\2F")
+
+
+def test_one_id_may_name_another_schema_on_each_topic(registry):
+    action = record_schema("Action", farm_id="string", period_start=MICROS, side="string", volume_mwh="double")
+    bid = registry.serializer(action)({"farm_id": "F", "period_start": AVRO_ROW["ts"], "side": "bid", "volume_mwh": 4})
+    registry.contexts["wind.balancing-value"] = [registry.schemas.pop()]
+    value, read = registry.serializer(READING)(AVRO_ROW), reader(schema_registry_url=registry.url)
+    assert value[:5] == bid[:5]
+    assert (read(value).power, read(bid, topic="wind.balancing").volume) == (62.0005, 4)
+
+
+def test_a_schema_that_is_not_under_its_topics_subject_is_found_by_its_id(registry):
+    registry.contexts["wind.metering-value"] = []
+    assert reader(schema_registry_url=registry.url)(registry.serializer(READING)(AVRO_ROW)).period == FIRST
+
+
+@pytest.mark.parametrize(
+    ("prefix", "header", "detail"),
+    [
+        (b"", "__value_schema_id", "header __value_schema_id.*PrefixSchemaIdSerializer"),
+        (b"\0", "apicurio.value.globalId", "header apicurio.value.globalId.*headers.enabled=false"),
+        (b"\1" + bytes(range(16)), None, "GUID.*PrefixSchemaIdSerializer"),
+        (b"\3\0" + bytes(range(16)), None, "AWS Glue"),
+        (b"\3\5" + bytes(range(16)), None, "AWS Glue"),
+        ((7).to_bytes(9), None, "Apicurio's 8-byte.*as-confluent=true"),
+    ],
+)
+def test_a_framing_that_is_not_read_is_named_with_its_fix(registry, prefix, header, detail):
+    value = prefix + registry.serializer(READING)(AVRO_ROW)[5:]
+    for read in (reader(), reader(schema_registry_url=registry.url)):
+        with pytest.raises(Refusal, match=detail):
+            read(value, header=header)
+        assert read(ROW, header=header).period == FIRST
+
+
+@pytest.mark.parametrize("form", ["json", "avro"])
+def test_debeziums_milliseconds_with_no_zone_are_refused_only_as_the_readings_time(registry, form):
+    def written(name_of_ts):
+        names = {"ts": name_of_ts, "updated": "io.debezium.time.Timestamp"}
+        row = {"site_code": "F", "ts": FIRST * 1_800_000, "updated": 2**63 - 1, "active_power_kw": 5}
+        if form == "json":
+            return {"schema": {"fields": [{"field": key, "name": name} for key, name in names.items()]}, "payload": row}
+        times = {key: ["null", {"type": "long", "connect.name": name}] for key, name in names.items()}
+        return registry.serializer(record_schema(site_code="string", active_power_kw="int", **times))(row)
+
+    read = reader(schema_registry_url=registry.url)
+    assert read(written("a.bigint")).period == FIRST
+    with pytest.raises(Refusal, match="has no zone"):
+        read(written("io.debezium.time.Timestamp"))
+
+
+@pytest.mark.parametrize("ending", [".000Z", ".0Z", ".000000+00:00", "Z"])
+def test_base64_that_is_all_digits_is_refused_from_debezium_whatever_the_columns_precision(ending):
+    row = ROW | {"ts": f"2024-01-01T00:00:00{ending}", "active_power_kw": "1234"}
+    for value in ({"op": "r", "after": row}, row | {"__op": "r"}, *[row] * (ending != "Z")):
+        with pytest.raises(Refusal, match=r"decimal\.handling\.mode"):
+            reader()(value)
+    assert reader(metering_fields="")({"farm_id": "F", "period_start": row["ts"], "power_kw": "1234"}).power == 1.234
 
 
 def test_a_registry_that_is_down_or_refuses_makes_no_dead_letter_and_shows_no_password(registry, caplog):

@@ -2,6 +2,7 @@
 
 import json
 import random
+import re
 from collections import defaultdict
 from datetime import UTC, datetime, timedelta
 
@@ -13,6 +14,7 @@ from alembic.migration import MigrationContext
 from alembic.script import ScriptDirectory
 
 from galecast.store import database, migrate, tables
+from tests.commands import ROOT
 from tests.data import FIRST, at, fleet
 
 GRID = (np.arange(20_000) + 0.5) / 20_000
@@ -291,6 +293,10 @@ def test_analysts_can_read_the_views_and_nothing_else(site):
             "observations",
         ):
             assert connection.execute(f"SELECT * FROM galecast.{view}").fetchall()
+        documented = re.findall(r"(?m)^\| \[?`(\w+)`", (ROOT / "docs/sql.md").read_text().split("## ")[1])
+        assert "current_forecasts" in documented
+        for view in documented:
+            connection.execute(f"SELECT * FROM galecast.{view}")
         for statement in (
             "DELETE FROM galecast.period_scores",
             "SELECT * FROM galecast.progress",

@@ -12,6 +12,7 @@ import pytest
 from galecast.local import jars
 from galecast.local.process import free_ports
 from galecast.local.stack import unstarted_stack
+from galecast.wire.dialects import MAX_EPOCH_MS
 from tests.commands import ROOT
 from tests.data import at
 from tests.registry import FIELDS, READING, running_registry
@@ -34,13 +35,16 @@ def test_avro_waits_for_its_registry_and_is_read_alike_by_every_command(new_site
             producer.produce(
                 topic, serialize(row | {"active_power_kw": None} if i == 3 else row), "F" if i < 19 else ""
             )
+        producer.produce(topic, serialize(row)[5:], "F", headers={"trace": None, "__value_schema_id": bytes(17)})
         registry.is_down = True
         assert producer.flush(30) == 0
         worker = site.spawn("run")
         wait_until(lambda: "Schema Registry does not answer" in site.probe(worker, "/readyz").text)
         registry.is_down = False
         site.await_records(site.topics.forecasts, 18)
-        assert [letter["reason"] for letter in site.dead_letters()] == ["key_mismatch"]
+        wait_until(lambda: len(site.dead_letters()) == 2)
+        details = {letter["reason"]: letter["detail"] for letter in site.dead_letters()}
+        assert "key_mismatch" in details and "header __value_schema_id" in details["malformed"]
         site.cli("dead-letters", "resubmit", "--reason", "key_mismatch")
         site.await_records(site.topics.forecasts, 19)
         assert 'galecast_records_skipped_total{reason="null_reading"}' in site.probe(worker, "/metrics").text
@@ -69,9 +73,11 @@ def test_the_connector_in_deploy_brings_a_table_to_forecasts():
         site.init()
         site.sql(
             "CREATE TABLE readings (site_code text, ts timestamptz, active_power_kw numeric(10, 2) DEFAULT 0, "
-            "PRIMARY KEY (site_code, ts))"
+            "updated timestamp(3) DEFAULT now(), PRIMARY KEY (site_code, ts)) PARTITION BY RANGE (ts)"
         )
-        site.sql("INSERT INTO readings VALUES ('F', %s, 62000.5)", at(0))
+        site.sql("CREATE TABLE every_year PARTITION OF readings DEFAULT")
+        site.sql("INSERT INTO readings VALUES ('F', %s, 62000.5), ('F', %s, 1000)", at(0), at(-500))
+        site.create_topic("__debezium-heartbeat.scada")
         connect = start_connect(stack, site)
         try:
             wait_until(lambda: connect.poll() is not None or site.records("scada.public.readings"), 180)
@@ -79,14 +85,18 @@ def test_the_connector_in_deploy_brings_a_table_to_forecasts():
             site.sql("INSERT INTO readings VALUES ('F', %s, 63000), ('F', %s, NULL)", at(1), at(2))
             site.sql("UPDATE readings SET active_power_kw = 64000 WHERE ts = %s", at(1))
             site.sql("DELETE FROM readings WHERE ts = %s", at(1))
-            records = site.await_records("scada.public.readings", 6)
+            records = site.await_records("scada.public.readings", 7)
+            assert (
+                site.await_records("__debezium-heartbeat.scada", 1)
+            )
         finally:
             connect.kill()
         site.run()
-        assert records[-1].value() is None and json.loads(records[2].value())["after"]["active_power_kw"] is None
+        null = json.loads(records[3].value())["after"]
+        assert records[-1].value() is None and null["active_power_kw"] is None and null["updated"] > MAX_EPOCH_MS
         observed = [(each["period_start"], each["metered_mw"]) for each in site.read(site.topics.observations)]
-        assert observed == [(at(0), 62.0005), (at(1), 63), (at(1), 64)]
-        assert len(site.read(site.topics.forecasts)) == 3
+        assert observed == [(at(-500), 1), (at(0), 62.0005), (at(1), 63), (at(1), 64)]
+        assert len(site.read(site.topics.forecasts)) == 4
         assert [letter["reason"] for letter in site.dead_letters()] == ["deleted"]
 
 
@@ -113,6 +123,8 @@ def start_connect(stack, site):
     }
     env = os.environ | {f"SCADA_{name}": str(value) for name, value in database.items()}
     command = [jars.java(), "-cp", jars.classpath("connect", CONNECT), "org.apache.kafka.connect.cli.ConnectStandalone"]
+    recipe = (ROOT / "deploy/debezium.properties").read_text()
+    Path("connector.properties").write_text(f"{recipe}heartbeat.interval.ms=200\n")
     with Path("connect.log").open("w") as log:
-        files = "worker.properties", ROOT / "deploy/debezium.properties"
+        files = "worker.properties", "connector.properties"
         return subprocess.Popen([*command, *files], env=env, stdout=log, stderr=log)

@@ -16,7 +16,7 @@ from galecast.store.checks import grant_problems, server_problems, write_problem
 from galecast.store.database import check_revision, connect
 from galecast.store.layouts import Layout
 from galecast.stream.checks import Use, config_problems, group_problems, rights_problems
-from galecast.stream.kafka import Kafka
+from galecast.stream.kafka import Kafka, record_of
 from galecast.stream.registry import registry_for
 from galecast.stream.sample import existing_messages
 from galecast.stream.topics import all_topics
@@ -116,7 +116,7 @@ class _Examination:
         decoder = InputDecoder(self._settings, registry_for(self._settings))
         for topic in Topics.of(self._settings).by_kind.values():
             sample = existing_messages(self._kafka, topic, SAMPLED) if topic in self._layout.topic_ids else ()
-            faults = [_fault(decoder, Record(0, topic, 0, 0, each.key(), each.value())) for each in sample]
+            faults = [_fault(decoder, record_of(each)) for each in sample]
             if 2 * len(found := list(filter(None, faults))) > len(faults):
                 text = f"{len(found)} of the newest {len(faults)} records on {topic} cannot be read."
                 yield Problem(f"{text} {printable(found[-1].detail)}", fatal=isinstance(found[-1], MissingField))

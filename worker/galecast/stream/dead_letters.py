@@ -38,9 +38,9 @@ def read(kafka: Kafka, last: int | None = None) -> Iterator[DeadLetter]:
         yield DeadLetter(f"{message.partition()}:{message.offset()}", at, message.key(), message.value(), headers)
 
 
-def _plain_key(letter: DeadLetter, kind: str, dialects: Dialects) -> bytes | None:
+def _plain_key(letter: DeadLetter, kind: str, topic: str, dialects: Dialects) -> bytes | None:
     with contextlib.suppress(Refusal, *UNREADABLE):
-        fields = dialects.plain_fields(kind, letter.value)
+        fields = dialects.plain_fields(kind, topic, letter.value)
         if isinstance(fields, dict) and isinstance(farm_id := fields.get("farm_id"), str):
             return farm_id.encode()
     return letter.key
@@ -58,6 +58,6 @@ def resubmit(kafka: Kafka, letters: Iterable[DeadLetter]) -> tuple[int, int]:
             skipped += 1
             continue
         seen.add(identity)
-        sender.send(topic, _plain_key(letter, kinds.get(topic, ""), dialects), letter.value)
+        sender.send(topic, _plain_key(letter, kinds.get(topic, ""), topic, dialects), letter.value)
     sender.flush()
     return len(seen), skipped

@@ -26,6 +26,7 @@ from galecast.stream.failures import AUTHENTICATION, KAFKA_ERRORS, REACHABLE, co
 from galecast.stream.oauth import load_callback
 from galecast.stream.time_limit import TimeLimitedConsumer
 from galecast.waiting import Call, waiting_for
+from galecast.wire.framing import ID_HEADERS
 from galecast.wire.records import Record
 
 Client = TypeVar("Client", TimeLimitedConsumer, Producer, AdminClient)
@@ -256,7 +257,9 @@ def raise_error(message: Message) -> None:
 def record_of(message: Message) -> Record:
     kind, timestamp = message.timestamp()
     topic, partition, offset = message.topic() or "", message.partition() or 0, message.offset() or 0
-    fields = timestamp, topic, partition, offset, message.key(), message.value(), kind != TIMESTAMP_LOG_APPEND_TIME
+    by_sender, headers = kind != TIMESTAMP_LOG_APPEND_TIME, message.headers()
+    id_header = next((name for name in dict(headers) if name in ID_HEADERS), None) if headers else None
+    fields = timestamp, topic, partition, offset, message.key(), message.value(), by_sender, id_header
     return tuple.__new__(Record, fields)  # Record() is a Python function, which would take longer than all the rest.
 
 

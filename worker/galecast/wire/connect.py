@@ -14,22 +14,30 @@ DECIMAL_ADVICE = (
 )
 MOST_DECIMAL_BYTES, LARGEST_SCALE = 64, 100
 _BASE64 = re.compile(r"([A-Za-z0-9+/]{4})*([A-Za-z0-9+/]{2}==|[A-Za-z0-9+/]{3}=|[A-Za-z0-9+/]{4})")
-_DEBEZIUM_TIME = re.compile(r".*:\d\d\.\d{6}Z")
+# Debezium writes a column that has no zone, such as a `timestamp` or MySQL's DATETIME, as if it were in UTC.
+LOCAL_TIMESTAMPS = tuple(f"io.debezium.time.{form}Timestamp" for form in ("", "Micro", "Nano", "Iso"))
+_TIME_WITH_DECIMALS = re.compile(r".*:\d\d\.(\d+)(Z|[-+]\d\d:\d\d)")
 
 
-def with_decimals(schema: Any, payload: Any) -> Any:
-    """A payload with the decimals that its schema describes as numbers. Connect writes them in base64."""
+class LocalTimestamp:
+    """A stand-in for a time whose schema says that it has no zone. It matters only in a field that is read."""
+
+
+def with_logical_types(schema: Any, payload: Any) -> Any:
+    """A payload with the decimals and local timestamps that its schema names. Connect writes decimals in base64."""
     if not isinstance(schema, dict):
         return payload
+    if schema.get("name") in LOCAL_TIMESTAMPS and payload is not None:
+        return LocalTimestamp()
     if schema.get("name") == DECIMAL and isinstance(payload, str):
         if not isinstance(schema.get("parameters"), dict) or "scale" not in schema["parameters"]:
             raise Refusal("invalid", f"A decimal in base64 has no scale in its schema. {DECIMAL_ADVICE}")
         return decimal(payload, schema["parameters"]["scale"])
     if isinstance(payload, dict) and isinstance(fields := schema.get("fields"), list):
         of_field = {str(each.get("field")): each for each in fields if isinstance(each, dict)}
-        return {name: with_decimals(of_field.get(name), value) for name, value in payload.items()}
+        return {name: with_logical_types(of_field.get(name), value) for name, value in payload.items()}
     if isinstance(payload, list):
-        return [with_decimals(schema.get("items"), each) for each in payload]
+        return [with_logical_types(schema.get("items"), each) for each in payload]
     return payload
 
 
@@ -48,22 +56,36 @@ def row_of(document: Any) -> Any:
     """The row in a Debezium change event, or else the document itself. A deleted row is refused."""
     if not isinstance(document, dict):
         return document
-    is_envelope = "op" in document and "after" in document
-    operation = document["op"] if is_envelope else document.get("__op")
+    operation = document["op"] if _is_envelope(document) else document.get("__op")
     if operation in ("d", "t") or document.get("__deleted") in ("true", True):
         raise Refusal(
             "deleted",
             "This row was deleted from its table. A deletion is no value, so what was sent before still stands. To "
             "change that, update the row.",
         )
-    return document["after"] if is_envelope else document
+    return document["after"] if _is_envelope(document) else document
 
 
-def refuse_base64(name: str, value: Any, row: dict[str, Any]) -> None:
+def _is_envelope(document: dict[str, Any]) -> bool:
+    return "op" in document and "after" in document
+
+
+def is_by_debezium(document: dict[str, Any], has_own_names: bool) -> bool:
+    """Whether Debezium seems to have written a row: by its envelope, its marks, or the decimals of its times.
+
+    A time has as many decimals as its column, which is six by default. Other numbers count only under a company's own
+    field names, because JavaScript and .NET also write decimals, in messages that were made for Galecast.
+    """
+    if _is_envelope(document) or any(name.startswith("__") for name in document):
+        return True
+    times = (_TIME_WITH_DECIMALS.fullmatch(each) for each in document.values() if isinstance(each, str))
+    return any(has_own_names or (len(time[1]), time[2]) == (6, "Z") for time in times if time)
+
+
+def refuse_base64(name: str, value: Any, by_debezium: bool) -> None:
     """Refuse an amount that may be a decimal in base64, whose scale is unknown without its schema."""
     if not (isinstance(value, str) and _BASE64.fullmatch(value)):
         return
-    # Some base64 is all digits. Text like that is a number, unless the row's times show that Debezium wrote it.
-    is_number = re.fullmatch(r"[+]?\d+([eE][+]?\d+)?", value)
-    if not is_number or any(isinstance(each, str) and _DEBEZIUM_TIME.fullmatch(each) for each in row.values()):
+    # Some base64 is all digits. Text like that is a number, unless Debezium wrote it.
+    if by_debezium or not re.fullmatch(r"[+]?\d+([eE][+]?\d+)?", value):
         raise Refusal("invalid", f"{name} is {value[:40]!r}, which may be a decimal in base64. {DECIMAL_ADVICE}")

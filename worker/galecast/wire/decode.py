@@ -17,7 +17,7 @@ from galecast.errors import GalecastError, cause_of
 from galecast.farm.events import Event, Events, Refusal, Skipped
 from galecast.farm.rules import Rules
 from galecast.settings import Settings
-from galecast.wire import input_events
+from galecast.wire import framing, input_events
 from galecast.wire.dialects import UNREADABLE, Dialects, Schemas
 from galecast.wire.input_kinds import INPUT_KINDS, KIND_OF_MESSAGE, Rerouted
 from galecast.wire.messages import CONTROL, YEAR_2200, Forecast, Input, Observation
@@ -75,17 +75,19 @@ def parse_output(decoder: "msgspec.json.Decoder[Output]", record: Record, partit
 
 def check_place(farm_id: str, record: Record, partitions: int) -> None:
     """Refuse an output that has the wrong key or partition."""
-    _home(farm_id, record.key, record.partition, partitions, None)
+    _home(farm_id, record.key, record.topic, record.partition, partitions, None)
 
 
 @lru_cache(maxsize=1 << 17)
-def _home(farm_id: str, key: bytes | None, partition: int, partitions: int, dialects: Dialects | None) -> int:
+def _home(
+    farm_id: str, key: bytes | None, topic: str, partition: int, partitions: int, dialects: Dialects | None
+) -> int:
     """The farm's partition. Only a record with a wrapped key may be on another, if `dialects` can read that."""
     if CONTROL.search(farm_id):
         raise Refusal("invalid", "farm_id holds a control character. Remove it.")
     home = key_hash(farm_id.encode()) % partitions
     if key != farm_id.encode():
-        if (unwrapped := key and dialects and dialects.key(key)) == farm_id:
+        if (unwrapped := key and dialects and dialects.key(topic, key)) == farm_id:
             return home
         if isinstance(unwrapped, dict) or (key or b"").startswith(b"Struct{"):
             raise Refusal(
@@ -139,7 +141,7 @@ class InputDecoder:
         """The record's farm and event. Raises a Refusal if the record is to be a dead letter."""
         try:
             message = self.message(record)
-            home = _home(message.farm_id, record.key, record.partition, partitions, self._dialects)
+            home = _home(message.farm_id, record.key, record.topic, record.partition, partitions, self._dialects)
         except Exception as error:
             raise _as_refusal(error) from None
         event = self._event(message, record)
@@ -166,21 +168,23 @@ class InputDecoder:
         kind, decoder, limit = self._decoders[record.topic]
         if (size := len(record.value or b"") + len(record.key or b"")) > limit:
             raise Refusal("oversized", f"{size} bytes is over the limit of {limit}. Send one reading or run a record.")
-        message: Input | None = self._parse(kind, decoder, record.value)
+        if record.schema_id_header and record.value:
+            framing.refuse_id_in_header(record.schema_id_header, record.value)
+        message: Input | None = self._parse(kind, decoder, record)
         if decoder.type is Rerouted and message:
             message = next(filter(None, msgspec.structs.astuple(message)), None)
         if not message:
             raise Refusal("invalid", f"{record.topic} is Galecast's own. Send this to an input topic.")
         return message
 
-    def _parse(self, kind: str, decoder: "msgspec.json.Decoder[Any]", value: bytes | None) -> Any:
-        if value and self._dialects.may_be_plain(kind, value):
+    def _parse(self, kind: str, decoder: "msgspec.json.Decoder[Any]", record: Record) -> Any:
+        if (value := record.value) and self._dialects.may_be_plain(kind, value):
             try:
                 return decoder.decode(value)
             except UNREADABLE:
                 pass
         try:
-            return msgspec.convert(self._dialects.plain_fields(kind, value), decoder.type)
+            return msgspec.convert(self._dialects.plain_fields(kind, record.topic, value), decoder.type)
         except UNREADABLE as error:
             raise _unreadable(error) from None
 

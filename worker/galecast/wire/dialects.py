@@ -13,9 +13,8 @@ import msgspec
 
 from galecast.farm.events import Refusal, Skipped
 from galecast.settings import Settings
-from galecast.wire import connect, fields
+from galecast.wire import connect, fields, framing
 
-REGISTRY_HEADER_BYTES = 5  # A zero, then the schema's id.
 # 1973 to 5138. Seconds and microseconds since 1970 lie outside, so neither can be mistaken for milliseconds.
 MIN_EPOCH_MS, MAX_EPOCH_MS = 10**11, 10**14
 MAX_EXACT_FLOAT = 2**53
@@ -30,8 +29,8 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 class Schemas(Protocol):
     """A Schema Registry, as decoding needs it. `stream/registry.py` has the client."""
 
-    def type_of(self, schema_id: int) -> str: ...
-    def read(self, schema_id: int, data: bytes) -> Any: ...
+    def type_of(self, subject: str, schema_id: int) -> str: ...
+    def read(self, subject: str, schema_id: int, data: bytes) -> Any: ...
 
 
 class Dialects:
@@ -45,16 +44,19 @@ class Dialects:
         """Whether a value can be taken at its word if it reads as a plain message. Debezium's marks begin with __."""
         return not (self._names.get(kind) or value[:1] == b"\0" or b'"__' in value)
 
-    def plain_fields(self, kind: str, value: bytes | None) -> Any:
+    def plain_fields(self, kind: str, topic: str, value: bytes | None) -> Any:
         """A value's fields, under our names and in their plain types where they can be. The rest is left as it came."""
-        if (row := connect.row_of(self._unwrap(b"null" if value is None else value))) is None:
+        document = self._unwrap(f"{topic}-value", b"null" if value is None else value)
+        if (row := connect.row_of(document)) is None:
             raise Skipped("tombstone", "The record has no value.")
         if not isinstance(row, dict):
             return row
-        if names := self._names.get(kind):
+        names = self._names.get(kind)
+        by_debezium = connect.is_by_debezium(document, has_own_names=bool(names))
+        if names:
             row = fields.renamed(row, names, f"GALECAST_{kind.upper()}_FIELDS")
         for name in row.keys() & {*fields.AMOUNTS, "volume_mwh"}:
-            connect.refuse_base64(name, row[name], row)
+            connect.refuse_base64(name, row[name], by_debezium)
         _convert(row, _CONVERTERS)
         for name in row.keys() & {"points", "spans"}:
             for item in row[name] if isinstance(row[name], list) else ():
@@ -63,26 +65,26 @@ class Dialects:
             fields.as_plain_reading(row, self._period_minutes)
         return row
 
-    def key(self, key: bytes) -> Any:
+    def key(self, topic: str, key: bytes) -> Any:
         """What a key holds, once unwrapped: text, or a dict if it has several fields."""
         with contextlib.suppress(Refusal, *UNREADABLE):
-            found = self._unwrap(key)
+            found = self._unwrap(f"{topic}-key", key)
             if isinstance(found, dict) and len(found) == 1:
                 [found] = found.values()
             if isinstance(found := _id(found), str | dict):
                 return found
         return key.decode(errors="replace")
 
-    def _unwrap(self, data: bytes) -> Any:
-        if len(data) >= REGISTRY_HEADER_BYTES and data[0] == 0:
-            schema_id, data = int.from_bytes(data[1:REGISTRY_HEADER_BYTES]), data[REGISTRY_HEADER_BYTES:]
-            if self._registry and (kind := self._registry.type_of(schema_id)) != "JSON":
+    def _unwrap(self, subject: str, data: bytes) -> Any:
+        schema_id, data = framing.split(data)
+        if schema_id is not None:
+            if self._registry and (kind := self._registry.type_of(subject, schema_id)) != "JSON":
                 if kind == "AVRO":
-                    return self._registry.read(schema_id, data)
+                    return self._registry.read(subject, schema_id, data)
                 raise Refusal(
                     "malformed", f"The record is Protobuf, with the schema id {schema_id}. Send Avro or JSON."
                 )
-            if not re.match(rb'(\xef\xbb\xbf)?\s*(\{\s*["}]|".*"\s*$)', data):
+            if not framing.looks_like_json(data):
                 raise Refusal(
                     "malformed",
                     f"The record is Avro or Protobuf: it has Schema Registry's header, with the schema id {schema_id}, "
@@ -92,7 +94,7 @@ class Dialects:
             data = data.decode("utf-16").encode()
         document = msgspec.json.decode(data.removeprefix(codecs.BOM_UTF8))
         if isinstance(document, dict) and document.keys() == {"schema", "payload"}:
-            document = connect.with_decimals(document["schema"], document["payload"])
+            document = connect.with_logical_types(document["schema"], document["payload"])
             if isinstance(document, str) and document.lstrip().startswith("{"):  # From a connector that reads lines.
                 document = msgspec.json.decode(document)
         return document
@@ -100,7 +102,7 @@ class Dialects:
 
 def key_text(key: bytes) -> str:
     """A key as text to show. It asks no registry, so an Avro key is shown as its bytes."""
-    found = Dialects(Settings.model_construct(), None).key(key)
+    found = Dialects(Settings.model_construct(), None).key("", key)
     return found if isinstance(found, str) else ", ".join(map(str, found.values()))
 
 
@@ -153,9 +155,9 @@ def _side(value: Any) -> Any:
 
 
 def _time(value: Any) -> Any:
+    if isinstance(value, connect.LocalTimestamp) or (isinstance(value, datetime) and not value.tzinfo):
+        raise Refusal("invalid", f"A time is a local timestamp: {NO_ZONE}")
     if isinstance(value, datetime):
-        if not value.tzinfo:
-            raise Refusal("invalid", f"A time is a local timestamp: {NO_ZONE}")
         return value
     value = _number(value)
     if type(value) in (int, float):

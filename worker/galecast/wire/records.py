@@ -16,6 +16,7 @@ class Record(NamedTuple):
     key: bytes | None
     value: bytes | None
     stamped_by_sender: bool = False  # Whether the timestamp is the sender's, and not the broker's.
+    schema_id_header: str | None = None  # The name of the header that holds its value's schema id, if one does.
 
 
 class LastRead(NamedTuple):
