@@ -35,6 +35,8 @@ class OpenMeteo(BaseHTTPRequestHandler):
             }
             for latitude in query["latitude"].split(",")
         ]
+        for place in places * (query["models"] == "without_100m"):
+            place["hourly_units"][speed], place["hourly"][speed] = "undefined", [None] * 96
         error = {"error": True, "reason": f"No such run: {self.path}"}
         self.wfile.write(json.dumps(error if refused else places if len(places) > 1 else places[0]).encode())
 

@@ -36,6 +36,15 @@ def test_remit_messages_give_what_is_out_by_profile_and_are_withdrawn_when_dismi
     assert {(each["farm_id"], each["unit"]) for each in found} == {("Fell", "T_EXMPW-1")}
 
 
+def test_market_news_among_remit_messages_is_passed_over_even_in_a_file_of_its_own(caplog):
+    news = {name: value for name, value in remit(9).items() if "Capacity" not in name}
+    news |= {"mrid": "NEWS-1", "messageType": "OtherMarketInformation"}
+    Path("remit").mkdir()
+    Path("remit/a.json").write_text(json.dumps([news]))
+    Path("remit/b.json").write_text(json.dumps([news, remit(1, messageType="UnavailabilitiesOfElectricityFacilities")]))
+    assert list(map(spans, sent("remit"))) == [[(at(10), at(20), 120)]] and "WARNING" not in caplog.text
+
+
 def test_messages_come_back_from_json_lines_from_a_frame_and_from_a_data_folder():
     given = [notice("F", 0, 10, 20, 5.0, unit="1"), notice("F", 2, 10, 20, 5.0, revision=1)]
     del given[1]["spans"]

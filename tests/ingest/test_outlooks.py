@@ -8,10 +8,13 @@ from pathlib import Path
 import polars as pl
 import pytest
 
+from galecast.errors import GalecastError
 from galecast.ingest import reader
 from galecast.ingest.options import ReadOptions
+from galecast.ingest.remote.backfill import Backfill
 from galecast.ingest.remote.open_meteo import OutlookFetcher, Place
 from galecast.ingest.remote.web import Unavailable
+from galecast.jobs.fetch import Fetch
 from galecast.jobs.progress import silent
 from galecast.jobs.send import messages
 from galecast.settings import Settings
@@ -108,7 +111,7 @@ def fetcher(weather, places=1, model="ecmwf_ifs", sleep=lambda _: None):
 
 
 def past_runs(fetching, first=date(2025, 3, 1), last=date(2025, 3, 1)):
-    return fetching.past_runs(first, last, datetime.now(UTC), silent)
+    return Backfill(fetching, first, last, now := datetime.now(UTC)).fetch(0, now.date(), silent)
 
 
 def test_a_missing_run_in_a_streamed_reply_is_left_out_and_the_nearest_cell_is_asked_for(weather):
@@ -127,15 +130,46 @@ def test_a_limit_is_waited_out_or_named(weather, caplog):
     assert fetcher(weather, places=375).least_seconds_between_polls == 3600
 
 
-def test_other_models_runs_are_asked_for_only_from_when_they_are_archived(weather, caplog):
-    assert past_runs(fetcher(weather, model="icon_eu"), last=date(2026, 4, 2)) == 3
-    assert "only from 2026-04-02" in caplog.text
+@pytest.mark.parametrize(("model", "day"), [("ecmwf_ifs", date(2024, 3, 14)), ("icon_eu", date(2026, 4, 2))])
+def test_runs_are_asked_for_only_from_when_they_are_archived(weather, caplog, model, day):
+    assert past_runs(fetcher(weather, model=model), date(2024, 3, 1), day) == 3
+    assert f"only from {day}" in caplog.text
+
+
+def test_a_model_that_lacks_the_wind_is_named_at_the_first_try(weather):
+    with pytest.raises(GalecastError, match=r"no wind_speed_100m from without_100m.*--weather-model"):
+        fetcher(weather, model="without_100m").newest(lambda: datetime.now(UTC))
+    assert len(weather.queries) == 1
+
+
+def test_a_backfill_leaves_the_live_runs_their_calls_through_a_restart_and_goes_on_the_next_day(weather):
+    now, fetching = datetime.now(UTC), fetcher(weather, places=40)
+    days = date(2025, 3, 1), date(2025, 3, 10), now
+    backfill, live_runs = Backfill(fetching, *days), 9800 // 40 - 5
+    assert [backfill.fetch(live_runs, now.date(), silent) for _ in range(2)] == [4, 0] and len(weather.queries) == 5
+    assert weather.queries[0]["run"] == "2025-03-10T18:00"
+    assert Backfill(fetching, *days).fetch(live_runs + 1, now.date(), silent) == 0 and len(weather.queries) == 5
+    backfill.fetch(0, now.date() + timedelta(1), silent)
+    assert 40 * (len(weather.queries) - 5 + 1) == 600
+
+
+@pytest.mark.parametrize("cause", ["the budget", "the service"])
+def test_the_live_run_and_what_is_in_hand_are_sent_when_the_days_calls_run_out(weather, site, monkeypatch, cause):
+    if cause == "the budget":
+        monkeypatch.setattr("galecast.ingest.remote.backfill.CALLS_A_DAY", 5)
+    else:
+        weather.failures = [*[(200, None)] * 5, (429, "Daily API request limit exceeded.")]
+    started, first = datetime.now(UTC), date(2025, 3, 1)
+    with pytest.raises(Unavailable, match="again"):
+        Fetch(Path("out"), first, None, None, fetcher(weather), site.kafka, None, 1800, False, False).poll(silent)
+    times = [datetime.fromisoformat(run["available_at"]) for run in site.read(site.topics.by_kind["outlooks"])]
+    assert len(times) == 4 and max(times) >= started and min(times) > started - timedelta(1)
 
 
 @pytest.mark.parametrize("days", [[], ["--from", f"{datetime.now(UTC) - timedelta(2):%F}"]])
 def test_a_plan_with_no_past_runs_still_gets_live_ones(weather, days):
     Path("places.csv").write_text("farm_id,lat,lon\nA,53,1.5\n")
-    weather.failures = [(403, "Not in your plan")] if days else []
+    weather.failures = [(200, None), (403, "Not in your plan")] if days else []
     done = galecast("fetch", "--coordinates", "places.csv", *days, "--out", "out", env=weather.env)
     assert ("Standard plan" in done.stderr) == bool(days) and len(weather.queries) == 1 + bool(days)
     assert len(reader.read([Path("out")], ReadOptions(), 1800).outlooks)

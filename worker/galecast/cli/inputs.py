@@ -117,7 +117,8 @@ def fetch(
     weather = open_meteo.OutlookFetcher(settings, out, places, weather_model) if places else None
     kafka = Kafka(settings).check() if topics else None
     elexon = Fetcher(Insights(settings.elexon_url), out, units or (), all_wind) if units or all_wind else None
-    job = Fetch(out, start and start.date(), end and end.date(), elexon, weather, kafka, mapping, every, refresh)
+    days = start and start.date(), end and end.date()
+    job = Fetch(out, *days, elexon, weather, kafka, mapping, every, refresh, follow)
     while True:
         try:
             with bars() as bar:

@@ -8,6 +8,7 @@ from galecast.ingest.options import ReadOptions
 from galecast.ingest.tables import cells, times
 from galecast.ingest.tables.table import LINE, Table
 
+DESCRIPTION = "REMIT outage notices (MW)"
 # A row of a message's outageProfile has the first of each pair. A message that has no profile has only the second.
 SPAN_COLUMNS = ("startTime", "eventStartTime"), ("endTime", "eventEndTime"), ("capacity", "availableCapacity")
 
@@ -22,6 +23,11 @@ def read(table: Table, options: ReadOptions) -> Contents:
             raise GalecastError(f"it has no column {name}. Download whole REMIT messages, and not a list of their ids.")
         return found
 
+    # Such a message is news for the market. It has no capacities, so a file with no others lacks those columns.
+    if kind := table.find("messageType"):
+        table.frame = table.frame.filter(pl.col(kind).cast(pl.String).ne_missing("OtherMarketInformation"))
+    if table.frame.is_empty():
+        return Contents(DESCRIPTION)
     unit = table.add("unit", cells.ids(table, needed("assetId")))
     outage_id = table.add("id", cells.ids(table, needed("mrid")))
     table.reject(unit.is_null() | outage_id.is_null(), "it has no assetId or no mrid")
@@ -41,7 +47,7 @@ def read(table: Table, options: ReadOptions) -> Contents:
     span["unavailable_mw"] = (normal - cells.amounts(table, "remaining", remaining, options.decimal)).clip(0).round(6)
     table.reject(span["end"] < span["start"], "it ends at {}, before it starts", end)
     spans = pl.concat([table.frame.select(**head, **span), withdrawn], how="diagonal").cast(OUTAGES)
-    return Contents("REMIT outage notices (MW)", outages=spans)
+    return Contents(DESCRIPTION, outages=spans)
 
 
 def _either(table: Table, of_profile: str | None, of_event: str) -> str:

@@ -4,12 +4,11 @@ Past runs come from its Single Runs API, and the newest from its Forecast API.
 """
 
 import hashlib
-import logging
 import math
 import re
 import time
 from collections.abc import Callable
-from datetime import UTC, date, datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -25,17 +24,13 @@ from galecast.settings import Settings
 from galecast.whole_files import save_whole
 
 SPEED, DIRECTION = "wind_speed_100m", "wind_direction_100m"
-RUN_EVERY = timedelta(hours=6)
 # A run is named by when it began. Open-Meteo gives 4 to 6 hours until a global one is out, and 2 more for some.
 PUBLISHED_AFTER = timedelta(hours=8)
 DAYS, PLACES_PER_REQUEST = 4, 50  # The days count from midnight, and a run must reach 48 hours beyond its evening.
-ARCHIVED_FROM, OTHERS_ARCHIVED_FROM = {"ecmwf_ifs": date(2024, 3, 1)}, date(2026, 4, 2)
 LIVE_CALLS_A_DAY = 9000  # Of the 10,000 that the free service allows. Each place in a request counts as one.
 SIDES, AROUND_DEGREES = {"north": (1, 0), "east": (0, 1), "south": (-1, 0), "west": (0, -1)}, 0.25  # About 28 km.
 MOST_FARMS_WITH_SIDES = 75  # Beyond this, five points a farm could not be fetched each hour on the free service.
 CREDIT = "Weather data by Open-Meteo.com, under CC BY 4.0. Its free service is for non-commercial use only."
-
-log = logging.getLogger(__name__)
 
 
 class Place(NamedTuple):
@@ -105,41 +100,29 @@ class OutlookFetcher:
     ) -> None:
         self._live = OpenMeteo("Open-Meteo", settings.open_meteo_url, "GALECAST_OPEN_METEO_URL", sleep)
         self._past = OpenMeteo("Open-Meteo", settings.open_meteo_runs_url, "GALECAST_OPEN_METEO_RUNS_URL", sleep)
-        self._key, self._places, self._model = settings.open_meteo_api_key.get_secret_value(), places, model
+        self._key, self.places, self.model = settings.open_meteo_api_key.get_secret_value(), places, model
+        self.is_free = not self._key
         # The free service's calls for a day must last the day.
-        self.least_seconds_between_polls = 0.0 if self._key else 86_400 * len(places) / LIVE_CALLS_A_DAY
+        self.least_seconds_between_polls = 86_400 * len(places) / LIVE_CALLS_A_DAY if self.is_free else 0.0
         # A farm's own point alone keeps the tag that earlier releases gave it, so that their folders resume.
         tag = hashlib.sha256(repr((places, model)).replace(", side=''", "").encode()).hexdigest()[:8]
         self._folder = folder / "outlooks" / tag
         self._last_live: pl.DataFrame | None = None
 
-    def past_runs(self, first: date, last: date, now: datetime, bar: Callable[[str, int, int], None]) -> int:
-        """Get the past runs that the folder lacks. Returns how many."""
-        if first < (archived_from := ARCHIVED_FROM.get(self._model, OTHERS_ARCHIVED_FROM)):
-            log.warning("Open-Meteo has past runs of %s only from %s, so none are earlier.", self._model, archived_from)
-        start, end = (
-            datetime(day.year, day.month, day.day, tzinfo=UTC)
-            for day in (max(first, archived_from), last + timedelta(1))
-        )
-        began = [start + n * RUN_EVERY for n in range((end - start) // RUN_EVERY)]
-        due = [run for run in began if run + PUBLISHED_AFTER <= now]
-        refusals, fetched = [], 0
-        for done, run in enumerate(due, 1):
-            if not (path := self._folder / f"run_{run:%Y-%m-%dT%H}.csv").exists():
-                try:
-                    self._save(path, self._points(self._past, {"run": f"{run:%Y-%m-%dT%H:%M}"}), run + PUBLISHED_AFTER)
-                    fetched += 1
-                except Refused as error:
-                    if error.status == httpx.codes.FORBIDDEN:
-                        raise Refused(
-                            f"{error} Open-Meteo's Standard plan has no past runs: leave out --from."
-                        ) from None
-                    refusals.append(error)  # Its archive has gaps.
-                    log.warning("The run of %s is left out: %s", f"{run:%Y-%m-%d %H:%M}Z", error)
-            bar("Fetching outlooks", done, len(due))
-        if due and len(refusals) == len(due):
-            raise refusals[-1]
-        return fetched
+    def has_past_run(self, began: datetime) -> bool:
+        return self._path_of(began).exists()
+
+    def past_run(self, began: datetime) -> None:
+        """Get the run that began at this time."""
+        points = self._points(self._past, {"run": f"{began:%Y-%m-%dT%H:%M}"})
+        self._save(self._path_of(began), points, began + PUBLISHED_AFTER)
+
+    def times_of_past_fetches(self) -> list[datetime]:
+        """When each of the folder's past runs was saved. The files keep this through a restart."""
+        return [datetime.fromtimestamp(path.stat().st_mtime, UTC) for path in self._folder.glob("run_*.csv")]
+
+    def _path_of(self, began: datetime) -> Path:
+        return self._folder / f"run_{began:%Y-%m-%dT%H}.csv"
 
     def newest(self, clock: Callable[[], datetime]) -> int:
         """Get the newest run, which is available from now on. Returns 1 if it is a new one, and so was saved."""
@@ -152,17 +135,17 @@ class OutlookFetcher:
         return 1
 
     def _points(self, service: JsonService, which: dict[str, str]) -> pl.DataFrame:
-        query = {"hourly": f"{SPEED},{DIRECTION}", "models": self._model, "forecast_days": DAYS, **which}
+        query = {"hourly": f"{SPEED},{DIRECTION}", "models": self.model, "forecast_days": DAYS, **which}
         query["cell_selection"] = "nearest"  # The default would move a farm near the coast ashore.
         query |= {"wind_speed_unit": "ms", "timeformat": "unixtime"} | ({"apikey": self._key} if self._key else {})
         rows = []
-        for at in range(0, len(self._places), PLACES_PER_REQUEST):
-            places = self._places[at : at + PLACES_PER_REQUEST]
+        for at in range(0, len(self.places), PLACES_PER_REQUEST):
+            places = self.places[at : at + PLACES_PER_REQUEST]
             _, latitudes, longitudes, _ = (",".join(map(str, column)) for column in zip(*places, strict=True))
             where = {"latitude": latitudes, "longitude": longitudes}
             replies = service.get("/v1/forecast", query | where, partial(_series, places=len(places)))
             for place, reply in zip(places, replies, strict=True):
-                rows += [(place.farm_id, f"open-meteo {self._model} {place.side}".strip(), *point) for point in reply]
+                rows += [(place.farm_id, f"open-meteo {self.model} {place.side}".strip(), *point) for point in reply]
         schema = {
             "farm_id": pl.String,
             "source": pl.String,
@@ -174,7 +157,7 @@ class OutlookFetcher:
 
     def _save(self, path: Path, points: pl.DataFrame, available_at: datetime) -> None:
         if points.is_empty():
-            raise Refused(f"Open-Meteo has no {SPEED} from {self._model} there. Choose another --weather-model.")
+            raise Refused(f"Open-Meteo has no {SPEED} from {self.model} there. Choose another --weather-model.")
         stamped = points.with_columns(
             pl.from_epoch("time").dt.strftime("%FT%TZ"),
             available_at=pl.lit(f"{available_at:%FT%TZ}"),
@@ -185,6 +168,14 @@ class OutlookFetcher:
 def _series(reply: Any, places: int) -> list[list[tuple[int, float | None, float | None]]]:
     """Each place's points. One place's reply is an object, and several's a list."""
     replies = reply if isinstance(reply, list) else [reply]
-    if len(replies) != places or any(each["hourly_units"][SPEED] != "m/s" for each in replies):
+    if len(replies) != places:
         raise ValueError
-    return [list(zip(*(each["hourly"][name] for name in ("time", SPEED, DIRECTION)), strict=True)) for each in replies]
+    return list(map(_points_of, replies))
+
+
+def _points_of(place: Any) -> list[tuple[int, float | None, float | None]]:
+    if (unit := place["hourly_units"][SPEED]) == "undefined":  # The model lacks the variable.
+        return []
+    if unit != "m/s":
+        raise ValueError
+    return list(zip(*(place["hourly"][name] for name in ("time", SPEED, DIRECTION)), strict=True))
