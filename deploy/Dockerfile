@@ -11,7 +11,6 @@ FROM python:3.11-slim
 LABEL org.opencontainers.image.title=galecast org.opencontainers.image.version=0.2.0
 COPY --from=build /opt/galecast /opt/galecast
 # Numba's cache is keyed by processor, so a generic target keeps it valid wherever the image runs.
-# Its folder must be writable even to be read from.
 ENV PATH=/opt/galecast/bin:$PATH \
     NUMBA_CPU_NAME=generic \
     NUMBA_CACHE_DIR=/var/cache/galecast \

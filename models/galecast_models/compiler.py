@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import TypeVar, cast
 
 import numba
-from numba.core import event
+from numba.core import caching, event
 from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., object])
@@ -28,16 +28,14 @@ log = logging.getLogger("galecast.compiler")
 
 
 def kernel(function: F) -> F:
-    """A decorator that compiles a function on first use, and caches the result if any folder is writable.
+    """A decorator that compiles a function on first use, unless it is in the cache.
 
     It does not use fast-math, because a result must not depend on how a series was cut into calls.
     """
-    usual, folder = numba.config.CACHE_DIR, _cache_folder(function.__module__)
-    numba.config.CACHE_DIR = str(folder)
-    try:
-        return cast(F, numba.njit(nogil=True, error_model="numpy", cache=bool(folder))(function))
-    finally:
-        numba.config.CACHE_DIR = usual  # The setting is global, and a user's own kernels are not ours.
+    compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    if _cache_folder(function.__module__):
+        compiled._cache = _Cache(function)  # Numba's own cache=True passes over a folder that is read-only.
+    return cast(F, compiled)
 
 
 def inline(function: F) -> F:
@@ -85,16 +83,45 @@ def _source_digest(module: str) -> str:
 
 @cache
 def _cache_folder(module: str) -> Path | None:
-    """A writable folder for a module's kernels: in NUMBA_CACHE_DIR, beside the source, or in the user's cache."""
+    """The folder for a module's kernels: the first that holds them already, or can be written.
+
+    It is in NUMBA_CACHE_DIR, beside the source, or in the user's cache.
+    """
     beside_source = Path(str(sys.modules[module].__file__)).with_name("__pycache__")
     users = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "galecast")  # noqa: PTH111
     for place in filter(None, (numba.config.CACHE_DIR, beside_source, users)):
         with contextlib.suppress(OSError):
             folder = Path(place, _source_digest(module))
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
+            if not any(folder.glob("*.nbi")):
+                folder.mkdir(parents=True, exist_ok=True)
+                tempfile.TemporaryFile(dir=folder).close()
             return folder
     return None
+
+
+class _Locator(caching.InTreeCacheLocator):  # type: ignore[misc]
+    """The place of one kernel in the cache."""
+
+    @classmethod
+    def from_function(cls, function: Callable[..., object], file: str) -> "_Locator":
+        locator = cls(function, file)
+        locator._cache_path = str(_cache_folder(function.__module__))
+        return locator
+
+    def get_source_stamp(self) -> int:
+        """A constant, since the folder's name follows the source. A file's time may change as an image is copied."""
+        return 0
+
+
+class _Cache(caching.FunctionCache):  # type: ignore[misc]
+    """A kernel's cache, which is still read when it cannot be written."""
+
+    class _impl_class(caching.CompileResultCacheImpl):  # type: ignore[misc]
+        _locator_classes = (_Locator,)
+
+    def save_overload(self, signature: object, compiled: object) -> None:
+        with contextlib.suppress(OSError):
+            super().save_overload(signature, compiled)
 
 
 class _CompilingLog(event.Listener):  # type: ignore[misc]
@@ -107,7 +134,7 @@ class _CompilingLog(event.Listener):  # type: ignore[misc]
         is_ours = str(started.data["dispatcher"].py_func.__module__).startswith("galecast")
         if is_ours and time.monotonic() > self._quiet_until:
             self._quiet_until = time.monotonic() + SECONDS_BETWEEN_LOG_LINES
-            log.info("Compiling for this machine, which takes up to a minute. Later starts use the cached result.")
+            log.info("Compiling for this machine, which takes a minute or two. Later starts use the cached result.")
 
     def on_end(self, ended: event.Event) -> None:
         """Do nothing, since the work that follows shows that compiling has ended."""

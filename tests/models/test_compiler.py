@@ -6,6 +6,14 @@ import pytest
 
 PROGRAM = "from package.kernels import scaled; print(scaled(1.0), sum(scaled.stats.cache_hits.values()))"
 IS_FINITE = "from galecast.farm.farm_model import _is_finite, np; _is_finite(np.ones(1), np.ones(1))"
+# Permissions would not stop root, so each write fails as it would on a read-only file system.
+READ_ONLY = """
+import errno, os, sys
+def refuse_writes(event, arguments):
+    if event == "os.mkdir" or (event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR)):
+        raise OSError(errno.EROFS, "Read-only file system")
+sys.addaudithook(refuse_writes)
+"""
 SOURCES = {
     "__init__.py": "",
     "constants.py": "FACTOR = 2.0\n",
@@ -28,8 +36,8 @@ def package(tmp_path):
     return folder
 
 
-def result_and_cache_hits(**env):
-    return subprocess.check_output([sys.executable, "-Bc", PROGRAM], env={**os.environ, **env}, text=True).split()
+def result_and_cache_hits(program=PROGRAM, **env):
+    return subprocess.check_output([sys.executable, "-Bc", program], env={**os.environ, **env}, text=True).split()
 
 
 def test_editing_what_a_kernel_uses_from_another_file_compiles_it_again(package):
@@ -52,3 +60,10 @@ def test_a_kernel_runs_where_no_cache_can_be_written(package):
     (blocked := package / "__pycache__").touch()
     places = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
     assert result_and_cache_hits(**places) == result_and_cache_hits(**places) == ["2.0", "0"]
+
+
+def test_a_read_only_cache_is_used_and_what_it_lacks_is_compiled(package):
+    assert result_and_cache_hits(NUMBA_CACHE_DIR="image") == ["2.0", "0"]
+    os.utime(package / "kernels.py", (0, 0))
+    assert result_and_cache_hits(READ_ONLY + PROGRAM, NUMBA_CACHE_DIR="image") == ["2.0", "1"]
+    assert result_and_cache_hits(READ_ONLY + PROGRAM.replace("1.0", "1"), NUMBA_CACHE_DIR="image") == ["2.0", "0"]

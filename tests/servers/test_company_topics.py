@@ -86,9 +86,7 @@ def test_the_connector_in_deploy_brings_a_table_to_forecasts():
             site.sql("UPDATE readings SET active_power_kw = 64000 WHERE ts = %s", at(1))
             site.sql("DELETE FROM readings WHERE ts = %s", at(1))
             records = site.await_records("scada.public.readings", 7)
-            assert (
-                site.await_records("__debezium-heartbeat.scada", 1)
-            )
+            assert site.await_records("__debezium-heartbeat.scada", 1)
         finally:
             connect.kill()
         site.run()

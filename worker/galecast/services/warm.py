@@ -1,17 +1,22 @@
-"""Compiles the kernels, or loads them from their cache, so that the first real batch does not wait for that."""
+"""Compiles the kernels, or loads them from their cache, before a service joins its group.
+
+A kernel that compiled later would hold up every farm, while the probes said that all was well. So each service first
+does a little of every kind of its work.
+"""
 
 import sys
 from dataclasses import replace
 
 import numpy as np
 
-from galecast.farm.events import Forecasts, OutlookRun, Reading
+from galecast.farm.events import Action, Event, Forecasts, OutageNotice, OutlookRun, Reading
 from galecast.farm.farm import Farm
 from galecast.farm.flags import FROZEN
 from galecast.farm.grid import Points, RunsOfPoints, on_grid
+from galecast.farm.outages import Notice, Span
 from galecast.farm.parts import features_of
 from galecast.farm.rules import Rules
-from galecast.fleet.events import BaseForecast, FleetOutput, Observed
+from galecast.fleet.events import BaseForecast, DayAheadReport, FleetOutput, Observed
 from galecast.fleet.fleet import Fleet
 from galecast.scoring.farm_scores import FarmScores
 from galecast.scoring.forecasts import Outcome
@@ -25,33 +30,35 @@ from galecast_models.registry import MODELS
 
 _SETTINGS = Settings.model_construct(steps=2, levels=(0.1, 0.9), training_days=2.0)
 _RULES = Rules.of(_SETTINGS)
+_POWER = np.random.default_rng(0).uniform(1, 9, _RULES.training_periods + 24).tolist()  # Enough to train on.
 
 
 def _messages(forecasts: Forecasts) -> ForecastMessages:
     return ForecastMessages("F", forecasts, _RULES.levels, _RULES.period_seconds)
 
 
+def _every_kind_of_event() -> list[Event]:
+    """Readings that have finer ones, with a run, a notice and an action among them."""
+    count, seconds, parts = len(_POWER), _RULES.period_seconds, features_of([1.0, 2.0])
+    readings = [Reading(period, 0, 0, mw, 10.0, parts=parts) for period, mw in enumerate(_POWER)]
+    times = seconds * np.arange(count - 12, count + 12)
+    one_run = RunsOfPoints(times[:1].copy(), np.array([len(times)]), np.ones(1, bool))
+    [run] = on_grid(one_run, Points(times, np.ones(len(times)), np.ones(len(times))), seconds, _RULES.steps)
+    notice = Notice.of(0, int(times[0]), None, [Span(int(times[6]), int(times[-1]), 5.0)])
+    return [
+        *readings[:-12],
+        OutlookRun(count - 13, 0, "", False, run),
+        OutageNotice(count - 13, 0, "", notice),
+        *readings[-12:],
+        Action(count - 1, 0, 0, "bid", "", -1.0),
+    ]
+
+
 def forecaster(models: tuple[str, ...]) -> None:
-    power = np.random.default_rng(0).uniform(1, 9, _RULES.training_periods + 24)
     farm = Farm("F", replace(_RULES, models=models))
-    readings = [Reading(period, 0, 0, float(mw), 10.0) for period, mw in enumerate(power)]
-    messages = _messages(farm.apply(readings).forecasts[0])
+    messages = _messages(farm.apply(_every_kind_of_event()).forecasts[0])
     messages.newest()
     messages.pack()
-
-
-def outlooks() -> None:
-    """Compile what a farm needs once it has outlooks or finer readings.
-
-    A worker leaves this until a farm does, because it takes twice as long as all the rest.
-    """
-    times = (2 + np.arange(8)) * _RULES.period_seconds
-    one_run = RunsOfPoints(times[:1].copy(), np.array([len(times)]), np.ones(1, bool))
-    [run] = on_grid(
-        one_run, Points(times, np.ones(len(times)), np.ones(len(times))), _RULES.period_seconds, _RULES.steps
-    )
-    first, *later = (Reading(period, 0, 0, 1.0, 10.0, parts=features_of([1.0, 2.0])) for period in range(1, 6))
-    Farm("F", _RULES).apply([first, OutlookRun(1, 0, "", False, run), *later])
 
 
 def scorer() -> None:
@@ -72,15 +79,17 @@ def fleet() -> None:
     scorer()  # For reading forecasts.
     new, output = Fleet.new(_RULES), FleetOutput([], [])
     new.set_portfolios({"P": ("F",)})
-    for period, flags in enumerate((0, FROZEN), 1):
-        own = BaseForecast("F", period, 0, 0, 10.0, False, flags, np.ones(KNOTS, "<f4").tobytes())
-        new.apply(period, [Observed("F", period, 1.0, 1.0), own], output)
+    for period, mw in enumerate(_POWER, 1):
+        flags = FROZEN * (period == len(_POWER))
+        own = BaseForecast("F", period, 0, 0, 10.0, False, flags, np.full(KNOTS, mw, "<f4").tobytes())
+        day_ahead = DayAheadReport("F", period, 0, 0, 10.0, False, 0, np.ones(_RULES.day_ahead_steps, "<f4").tobytes())
+        new.apply(period, [Observed("F", period, mw, mw), own, day_ahead], output)
+    _messages(next(iter(output.forecasts()))[1]).pack()
 
 
 if __name__ == "__main__":
     wanted = sys.argv[1:] or ["worker", "fleet"]
     if "worker" in wanted:
         forecaster(tuple(MODELS))
-        outlooks()
     if "fleet" in wanted:
         fleet()
