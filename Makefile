@@ -6,7 +6,7 @@ export OPENBLAS_NUM_THREADS := 1
 # The tests start many processes, and each would compile every module that it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo quick test jars lint short-faults faults installs bench quality schemas network constraints
+.PHONY: demo quick test jars lint short-faults faults mixes bounds lowest installs bench quality schemas network constraints
 
 demo: .venv/demo.stamp ## KEEP=1 leaves it running; DATA=folder streams your own data
 	@$(BIN)/galecast demo $(if $(KEEP),--keep) $(if $(DATA),--data "$(DATA)")
@@ -37,6 +37,21 @@ short-faults: .venv/dev.stamp ## A kill, a rebalance and an outage for each serv
 
 faults: .venv/dev.stamp ## SEED=n changes the input and the moments
 	FAULTS=long $(BIN)/pytest -n 2 --dist worksteal -v tests/faults tests/servers tests/integration tests/farm tests/fleet tests/test_messages.py
+
+MINUTES ?= 20
+
+mixes: .venv/dev.stamp ## Random mixes of every kind of input. SEED=n starts from another seed
+	$(BIN)/python -m tests.mixes.properties $(MINUTES)
+
+# Numba's cache does not know whether a kernel checks its indices, so this run has a cache of its own.
+bounds: .venv/dev.stamp ## The models' tests, with every index checked
+	cache=$$(mktemp -d) && trap 'rm -rf "$$cache"' EXIT && \
+		NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR="$$cache" $(BIN)/pytest -q -n 2 --dist worksteal -m "not long" tests/models
+
+# The two tests that are left out describe the commands through the internals of the pinned Typer.
+lowest: .venv-lowest/stamp ## The tests that need no server, at the lowest versions allowed. Use Python 3.11
+	NUMBA_CACHE_DIR=$(CURDIR)/.venv-lowest/numba .venv-lowest/bin/pytest -q -n 2 --dist worksteal -m "not (server or fault or long)" \
+		-k "not (every_command_option_and_setting or reference_of_commands)"
 
 installs: .venv/dev.stamp ## The demo, from a wheel and from this repository's git URL
 	$(BIN)/pytest -n 2 -v tests/project/test_commands.py -k installed_demo
@@ -91,6 +106,12 @@ export CHECK_PYTHON
 .venv-peers/stamp: pyproject.toml
 	$(PYTHON) -m venv .venv-peers
 	$(PEERS)/pip install --quiet --editable . river==0.27.0 ondil==0.4.8
+	touch $@
+
+.venv-lowest/stamp: pyproject.toml
+	$(PYTHON) -m venv --clear .venv-lowest
+	$(PYTHON) tests/project/write_lowest.py > .venv-lowest/constraints.txt
+	.venv-lowest/bin/pip install --quiet --constraint .venv-lowest/constraints.txt --editable ".[dev]"
 	touch $@
 
 # Alone, since it needs an older confluent-kafka than ours.

@@ -8,7 +8,8 @@ from pathlib import Path
 
 from tests.commands import ROOT
 
-PACKAGES = {"415ffa7": "worker", "d140d51": "galecast"}  # Each release, with the name of its top-level package.
+# Each release, with the name of its top-level package.
+PACKAGES = {"415ffa7": "worker", "d140d51": "galecast", "01055c6": "galecast"}
 
 
 def release_environment(release):
@@ -25,3 +26,8 @@ def release_environment(release):
             with contextlib.suppress(OSError):  # Another test process was quicker.
                 target.rename(folder)
     return {"PYTHONPATH": f"{folder}:{ROOT}"}
+
+
+def run_release(release, site, *arguments, module="galecast", status=0):
+    process = site.spawn(*arguments, module=module, env=release_environment(release))
+    assert process.wait(400) == status, process.log()

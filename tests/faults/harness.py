@@ -147,11 +147,18 @@ class Trial:
         site.score()
         return site
 
-    def verify(self, repeats_allowed=False, relations=RELATIONS, newer=(), newer_models=(), with_fleet=False):
-        """`newer` are the fields and columns that an earlier release did not write, and `newer_models` it lacked."""
+    def verify(
+        self, repeats_allowed=False, relations=RELATIONS, newer=(), newer_models=(), with_fleet=False, except_for=()
+    ):
+        """`newer` are the fields and columns that an earlier release did not write, and `newer_models` it lacked.
+
+        `except_for` has pairs of an id and a model that are not compared.
+        """
 
         def is_compared(record_or_row):
-            return not any(model in str(record_or_row) for model in newer_models)
+            text = str(record_or_row)
+            is_excepted = any(name in text and model in text for name, model in except_for)
+            return not (is_excepted or any(model in text for model in newer_models))
 
         self.site.score()
         expected = self.unbroken(with_fleet)
@@ -163,7 +170,8 @@ class Trial:
                 Counter(_without(newer, r.value()) for r in site.records(t) if is_compared(r.value()))
                 for site, t in ((self.site, ours), (expected, theirs))
             )
-            assert wanted and not wanted - seen, f"{ours}: records were lost"
+            lost = list(wanted - seen)
+            assert wanted and not lost, f"{ours}: records were lost, such as {lost[:1]}"
             extra = seen.keys() - wanted.keys() if repeats_allowed else seen - wanted
             assert not extra, f"{ours}: records were repeated or changed"
         for relation in relations:

@@ -1,21 +1,20 @@
 """This build takes over from release 415ffa7, whose package was named `worker`."""
 
 import signal
+from functools import partial
 
 import pytest
 
 from galecast.store.migrate import PUBLIC_VIEWS
 from tests.data import untidy
 from tests.faults.harness import RELATIONS, Trial
-from tests.release import release_environment
+from tests.release import run_release
 
 NEWER = ("flags", "skill_mw", "mae_mw", "bias_mw", "p10_mw", "median_mw", "p90_mw")
 MODELS = ("online-quantile", "persistence", "rls", "nr", "bayes-nu")
 
 
-def release(site, *arguments, module="worker", status=0):
-    process = site.spawn(*arguments, module=module, env=release_environment("415ffa7"))
-    assert process.wait(300) == status, process.log()
+release = partial(run_release, "415ffa7", module="worker")
 
 
 def view_columns(site):

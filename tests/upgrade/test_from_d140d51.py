@@ -16,16 +16,11 @@ from galecast_models.quantile.source import Source
 from tests.commands import ROOT
 from tests.data import action, fleet, reading, with_covariates
 from tests.faults.harness import RELATIONS, Trial
-from tests.release import release_environment
+from tests.release import release_environment, run_release
 from tests.upgrade.test_from_415ffa7 import contents, view_columns
 
 RELEASE = "d140d51"
 pytestmark = pytest.mark.fault
-
-
-def release(site, *arguments, module="galecast", status=0):
-    process = site.spawn(*arguments, module=module, env=release_environment(RELEASE))
-    assert process.wait(300) == status, process.log()
 
 
 def test_this_build_takes_over_from_the_killed_release(new_site):
@@ -36,19 +31,19 @@ def test_this_build_takes_over_from_the_killed_release(new_site):
     messages.insert(1400, action("F3", 180, -5.0))
     trial = Trial(new_site, messages=messages, init=False, fleet_wait_seconds=3600)
     trial.declare(fleets={"north": ["F0", "F1", "F2", "F4"]}, portfolios={"book": ["F0", "F2"]})
-    site, dying = trial.site, {"module": "tests.upgrade.dying_d140d51", "status": -signal.SIGKILL}
-    release(site, "init")
+    site, dying = trial.site, {"module": "tests.upgrade.dying_service", "status": -signal.SIGKILL}
+    run_release(RELEASE, site, "init")
     # The release stops with finer readings of F2 waiting for the rest of their period.
     trial.feed(
         next(i for i, m in enumerate(messages) if i > 1500 and m.get("period_start", "").endswith(":10:00+00:00"))
     )
     for service in ("run", "fleet", "score"):
-        release(site, service, "--exit-at-end")
+        run_release(RELEASE, site, service, "--exit-at-end")
     trial.feed(300)
-    release(site, "run", "--exit-at-end")
-    release(site, "fleet", **dying)
+    run_release(RELEASE, site, "run", "--exit-at-end")
+    run_release(RELEASE, site, "fleet", **dying)
     trial.feed(300)
-    release(site, "run", **dying)
+    run_release(RELEASE, site, "run", **dying)
     unpublished = site.sql("SELECT DISTINCT service FROM galecast.progress WHERE outgoing IS NOT NULL ORDER BY 1")
     assert unpublished == [("fleet",), ("run",)]
     assert site.sql("SELECT 1 FROM galecast.fleet_bases") and site.sql("SELECT 1 FROM galecast.fleet_reports")

@@ -1,4 +1,4 @@
-"""A service of release d140d51 that kills itself in its third batch. This runs with that release on its path."""
+"""A service that kills itself in its third batch. This runs with a release, from d140d51 on, on its path."""
 
 from galecast import cli
 from galecast.services.assignment import Assignment
