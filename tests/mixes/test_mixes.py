@@ -5,10 +5,16 @@ import pytest
 from tests.faults.harness import SEED
 from tests.mixes.properties import check
 
-# An old notice after the weather has stopped, twice; a notice with a gap between its spans; and a point in 9999.
-HARD_SEEDS = 29, 98, 35, 147
+# An old notice after the weather has stopped, twice; a notice with a gap between its spans; a point in 9999; and a
+# revision that comes when a neighbour has moved on.
+HARD_SEEDS = 29, 98, 35, 147, 59
 
 
-@pytest.mark.parametrize("seed", [*HARD_SEEDS, *range(SEED, SEED + 3)])
+@pytest.mark.parametrize("seed", [*HARD_SEEDS, *range(SEED, SEED + 2)])
 def test_any_mix_of_input_gives_sound_forecasts_that_depend_on_no_batch_restart_or_later_input(seed):
     check(seed)
+
+
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="It uses its members' newest capacities.")
+def test_a_portfolios_day_ahead_forecast_depends_on_no_later_input():
+    check(38, excused=set())

@@ -113,6 +113,8 @@ def describe(
         if pair.period != track.period:
             continue
         other, row = tracks[neighbours[place]].view(Track)[0], rows[count].view(Neighbour)[0]
+        if other.period != track.period:  # A revision must not see a neighbour that has moved on to a later period.
+            continue
         next_shift = soon_shift = squares = 0.0
         for i in range(INPUTS):
             row.inputs[i] = inputs[at + i]
