@@ -12,7 +12,7 @@ import pytest
 
 from galecast.farm.events import Reading
 from galecast.farm.farm import Farm
-from galecast.farm.readings import from_power
+from galecast.farm.recording.readings import from_power
 from galecast.farm.rules import Rules
 from galecast.local.simulate import simulated_power, simulated_speeds
 from galecast_models.levels import LEVELS

@@ -7,7 +7,7 @@ import pytest
 
 from galecast.farm.events import Refusal
 from galecast.farm.farm import Farm
-from galecast.farm.outlooks import Outlooks, Run
+from galecast.farm.recording.outlooks import Outlooks, Run
 from galecast.settings import Settings
 from galecast.wire.decode import InputDecoder
 from galecast.wire.messages import YEAR_2200

@@ -66,6 +66,9 @@ VALUE, DIRECTION, EARLIER = range(3)
 MARGIN = 3  # An outlook is seen from this many periods before the origin to this many after the last step.
 
 
+Source = tuple[str, bool]  # The name of a source of outlooks, and whether it gives power.
+
+
 class Outlook(NamedTuple):
     """One source's forecast of wind or power, as it was known at each of some origins."""
 

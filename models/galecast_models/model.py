@@ -1,6 +1,6 @@
 """The interface of every model: `update` learns from readings, and `predict` forecasts and changes nothing.
 
-A model's file defines the two for a single reading:
+An intraday model's file defines the two for a single reading:
 
     update(state, series, row)            learns from that row, whose lags are the rows before it
     predict(state, series, row, z, out)   forecasts from that row, which is the newest that `update` has seen
@@ -11,7 +11,7 @@ then P_ZERO and P_FULL. The file's `run` passes both functions to `drive`, so th
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -20,12 +20,24 @@ from galecast_models.compiler import template
 
 Update = Callable[[Any, Series, int], None]
 Predict = Callable[[Any, Series, int, Floats, Floats], None]
+Readings = TypeVar("Readings", contravariant=True)
+Known = TypeVar("Known", contravariant=True)
 _NO_LEVELS, _NO_FORECASTS = np.zeros(0), np.zeros((0, 0, 0))
+
+
+class Model(Protocol[Readings, Known]):
+    """A forecasting method. It holds no state, so one instance serves every farm."""
+
+    def update(self, state: State, readings: Readings, /) -> None:
+        """Learn from some readings, in order, changing the state in place."""
+
+    def predict(self, state: State, known: Known, z: Floats, /) -> Floats:
+        """The forecast by step, from what is known at one origin."""
 
 
 @template
 def drive(update: Update, predict: Predict, state: Any, series: Series, first: int, z: Floats, out: Floats) -> None:
-    """The loop of every model. It learns the rows from `first` on, and forecasts from the last `len(out)` rows."""
+    """An intraday model's loop. It learns the rows from `first` on, and forecasts from the last `len(out)` rows."""
     first_origin = len(series.period) - len(out)
     for row in range(min(first, first_origin), len(series.period)):
         if row >= first:
@@ -35,8 +47,8 @@ def drive(update: Update, predict: Predict, state: Any, series: Series, first: i
 
 
 @dataclass(frozen=True)
-class Model:
-    """A forecasting method. It holds no state, so one instance serves every farm."""
+class IntradayModel(Model[NewReadings, Series]):
+    """A model that forecasts from a reading."""
 
     name: str
     start: Callable[[int], State]  # Gives a new farm's state, for a horizon of so many steps.
@@ -44,9 +56,9 @@ class Model:
     describe: Callable[[State], Parameters]  # Gives the parameters that the view farm_state shows.
     fit: Callable[[Series, int], State] | None = None  # If given, it replaces the state when the training period ends.
     version: int = 1  # Raise it when the state's layout or meaning changes.
+    takes_covariates: bool = False  # Whether it is given finer readings, outlooks and outage notices.
 
     def update(self, state: State, readings: NewReadings) -> None:
-        """Learn from the readings in order, changing the state in place."""
         self._drive(state, readings, _NO_LEVELS, _NO_FORECASTS)
 
     def predict(self, state: State, series: Series, z: Floats) -> Floats:

@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from galecast.farm import feed
 from galecast.farm.events import Action, Reading
 from galecast.farm.farm import Farm
 from galecast.farm.flags import BROKEN_FEED, NAMES
-from galecast.farm.readings import CORRECTED, DECLARED, METERED, from_power, inputs
+from galecast.farm.learning import feed
+from galecast.farm.recording.readings import CORRECTED, DECLARED, METERED, from_power, inputs
 from galecast.farm.rules import Rules
 from galecast.ingest.options import ReadOptions
 from galecast.ingest.reader import read

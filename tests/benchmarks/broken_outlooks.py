@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from galecast.farm.flags import OUTLOOK_MISMATCH, OUTLOOK_STALE
-from galecast.farm.outlooks import Outlooks
+from galecast.farm.recording.outlooks import Outlooks
 from galecast.farm.rules import Rules
 from galecast.ingest.options import ReadOptions
 from galecast.ingest.reader import read

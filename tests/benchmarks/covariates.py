@@ -12,8 +12,8 @@ from pathlib import Path
 import lightgbm
 import numpy as np
 
-from galecast.farm.outlooks import Outlooks
-from galecast.farm.readings import inputs
+from galecast.farm.recording.outlooks import Outlooks
+from galecast.farm.recording.readings import inputs
 from galecast.farm.rules import Rules
 from galecast.ingest.options import ReadOptions
 from galecast.ingest.reader import read

@@ -11,8 +11,8 @@ from galecast.farm import checkpoint
 from galecast.farm.events import Refusal
 from galecast.farm.farm import Farm
 from galecast.farm.findings import findings
-from galecast.farm.grid import Points, RunsOfPoints, on_grid
-from galecast.farm.readings import METERED
+from galecast.farm.recording.grid import Points, RunsOfPoints, on_grid
+from galecast.farm.recording.readings import METERED
 from galecast.jobs.history import Hindsight
 from galecast.local.simulate import simulated_power, simulated_speeds
 from galecast.settings import Settings

@@ -133,7 +133,7 @@ def test_a_flood_gives_the_outputs_of_its_records_one_at_a_time(seed, history, i
     flood = sorted(flood, key=lambda event: event.period) if in_order else flood
     singly, together = farm_after(past, rules), farm_after(past, rules)
     pieces = [singly.apply([event]) for event in flood]
-    expected = Output(*([part for piece in pieces for part in piece[field]] for field in range(3))).joined()
+    expected = Output.joined(pieces)
     np.testing.assert_equal(together.apply(flood), expected)
     assert checkpoint.dump(together) == checkpoint.dump(singly) and learned(together) == learned(singly)
 

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 from galecast.farm import checkpoint
-from galecast.farm.capacity import LEARN
 from galecast.farm.events import Action, Reading
 from galecast.farm.farm import Farm
 from galecast.farm.findings import findings
 from galecast.farm.flags import CAPACITY_MISMATCH, FROZEN, IMPLAUSIBLE
+from galecast.farm.learning.capacity import LEARN
 from galecast.local.simulate import simulated_power
 from tests.data import FIRST, RULES, forecast, readings
 from tests.farm.test_farm import act, farm_after, learned

@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from galecast.farm import checkpoint, window
+from galecast.farm import checkpoint
 from galecast.farm.events import Reading, Refusal
 from galecast.farm.farm import Farm
 from galecast.farm.findings import findings
 from galecast.farm.flags import FROZEN, OUTAGE, OUTAGE_TOO_LARGE
-from galecast.farm.outages import Outages
+from galecast.farm.recording import window
+from galecast.farm.recording.outages import Outages
 from galecast.wire.records import Record
 from galecast_models import outage
 from tests.data import FIRST, RULES, notice, reading

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 from galecast.farm import checkpoint
-from galecast.farm.events import Action, Reading
+from galecast.farm.events import Action, Output, Reading
 from galecast.farm.farm import Farm
-from galecast.farm.farm_model import FarmModel
+from galecast.farm.learning.farm_model import FarmModel
 from tests.data import FIRST, RULES
 from tests.farm.test_covariates import WIND
 from tests.farm.test_day_ahead import history
 from tests.farm.test_outages import told
-from tests.mixes.properties import joined, published
+from tests.mixes.properties import published
 
 SHADOWED = replace(RULES, day_ahead_steps=96, shadow_models=RULES.models[1:])
 FAILS_AT = 150
@@ -47,7 +47,7 @@ def run(events, size):
     for start in range(0, len(events), size):
         outputs.append(farm.apply(events[start : start + size]))
         farm = checkpoint.load("F", SHADOWED, checkpoint.dump_whole(farm))
-    return farm, joined(outputs).forecasts
+    return farm, Output.joined(outputs).forecasts
 
 
 def test_it_alone_starts_afresh_whatever_the_batches(monkeypatch):
@@ -75,7 +75,7 @@ def test_one_that_always_fails_changes_no_other_forecast(monkeypatch, method):
     for event in events:
         outputs.append(farm.apply([event]))
         failed |= farm.shadow_failures.keys()
-    found = published(joined(outputs).forecasts, SHADOWED)
+    found = published(Output.joined(outputs).forecasts, SHADOWED)
     assert len(found.pop("persistence", [])) < len(healthy.pop("persistence")) and found == healthy
     assert failed == {"persistence"}
 

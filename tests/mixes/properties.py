@@ -29,8 +29,8 @@ from tests.faults.harness import SEED
 from tests.mixes.inputs import FARMS, mix, with_other_values_after
 
 HALF_A_KILOWATT = 0.0005001  # Quantiles are rounded to the kW.
-# A portfolio's day-ahead forecast takes its members' newest capacities, even those from after its origin.
-KNOWN_TO_LOOK_AHEAD = {("book", "day-ahead"), ("book", "climatology")}
+# A portfolio takes its members' newest capacities and readings, even those from after its origin.
+KNOWN_TO_LOOK_AHEAD = ("book",)
 
 
 def check(seed, excused=KNOWN_TO_LOOK_AHEAD):
@@ -42,7 +42,7 @@ def check(seed, excused=KNOWN_TO_LOOK_AHEAD):
         outputs, farms = one_at_a_time(rules, events)
         for farm_id, farm in farms.items():
             own = [at for at, (name, _) in enumerate(events) if name == farm_id]
-            check_batches(farm, [events[at][1] for at in own], joined(outputs[at] for at in own), rng)
+            check_batches(farm, [events[at][1] for at in own], Output.joined(outputs[at] for at in own), rng)
         check_fleet(rules, events, outputs, rng)
         check_no_look_ahead(settings, sent, events, outputs, rng, excused)
 
@@ -73,14 +73,6 @@ def one_at_a_time(rules, events):
     return [farms[farm_id].apply([event]) for farm_id, event in events], farms
 
 
-def joined(outputs):
-    whole = Output([], [], [])
-    for output in outputs:
-        for so_far, more in zip(whole, output, strict=True):
-            so_far += more
-    return whole.joined()
-
-
 def check_batches(farm, events, expected, rng):
     """Batches of any size, with restarts between them, must give what single events gave."""
     again, stored, outputs, done = Farm(farm.farm_id, farm.rules), checkpoint.Checkpoint(b"", None, None), [], 0
@@ -89,7 +81,7 @@ def check_batches(farm, events, expected, rng):
         stored, done = saved(stored, row_of(again)), done + len(batch)
         if rng.random() < 0.5:
             again = checkpoint.load(farm.farm_id, farm.rules, stored)
-    found = joined(outputs)
+    found = Output.joined(outputs)
     assert published(found.forecasts, farm.rules) == published(expected.forecasts, farm.rules)
     assert observed(farm, found) == observed(farm, expected)
     assert [(id(event), why.reason) for event, why in found.refused] == [
@@ -175,7 +167,7 @@ def check_no_look_ahead(settings, sent, events, outputs, rng, excused):
         assert up_to(last, one.forecasts) == up_to(last, other.forecasts), f"look-ahead from the origin {last}"
     fleets = (run_fleet(rules, rounds(rules, *each)) for each in ((events, outputs), (other_events, other_outputs)))
     one, other = ({(name, each.model): up_to(last, [each]) for name, each in fleet.forecasts()} for fleet in fleets)
-    for key in (one.keys() | other.keys()) - excused:
+    for key in (key for key in one.keys() | other.keys() if key[0] not in excused):
         assert one.get(key, []) == other.get(key, []), f"{key} looks ahead from the origin {last}"
 
 

@@ -15,6 +15,7 @@ def test_any_mix_of_input_gives_sound_forecasts_that_depend_on_no_batch_restart_
     check(seed)
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="It uses its members' newest capacities.")
-def test_a_portfolios_day_ahead_forecast_depends_on_no_later_input():
-    check(38, excused=set())
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="It uses what its members last reported.")
+@pytest.mark.parametrize("seed", [38, pytest.param(237, marks=pytest.mark.long)])
+def test_a_portfolios_forecast_depends_on_no_later_input(seed):
+    check(seed, excused=())

@@ -5,7 +5,7 @@ import sys
 import pytest
 
 PROGRAM = "from package.kernels import scaled; print(scaled(1.0), sum(scaled.stats.cache_hits.values()))"
-IS_FINITE = "from galecast.farm.farm_model import _is_finite, np; _is_finite(np.ones(1), np.ones(1))"
+IS_FINITE = "from galecast.farm.learning.farm_model import _is_finite, np; _is_finite(np.ones(1), np.ones(1))"
 # Permissions would not stop root, so each write fails as it would on a read-only file system.
 READ_ONLY = """
 import errno, os, sys

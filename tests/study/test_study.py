@@ -8,7 +8,7 @@ import scoringrules
 from scipy.special import expit, logit
 
 from galecast.errors import GalecastError
-from galecast.farm.readings import from_power
+from galecast.farm.recording.readings import from_power
 from galecast.jobs.progress import silent
 from galecast.local.simulate import simulated_power
 from galecast.study import cases, quality, sensitivity

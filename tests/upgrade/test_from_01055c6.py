@@ -7,6 +7,7 @@ import pytest
 from galecast.farm import checkpoint
 from galecast.farm.rules import Rules
 from galecast.store import farms
+from galecast_models.quantile.day_ahead.model import DAY_AHEAD
 from tests.data import at, fleet, notice, reading, with_covariates
 from tests.faults.harness import Trial
 from tests.release import run_release
@@ -71,7 +72,7 @@ def test_this_build_takes_over_from_the_killed_release(new_site):
         [found] = farms.load(connection, "live", ["F0"])
     farm = checkpoint.load("F0", Rules.of(site.settings), found.checkpoint)
     assert farm.window.outages.notices.keys() == {"cable", "ended"} and len(farm.window.outlooks) > 10
-    assert farm.base.day_ahead.days_learned > 1 and farm.base.availability, "what it had learned was lost"
+    assert DAY_AHEAD.days_learned(farm.base.day_ahead) > 1 and farm.base.availability, "what it had learned was lost"
 
     trial.feed()
     site.run()

@@ -7,7 +7,7 @@ import numpy as np
 from galecast_models.base import Floats, Record, Series, State, clip
 from galecast_models.compiler import inline, kernel
 from galecast_models.linalg import cholesky, dot, solve
-from galecast_models.model import Model, drive
+from galecast_models.model import IntradayModel, drive
 from galecast_models.paper import ar, ar_fit
 from galecast_models.paper.ar import MIN_VARIANCE, Autoregression
 from galecast_models.paper.logit import NU_MAX, NU_MIN, jacobian_slope, slope
@@ -113,5 +113,5 @@ def fit(series: Series, steps: int) -> State:
     return state
 
 
-BAYES = Model("bayes", start, run, ar.describe, fit)
-BAYES_NU = Model("bayes-nu", start, run_with_nu, ar.describe, fit)
+BAYES = IntradayModel("bayes", start, run, ar.describe, fit)
+BAYES_NU = IntradayModel("bayes-nu", start, run_with_nu, ar.describe, fit)

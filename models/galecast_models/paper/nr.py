@@ -3,7 +3,7 @@
 from galecast_models.base import Floats, Record, Series, clip
 from galecast_models.compiler import inline, kernel
 from galecast_models.linalg import cholesky, solve
-from galecast_models.model import Model, drive
+from galecast_models.model import IntradayModel, drive
 from galecast_models.paper import ar, static
 from galecast_models.paper.ar import MIN_VARIANCE, Autoregression
 from galecast_models.paper.logit import NU_MAX, NU_MIN, jacobian_slope, slope
@@ -53,4 +53,4 @@ def run(shared: Floats, by_step: Floats, series: Series, first: int, z: Floats, 
     drive(update, ar.predict, shared.view(Autoregression)[0], series, first, z, out)
 
 
-NR = Model("nr", ar.start, run, ar.describe, static.fit)
+NR = IntradayModel("nr", ar.start, run, ar.describe, static.fit)

@@ -18,7 +18,7 @@ from galecast_models.base import (
     rescale,
 )
 from galecast_models.compiler import inline, kernel
-from galecast_models.model import Model, drive
+from galecast_models.model import IntradayModel, drive
 from galecast_models.normal import cdf
 
 # The spread follows about a year of errors: a baseline frozen after a short training period would flatter the rest.
@@ -75,4 +75,4 @@ def describe(state: State) -> Parameters:
     return {"sigma": math.sqrt(state.by_step[0].view(Errors)[0]["variance"])}
 
 
-PERSISTENCE = Model("persistence", start, run, describe, fit)
+PERSISTENCE = IntradayModel("persistence", start, run, describe, fit)

@@ -3,7 +3,7 @@
 from galecast_models.base import EPSILON, Floats, Record, Series, State, clip
 from galecast_models.compiler import inline, kernel
 from galecast_models.linalg import cholesky, solve
-from galecast_models.model import Model, drive
+from galecast_models.model import IntradayModel, drive
 from galecast_models.paper import ar, ar_fit
 from galecast_models.paper.ar import MIN_VARIANCE, Autoregression
 from galecast_models.paper.logit import inverse
@@ -50,4 +50,4 @@ def fit(series: Series, steps: int) -> State:
     return state
 
 
-RLS = Model("rls", ar.start, run, ar.describe, fit)
+RLS = IntradayModel("rls", ar.start, run, ar.describe, fit)

@@ -4,7 +4,7 @@ from functools import partial
 
 from galecast_models.base import Floats, Record, Series, State
 from galecast_models.compiler import inline, kernel
-from galecast_models.model import Model, drive
+from galecast_models.model import IntradayModel, drive
 from galecast_models.paper import ar, ar_fit
 from galecast_models.paper.ar import Autoregression
 
@@ -24,5 +24,5 @@ def fit(series: Series, steps: int, nu: float | None = None) -> State:
     return ar.new_state(steps, batch.theta, batch.variance, batch.nu)
 
 
-AR_L = Model("ar-l", ar.start, run, ar.describe, partial(fit, nu=1.0))
-AR_L_NU = Model("ar-l-nu", ar.start, run, ar.describe, fit)
+AR_L = IntradayModel("ar-l", ar.start, run, ar.describe, partial(fit, nu=1.0))
+AR_L_NU = IntradayModel("ar-l-nu", ar.start, run, ar.describe, fit)

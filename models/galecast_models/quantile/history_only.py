@@ -27,10 +27,10 @@ from galecast_models.base import (
     has_lags,
 )
 from galecast_models.compiler import inline, kernel
-from galecast_models.model import Model, drive
-from galecast_models.quantile import features, knots, network
+from galecast_models.model import IntradayModel, drive
+from galecast_models.quantile import features, knots, network, pinball
 from galecast_models.quantile.features import REGRESSORS, Memory, Regressors
-from galecast_models.quantile.knots import KNOT_LEVELS, KNOT_WIDTH, KNOT_Z, KNOTS
+from galecast_models.quantile.knots import KNOT_Z, KNOTS
 
 LOCATION_RATE, SCALE_RATE, SHAPE_RATE = 0.001, 0.002, 0.001
 SHAPE_RATES = SHAPE_RATE * (1 + KNOT_Z**2)
@@ -110,21 +110,8 @@ def gradient_step(corrections: Record, origin: Record, h: int, outcome: float, q
     # Wide forecasts carry most of the CRPS, so they count for more. Later steps' errors overlap, and count for less.
     weight = min(unit / (USUAL_UNIT * math.sqrt(h + 1)), MAX_WEIGHT) / (h + 1)
     weight *= 1 + EARLY_BOOST / (1 + corrections.cases / EARLY_CASES)
-    level = 2 * origin.x - 1
-    # This loop has no branch and no running sum, so that it can take several knots at once.
-    pushes, shape, tilt = quantiles, corrections.shape, corrections.tilt
-    for k in range(KNOTS):
-        quantile = quantiles[k]
-        both_at_zero = (outcome <= EPSILON) & (quantile <= EPSILON)
-        both_at_capacity = (outcome >= 1 - EPSILON) & (quantile >= 1 - EPSILON)
-        push = weight * (KNOT_LEVELS[k] - (outcome < quantile))
-        pushes[k] = push = 0.0 if both_at_zero | both_at_capacity else push  # At a bound, the quantile is right.
-        shape[k] += push * SHAPE_RATES[k]
-        tilt[k] += push * SHAPE_RATES[k] * level
-    location, scale = 0.0, 0.0
-    for k in range(KNOTS):
-        location += KNOT_WIDTH[k] * pushes[k]
-        scale += KNOT_WIDTH[k] * pushes[k] * KNOT_Z[k]
+    bounds, level = (EPSILON, 1 - EPSILON), 2 * origin.x - 1
+    location, scale = pinball.step(corrections, quantiles, outcome, bounds, weight, SHAPE_RATES, level)
     corrections.lean += LOCATION_RATE * location * lean
     for i in range(REGRESSORS):
         corrections.location[i] += LOCATION_RATE * location * origin.regressors[i]
@@ -182,4 +169,4 @@ def describe(state: State) -> Parameters:
     return {"cases": float(first["cases"]), "location": location, "scale": first["scale"].tolist()}
 
 
-HISTORY_ONLY = Model("history-only", start, run, describe)
+HISTORY_ONLY = IntradayModel("history-only", start, run, describe)

@@ -29,7 +29,7 @@ from galecast_models.base import (
     floats_in,
 )
 from galecast_models.compiler import inline, kernel
-from galecast_models.model import Model, drive
+from galecast_models.model import IntradayModel, drive
 from galecast_models.quantile import features, history_only, knots, refine
 from galecast_models.quantile.history_only import HISTORY_ONLY
 from galecast_models.quantile.knots import KNOTS
@@ -338,7 +338,7 @@ def _run(state: Arrays, series: Series, z: Floats, out: Floats) -> None:
     drive(update, predict, state, series, state.first, z, out)
 
 
-class OnlineQuantile(Model):
+class OnlineQuantile(IntradayModel):
     """A model that runs as `history-only` until a farm first has covariates, and so costs no more until then."""
 
     def _drive(self, state: State, readings: NewReadings, z: Floats, out: Floats) -> None:
@@ -364,4 +364,6 @@ class OnlineQuantile(Model):
         _run(arrays, series, z, out)
 
 
-ONLINE_QUANTILE = OnlineQuantile("online-quantile", HISTORY_ONLY.start, HISTORY_ONLY.run, HISTORY_ONLY.describe)
+ONLINE_QUANTILE = OnlineQuantile(
+    "online-quantile", HISTORY_ONLY.start, HISTORY_ONLY.run, HISTORY_ONLY.describe, takes_covariates=True
+)

@@ -15,8 +15,8 @@ import numpy as np
 
 from galecast_models.base import EPSILON, Floats, Record, clip
 from galecast_models.compiler import inline
-from galecast_models.quantile import kalman
-from galecast_models.quantile.knots import KNOT_LEVELS, KNOT_WIDTH, KNOT_Z, KNOTS
+from galecast_models.quantile import kalman, pinball
+from galecast_models.quantile.knots import KNOT_LEVELS, KNOT_Z, KNOTS
 
 SOFTENING = 0.01  # Keeps the stretch finite at the bounds.
 EDGE = math.sqrt(1 + SOFTENING) - math.sqrt(SOFTENING)
@@ -107,7 +107,7 @@ def finish(quantiles: Floats) -> None:
 
 @inline
 def share_a_bound(a: float, b: float) -> bool:
-    """Whether two stretched values are both at zero, or both at capacity. A quantile that is so has no error."""
+    """Whether two stretched values are both at zero, or both at capacity."""
     return max(a, b) <= AT_ZERO or min(a, b) >= AT_FULL
 
 
@@ -115,7 +115,7 @@ def share_a_bound(a: float, b: float) -> bool:
 def learn(
     learned: Record, h: int, regressors: Floats, scales: Floats, quantiles: Floats, outcome: float, gain: Floats
 ) -> None:
-    """Take one outcome, as a share of capacity. `quantiles` is as for `apply`, and is refined. `gain` is scratch."""
+    """Take one outcome, as a share of capacity. `quantiles` is as for `apply`, and is overwritten, as is `gain`."""
     centre, unit = apply(learned, h, regressors, scales, quantiles)
     learned.cases += 1
     target, level = stretch(outcome), clip(centre, -EDGE, EDGE)
@@ -125,14 +125,7 @@ def learn(
         kalman.update(learned.location, learned.covariance, regressors, target - centre, noise, gain)
     weight = min(unit / usual_unit(h), MAX_WEIGHT) / math.sqrt(h + 1)
     weight *= 1 + EARLY_BOOST / (1 + learned.cases / EARLY_CASES)
-    widen = 0.0
-    for k in range(KNOTS):
-        if share_a_bound(target, quantiles[k]):
-            continue
-        push = weight * (KNOT_LEVELS[k] - (target < quantiles[k]))
-        widen += KNOT_WIDTH[k] * push * KNOT_Z[k]
-        learned.shape[k] += push * SHAPE_RATES[k]
-        learned.tilt[k] += push * SHAPE_RATES[k] * level
+    _, widen = pinball.step(learned, quantiles, target, (AT_ZERO, AT_FULL), weight, SHAPE_RATES, level)
     for i in range(len(scales)):
         learned.scale[i] += SCALE_RATE * widen * scales[i]
 

@@ -191,6 +191,16 @@ def weight_of(squared_error: float) -> float:
     return float(max(squared_error, LEAST_ERROR) ** -PREFERENCE)
 
 
+@inline
+def blend(values: Floats, weights: Floats) -> float:
+    """The weighted mean of what the sources say of one period. It is NaN if none of them has a value."""
+    total, weight = 0.0, 0.0
+    for i in range(len(values)):
+        if not math.isnan(values[i]):
+            total, weight = total + weights[i] * values[i], weight + weights[i]
+    return total / weight if weight else math.nan
+
+
 @kernel
 def combine(expected: Floats, errors: Floats, hours: float) -> tuple[Floats, Ints]:
     """The sources' weighted mean by origin and period, and the last step that any of them reaches from each origin.
@@ -200,26 +210,21 @@ def combine(expected: Floats, errors: Floats, hours: float) -> tuple[Floats, Int
     """
     sources, rows, columns = expected.shape
     mean, reach = np.full((rows, columns), np.nan), np.zeros(rows, np.int64)
-    ends, latest = np.empty(sources, np.int64), np.empty(sources)
+    ends, latest, changes = np.empty(sources, np.int64), np.empty(sources), np.empty(sources)
+    weights, faded = np.empty(sources), np.empty(sources)
     for row in range(rows):
         for i in range(sources):
-            ends[i] = _last_known(expected[i, row])
+            ends[i], weights[i] = _last_known(expected[i, row]), weight_of(errors[i, row])
             reach[row] = max(reach[row], ends[i] - MARGIN)
         for at in range(columns):
-            change, changing = 0.0, 0.0
-            for i in range(sources if at else 0):
-                step = expected[i, row, at] - expected[i, row, at - 1]
-                if not math.isnan(step):
-                    change, changing = change + weight_of(errors[i, row]) * step, changing + weight_of(errors[i, row])
-            total, weights = 0.0, 0.0
+            for i in range(sources):
+                changes[i] = expected[i, row, at] - expected[i, row, at - 1] if at else math.nan
+            change = blend(changes, weights)
             for i in range(sources):
                 if MARGIN <= ends[i] < at:
-                    latest[i] = clip(latest[i] + (change / changing if changing else 0.0), 0, 1)
+                    latest[i] = clip(latest[i] + (0.0 if math.isnan(change) else change), 0, 1)
                 else:
                     latest[i] = expected[i, row, at]
-                if not math.isnan(latest[i]):
-                    weight = weight_of(errors[i, row] + ERROR_PER_HOUR * hours * max(at - ends[i], 0))
-                    total, weights = total + weight * latest[i], weights + weight
-            if weights:
-                mean[row, at] = total / weights
+                faded[i] = weight_of(errors[i, row] + ERROR_PER_HOUR * hours * max(at - ends[i], 0))
+            mean[row, at] = blend(latest, faded)
     return mean, reach

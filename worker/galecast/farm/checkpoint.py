@@ -13,22 +13,23 @@ import msgspec
 import numpy as np
 
 from galecast.errors import GalecastError
-from galecast.farm import feed, readings
-from galecast.farm.actions import Actions, Lateness
-from galecast.farm.availability import Availability
-from galecast.farm.day_ahead import DayAhead
 from galecast.farm.events import NEVER
 from galecast.farm.farm import Farm
-from galecast.farm.farm_model import FarmModel
-from galecast.farm.learner import Learner
-from galecast.farm.outages import Outages
-from galecast.farm.outlooks import Outlooks, Run, Source
-from galecast.farm.parts import Gatherer
+from galecast.farm.forecasting.issuing import Revisions
+from galecast.farm.learning import feed
+from galecast.farm.learning.availability import Availability
+from galecast.farm.learning.farm_model import FarmModel
+from galecast.farm.learning.learner import Learner
+from galecast.farm.learning.sources import Sources
+from galecast.farm.recording import readings
+from galecast.farm.recording.actions import Actions, Lateness
+from galecast.farm.recording.outages import Outages
+from galecast.farm.recording.outlooks import Outlooks, Run
+from galecast.farm.recording.parts import Gatherer
+from galecast.farm.recording.window import RevisionWindow
 from galecast.farm.rules import Rules
-from galecast.farm.sources import Sources
-from galecast.farm.window import RevisionWindow
-from galecast_models.base import Floats, State
-from galecast_models.quantile.day_ahead.model import VERSION as DAY_AHEAD_VERSION
+from galecast_models.base import Floats, Source, State
+from galecast_models.quantile.day_ahead.model import DAY_AHEAD
 from galecast_models.quantile.source import restore as restore_source
 from galecast_models.registry import MODELS
 
@@ -157,15 +158,16 @@ def _restored_model(name: str, stored: _StoredModel) -> FarmModel:
     )
 
 
-def _stored_day_ahead(learned: DayAhead) -> _StoredDayAhead:
-    leanings = [(source, _pack(row)) for source, row in sorted(learned.leanings.items())]
-    return _StoredDayAhead(DAY_AHEAD_VERSION, _pack(learned.state), _pack(learned.recent), leanings)
+def _stored_day_ahead(state: State) -> _StoredDayAhead:
+    numbers, recent, leanings = DAY_AHEAD.parts(state)
+    packed = [(source, _pack(rows)) for source, rows in sorted(leanings.items())]
+    return _StoredDayAhead(DAY_AHEAD.version, _pack(numbers), _pack(recent), packed)
 
 
-def _restored_day_ahead(farm_id: str, stored: _StoredDayAhead) -> DayAhead:
-    refuse_newer(f"day-ahead state of farm {farm_id!r}", stored.version, DAY_AHEAD_VERSION)
+def _restored_day_ahead(farm_id: str, stored: _StoredDayAhead) -> State:
+    refuse_newer(f"day-ahead state of farm {farm_id!r}", stored.version, DAY_AHEAD.version)
     leanings = {source: _unpack(rows).reshape(2, -1) for source, rows in stored.leanings}
-    return DayAhead(_unpack(stored.recent).reshape(-1, 2), _unpack(stored.state), leanings)
+    return DAY_AHEAD.state(_unpack(stored.state), _unpack(stored.recent).reshape(-1, 2), leanings)
 
 
 def stored_learner(learner: Learner, rules: Rules) -> StoredLearner:
@@ -218,12 +220,12 @@ def dump(farm: Farm) -> Checkpoint:
     window = farm.window
     recent = _Recent(
         rows=_pack(window.rows),
-        forecast_revision=farm.forecast_revision,
+        forecast_revision=farm.revisions.intraday,
         columns=readings.COLUMNS,
         lateness=window.lateness,
         gatherer=window.gatherer,
         newest_arrival=window.newest_arrival,
-        day_ahead_revisions=window.day_ahead_revisions,
+        day_ahead_revisions=farm.revisions.day_ahead,
     )
     runs = window.outlooks.changes
     if not farm.has_stored_runs:
@@ -248,8 +250,8 @@ def dump_whole(farm: Farm) -> Checkpoint:
     return dump(farm)
 
 
-def load_recent(farm_id: str, rules: Rules, stored: Checkpoint) -> tuple[RevisionWindow, int]:
-    """What the section `recent` holds: a window without actions or outlooks, and the newest forecast's revision."""
+def load_recent(farm_id: str, rules: Rules, stored: Checkpoint) -> tuple[RevisionWindow, Revisions]:
+    """What the section `recent` holds: a window without actions or outlooks, and the forecasts' revisions."""
     recent = unseal(farm_id, stored.recent, _Recent)
     window = RevisionWindow(
         farm_id,
@@ -258,14 +260,13 @@ def load_recent(farm_id: str, rules: Rules, stored: Checkpoint) -> tuple[Revisio
         gatherer=recent.gatherer,
         lateness=recent.lateness,
         newest_arrival=recent.newest_arrival,
-        day_ahead_revisions=recent.day_ahead_revisions,
     )
-    return window, recent.forecast_revision
+    return window, Revisions(recent.forecast_revision, recent.day_ahead_revisions)
 
 
 def load(farm_id: str, rules: Rules, stored: Checkpoint) -> Farm:
     base = restore_learner(farm_id, rules, unseal(farm_id, stored.learned, StoredLearner))
-    window, forecast_revision = load_recent(farm_id, rules, stored)
+    window, revisions = load_recent(farm_id, rules, stored)
     actions = unseal(farm_id, stored.actions, Actions)
     together = [] if stored.outlooks is None else unseal(farm_id, stored.outlooks, list[tuple[Source, list[Run]]])
     runs = dict(together)
@@ -275,7 +276,7 @@ def load(farm_id: str, rules: Rules, stored: Checkpoint) -> Farm:
     outages = load_outages(farm_id, stored.outages)
     window = replace(window, start=base.end, actions=actions, outlooks=Outlooks(runs), outages=outages)
     farm = Farm(farm_id, rules, base, window)
-    farm.forecast_revision = forecast_revision
+    farm.revisions = revisions
     _mark_saved(farm)
     farm.has_stored_runs = not together
     return farm

@@ -2,16 +2,16 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from galecast.farm.outages import Notice
-from galecast.farm.outlooks import PowerSaid, Run, Source
-from galecast_models.base import PART_FEATURES, Floats, Ints
+from galecast.farm.recording.outages import Notice
+from galecast.farm.recording.outlooks import PowerSaid, Run
+from galecast_models.base import PART_FEATURES, Floats, Ints, Source
 
 NEVER = -(2**40)  # A period before all others.
 NO_PARTS = (math.nan,) * PART_FEATURES
@@ -197,7 +197,13 @@ class Output(NamedTuple):
     forecasts: list[Forecasts]
     refused: list[tuple[Event, Refusal]]
 
-    def joined(self) -> "Output":
-        """The same output in as few arrays as possible, because each array has a cost downstream."""
-        observations = [Observations.joined(self.observations)] if len(self.observations) > 1 else self.observations
-        return Output(observations, joined_by_model(self.forecasts), self.refused)
+    @classmethod
+    def joined(cls, several: Iterable["Output"]) -> "Output":
+        """Outputs end to end, in as few arrays as possible, because each array has a cost downstream."""
+        whole = cls([], [], [])
+        for each in several:
+            whole.observations.extend(each.observations)
+            whole.forecasts.extend(each.forecasts)
+            whole.refused.extend(each.refused)
+        observations = [Observations.joined(whole.observations)] if len(whole.observations) > 1 else whole.observations
+        return whole._replace(observations=observations, forecasts=joined_by_model(whole.forecasts))

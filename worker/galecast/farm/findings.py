@@ -2,10 +2,10 @@
 
 import math
 
-from galecast.farm import feed
 from galecast.farm.farm import Farm
-from galecast.farm.outages import MOST_CAPACITIES
-from galecast.farm.readings import PERIOD
+from galecast.farm.learning import feed
+from galecast.farm.recording.outages import MOST_CAPACITIES
+from galecast.farm.recording.readings import PERIOD
 
 LARGEST_LIKELY_MW = 5000.0  # No wind farm is this large, so such readings are most likely in kW.
 RECENT_PERIODS, MANY_INCOMPLETE = 12, 3

@@ -19,7 +19,7 @@ from galecast.farm.checkpoint import (
 )
 from galecast.farm.events import Reading
 from galecast.farm.farm import Farm
-from galecast.farm.readings import METERED, PERIOD
+from galecast.farm.recording.readings import METERED, PERIOD
 from galecast.farm.rules import Rules
 from galecast.fleet.day_ahead import PortfolioDayAhead, day_ahead_rules
 from galecast.fleet.events import DayAheadReport

@@ -12,9 +12,10 @@ import numpy as np
 
 from galecast.farm.events import Event, Forecasts, OutlookRun, Reading
 from galecast.farm.farm import Farm
-from galecast.farm.farm_model import NumericalFailure
 from galecast.farm.flags import MEMBER_MISSING
-from galecast.farm.outlooks import Run
+from galecast.farm.forecasting.day_ahead import with_baseline
+from galecast.farm.learning.farm_model import NumericalFailure
+from galecast.farm.recording.outlooks import Run
 from galecast.farm.rules import Rules
 from galecast.fleet.events import DayAheadReport
 from galecast_models.base import Floats
@@ -68,14 +69,14 @@ class PortfolioDayAhead:
         run = Run((origin + 1) * rules.period_seconds, origin + 1, values)
         if not (
             self._apply(OutlookRun(origin, 0, SOURCE, True, run))
-            and (made := self.farm.predict_day_ahead(origin, self.capacity))
+            and (made := with_baseline(self.farm, origin, self.capacity))
         ):
             return []
         flags = np.bitwise_or.reduce(
             [MEMBER_MISSING * bool(missing), *made[0].flags, *(each.flags for each in reports)]
         )
         issued_at = np.array([max(each.issued_at for each in fresh)])
-        day_ahead, *baseline = self.farm.number_day_ahead(made, issued_at)
+        day_ahead, *baseline = self.farm.revisions.number_day_ahead(made, issued_at)
         is_warming_up = day_ahead.warming_up | any(each.warming_up for each in reports)
         return [day_ahead._replace(flags=np.array([flags]), warming_up=is_warming_up), *baseline]
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from galecast.farm import doubt
+from galecast.farm import adjustments
 from galecast.farm.events import Forecasts
 from galecast.farm.flags import AWAITING_ACTIONS, FROZEN, IMPLAUSIBLE, OUTAGE
 from galecast.farm.rules import Rules
@@ -156,9 +156,11 @@ class Fleet:
         values = self.refiner.refine(period, OwnForecasts(ids, power, capacity, quantiles, usable, members))
         for row, own in enumerate(due.values()):
             if has_outage[row] and capacity[row] > 0:  # Only the members' forecasts know of it.
-                doubt.move_medians(values[row], medians[row], np.array(rules.levels), capacity[row])
+                adjustments.move_medians(values[row], medians[row], np.array(rules.levels), capacity[row])
             if own.total.stand_ins and capacity[row] > 0:
-                doubt.add_errors(values[row], own.total.stand_in_errors(rules.z), np.array(rules.levels), capacity[row])
+                adjustments.add_errors(
+                    values[row], own.total.stand_in_errors(rules.z), np.array(rules.levels), capacity[row]
+                )
         # What is doubtful in a member is doubtful in the sum.
         flags = base.flags | [own.flags for own in due.values()]
         revision = np.array([self.portfolios[name].origin.revision for name in ids])

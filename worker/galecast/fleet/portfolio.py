@@ -9,8 +9,9 @@ import msgspec
 
 from galecast.farm.events import Forecasts, Reading
 from galecast.farm.farm import Farm
-from galecast.farm.farm_model import NumericalFailure
 from galecast.farm.flags import MEMBER_MISSING
+from galecast.farm.forecasting import intraday
+from galecast.farm.learning.farm_model import NumericalFailure
 from galecast.farm.rules import Rules
 from galecast.fleet.day_ahead import PortfolioDayAhead
 from galecast.fleet.events import BASE_MODEL, BaseForecast, Observed, Outcome
@@ -117,7 +118,7 @@ class Portfolio:
         A total that equals the one before it changes nothing, but is still forecast.
         """
         try:
-            return self.farm.apply([reading]).forecasts or self.farm.predict()
+            return self.farm.apply([reading]).forecasts or intraday.from_newest(self.farm.head, self.farm.rules)
         except NumericalFailure as error:
             log.error("The portfolio %r learns again from now on: %s.", self.farm.farm_id, error)
             self.farm = Farm(self.farm.farm_id, self.farm.rules)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from galecast.farm.farm_model import to_megawatts
+from galecast.farm.learning.farm_model import to_megawatts
 from galecast.farm.rules import Rules
 from galecast.fleet import neighbours
 from galecast.fleet.events import Singles
@@ -129,10 +129,9 @@ class Refiner:
             self.levels[rows, period % HISTORY_PERIODS] = self._tracks["level"][rows]
         current = tracks[(self._tracks["period"] == period) & self._is_farm]
         mean = current.sum(axis=0) / max(len(current), 1)
-        refined = np.empty((len(rows), rules.steps, len(rules.levels) + MASSES))
         given = rows, power, capacity, shares, own.members[usable]
-        model.run(self.arrays[:], mean, period, float(rules.periods_per_day), given, rules.z, refined)
-        return refined
+        model.update(self.arrays[:], mean, period, float(rules.periods_per_day), given)
+        return model.predict(self.arrays[:], rows, period, rules.z)
 
     def _discard_broken(self, rows: Ints) -> None:
         for row in rows.tolist():

@@ -10,10 +10,12 @@ import msgspec
 from sqlalchemy import Connection, Engine
 
 from galecast.errors import GalecastError, cause_of
-from galecast.farm import checkpoint, feed
+from galecast.farm import checkpoint
 from galecast.farm.events import NEVER, Event, Events
 from galecast.farm.farm import Farm
-from galecast.farm.learner import Learner
+from galecast.farm.forecasting import intraday
+from galecast.farm.learning import feed
+from galecast.farm.learning.learner import Learner
 from galecast.farm.rules import Rules
 from galecast.jobs import history
 from galecast.jobs.history import Hindsight, Segment
@@ -61,7 +63,7 @@ class _Relearning:
         try:
             trial = copy.deepcopy(self.farm)
             trial.apply(events, publish=False)
-            trial.predict()
+            intraday.from_newest(trial.head, trial.rules)
             store.row_of(copy.deepcopy(trial))  # Making a row marks its farm as saved, and this row is only a check.
             self.farm = trial
         except Exception as error:

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 from sqlalchemy import Engine
 
-from galecast.farm.outages import FOR_EVER
+from galecast.farm.recording.outages import FOR_EVER
 from galecast.report import current as current_table
 from galecast.report import figures
 from galecast.report.page import Picture

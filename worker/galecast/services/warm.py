@@ -12,9 +12,9 @@ import numpy as np
 from galecast.farm.events import Action, Event, Forecasts, OutageNotice, OutlookRun, Reading
 from galecast.farm.farm import Farm
 from galecast.farm.flags import FROZEN
-from galecast.farm.grid import Points, RunsOfPoints, on_grid
-from galecast.farm.outages import Notice, Span
-from galecast.farm.parts import features_of
+from galecast.farm.recording.grid import Points, RunsOfPoints, on_grid
+from galecast.farm.recording.outages import Notice, Span
+from galecast.farm.recording.parts import features_of
 from galecast.farm.rules import Rules
 from galecast.fleet.events import BaseForecast, DayAheadReport, FleetOutput, Observed
 from galecast.fleet.fleet import Fleet

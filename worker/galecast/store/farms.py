@@ -14,7 +14,7 @@ from galecast.farm.checkpoint import Checkpoint
 from galecast.farm.events import NEVER
 from galecast.farm.farm import Farm
 from galecast.farm.findings import findings, outlook_sources
-from galecast.farm.outages import Outages
+from galecast.farm.recording.outages import Outages
 from galecast.farm.rules import Rules
 from galecast.store import held_runs, newest_forecasts
 from galecast.store.database import cursor

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from galecast.errors import GalecastError
 from galecast.farm.events import Forecasts
-from galecast.farm.farm_model import NumericalFailure
+from galecast.farm.learning.farm_model import NumericalFailure
 from galecast.farm.rules import Rules
 from galecast.fleet.events import MODEL as FLEET
 from galecast.fleet.membership import Membership

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from galecast.farm.farm_model import to_megawatts
+from galecast.farm.learning.farm_model import to_megawatts
 from galecast.farm.rules import Rules
 from galecast.study.series import FarmSeries
 from galecast_models.base import EPSILON, Floats, Ints, NewReadings, Series, State

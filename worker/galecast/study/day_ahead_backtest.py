@@ -7,10 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from galecast.farm.day_ahead import calls_for_day_ahead
 from galecast.farm.events import Forecasts, OutageNotice, joined_by_model
 from galecast.farm.farm import Farm
-from galecast.farm.outlooks import day_ahead_origin
+from galecast.farm.forecasting.day_ahead import with_baseline
+from galecast.farm.recording.outlooks import day_ahead_origin
+from galecast.farm.recording.window import calls_for_day_ahead
 from galecast.farm.rules import Rules
 from galecast.fleet.day_ahead import PortfolioDayAhead
 from galecast.fleet.events import DayAheadReport, FarmReport, reports_of
@@ -63,7 +64,7 @@ class DayAheadBacktest:
         """A farm's forecasts and their baseline's."""
         # A portfolio learns from its members' forecasts, so they need them before the test period too.
         rules = replace(self._rules, test_from=0) if series.farm_id in self._reports else self._rules
-        made = (farm.predict_day_ahead(origin) for origin, farm in at_each_issue(series, rules, self._delay))
+        made = (with_baseline(farm, origin) for origin, farm in at_each_issue(series, rules, self._delay))
         for issued in _in_chunks(made):
             if series.farm_id in self._reports:
                 self._reports[series.farm_id] += reports_of(series.farm_id, (), [issued], rules.levels)

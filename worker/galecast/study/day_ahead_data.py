@@ -10,9 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from galecast.farm import feed
-from galecast.farm.day_ahead import DayAhead
-from galecast.farm.outlooks import Outlooks
+from galecast.farm.forecasting import day_ahead
+from galecast.farm.recording.outlooks import Outlooks, latest_issue_time
 from galecast.farm.rules import Rules
 from galecast.ingest.options import ReadOptions
 from galecast.ingest.reader import read
@@ -22,6 +21,7 @@ from galecast.study.series import FarmSeries, farm_series
 from galecast_models.quantile.day_ahead import fitting, network
 from galecast_models.quantile.day_ahead.features import INPUTS, Inputs
 from galecast_models.quantile.day_ahead.fitting import Examples
+from galecast_models.quantile.day_ahead.model import DAY_AHEAD
 from galecast_models.quantile.fitting import save
 
 UNTIL = {"gefcom2012": datetime(2010, 7, 1, tzinfo=UTC), "gefcom2014": datetime(2012, 7, 1, tzinfo=UTC)}
@@ -37,9 +37,10 @@ def _examples(series: FarmSeries, delay_seconds: int) -> Iterator[Examples]:
     for origin, farm in at_each_issue(series, rules, delay_seconds):
         if origin > series.period[-1]:
             return
-        if feed.capacity_in_force(farm.head.feed):
-            model = farm.head.day_ahead or DayAhead.new(rules)
-            inputs, _ = model.inputs(rules, origin, farm.window.outlooks, farm.head.sources, CAPACITY)
+        if farm.head.capacity_in_force:
+            known_by, steps = latest_issue_time(origin, HOUR), rules.day_ahead_steps
+            weather = day_ahead.weather(farm.head, rules, farm.window.outlooks, origin, steps, known_by, CAPACITY)
+            inputs = DAY_AHEAD.inputs(day_ahead.state_of(farm.head, rules), weather.at_origin)
             outcome = np.array([outcomes.get(origin + step, np.nan) for step in range(1, len(inputs) + 1)])
             is_usable = (inputs.view(Inputs)["gap_hours"][:, 0] == 0) & ~np.isnan(outcome)
             yield Examples(inputs[is_usable, :INPUTS], outcome[is_usable])

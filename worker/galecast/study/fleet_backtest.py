@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from galecast.errors import GalecastError
-from galecast.farm import readings
 from galecast.farm.events import Forecasts
+from galecast.farm.recording import readings
 from galecast.farm.rules import Rules
 from galecast.fleet.events import BASE_MODEL, FarmReport, FleetOutput, reports_of
 from galecast.fleet.fleet import Fleet

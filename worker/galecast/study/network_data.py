@@ -10,7 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from galecast.farm import feed, readings
+from galecast.farm.learning import feed
+from galecast.farm.recording import readings
 from galecast.farm.rules import Rules
 from galecast.fleet.events import FleetOutput
 from galecast.fleet.fleet import Fleet

@@ -9,16 +9,16 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from galecast.farm import readings
-from galecast.farm.capacity import LEARN
 from galecast.farm.farm import Farm
-from galecast.farm.grid import Points, RunsOfPoints, on_grid
-from galecast.farm.outages import Notice, Outages, Span
-from galecast.farm.outlooks import Outlooks
-from galecast.farm.parts import summarise
-from galecast.farm.readings import AVAILABLE, CORRECTED, DECLARED, PARTS, PERIOD
+from galecast.farm.learning.capacity import LEARN
+from galecast.farm.recording import readings
+from galecast.farm.recording.grid import Points, RunsOfPoints, on_grid
+from galecast.farm.recording.outages import Notice, Outages, Span
+from galecast.farm.recording.outlooks import Outlooks
+from galecast.farm.recording.parts import summarise
+from galecast.farm.recording.readings import AVAILABLE, CORRECTED, DECLARED, PARTS, PERIOD
+from galecast.farm.recording.window import RevisionWindow
 from galecast.farm.rules import Rules
-from galecast.farm.window import RevisionWindow
 from galecast.ingest.notices import notices
 from galecast.ingest.reader import Dataset
 from galecast.settings import Settings

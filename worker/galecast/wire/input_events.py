@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from galecast.farm.capacity import LEARN
 from galecast.farm.events import Action, Event, Interval, OutageNotice, OutlookRun, Reading, Refusal
-from galecast.farm.grid import Points, RunsOfPoints, on_grid
-from galecast.farm.outages import Notice, Span
-from galecast.farm.outlooks import first_origin
-from galecast.farm.parts import features_of
+from galecast.farm.learning.capacity import LEARN
+from galecast.farm.recording.grid import Points, RunsOfPoints, on_grid
+from galecast.farm.recording.outages import Notice, Span
+from galecast.farm.recording.outlooks import first_origin
+from galecast.farm.recording.parts import features_of
 from galecast.farm.rules import Rules
 from galecast.wire.messages import CONTROL, YEAR_2200, Balancing, Input, Metering, Outage, OutageSpan, Outlook
 from galecast.wire.records import Record

@@ -7,7 +7,7 @@ import numpy as np
 
 from galecast_models.base import Floats, Record, clip, floats_in
 from galecast_models.compiler import inline, kernel
-from galecast_models.quantile.source import BEFORE, CHANNELS, EAST, HIGHER, LEVEL, LOWER, NORTH, weight_of
+from galecast_models.quantile.source import BEFORE, CHANNELS, EAST, HIGHER, LEVEL, LOWER, NORTH, blend, weight_of
 
 EDGES_HOURS = 1.0, 3.0, 7.0  # The spans either side of a target end this far from it.
 AROUND_HOURS, FRESH_HOURS = 7, 24  # A reading says nothing of a target that is further off than the second.
@@ -84,22 +84,18 @@ def _combine(known: Known) -> tuple[Floats, Floats, Floats]:
     sources, columns, _ = known.levels.shape
     mean, variance, error = np.zeros((CHANNELS, columns)), np.zeros(columns), np.ones(columns)
     weights = np.array([weight_of(each) for each in known.errors])
+    values = np.empty(sources)
     for at in range(columns):
-        total, square = 0.0, 0.0
-        for i in range(sources):
-            level = known.levels[i, at, LEVEL]
-            if not math.isnan(level):
-                total, square, error[at] = (
-                    total + weights[i],
-                    square + weights[i] * level**2,
-                    min(error[at], known.errors[i]),
-                )
-                for channel in range(CHANNELS):
-                    value = known.levels[i, at, channel]
-                    mean[channel, at] += weights[i] * (level if math.isnan(value) else value)
         for channel in range(CHANNELS):
-            mean[channel, at] /= total
-        variance[at] = max(square / total - mean[LEVEL, at] ** 2, 0.0) if total else 0.0
+            for i in range(sources):
+                value = known.levels[i, at, channel]
+                values[i] = known.levels[i, at, LEVEL] if math.isnan(value) else value
+            mean[channel, at] = blend(values, weights)
+        if not math.isnan(mean[LEVEL, at]):
+            for i in range(sources):
+                values[i] = known.levels[i, at, LEVEL] ** 2
+                error[at] = error[at] if math.isnan(values[i]) else min(error[at], known.errors[i])
+            variance[at] = max(blend(values, weights) - mean[LEVEL, at] ** 2, 0.0)
     return mean, variance, error
 
 

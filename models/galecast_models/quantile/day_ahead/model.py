@@ -10,8 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from galecast_models.base import MASSES, Floats, Ints, Record, Series, clip, floats_in
+from galecast_models import names
+from galecast_models.base import MASSES, Floats, Ints, Record, Series, Source, State, clip, floats_in
 from galecast_models.compiler import inline, kernel
+from galecast_models.model import Model
 from galecast_models.quantile import knots, refine
 from galecast_models.quantile.curve import set_harmonics
 from galecast_models.quantile.day_ahead import climatology, features, network
@@ -25,7 +27,6 @@ from galecast_models.quantile.day_ahead.features import (
 )
 from galecast_models.quantile.knots import KNOTS
 
-VERSION = 1
 AS_STEP = 5  # The refinement's rates are those of this intraday step, counted from 0, whose errors are about as large.
 SETTLED_DAYS = 7.0  # Until then the power curves follow the last few hours, so that errors look smaller than they are.
 FADE_HOURS = 8.0  # Past the outlooks' end, the forecast turns into climatology at this pace.
@@ -59,7 +60,7 @@ Scales = np.dtype(
 REGRESSORS, SCALES = floats_in(Regressors), floats_in(Scales)
 SPREADS = np.full(REGRESSORS, 0.02)
 SPREADS[-3:] = 0.15  # How long an error lasts differs much between farms, so the weights of readings may move further.
-State = np.dtype(
+Learned = np.dtype(
     [
         ("days_learned", "f8"),
         ("shares", "f8", climatology.BINS),
@@ -67,6 +68,7 @@ State = np.dtype(
     ],
     align=True,
 )
+RECENT = "recent"
 LEANING, VARIANCE = range(2)  # The rows of what is learned of each source. It has a column for each term.
 NEW_SOURCE = np.outer([0.0, LEANING_SPREAD**2], np.ones(LEANING_TERMS))
 
@@ -81,22 +83,30 @@ class Cases(NamedTuple):
     errors: Floats  # By case and source.
 
 
+class ReadingsAndCases(NamedTuple):
+    """What the model learns from."""
+
+    series: Series
+    sources: list[Source]  # Those of the cases.
+    cases: Cases
+
+
+class AtOrigin(NamedTuple):
+    """What one forecast is made from."""
+
+    origin: int
+    newest: int  # The last period whose reading it may use.
+    steps: int
+    periods_per_day: float
+    sources: list[Source]
+    levels: Floats  # By source, period and channel. The periods reach AROUND_HOURS beyond the origin and the last step.
+    errors: Floats  # By source.
+
+
 def case_span(periods_per_day: float) -> tuple[int, int]:
     """How many periods before and after its target a case needs the outlooks for."""
     around = periods_in(AROUND_HOURS, periods_per_day)
     return periods_in(FRESH_HOURS, periods_per_day) + around, around
-
-
-def start() -> Floats:
-    numbers = np.zeros(floats_in(State))
-    state = numbers.view(State)[0]
-    state["shares"], state["refinement"]["covariance"] = climatology.PRIOR, np.diag(SPREADS**2)
-    return numbers
-
-
-def start_recent(periods_per_day: float) -> Floats:
-    """The ring of recent readings. A row has a period and its share of capacity."""
-    return np.full((case_span(periods_per_day)[0] + 1, 2), np.nan)
 
 
 @kernel
@@ -177,9 +187,9 @@ def _learn_case(state: Record, sources: Floats, known: Known, at: int, x: float)
 
 
 @kernel
-def update(numbers: Floats, sources: Floats, recent: Floats, readings: Series, cases: Cases) -> None:
+def _update(numbers: Floats, sources: Floats, recent: Floats, readings: Series, cases: Cases) -> None:
     """Learn from some readings, and from the cases whose targets they are."""
-    state, per_day, case = numbers.view(State)[0], readings.periods_per_day, 0
+    state, per_day, case = numbers.view(Learned)[0], readings.periods_per_day, 0
     before, columns = len(recent) - 1, cases.levels.shape[2]
     for row, period in enumerate(readings.period):
         x = clip(readings.power[row] / readings.capacity[row], 0, 1)
@@ -203,9 +213,8 @@ def update(numbers: Floats, sources: Floats, recent: Floats, readings: Series, c
 
 
 @kernel
-def predict(numbers: Floats, inputs: Floats, z: Floats) -> tuple[Floats, Floats]:
-    """The forecast by step from these Inputs, and one step of climatology's. This changes nothing."""
-    state, out, usual_out = numbers.view(State)[0], np.empty((len(inputs), len(z) + MASSES)), np.empty(len(z) + MASSES)
+def _predict(numbers: Floats, inputs: Floats, z: Floats) -> Floats:
+    state, out = numbers.view(Learned)[0], np.empty((len(inputs), len(z) + MASSES))
     quantiles, regressors, scales = np.zeros(KNOTS), np.empty(REGRESSORS), np.empty(SCALES)
     usual = climatology.knot_quantiles(state.shares)
     below, beyond = knots.place_levels(z)
@@ -219,5 +228,73 @@ def predict(numbers: Floats, inputs: Floats, z: Floats) -> tuple[Floats, Floats]
         for k in range(KNOTS):
             quantiles[k] = weight * quantiles[k] + (1 - weight) * usual[k]
         knots.write(quantiles, below, beyond, out[h])
-    knots.write(usual, below, beyond, usual_out)
-    return out, usual_out
+    return out
+
+
+class DayAheadModel(Model[ReadingsAndCases, AtOrigin]):
+    """The model `day-ahead`. Its state's named arrays are the ring of recent readings, and each source's leanings."""
+
+    name, version = names.DAY_AHEAD, 1
+
+    def start(self, periods_per_day: float) -> State:
+        """A new farm's state. Each row of its ring has a period and that period's share of capacity."""
+        numbers = np.zeros(floats_in(Learned))
+        learned = numbers.view(Learned)[0]
+        learned["shares"], learned["refinement"]["covariance"] = climatology.PRIOR, np.diag(SPREADS**2)
+        return self.state(numbers, np.full((case_span(periods_per_day)[0] + 1, 2), np.nan), {})
+
+    def update(self, state: State, readings: ReadingsAndCases) -> None:
+        leanings = _leanings_of(state, readings.sources)
+        _update(state.shared, leanings, state.by_name[RECENT], readings.series, readings.cases)
+        rows = zip(readings.sources, leanings, strict=True)
+        state.by_name |= {_name_of(source): row for source, row in rows if row[LEANING].any()}
+
+    def predict(self, state: State, known: AtOrigin, z: Floats) -> Floats:
+        return _predict(state.shared, self.inputs(state, known), z)
+
+    def climatology(self, state: State, z: Floats) -> Floats:
+        """The forecast of any one step, when no outlook is near it."""
+        far_from_any_outlook = np.zeros((1, features.NUMBERS))
+        far_from_any_outlook.view(Inputs)["gap_hours"] = np.inf
+        return _predict(state.shared, far_from_any_outlook, z).ravel()
+
+    def inputs(self, state: State, known: AtOrigin) -> Floats:
+        """The network's Inputs for each step."""
+        around, width = case_span(known.periods_per_day)[1], known.levels.shape[1]
+        described = Known(
+            levels=known.levels,
+            errors=known.errors,
+            leanings=_leanings_of(state, known.sources)[:, LEANING].copy(),
+            readings=readings_known(state.by_name[RECENT], known.origin - around, width, known.newest),
+            first=known.origin - around,
+            origin=around,
+            per_hour=known.periods_per_day / 24,
+            days_learned=self.days_learned(state),
+        )
+        return features.describe(described, around + 1, known.steps)[0]
+
+    def days_learned(self, state: State) -> float:
+        return float(state.shared.view(Learned)[0]["days_learned"])
+
+    def state(self, numbers: Floats, recent: Floats, leanings: dict[Source, Floats]) -> State:
+        """A state from its three parts, which is how it is stored."""
+        by_name = {_name_of(source): rows for source, rows in leanings.items()}
+        return State(numbers, np.zeros((0, 0)), {RECENT: recent, **by_name})
+
+    def parts(self, state: State) -> tuple[Floats, Floats, dict[Source, Floats]]:
+        """The three parts that `state` takes."""
+        named = ((*name.partition(" ")[::2], rows) for name, rows in state.by_name.items() if name != RECENT)
+        return state.shared, state.by_name[RECENT], {(name, kind == "power"): rows for kind, name, rows in named}
+
+
+def _name_of(source: Source) -> str:
+    name, is_power = source
+    return f"{'power' if is_power else 'wind'} {name}"
+
+
+def _leanings_of(state: State, sources: list[Source]) -> Floats:
+    leanings = [state.by_name.get(_name_of(source), NEW_SOURCE) for source in sources]
+    return np.array(leanings).reshape(-1, *NEW_SOURCE.shape)
+
+
+DAY_AHEAD = DayAheadModel()

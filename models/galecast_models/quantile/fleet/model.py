@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from galecast_models.base import Floats, Ints, Record, clip
+from galecast_models.base import MASSES, Floats, Ints, Record, clip
 from galecast_models.compiler import inline, kernel
 from galecast_models.quantile import knots, refine
 from galecast_models.quantile.fleet import network, ridge
@@ -102,47 +102,65 @@ def _keep(by_step: Floats, inputs: Floats, forecast: Floats, members: Floats, pe
     return weight
 
 
+@inline
+def _take_origin(state: PlainArrays, mean: Floats, farm: int, period: int, power: float, per_day: float) -> None:
+    """Learn from a farm's reading, and gather what its neighbours say at that origin."""
+    tracks, neighbours, pairs, squares, recent, all_steps, origins, _ = state
+    origin, width = origins[farm, period % origins.shape[1]].view(Origin)[0], _width(neighbours[farm])
+    _learn(state, farm, period, power, per_day, np.empty((4, KNOTS)))
+    if (period + tracks[farm].view(Track)[0].phase) % max(int(ridge.SOLVE_DAYS * per_day), 1) == 0:
+        ridge.solve(squares[farm], all_steps[farm], width)
+    origin.roughness = ridge.gather(tracks, mean, neighbours[farm], pairs[farm], farm, per_day, origin.inputs)
+    origin.recent_shift = ridge.recent_shift(recent[farm].view(Recent)[0], origin.inputs, width)
+
+
+@inline
+def _width(neighbours: Ints) -> int:
+    """How many of the ridge's inputs a farm with these neighbours uses."""
+    return int((FIRST_NEIGHBOUR + (neighbours >= 0).sum()) * INPUTS)
+
+
 @kernel
-def run(
-    state: PlainArrays,
-    mean: Floats,
-    period: int,
-    per_day: float,
-    given: tuple[Ints, Floats, Floats, Floats, Floats],
-    z: Floats,
-    out: Floats,
+def update(
+    state: PlainArrays, mean: Floats, period: int, per_day: float, given: tuple[Ints, Floats, Floats, Floats, Floats]
 ) -> None:
-    """Learn from some farms' readings, and refine their forecasts, once `ridge.follow` has seen the whole round.
+    """Learn from some farms' readings, and keep their own forecasts, once `ridge.follow` has seen the whole round.
 
     `mean` is the fleet's Track. `given` is the farms' rows, power and capacity; their quantiles at the knots, as shares
-    of capacity; and for each step, a portfolio's members' median. A farm's second call for a period only forecasts.
+    of capacity; and for each step, a portfolio's members' median. A farm's second call for a period learns nothing.
     """
-    tracks, neighbours, pairs, squares, recent, all_steps, origins, all_pending = state
+    tracks, neighbours, pairs, squares, _, all_steps, origins, all_pending = state
     farms, power, capacity, forecasts, members = given
-    work, steps, solve_every = np.empty((4, KNOTS)), out.shape[1], max(int(ridge.SOLVE_DAYS * per_day), 1)
-    quantiles, regressors, scales = work[0], work[1, :REGRESSORS], work[2, :SCALES]
     own, around = np.empty(network.OWN_INPUTS), np.empty((NEIGHBOURS, network.NEIGHBOUR_INPUTS))
-    below, beyond = knots.place_levels(z)
+    ring = period % origins.shape[1]
     for i, farm in enumerate(farms):
-        by_step, pending = all_steps[farm], all_pending[farm, period % steps]
-        origin = origins[farm, period % steps].view(Origin)[0]
-        width, is_new = (FIRST_NEIGHBOUR + (neighbours[farm] >= 0).sum()) * INPUTS, origin.period != period
+        by_step, pending, origin = all_steps[farm], all_pending[farm, ring], origins[farm, ring].view(Origin)[0]
+        is_new = origin.period != period
         if is_new:
-            _learn(state, farm, period, power[i], per_day, work)
-            if (period + tracks[farm].view(Track)[0].phase) % solve_every == 0:
-                ridge.solve(squares[farm], by_step, width)
-            origin.roughness = ridge.gather(tracks, mean, neighbours[farm], pairs[farm], farm, per_day, origin.inputs)
-            origin.recent_shift = ridge.recent_shift(recent[farm].view(Recent)[0], origin.inputs, width)
+            _take_origin(state, mean, farm, period, power[i], per_day)
         origin.period, origin.capacity = period, capacity[i]
         weight = _keep(by_step, origin.inputs, forecasts[i], members[i], pending)
         if is_new:
             origin.weight = min(weight, ridge.MAX_WEIGHT)
-            ridge.add_inputs(squares[farm], origin.inputs, width, origin.weight)
-        learned = pairs[farm], by_step, origins[farm, period % steps], pending
+            ridge.add_inputs(squares[farm], origin.inputs, _width(neighbours[farm]), origin.weight)
+        learned = pairs[farm], by_step, origins[farm, ring], pending
         count = network.describe(tracks, farm, neighbours[farm], learned, own, around)
         network.advise(own, around[:count], pending)
+
+
+@kernel
+def predict(state: PlainArrays, farms: Ints, period: int, z: Floats) -> Floats:
+    """These farms' refined forecasts by step, from the period that `update` last took. This changes nothing."""
+    _, _, _, _, _, all_steps, origins, all_pending = state
+    steps = origins.shape[1]
+    out = np.empty((len(farms), steps, len(z) + MASSES))
+    quantiles, regressors, scales = np.empty(KNOTS), np.empty(REGRESSORS), np.empty(SCALES)
+    below, beyond = knots.place_levels(z)
+    for i, farm in enumerate(farms):
+        origin, pending = origins[farm, period % steps].view(Origin)[0], all_pending[farm, period % steps]
         for h in range(steps):
             _describe(pending[h].view(Pending)[0], origin, h, quantiles, regressors, scales)
-            refine.apply(by_step[h].view(Step)[0].refinement, h, regressors, scales, quantiles)
+            refine.apply(all_steps[farm, h].view(Step)[0].refinement, h, regressors, scales, quantiles)
             refine.finish(quantiles)
             knots.write(quantiles, below, beyond, out[i, h])
+    return out

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from galecast.farm.actions import is_replaced, unit_of
+from galecast.farm.recording.actions import is_replaced, unit_of
 from galecast.ingest.contents import ACTIONS
 from galecast.ingest.tables.times import SETTLEMENT_SECONDS
 

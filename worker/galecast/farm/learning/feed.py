@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from galecast.farm import capacity as capacities
-from galecast.farm.capacity import ESTABLISHED_MW, LARGEST_FARM_MW, Capacity
 from galecast.farm.flags import CAPACITY_MISMATCH, FROZEN, IMPLAUSIBLE
+from galecast.farm.learning import capacity as capacities
+from galecast.farm.learning.capacity import ESTABLISHED_MW, LARGEST_FARM_MW, Capacity
+from galecast.farm.recording.readings import Inputs
 from galecast.farm.rules import Rules
 from galecast_models.base import Floats, Ints, Record, Series, floats_in
 from galecast_models.compiler import inline, kernel
@@ -47,16 +48,6 @@ Meter = np.dtype(
 )
 # New fields go at the end, and start at zero: a shorter state, from an earlier release, is padded.
 Feed = np.dtype([("capacity", Capacity), ("meter", Meter)], align=True)
-
-
-class Inputs(NamedTuple):
-    """A farm's readings, in time order."""
-
-    period: Ints
-    corrected: Floats
-    metered: Floats  # Without the actions. Where the owner has said what was available, it is `corrected`.
-    declared: Floats  # NaN where no capacity is.
-    parts: Floats  # The features of each one's finer readings.
 
 
 class Assessed(NamedTuple):

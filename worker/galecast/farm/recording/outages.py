@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from galecast.farm.grid import SAMPLES
+from galecast.farm.recording.grid import SAMPLES
 from galecast_models.base import Floats, Ints
 
 MAX_NOTICES = 5000

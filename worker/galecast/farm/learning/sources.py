@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from galecast.farm.flags import OUTLOOK_MISMATCH, OUTLOOK_STALE
-from galecast.farm.outlooks import Outlooks, Source
-from galecast_models.base import MARGIN, Floats, Ints, Outlook, Series
+from galecast.farm.recording.outlooks import Outlooks
+from galecast_models.base import MARGIN, Floats, Ints, Outlook, Series, Source
 from galecast_models.quantile import source as model
 from galecast_models.quantile.source import FORGOTTEN_DAYS, PRIORS, Snapshot, Status
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from galecast.errors import cause_of
 from galecast.farm.events import Forecasts
-from galecast.farm.farm_model import FarmModel
+from galecast.farm.learning.farm_model import FarmModel
 from galecast.farm.rules import Rules
 from galecast_models.base import MASSES, NewReadings, Series
 

@@ -12,14 +12,13 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from galecast_models.base import DIRECTION, EARLIER, MARGIN, VALUE, Floats, Ints, Outlook
+from galecast_models.base import DIRECTION, EARLIER, MARGIN, VALUE, Floats, Ints, Outlook, Source
 from galecast_models.compiler import kernel
 
 MAX_SOURCES = 24
 KEPT_HOURS = 72  # Of a run, after it is available; or the horizon and a day, if that is longer.
 PAIR_BYTES = 8
 
-Source = tuple[str, bool]  # Its name, and whether it gives power.
 Times = TypeVar("Times", int, Ints)
 _AVAILABLE_AT = attrgetter("available_at")
 
@@ -170,17 +169,14 @@ class Outlooks:
     def seen_from(self, origins: Ints, period_seconds: int, steps: int) -> list[Outlook]:
         """What each source had said by the end of each origin, of the periods around it and its steps."""
         known_by = (origins + 1) * period_seconds
-        return self.known_by(known_by, origins - MARGIN, steps + 1 + 2 * MARGIN, _seen_for(period_seconds, steps))
+        return self.known_by(known_by, origins - MARGIN, steps + 1 + 2 * MARGIN, period_seconds, steps)
 
-    def known_at_issue(self, origins: Ints, firsts: Ints, width: int, period_seconds: int, steps: int) -> list[Outlook]:
-        """What each source had said when day-ahead forecasts were issued, of `width` periods from each of `firsts`."""
-        known_by = latest_issue_time(origins, period_seconds)
-        return self.known_by(known_by, firsts, width, _seen_for(period_seconds, steps))
-
-    def known_by(self, times: Ints, firsts: Ints, width: int, seen_for: int) -> list[Outlook]:
-        """What each source had said by each of these times, in the `seen_for` seconds before it."""
+    def known_by(self, times: Ints, firsts: Ints, width: int, period_seconds: int, steps: int) -> list[Outlook]:
+        """What each source had said by each of these times, of `width` periods from each of `firsts`."""
         if not (self.runs and len(times)):
             return []
+        # After this many seconds, no value of a run can be for a period that is still of interest.
+        seen_for = (kept_periods(period_seconds, steps) + MARGIN + 1) * period_seconds
         by_source = self.available_between(int(times.min()) - seen_for, int(times.max()))
         return [Outlook(*source, _lay_out(runs, times, seen_for, firsts, width)) for source, runs in by_source.items()]
 
@@ -197,11 +193,6 @@ class Outlooks:
             oldest, newest = (bisect_right(runs, time, key=_AVAILABLE_AT) for time in (start, end))
             found += [(run.available_at, run.end) for run in runs[oldest:newest]]
         return np.array(sorted(found), np.int64).reshape(-1, 2)
-
-
-def _seen_for(period_seconds: int, steps: int) -> int:
-    """The seconds after which no value of a run can be for a period that is still of interest."""
-    return (kept_periods(period_seconds, steps) + MARGIN + 1) * period_seconds
 
 
 @kernel

@@ -7,17 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from galecast.farm import doubt, feed, shadow
-from galecast.farm.availability import Availability, ExpectedOutages, of_whole_farm
-from galecast.farm.day_ahead import DayAhead
+from galecast.farm import adjustments
 from galecast.farm.events import NEVER, Forecasts, joined_by_model
-from galecast.farm.farm_model import FarmModel
-from galecast.farm.feed import Assessed, Inputs
 from galecast.farm.flags import OUTAGE_TOO_LARGE
-from galecast.farm.outages import Outages
-from galecast.farm.outlooks import Outlooks
+from galecast.farm.learning import day_ahead, feed, shadow
+from galecast.farm.learning.availability import Availability, ExpectedOutages, of_whole_farm
+from galecast.farm.learning.farm_model import FarmModel
+from galecast.farm.learning.feed import Assessed
+from galecast.farm.learning.sources import Expected, Sources
+from galecast.farm.recording.outages import Announced, Outages
+from galecast.farm.recording.outlooks import Outlooks
+from galecast.farm.recording.readings import Inputs
 from galecast.farm.rules import Rules
-from galecast.farm.sources import Expected, Sources
 from galecast_models.base import (
     MARGIN,
     MASSES,
@@ -29,9 +30,9 @@ from galecast_models.base import (
     NewReadings,
     Outlook,
     Series,
+    State,
 )
-
-HEEDS_OUTAGES = "online-quantile"  # The other intraday models are kept as they are, for comparison.
+from galecast_models.quantile.day_ahead.model import DAY_AHEAD
 
 
 class Learned(NamedTuple):
@@ -39,7 +40,16 @@ class Learned(NamedTuple):
 
     period: Ints
     capacity: Floats  # At each reading.
-    forecasts: list[Forecasts]  # Each model's, from each reading, if they were asked for.
+    forecasts: list[Forecasts]  # Each model's, from each reading, if they were asked for. They allow for no outage.
+    outages: ExpectedOutages | None  # Around each reading. None if the farm holds no notice.
+
+
+class _Stretch(NamedTuple):
+    """What came of learning some readings in a row that were all usable, or all not."""
+
+    flags: Ints
+    forecasts: list[Forecasts]
+    outages: ExpectedOutages | None
 
 
 @dataclass
@@ -54,7 +64,7 @@ class Learner:
     # A model that the settings no longer name stays here untouched, so that it can be switched back on.
     models: dict[str, FarmModel] = field(default_factory=dict)
     sources: Sources = field(default_factory=Sources)
-    day_ahead: DayAhead | None = None  # None until the farm has an outlook.
+    day_ahead: State | None = None  # None until the farm has an outlook.
     availability: Availability | None = None  # None until the farm has had an outage notice.
     # These two are of the newest reading. They are not stored, since a farm's window has that reading.
     newest: Assessed | None = None
@@ -64,6 +74,12 @@ class Learner:
     def capacity(self) -> float:
         """The capacity at the newest reading."""
         return float(self.newest.capacity[0]) if self.newest else 0.0
+
+    @property
+    def capacity_in_force(self) -> float | None:
+        """The capacity after the newest reading. None while the farm has neither produced nor declared one."""
+        capacity = feed.capacity_in_force(self.feed)
+        return capacity if capacity or feed.declared(self.feed) == 0 else None
 
     def copy(self) -> "Learner":
         models = {name: each.copy() for name, each in self.models.items()}
@@ -81,47 +97,35 @@ class Learner:
     ) -> Learned:
         """Learn from these readings. With `predict_each`, also give what `predict` would after each one."""
         if not (count := len(inputs.period)):
-            return Learned(inputs.period, np.zeros(0), [])
+            return Learned(inputs.period, np.zeros(0), [], None)
         assessed = feed.assess(self.feed, inputs, rules.periods_per_day)
-        seen, forecasts = outlooks.seen_from(inputs.period, rules.period_seconds, rules.steps), []
+        seen, stretches = outlooks.seen_from(inputs.period, rules.period_seconds, rules.steps), []
         [changes] = (assessed.usable[1:] != assessed.usable[:-1]).nonzero()
         for start, end in pairwise([0, *(changes + 1).tolist(), count]):
             alike = assessed.rows(start, end)
-            announced, covariates = _announced(rules, alike, outages), None
-            if is_usable := alike.usable[0]:
-                series = of_whole_farm(alike.series(rules), announced)
-                expected = self._update_sources(rules, series, [each.rows(start, end) for each in seen], outlooks)
-                covariates = _covariates(rules, alike, inputs.parts[start:end], expected)
-            expected_outages = self._update_availability(rules, alike, announced, covariates)
-            if is_usable:
-                new = self._update_models(rules, alike, covariates, predict_each)
+            announced = _announced(rules, alike, outages)
+            if alike.usable[0]:
+                whole = of_whole_farm(alike.series(rules), announced and announced.unavailable)
+                expected = self._update_sources(rules, whole, [each.rows(start, end) for each in seen], outlooks)
+                stretches.append(self._learn(rules, alike, inputs.parts[start:end], expected, announced, predict_each))
             else:
-                new = self._of_each_model(rules, alike, _from_unusable) if predict_each else []
-            forecasts += _with_outages(new, rules, expected_outages)
-            self.expected_outages = expected_outages and expected_outages.last_row()
+                stretches.append(self._pass_over(rules, alike, announced, predict_each))
+        assessed = assessed._replace(flags=assessed.flags | np.concatenate([each.flags for each in stretches]))
+        found = ExpectedOutages.joined(some) if (some := [each.outages for each in stretches if each.outages]) else None
         self.end, self.newest = int(inputs.period[-1]) + 1, assessed.last_row()
-        return Learned(inputs.period, assessed.capacity, _flagged(joined_by_model(forecasts), assessed))
+        self.expected_outages = found and found.last_row()
+        forecasts = joined_by_model([each for stretch in stretches for each in stretch.forecasts])
+        return Learned(inputs.period, assessed.capacity, _flagged(forecasts, assessed), found)
 
     def predict(self, rules: Rules) -> list[Forecasts]:
-        """Each model's forecast from the newest reading, if there is one. Only a shadow's failure changes anything."""
+        """Each model's forecast from the newest reading, if there is one, before any outage is allowed for.
+
+        Only a shadow model's failure changes anything.
+        """
         if not self.newest:
             return []
-        if self.newest.usable[0]:
-            forecasts = self._of_each_model(rules, self.newest, self._from_newest)
-        else:
-            forecasts = self._of_each_model(rules, self.newest, _from_unusable)
-        return _flagged(_with_outages(forecasts, rules, self.expected_outages), self.newest)
-
-    def predict_day_ahead(
-        self, rules: Rules, origin: int, outlooks: Outlooks, outages: Outages, capacity: float | None = None
-    ) -> list[Forecasts]:
-        """The day-ahead forecast and its baseline, unless the farm's capacity is unknown. This changes nothing."""
-        if not (capacity := capacity or feed.capacity_in_force(self.feed)) and feed.declared(self.feed) != 0:
-            return []
-        forecasts = (self.day_ahead or DayAhead.new(rules)).predict(rules, origin, outlooks, self.sources, capacity)
-        if outages.notices:
-            (self.availability or Availability()).apply_day_ahead(forecasts[0], rules, outages)
-        return forecasts
+        predict = self._from_newest if self.newest.usable[0] else _from_unusable
+        return _flagged(self._of_each_model(rules, self.newest, predict), self.newest)
 
     def _update_sources(self, rules: Rules, series: Series, seen: list[Outlook], outlooks: Outlooks) -> Expected | None:
         """Teach the sources and the day-ahead model. Returns what the outlooks expect, if the farm has any."""
@@ -129,27 +133,37 @@ class Learner:
             return None
         expected = self.sources.update(series, seen, rules.steps)
         if rules.day_ahead_steps:
-            self.day_ahead = self.day_ahead or DayAhead.new(rules)
-            self.day_ahead.update(rules, series, outlooks, expected.statuses)
+            self.day_ahead = self.day_ahead or DAY_AHEAD.start(rules.periods_per_day)
+            day_ahead.update(self.day_ahead, rules, series, outlooks, expected.statuses)
         return expected
 
-    def _update_availability(
-        self, rules: Rules, alike: Assessed, announced: Floats | None, covariates: Covariates | None
-    ) -> ExpectedOutages | None:
-        """Weigh the announced outages by the readings, and limit what the covariates expect to match."""
-        if announced is None:
-            if self.availability and alike.usable[0]:
-                self.availability.note_no_outage()
-            return None
-        self.availability = self.availability or Availability()
-        if alike.usable[0]:
-            found = self.availability.update(rules, alike.series(rules), announced, covariates and covariates.expected)
-        else:
-            found = self.availability.since_last_reading(announced)
-        if covariates:
-            covariates.expected[:] = found.limit(covariates.expected)
-        alike.flags[:] |= found.flags
-        return found
+    def _learn(
+        self,
+        rules: Rules,
+        usable: Assessed,
+        parts: Floats,
+        expected: Expected | None,
+        announced: Announced | None,
+        predict_each: bool,
+    ) -> _Stretch:
+        """Weigh the announced outages by some usable readings, and teach the intraday models."""
+        covariates, outages = _covariates(rules, parts, expected), None
+        if announced:
+            self.availability = self.availability or Availability()
+            outages = self.availability.update(
+                rules, usable.series(rules), announced.unavailable, covariates and covariates.expected
+            )
+            covariates = covariates and covariates._replace(expected=outages.limit(covariates.expected))
+        elif self.availability:
+            self.availability.note_no_outage()
+        flags = _outage_flags(usable, announced, outages) | (expected.flags if expected else 0)
+        return _Stretch(flags, self._update_models(rules, usable, covariates, predict_each), outages)
+
+    def _pass_over(self, rules: Rules, unusable: Assessed, announced: Announced | None, predict_each: bool) -> _Stretch:
+        """Forecast from readings that nothing may learn from."""
+        outages = announced and (self.availability or Availability()).since_last_reading(announced.unavailable)
+        forecasts = self._of_each_model(rules, unusable, _from_unusable) if predict_each else []
+        return _Stretch(_outage_flags(unusable, announced, outages), forecasts, outages)
 
     def _update_models(
         self, rules: Rules, usable: Assessed, covariates: Covariates | None, predict_each: bool
@@ -208,41 +222,29 @@ def _from_unusable(model: FarmModel, rules: Rules, unusable: Assessed) -> Foreca
     values[:, :, P_ZERO] = 1.0
     for row in np.flatnonzero(series.capacity > 0).tolist():
         values[row] = model.predict_supposing(rules, series.rows(row, row + 1)).values[0]
-        doubt.widen(values[row], levels, series.capacity[row], unusable.blind_hours[row])
+        adjustments.widen(values[row], levels, series.capacity[row], unusable.blind_hours[row])
     return Forecasts.unissued(model.name, series.period, series.capacity, not model.fitted, values)
 
 
-def _covariates(rules: Rules, usable: Assessed, parts: Floats, expected: Expected | None) -> Covariates | None:
-    """The covariates of some readings, which take on the outlooks' flags.
-
-    None if there are no outlooks and no finer readings, so that the models can skip that work.
-    """
+def _covariates(rules: Rules, parts: Floats, expected: Expected | None) -> Covariates | None:
+    """The covariates of some readings. None if there are no outlooks and no finer readings, which spares work."""
     if not expected:
         return None if np.isnan(parts[:, 0]).all() else Covariates.of_parts(parts, rules.steps)
-    usable.flags[:] |= expected.flags
     return Covariates(parts, expected.power, expected.reach)
 
 
-def _announced(rules: Rules, readings: Assessed, outages: Outages) -> Floats | None:
-    """The share that was announced to be out around each reading, or None if the farm holds no notice.
-
-    A reading is flagged if a notice was left out.
-    """
+def _announced(rules: Rules, readings: Assessed, outages: Outages) -> Announced | None:
+    """What was announced to be out around each reading, or None if the farm holds no notice."""
     if not outages.notices:
         return None
     known_by, width = (readings.period + 1) * rules.period_seconds, MARGIN + 1 + rules.steps
-    announced = outages.announced(known_by, readings.period - MARGIN, width, rules.period_seconds, readings.capacity)
-    readings.flags[:] |= OUTAGE_TOO_LARGE * announced.is_too_large
-    return announced.unavailable
+    return outages.announced(known_by, readings.period - MARGIN, width, rules.period_seconds, readings.capacity)
 
 
-def _with_outages(forecasts: list[Forecasts], rules: Rules, outages: ExpectedOutages | None) -> list[Forecasts]:
-    """The models' forecasts from some readings, changed for the outages that are expected at each."""
-    forecasts = joined_by_model(forecasts) if outages else forecasts
-    for each in forecasts:
-        if outages and each.model == HEEDS_OUTAGES:
-            outages.apply(each, rules)
-    return forecasts
+def _outage_flags(readings: Assessed, announced: Announced | None, outages: ExpectedOutages | None) -> Ints:
+    if not (announced and outages):
+        return np.zeros(len(readings.period), np.int64)
+    return outages.flags | OUTAGE_TOO_LARGE * announced.is_too_large
 
 
 def _flagged(forecasts: list[Forecasts], origins: Assessed) -> list[Forecasts]:

@@ -5,18 +5,28 @@ The array is stored in checkpoints. So a new column goes at the end, and is NaN 
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from galecast.farm.events import Observations, Reading
-from galecast.farm.feed import Inputs
-from galecast.farm.outlooks import PowerSaid
+from galecast.farm.recording.outlooks import PowerSaid
 from galecast_models.base import PART_FEATURES, Floats, Ints
 
 # REVISION is the sender's number for the reading, and PUBLISHED is our own for the period's observation.
 PERIOD, REVISION, METERED, DECLARED, CORRECTED, PUBLISHED, AVAILABLE = range(7)
 PARTS = slice(7, 7 + PART_FEATURES)
 COLUMNS = PARTS.stop
+
+
+class Inputs(NamedTuple):
+    """A farm's readings, in time order."""
+
+    period: Ints
+    corrected: Floats
+    metered: Floats  # Without the actions. Where the owner has said what was available, it is `corrected`.
+    declared: Floats  # NaN where no capacity is.
+    parts: Floats  # The features of each one's finer readings.
 
 
 def from_events(events: Sequence[Reading]) -> Floats:

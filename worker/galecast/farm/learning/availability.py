@@ -1,8 +1,4 @@
-"""What announced outages mean for a farm's learning and forecasts, once its readings have had their say.
-
-The models forecast as if nothing changed: an intraday one with what is out at its origin, and `day-ahead` with the
-whole farm. The announced change is then applied to their quantiles.
-"""
+"""How far a farm believes its announced outages, once its readings have had their say."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -10,23 +6,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from galecast.farm import doubt
-from galecast.farm.events import NEVER, Forecasts
-from galecast.farm.flags import OUTAGE, OUTAGE_TOO_LARGE
-from galecast.farm.outages import Outages
-from galecast.farm.outlooks import latest_issue_time
+from galecast.farm.events import NEVER
+from galecast.farm.flags import OUTAGE
+from galecast.farm.recording.outages import Outages
 from galecast.farm.rules import Rules
 from galecast_models import outage
-from galecast_models.base import MARGIN, MASSES, Floats, Ints, Series
+from galecast_models.base import MARGIN, Floats, Ints, Series
 from galecast_models.outage import CAPS, FALSE, SCALES, Belief
 
 MOST_OUT_FOR_LEARNING = 0.1  # With more out, a reading says too little of the whole farm's power curve.
 FLAGGED_CHANGE, FLAGGED_OUT = 0.15, 0.5  # A forecast has the flag `outage` from these shares of capacity on.
-LEAST_CHANGE = 0.05  # A smaller one is lost among an intraday forecast's other errors.
-# The chances that an announced outage, and its announced end, come about. At the announced time they are lower by the
-# share UNPUNCTUAL, which fades with this time constant.
-P_OUTAGE_HAPPENS, P_END_HAPPENS = 0.9, 0.35
-UNPUNCTUAL, UNPUNCTUAL_HOURS = 0.85, 0.5
 
 
 class ExpectedOutages(NamedTuple):
@@ -45,6 +34,10 @@ class ExpectedOutages(NamedTuple):
         unavailable[is_refuted, MARGIN:] = _without_present_outage(unavailable[is_refuted, MARGIN:])
         return cls(unavailable, _chance_of_cap(chances), expected, _flags(unavailable))
 
+    @classmethod
+    def joined(cls, several: list["ExpectedOutages"]) -> "ExpectedOutages":
+        return several[0] if len(several) == 1 else cls._make(map(np.concatenate, zip(*several, strict=True)))
+
     def last_row(self) -> "ExpectedOutages":
         return ExpectedOutages._make(column[-1:].copy() for column in self)
 
@@ -55,16 +48,14 @@ class ExpectedOutages(NamedTuple):
         limited = p_capped * np.minimum(expected, available) + (1 - p_capped) * expected * available
         return np.where(unavailable > 0, limited, expected)
 
-    def apply(self, forecasts: Forecasts, rules: Rules) -> None:
-        """Change intraday forecasts from these readings, in place."""
-        before, after = self.unavailable[:, MARGIN, None], self.unavailable[:, MARGIN + 1 :]
-        has_changed = abs(after - before) >= LEAST_CHANGE
-        # Where nothing changes, the readings already show the limit for the next hour or so.
-        periods_since = np.where(has_changed, has_changed.cumsum(axis=1) - 1, np.arange(rules.steps))
-        by_then = 1 - UNPUNCTUAL * np.exp(-periods_since * rules.period_seconds / 3600 / UNPUNCTUAL_HOURS)
-        p_happens = by_then * np.where(has_changed & (after < before), P_END_HAPPENS, P_OUTAGE_HAPPENS)
-        change = _Change(before, np.where(has_changed, after, before), p_happens, self.p_capped[:, None], self.expected)
-        _apply(forecasts, rules, change)
+
+class OutagesAhead(NamedTuple):
+    """The announced outages in the steps from one origin, less any that the readings have refuted."""
+
+    unavailable: Floats  # Shares of capacity, by step.
+    p_real: float
+    p_capped: float
+    is_too_large: bool  # Whether a notice was left out, because it cannot be right.
 
 
 @dataclass
@@ -96,19 +87,23 @@ class Availability:
         chances = np.tile(belief["present"], (len(unavailable), 1))
         return ExpectedOutages.of(unavailable, chances, np.full_like(unavailable[:, MARGIN + 1 :], np.nan))
 
-    def apply_day_ahead(self, forecast: Forecasts, rules: Rules, outages: Outages) -> None:
-        """Change one day-ahead forecast of the whole farm, in place."""
-        belief, origin = self.belief.view(Belief)[0], int(forecast.origin[0])
+    def ahead(
+        self, rules: Rules, outages: Outages, origin: int, steps: int, known_by: int, capacity: float
+    ) -> OutagesAhead:
+        """The outages in the steps from an origin, by the notices that were known by a time, in seconds."""
+        belief = self.belief.view(Belief)[0]
         is_refuted = _is_refuted(belief["present"]) and belief["unavailable"] >= outage.LEAST_OUT
         first = self.newest if is_refuted else origin
-        known_by = latest_issue_time(forecast.origin, rules.period_seconds)
-        width = origin - first + 1 + rules.day_ahead_steps
-        announced = outages.announced(known_by, np.array([first]), width, rules.period_seconds, forecast.capacity)
+        announced = outages.announced(
+            np.array([known_by]),
+            np.array([first]),
+            origin - first + 1 + steps,
+            rules.period_seconds,
+            np.array([capacity]),
+        )
         unavailable = _without_present_outage(announced.unavailable) if is_refuted else announced.unavailable
-        unavailable = unavailable[:, -rules.day_ahead_steps :]
-        p_capped = _chance_of_cap(belief["present"])
-        _apply(forecast, rules, _Change(0.0, unavailable, 1 - belief["usual"][FALSE], p_capped, np.nan))
-        forecast.flags[:] |= OUTAGE * (unavailable.max() >= FLAGGED_CHANGE) | OUTAGE_TOO_LARGE * announced.is_too_large
+        p_real, p_capped = 1 - belief["usual"][FALSE], float(_chance_of_cap(belief["present"]))
+        return OutagesAhead(unavailable[0, -steps:], p_real, p_capped, bool(announced.is_too_large[0]))
 
 
 def of_whole_farm(readings: Series, announced: Floats | None) -> Series:
@@ -138,29 +133,3 @@ def _without_present_outage(unavailable: Floats) -> Floats:
 def _flags(unavailable: Floats) -> Ints:
     is_large = (np.ptp(unavailable, axis=1) >= FLAGGED_CHANGE) | (unavailable.max(axis=1) >= FLAGGED_OUT)
     return np.where(is_large, OUTAGE, 0)
-
-
-class _Change(NamedTuple):
-    """An announced change. Each field can be broadcast to the forecasts' origins and steps."""
-
-    before: Floats | float
-    after: Floats
-    p_happens: Floats | float  # The chance that it comes about.
-    p_capped: Floats | float
-    expected: Floats | float
-
-
-def _apply(forecasts: Forecasts, rules: Rules, change: _Change) -> None:
-    levels, (before, after, p_happens, p_capped, expected) = np.array(rules.levels), np.broadcast_arrays(*change)
-    capacity = np.broadcast_to(forecasts.capacity[:, None], after.shape)
-    highest = forecasts.values[..., len(levels) - 1]
-    is_changed = (capacity > 0) & ((after != before) | (highest > (1 - after) * capacity))
-    if not is_changed.any():
-        return
-    values, size = forecasts.values[is_changed], capacity[is_changed][:, None]
-    p_happens, p_capped, shares = p_happens[is_changed], p_capped[is_changed], values[:, :-MASSES] / size
-    chances = np.column_stack((1 - p_happens, p_happens * p_capped, p_happens * (1 - p_capped)))
-    unknown = doubt.without_readings(expected[is_changed], rules.z, levels)
-    outage.apply(shares, levels, before[is_changed], after[is_changed], chances, unknown)
-    doubt.set_quantiles(values, shares * size, levels, size)
-    forecasts.values[is_changed] = values

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from galecast.farm.outlooks import PAIR_BYTES, Run, first_origin, kept_periods
+from galecast.farm.recording.outlooks import PAIR_BYTES, Run, first_origin, kept_periods
 from galecast_models.base import MARGIN, Floats, Ints
 from galecast_models.compiler import inline, kernel
 

@@ -8,14 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from galecast.farm import readings
-from galecast.farm.actions import Actions, Lateness, curtailed_before, key_of, signed, volumes
-from galecast.farm.day_ahead import calls_for_day_ahead
 from galecast.farm.events import NEVER, Action, Event, OutageNotice, OutlookRun, Reading, Refusal
-from galecast.farm.outages import MAX_NOTICES, Outages
-from galecast.farm.outlooks import MAX_SOURCES, Outlooks, PowerSaid, day_ahead_origin
-from galecast.farm.parts import Gatherer
-from galecast.farm.readings import COLUMNS, CORRECTED, METERED, PERIOD, PUBLISHED, REVISION
+from galecast.farm.recording import readings
+from galecast.farm.recording.actions import Actions, Lateness, curtailed_before, key_of, signed, volumes
+from galecast.farm.recording.outages import MAX_NOTICES, Outages
+from galecast.farm.recording.outlooks import MAX_SOURCES, Outlooks, PowerSaid, day_ahead_origin, latest_issue_time
+from galecast.farm.recording.parts import Gatherer
+from galecast.farm.recording.readings import AVAILABLE, COLUMNS, CORRECTED, METERED, PERIOD, PUBLISHED, REVISION
 from galecast.farm.rules import DAY_MS, Rules
 from galecast_models.base import MARGIN, Floats, Ints
 from galecast_models.quantile.day_ahead.model import case_span
@@ -24,7 +23,6 @@ from galecast_models.quantile.day_ahead.model import case_span
 STRIDE = 48
 # A reading may come 30 days late, and the runs that it is learned from are up to four days older than it.
 LATEST_READING_SECONDS = 34 * 86_400
-COUNTED_ORIGINS = 100  # A day-ahead forecast from an origin before the newest so many starts again at revision 0.
 _NO_ROWS = np.zeros((0, COLUMNS))
 
 
@@ -63,7 +61,6 @@ class RevisionWindow:
     outages: Outages = field(default_factory=Outages)
     gatherer: Gatherer = field(default_factory=Gatherer)
     lateness: Lateness = field(default_factory=Lateness)  # It depends on the order of arrival, so no model sees it.
-    day_ahead_revisions: dict[int, int] = field(default_factory=dict)  # Of the newest origins' day-ahead forecasts.
     newest_arrival: int = 0  # When the newest period's reading first came.
 
     def __post_init__(self) -> None:
@@ -123,13 +120,10 @@ class RevisionWindow:
                     self._said_of(added),
                 )
 
-    def next_day_ahead_revision(self, origin: int) -> int:
-        """Count one more day-ahead forecast from this origin, and return its revision."""
-        revisions = self.day_ahead_revisions
-        revision = revisions[origin] = revisions.get(origin, -1) + 1
-        if len(revisions) > COUNTED_ORIGINS:
-            del revisions[min(revisions)]
-        return revision
+    def awaits_actions(self, curtailed: int) -> bool:
+        """Whether the readings since a curtailed period may be held back, since none says what was available."""
+        since = readings.between(self.rows, curtailed)
+        return bool(len(since) and since[0, PERIOD] == curtailed and np.isnan(since[[0, -1], AVAILABLE]).all())
 
     def forget_before(self, period: int) -> None:
         """Move the start on to this period."""
@@ -295,3 +289,13 @@ class RevisionWindow:
                 f"The revision window for this farm starts at {self.rules.start_of(oldest).isoformat()}. The record is "
                 "still on its topic: run `galecast rebuild` to learn from it.",
             )
+
+
+def calls_for_day_ahead(rules: Rules, origin: int, outlooks: Outlooks, outages: Outages, event: OutageNotice) -> bool:
+    """Whether a notice touches the horizon from an origin, and the outlooks reach far enough for a forecast."""
+    start, end = ((origin + steps) * rules.period_seconds for steps in (1, 1 + rules.day_ahead_steps))
+    issued_by = latest_issue_time(origin, rules.period_seconds)
+    reach = max((outlooks.last_end(source, issued_by) for source in outlooks.runs), default=0)
+    return bool(rules.is_for_day_ahead(reach - 1 - origin)) and outages.touches(
+        event.outage_id, event.notice, start, end
+    )
