@@ -169,7 +169,7 @@ def test_rendered_messages_hold_exactly_the_farms_output(capacity):
         arguments = name, forecasts, RULES.levels, 1800
         messages, texts = ForecastMessages(*arguments), render_forecasts(*arguments)
         assert list(ForecastMessages.unpack(messages.pack())) == texts
-        *head, _, _, flags, _ = msgspec.msgpack.decode(messages.pack())
+        *head, _, _, flags, _, _ = msgspec.msgpack.decode(messages.pack())
         whole = np.rint(forecasts.values * 10_000).astype("<u8").tobytes()  # As revisions 0003 to 0007 stored them.
         assert list(ForecastMessages.unpack(msgspec.msgpack.encode([*head, whole, "<u8", flags]))) == texts
         assert messages.newest() == texts[-1] and list(messages) == texts

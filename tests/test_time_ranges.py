@@ -63,7 +63,7 @@ def test_a_run_whose_points_have_the_wrong_year_is_a_dead_letter(year):
 def test_a_run_with_no_value_in_reach_issues_nothing_and_keeps_no_other_in_memory():
     farm = Farm("F", replace(RULES, day_ahead_steps=96))
     farm.apply([decoded("metering", reading("F", 0, 1.0, capacity_mw=10))])
-    assert farm.apply([decoded("outlooks", run_with(at(1000)) | {"available_at": at(2)})]) == ([], [], [])
+    assert farm.apply([decoded("outlooks", run_with(at(1000)) | {"available_at": at(2)})]) == ([], [], [], [])
     as_stored_by_0_2_0 = Run(1, FIRST + 10**6, b"")
     held = Outlooks({("model", False): [as_stored_by_0_2_0, Run(2, FIRST, bytes(8))]})
     held.forget_before(FIRST + 1)

@@ -5,11 +5,11 @@ import sys
 import tempfile
 import time
 
-from tests.benchmarks import bursts, fleet, flood, history, reading, study, throughput
+from tests.benchmarks import bursts, fleet, flood, history, live, notices, reading, study, throughput
 from tests.benchmarks.common import new_site
 from tests.site import servers
 
-WITHOUT_SERVERS = {"study": study.main, "reading": reading.main}
+WITHOUT_SERVERS = {"study": study.main, "reading": reading.main, "notices": notices.main}
 WITH_SERVERS = {
     "throughput": throughput.against_the_bare_loop,
     "quix": throughput.against_quix_streams,
@@ -18,6 +18,8 @@ WITH_SERVERS = {
     "latency": bursts.latency,
     "scale": bursts.scale,
     "runs": bursts.runs,
+    "live": live.main,
+    "sizes": live.sizes,
     "flood": flood.main,
     "fleet": fleet.main,
     "replay": history.main,

@@ -1,4 +1,4 @@
-"""The day-ahead model on the GEFCom sets: its loss, a portfolio's range, and the seam. Run by `make quality`."""
+"""The day-ahead model on the GEFCom sets: its loss, and a portfolio's range. Run by `make quality`."""
 
 import sys
 from datetime import UTC, datetime
@@ -63,22 +63,6 @@ def portfolio(folder):
         print(f"The 80% range of the sum of {name}'s farms holds {held(rows):.1f}%.")
 
 
-def seam(folder):
-    """From the last intraday step to the next period, against the same two steps of the intraday model alone."""
-    width = (pl.col("q0.9") - pl.col("q0.1")).alias("width")
-    intraday = forecasts(folder, "gefcom2012", models="online-quantile", steps=7).with_columns(width)
-    day_ahead = forecasts(folder, "gefcom2012", steps=24).with_columns(width).filter(pl.col("step") >= 7)
-    keys = "farm_id", "period_start"
-    before = intraday.filter(step=6).with_columns(pl.col("period_start").dt.offset_by("1h"))
-    for model, after in (("day-ahead", day_ahead.sort("step")), ("online-quantile", intraday.filter(step=7))):
-        pairs = before.join(after.unique(keys, keep="first"), on=keys)
-        jump, widening = (
-            (pairs["q0.5_right"] - pairs["q0.5"]).abs().mean(),
-            pairs["width_right"].sum() / pairs["width"].sum(),
-        )
-        print(f"Into {model}: the median moves by {jump:.1f}% of capacity, and the range is {widening:.2f} as wide.")
-
-
 if __name__ == "__main__":
-    for part in (losses, portfolio, seam):
+    for part in (losses, portfolio):
         part(Path(sys.argv[1]))

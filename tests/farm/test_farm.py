@@ -72,7 +72,7 @@ def test_the_highest_settlement_run_is_learned_once():
 
 def test_a_repeat_publishes_nothing():
     farm = farm_after([act(5, -3.0), *readings(WIND[:10])])
-    assert farm.apply([act(5, -3.0), *readings(WIND[:10]), read(9, WIND[9], revision=4)]) == ([], [], [])
+    assert farm.apply([act(5, -3.0), *readings(WIND[:10]), read(9, WIND[9], revision=4)]) == Output([], [], [], [])
 
 
 def test_a_late_action_reissues_only_the_newest_forecast():

@@ -164,6 +164,7 @@ class Trial:
         expected = self.unbroken(with_fleet)
         has_runs = not newer_models and any("points" in message for message in self.messages)
         optional = ["fleet_forecasts"] * with_fleet + ["day_ahead"] * has_runs
+        optional += ["current", "scorer_input"] * bool(expected.records(expected.topics.current))
         for name in ("forecasts", "shadow", "observations", "dead_letters", *optional):
             ours, theirs = getattr(self.site.topics, name), getattr(expected.topics, name)
             seen, wanted = (
@@ -182,3 +183,4 @@ class Trial:
             order = sorted(self.site.read(self.site.topics.forecasts), key=lambda f: f["farm_id"])
             keys = [(f["farm_id"], f["origin"], f["revision"]) for f in order]
             assert all(a < b for a, b in pairwise(keys)), "forecasts are out of order"
+        return expected

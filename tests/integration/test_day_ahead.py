@@ -23,10 +23,10 @@ def messages(farm, periods, shift=0, delay=0):
             yield outlook(farm, shift + i + 1, SPEEDS[farm][i + 1 : i + 110])
 
 
-def until_now(periods):
+def until_now(periods, seconds=60):
     """The shift that makes the last of so many periods the one that has just ended."""
-    if time.time() % 1800 > 1770:  # The period must not change during the test.
-        time.sleep(31)
+    if (left := 1800 - time.time() % 1800) < seconds:  # The period must not change during the test.
+        time.sleep(left + 1)
     return int(time.time()) // 1800 - FIRST - periods
 
 
@@ -60,17 +60,21 @@ def test_the_current_forecast_is_the_fleets_then_the_day_ahead_one_and_outlasts_
     is_stopped = lambda message: "points" not in message and message["period_start"] > at(shift + 150)  # noqa: E731
     site.send([*messages("A", 181, shift), *(each for each in messages("B", 181, shift) if not is_stopped(each))])
     site.run()
-    site.score()
 
     def models(farm):
         query = "SELECT model FROM galecast.current_forecasts WHERE farm_id = %s ORDER BY period_start"
         return [model for (model,) in site.sql(query, farm)]
 
-    assert models("A") == ["online-quantile"] * 12 + ["day-ahead"] * 84 and models("B") == ["day-ahead"] * 96
+    assert models("A") == ["online-quantile"] * 10 + ["day-ahead"] * 86 and models("B") == ["day-ahead"] * 96
     site.configure(fleet_wait_seconds=3600)
     site.fleet()
+    site.run()
     site.score()
     assert models("A") == ["fleet"] * 12 + ["day-ahead"] * 84 and models("book")[12:] == ["day-ahead"] * 84
+    newest = {each["farm_id"]: each["steps"][0] for each in site.read(site.topics.current)}
+    refined = {each["farm_id"]: each["steps"][0] for each in site.read(site.topics.fleet_forecasts)}
+    assert newest["A"]["quantiles_mw"] == refined["A"]["quantiles_mw"] and newest.keys() == {"A", "B", "book"}
+    assert " current" in site.cli("tail", "--current", "--from-start", "--count", "1").stdout
     for row in site.sql("SELECT * FROM galecast.current_forecasts"):
         assert [row.p10_mw, row.median_mw, row.p90_mw] == [
             row.quantiles_mw[row.levels.index(x)] for x in (0.1, 0.5, 0.9)

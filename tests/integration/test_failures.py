@@ -10,7 +10,7 @@ from galecast.fleet.fleet import Fleet
 from galecast.fleet.wait import Wait
 from galecast.jobs import rebuild
 from galecast.jobs.rebuild import Rebuild
-from galecast.services import forecaster
+from galecast.services import outgoing
 from galecast.store import farms as farm_store
 from galecast.wire import input_events
 from galecast.wire.messages import Balancing
@@ -98,7 +98,7 @@ def test_a_corrupt_checkpoint_is_rebuilt_and_a_farm_that_fails_on_everything_is_
 def test_a_record_or_an_output_that_fails_is_a_dead_letter_but_a_servers_error_is_retried(new_site, monkeypatch):
     site, errors = new_site(partitions=1, steps=1), [psycopg.OperationalError("the connection is lost")]
     raise_when(monkeypatch, Farm, "apply", lambda *_: errors and errors.pop(), errors[0])
-    raise_when(monkeypatch, forecaster, "render_observations", lambda farm_id, *_: farm_id == "F2")
+    raise_when(monkeypatch, outgoing, "render_observations", lambda farm_id, *_: farm_id == "F2")
     monkeypatch.setitem(input_events.TO_EVENT, Balancing, lambda *_: 1 / 0)
     site.send([action("F0", 1, -3), *fleet(3, 2)])
     site.run()

@@ -38,7 +38,7 @@ def test_a_bulk_load_a_replay_and_a_backtest_agree_and_are_scored(new_site, tmp_
 
     pl.DataFrame(messages).write_csv(tmp_path / "metering.csv")
     site.cli("backtest", tmp_path / "metering.csv", "--model", "fleet", "--out", tmp_path)
-    written = pl.read_parquet(tmp_path / "forecasts.parquet").drop("model", "observed_mw")
+    written = pl.read_parquet(tmp_path / "forecasts.parquet").select("farm_id", "period_start", "step", "^q0.*$")
     assert sorted(written.with_columns(pl.col("period_start").dt.strftime("%FT%TZ")).rows()) == quantiles(site)
 
     site.cli("replay", "--run", "r", "--model", "fleet")

@@ -58,7 +58,7 @@ def test_a_plain_producer_and_subscriber_get_a_forecast_and_its_score(new_site):
         rows = connection.execute(
             "SELECT model, period_start, observed_mw, crps, issued_at FROM galecast.scores"
         ).fetchall()
-    assert sorted(row[0] for row in rows) == ["bayes-nu", "online-quantile", "persistence"]
+    assert sorted(row[0] for row in rows) == ["bayes-nu", "current", "online-quantile", "persistence"]
     for _, start, observed, crps, issued_at in rows:
         assert (start, observed, issued_at) == (now, 97, datetime.fromisoformat(forecast["issued_at"]))
         assert 0 < crps < 0.1
@@ -100,7 +100,7 @@ def test_live_replay_and_backtest_agree(new_site, tmp_path):
         for step in f["steps"]
     }
     assert len(live) == 3 * 259 * 3 * 3
-    assert {row[:4]: row[4:-1] for row in pl.read_parquet(tmp_path / "out/forecasts.parquet").iter_rows()} == live
+    assert {row[:4]: row[4:-4] for row in pl.read_parquet(tmp_path / "out/forecasts.parquet").iter_rows()} == live
     Replay(site.kafka, site.engine, "again", Options(order="hindsight")).run()
     assert site.rows("scores", "again") == site.rows("scores")
 

@@ -186,10 +186,13 @@ def with_other_values_after(sent, seconds, period_seconds):
         found = fields | {name: fields[name] * 0.6 for name in amounts & fields.keys()}
         return found | {name: list(map(changed, fields[name])) for name in {"points", "spans"} & fields.keys()}
 
-    def is_later(message):
+    def is_later(arrival, message):
         if "period_start" in message:
             return datetime.fromisoformat(message["period_start"]).timestamp() >= seconds
-        # A day-ahead forecast also sees what became available in the period after its origin.
-        return math.ceil(datetime.fromisoformat(message["available_at"]).timestamp()) >= seconds + period_seconds
+        # A current or a day-ahead forecast also sees what became known in the period after its origin.
+        available_at = math.ceil(datetime.fromisoformat(message["available_at"]).timestamp())
+        return min(available_at, arrival) >= seconds + period_seconds
 
-    return [each._replace(message=changed(each.message)) if is_later(each.message) else each for each in sent]
+    return [
+        each._replace(message=changed(each.message)) if is_later(each.arrival, each.message) else each for each in sent
+    ]

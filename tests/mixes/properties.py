@@ -8,8 +8,9 @@ import time
 import traceback
 from collections import defaultdict
 from contextlib import contextmanager
-from itertools import count, groupby
+from itertools import count, groupby, pairwise
 from logging.handlers import BufferingHandler
+from operator import itemgetter
 
 import numpy as np
 
@@ -83,6 +84,7 @@ def check_batches(farm, events, expected, rng):
             again = checkpoint.load(farm.farm_id, farm.rules, stored)
     found = Output.joined(outputs)
     assert published(found.forecasts, farm.rules) == published(expected.forecasts, farm.rules)
+    assert current_messages(found.current, farm.rules) == current_messages(expected.current, farm.rules)
     assert observed(farm, found) == observed(farm, expected)
     assert [(id(event), why.reason) for event, why in found.refused] == [
         (id(event), why.reason) for event, why in expected.refused
@@ -102,14 +104,29 @@ def observed(farm, output):
     return [json.loads(text) for each in output.observations for text in render_observations("F", each, seconds)]
 
 
-def published(forecasts, rules):
-    """Each model's messages, once they have been checked."""
+def current_messages(current, rules):
+    """The messages of one farm's current forecasts, once they have been checked."""
+    check_sound([each.forecast for each in current])
+    messages = [json.loads(ForecastMessages.of("F", each, rules).newest()) for each in current]
+    for key in (itemgetter("origin", "revision"), itemgetter("issued_at", "revision")):
+        assert all(key(earlier) < key(later) for earlier, later in pairwise(messages)), "an older follows a newer"
+    steps = (step for each in messages for step in each["steps"])
+    assert all(step["quantiles_mw"][0] <= step["mean_mw"] <= step["quantiles_mw"][-1] for step in steps)
+    return messages
+
+
+def check_sound(forecasts):
     for each in forecasts:
         quantiles, masses = each.values[..., :-MASSES], each.values[..., -MASSES:]
         assert np.isfinite(each.values).all() and np.isfinite(each.capacity).all(), each.model
         assert (np.diff(quantiles) >= 0).all(), each.model
         assert (quantiles >= 0).all() and (each.capacity + HALF_A_KILOWATT >= quantiles.T).all(), each.model
         assert (masses >= 0).all() and (masses.sum(axis=-1) <= 1.0002).all(), each.model
+
+
+def published(forecasts, rules):
+    """Each model's messages, once they have been checked."""
+    check_sound(forecasts)
     return {
         each.model: list(ForecastMessages("F", each, rules.levels, rules.period_seconds))
         for each in joined_by_model(forecasts)
@@ -129,7 +146,7 @@ def rounds(rules, events, outputs):
 
 
 def run_fleet(rules, reports, restarts=()):
-    fleet, output = Fleet.new(rules), FleetOutput([], [])
+    fleet, output = Fleet.new(rules), FleetOutput([], [], [])
     fleet.set_portfolios({"book": FARMS})
     for at, (period, of_period) in enumerate(reports):
         if at in restarts:
@@ -145,6 +162,8 @@ def check_fleet(rules, events, outputs, rng):
         run_fleet(rules, reports, restarts) for restarts in ((), rng.sample(range(len(reports)), len(reports) // 30))
     )
     assert steady.outcomes == restarted.outcomes
+    one, other = (current_messages([each for _, each in output.current], rules) for output in (steady, restarted))
+    assert one == other
     for (name, one), (_, other) in zip(steady.forecasts(), restarted.forecasts(), strict=True):
         assert published([one], rules) == published([other], rules), (name, one.model)
 
@@ -164,7 +183,8 @@ def check_no_look_ahead(settings, sent, events, outputs, rng, excused):
     other_events = decoded(settings, changed)
     other_outputs, _ = one_at_a_time(rules, other_events)
     for one, other in zip(outputs, other_outputs, strict=True):
-        assert up_to(last, one.forecasts) == up_to(last, other.forecasts), f"look-ahead from the origin {last}"
+        one, other = ([*each.forecasts, *(now.forecast for now in each.current)] for each in (one, other))
+        assert up_to(last, one) == up_to(last, other), f"look-ahead from the origin {last}"
     fleets = (run_fleet(rules, rounds(rules, *each)) for each in ((events, outputs), (other_events, other_outputs)))
     one, other = ({(name, each.model): up_to(last, [each]) for name, each in fleet.forecasts()} for fleet in fleets)
     for key in (key for key in one.keys() | other.keys() if key[0] not in excused):

@@ -109,7 +109,7 @@ def test_a_reading_from_the_future_with_a_timestamp_to_match_is_refused_then_and
     )
     site.process([])
     assert [letter["reason"] for letter in site.dead_letters()] == ["in_future"]
-    assert len(site.rows("scores")) == 59 * 3
+    assert len(site.rows("scores")) == 59 * 4
 
     monkeypatch.setattr(time, "time", lambda: ahead.timestamp() + 86_400)
     Replay(site.kafka, site.engine, "r", Options()).run()

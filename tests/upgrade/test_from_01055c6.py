@@ -10,6 +10,8 @@ from galecast.store import farms
 from galecast_models.quantile.day_ahead.model import DAY_AHEAD
 from tests.data import at, fleet, notice, reading, with_covariates
 from tests.faults.harness import Trial
+from tests.integration.test_day_ahead import messages as recent_messages
+from tests.integration.test_day_ahead import until_now
 from tests.release import run_release
 from tests.upgrade.test_from_415ffa7 import contents, view_columns
 
@@ -79,3 +81,17 @@ def test_this_build_takes_over_from_the_killed_release(new_site):
     site.fleet()
     # A portfolio's day-ahead forecast depends on which reports its fleet had when the members' runs came.
     trial.verify(with_fleet=True, except_for=[("book", "day-ahead"), ("book", "climatology")])
+
+
+def test_the_view_of_current_forecasts_shows_what_it_showed_until_a_farm_next_issues_one(new_site):
+    site, shift = new_site(init=False), until_now(25, seconds=120)
+    run_release(RELEASE, site, "init")
+    site.send([*recent_messages("A", 25, shift), *(reading("B", shift + i, 900.0 + 50 * i) for i in range(25))])
+    run_release(RELEASE, site, "run", "--exit-at-end")
+    columns = "run, farm_id, period_start, model, p10_mw, median_mw, p90_mw, levels, quantiles_mw, flags"
+    shown = site.sql(query := f"SELECT {columns} FROM galecast.current_forecasts ORDER BY 2, 3")
+    site.cli("init")
+    assert len(shown) == 96 + 12 and site.sql(query) == shown
+    site.send([notice("A", shift + 25, shift + 25, shift + 200, 100.0)])
+    site.run()
+    assert {row.median_mw for row in site.sql(query) if row.farm_id == "A"} == {0}

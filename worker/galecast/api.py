@@ -24,6 +24,7 @@ from galecast.jobs.progress import bars
 from galecast.settings import changed, load_settings
 from galecast.study import backtest as job
 from galecast.study.choices import chosen_models, rules_for, usable_farms, with_steps
+from galecast.study.forecast_file import schema
 
 
 class _AnyFrame(Protocol):
@@ -117,9 +118,7 @@ def backtest(
     with bars(in_logs=False) as bar:
         scores, of_outlooks = job.backtest(series, rules, written, membership, tables.append, bar, delay)
     names = pl.col("farm_id", "model").cast(pl.String)
-    forecasts = pl.concat(
-        pl.DataFrame(table).with_columns(names) for table in tables or [job.schema(rules).empty_table()]
-    )
+    forecasts = pl.concat(pl.DataFrame(table).with_columns(names) for table in tables or [schema(rules).empty_table()])
     in_order = _like(first, forecasts.sort("farm_id", "model", "period_start", "step"))
     return Backtest(in_order, _like(first, scores), _like(first, of_outlooks) if len(of_outlooks) else None)
 

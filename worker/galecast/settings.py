@@ -71,6 +71,7 @@ class Settings(BaseSettings):
     max_actions_per_farm: int = Field(200_000, ge=1)
     max_outlooks_per_farm: int = Field(20_000, ge=1)
     score_retention_days: int = Field(400, ge=0, le=100_000)
+    forecast_retention_days: int = Field(90, ge=0, le=100_000)
 
     fleet_wait_seconds: float = Field(60, ge=0, le=86_400)
     fleets: Path | None = None
@@ -137,6 +138,8 @@ class Settings(BaseSettings):
                 raise ValueError("fleet is not one of the worker's models; run `galecast fleet` beside it")
             if name == "day-ahead":
                 raise ValueError("day-ahead runs by itself wherever a farm has outlooks; see GALECAST_DAY_AHEAD_HOURS")
+            if name == "current":
+                raise ValueError("current is always issued, from the published model and day-ahead; name another")
             if name not in MODELS:
                 raise ValueError(f"there is no model {name!r}; choose from {', '.join(MODELS)}")
         return value

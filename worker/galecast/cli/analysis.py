@@ -14,7 +14,7 @@ from galecast.ingest.options import ReadOptions
 
 Models = Annotated[
     list[str] | None,
-    typer.Option("--model", help="A model's name; or all, which leaves out fleet and day-ahead. Repeatable."),
+    typer.Option("--model", help="A model's name; or all, which leaves out current, fleet and day-ahead. Repeatable."),
 ]
 TestFrom = Annotated[str | None, typer.Option(help="Data before this date is for training.")]
 Steps = Annotated[
@@ -82,6 +82,7 @@ def replay(
         common.moment(to, "--to") or before.to,
         tuple(sorted(farms or before.farms)),
         order if has_order else before.order,
+        "current" in models if models else before.current,
     )
     if options.test_from and options.to and options.to <= options.test_from:
         raise GalecastError("--to must be after --test-from.")
@@ -154,7 +155,8 @@ def backtest(
     out: Annotated[Path, typer.Option(help="The folder for forecasts.parquet and scores.csv.")] = Path("backtest"),
     portfolios: Portfolios = None,
     metering_delay: Annotated[
-        str | None, typer.Option(help="For day-ahead: how long after its period a reading is known, such as 30d.")
+        str | None,
+        typer.Option(help="For current and day-ahead: how long after its period a reading is known, such as 30d."),
     ] = None,
 ) -> None:
     """Backtest from files, with no server. Without --model: every model at --steps 1, else GALECAST_MODEL."""
@@ -165,6 +167,7 @@ def backtest(
     from galecast.store.queries import mark_portfolios
     from galecast.study import backtest as job
     from galecast.study.choices import chosen_models, rules_for, usable_farms, with_steps
+    from galecast.study.forecast_file import parquet_file
 
     settings = with_steps(common.settings(portfolios=portfolios), models or (), steps)
     written = chosen_models(settings, models or (), bool(portfolios))
@@ -172,7 +175,7 @@ def backtest(
     rules = rules_for(settings, written, common.moment(test_from, "--test-from"))
     delay = seconds_in(metering_delay or "0", "--metering-delay")
     series, _ = usable_farms(read(paths, reading, settings.period_seconds), settings, farms or ())
-    with bars() as bar, job.parquet_file(out / "forecasts.parquet", rules) as sink:
+    with bars() as bar, parquet_file(out / "forecasts.parquet", rules) as sink:
         found, of_outlooks = job.backtest(series, rules, written, membership, sink, bar, delay)
     write_csv(found, out / "scores.csv")
     common.print_scores(f"Backtest, in {out}", mark_portfolios(found, membership.portfolios))

@@ -107,14 +107,14 @@ def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[obje
 def print_scores(title: str, scores: "pl.DataFrame", steps: Sequence[int] | None = None, by_farm: bool = False) -> None:
     import polars as pl
 
-    from galecast.store.queries import by_model, headline_steps, shown_measures, without_day_ahead, without_portfolios
+    from galecast.store.queries import by_horizon, by_model, headline_steps, shown_measures, without_portfolios
 
     if scores.is_empty():
         print("No scores yet: a forecast is scored once its outcome has arrived.")
         return
     if absent := sorted(set(steps or ()) - set(scores["step"])):
         raise GalecastError(f"there are no scores for step {absent[0]}. Give --step from 1 to {max(scores['step'])}.")
-    for lead, of_lead in zip(("", ", a day ahead"), without_day_ahead(scores), strict=True):
+    for lead, of_lead in zip((", the current forecast", "", ", a day ahead"), by_horizon(scores), strict=True):
         chosen = of_lead.filter(pl.col("step").is_in(steps or headline_steps(of_lead)))
         for kind, rows in zip(("", ": portfolios"), without_portfolios(chosen), strict=True):
             if len(rows):

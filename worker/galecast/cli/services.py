@@ -123,6 +123,7 @@ def tail(
     shadow: Annotated[bool, typer.Option("--shadow", help="Follow the shadow models instead.")] = False,
     of_fleet: Annotated[bool, typer.Option("--fleet", help="Follow the fleet's forecasts instead.")] = False,
     day_ahead: Annotated[bool, typer.Option("--day-ahead", help="Follow the day-ahead forecasts instead.")] = False,
+    current: Annotated[bool, typer.Option("--current", help="Follow the current forecasts instead.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print whole messages.")] = False,
     count: Annotated[int | None, typer.Option(min=1, help="Stop after this many.")] = None,
 ) -> None:
@@ -137,7 +138,12 @@ def tail(
     if farms:
         _warn_of_unknown(settings, farms)
     topics = Topics.of(settings)
-    others = {topics.fleet_forecasts: of_fleet, topics.shadow: shadow, topics.day_ahead: day_ahead}
+    others = {
+        topics.current: current,
+        topics.fleet_forecasts: of_fleet,
+        topics.shadow: shadow,
+        topics.day_ahead: day_ahead,
+    }
     topic = next((topic for topic, is_chosen in others.items() if is_chosen), topics.forecasts)
     records = follow(
         kafka, topic, from_start, lambda: print(f"Following {topic}. Ctrl-C stops.", file=sys.stderr, flush=True)

@@ -13,7 +13,7 @@ import msgspec
 import numpy as np
 
 from galecast.errors import GalecastError
-from galecast.farm.events import NEVER
+from galecast.farm.events import NEVER, Refinement
 from galecast.farm.farm import Farm
 from galecast.farm.forecasting.issuing import Revisions
 from galecast.farm.learning import feed
@@ -98,6 +98,9 @@ class _Recent(msgspec.Struct):
     gatherer: Gatherer = msgspec.field(default_factory=Gatherer)
     newest_arrival: int = 0
     day_ahead_revisions: dict[int, int] = {}
+    current_revision: int = 0
+    current_issued_at: int = 0
+    refinement: Refinement | None = None
 
 
 def seal(value: object) -> bytes:
@@ -226,6 +229,9 @@ def dump(farm: Farm) -> Checkpoint:
         gatherer=window.gatherer,
         newest_arrival=window.newest_arrival,
         day_ahead_revisions=farm.revisions.day_ahead,
+        current_revision=farm.revisions.current,
+        current_issued_at=farm.revisions.current_issued_at,
+        refinement=window.refinement,
     )
     runs = window.outlooks.changes
     if not farm.has_stored_runs:
@@ -260,8 +266,10 @@ def load_recent(farm_id: str, rules: Rules, stored: Checkpoint) -> tuple[Revisio
         gatherer=recent.gatherer,
         lateness=recent.lateness,
         newest_arrival=recent.newest_arrival,
+        refinement=recent.refinement,
     )
-    return window, Revisions(recent.forecast_revision, recent.day_ahead_revisions)
+    current = recent.current_revision, recent.current_issued_at
+    return window, Revisions(recent.forecast_revision, recent.day_ahead_revisions, *current)
 
 
 def load(farm_id: str, rules: Rules, stored: Checkpoint) -> Farm:

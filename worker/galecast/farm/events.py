@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from galecast.farm.recording.outages import Notice
 from galecast.farm.recording.outlooks import PowerSaid, Run
-from galecast_models.base import PART_FEATURES, Floats, Ints, Source
+from galecast_models.base import MASSES, PART_FEATURES, Floats, Ints, Source
 
 NEVER = -(2**40)  # A period before all others.
 NO_PARTS = (math.nan,) * PART_FEATURES
@@ -70,6 +70,7 @@ class OutlookRun(NamedTuple):
     is_power: bool
     run: Run
     record: Any = None
+    is_early: bool = False  # Whether it came before the time that it gave, so that its arrival stands for that.
 
     @property
     def source(self) -> Source:
@@ -94,6 +95,7 @@ class OutageNotice(NamedTuple):
     outage_id: str
     notice: Notice
     record: Any = None
+    is_early: bool = False  # As for a run.
 
     @property
     def identity(self) -> str:
@@ -106,9 +108,36 @@ class OutageNotice(NamedTuple):
         return 0
 
 
+class Refinement(NamedTuple):
+    """A fleet's refinement of one of a farm's intraday forecasts."""
+
+    period: int  # That forecast's origin.
+    revision: int  # That forecast's.
+    arrival: int  # When the last of the readings arrived that the fleet used.
+    values: bytes  # Little-endian doubles, laid out as that forecast's are.
+    record: Any = None
+
+    @classmethod
+    def each_of(cls, forecasts: "Forecasts") -> list["Refinement"]:
+        values = map(np.ndarray.tobytes, forecasts.values.astype("<f8"))
+        return list(
+            map(cls, forecasts.origin.tolist(), forecasts.revision.tolist(), forecasts.issued_at.tolist(), values)
+        )
+
+
 # A hindsight replay takes each period's events in this order, so that a reading comes after what bears on it.
-Event = OutageNotice | OutlookRun | Action | Reading
+InputEvent = OutageNotice | OutlookRun | Action | Reading
+Event = InputEvent | Refinement
 Events = dict[str, list[Event]]  # By farm.
+
+
+def as_it_would_come(event: Event, period_seconds: int, delay_seconds: int = 0) -> Event:
+    """An event of a backtest, with the arrival that it would have had live. A period's records come at its end."""
+    if isinstance(event, OutlookRun):
+        return event._replace(arrival=1000 * event.run.available_at)
+    if isinstance(event, OutageNotice):
+        return event._replace(arrival=1000 * event.notice.available_at)
+    return event._replace(arrival=1000 * ((event.period + 1) * period_seconds + delay_seconds))
 
 
 class Refusal(Exception):
@@ -178,6 +207,9 @@ class Forecasts(NamedTuple):
             return several[0]
         return cls(several[0].model, *map(np.concatenate, zip(*(each[1:] for each in several), strict=True)))
 
+    def has_levels(self, count: int) -> bool:
+        return bool(self.values.shape[2] == count + MASSES)
+
     def rows(self, rows: slice | NDArray[np.bool_]) -> "Forecasts":
         return Forecasts._make([self.model, *(column[rows] for column in self[1:])])
 
@@ -190,20 +222,37 @@ def joined_by_model(forecasts: list[Forecasts]) -> list[Forecasts]:
     return list(map(Forecasts.joined, by_model.values()))
 
 
+class StepDetails(NamedTuple):
+    """What each step of a current forecast has beside its quantiles."""
+
+    mean: list[float]
+    models: list[str]  # The one that has most weight.
+    flags: list[int]
+
+
+class CurrentForecast(NamedTuple):
+    """One current forecast."""
+
+    forecast: Forecasts  # It has one row.
+    details: StepDetails
+
+
 class Output(NamedTuple):
     """What a farm publishes for some events, and the events that it refused."""
 
     observations: list[Observations]
     forecasts: list[Forecasts]
+    current: list[CurrentForecast]
     refused: list[tuple[Event, Refusal]]
 
     @classmethod
     def joined(cls, several: Iterable["Output"]) -> "Output":
         """Outputs end to end, in as few arrays as possible, because each array has a cost downstream."""
-        whole = cls([], [], [])
+        whole = cls([], [], [], [])
         for each in several:
             whole.observations.extend(each.observations)
             whole.forecasts.extend(each.forecasts)
+            whole.current.extend(each.current)
             whole.refused.extend(each.refused)
         observations = [Observations.joined(whole.observations)] if len(whole.observations) > 1 else whole.observations
         return whole._replace(observations=observations, forecasts=joined_by_model(whole.forecasts))

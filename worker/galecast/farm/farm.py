@@ -5,6 +5,7 @@ Live work, replays, backtests, `rebuild`, `recover` and portfolios all run a far
 
 import math
 from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 
@@ -57,7 +58,8 @@ class Farm:
         The result is the same however the events are cut into calls.
         """
         refused: list[tuple[Event, Refusal]] = []
-        return self._learn_and_issue(self.window.record(events, refused), publish)._replace(refused=refused)
+        changes = self.window.record(events, refused, partial(issuing.may_issue, self) if publish else lambda _: False)
+        return self._learn_and_issue(changes, publish)._replace(refused=refused)
 
     def apply_rows(self, rows: Floats, publish: bool = True) -> Output:
         """Do as `apply` does for the readings of new periods that are already corrected rows, as a backtest's are."""
@@ -80,7 +82,7 @@ class Farm:
     def _learn_and_issue(self, changes: Iterable[Change], publish: bool) -> Output:
         outputs = []
         for change in changes:
-            learned = None if change.cause is Cause.NEW_ANNOUNCEMENT else self._learn(change, publish)
+            learned = self._learn(change, publish) if change.teaches else None
             if publish:
                 outputs.append(issuing.issue(self, change, learned))
         self._rewound = self.base  # A learner is large, so a farm keeps no third one between batches.

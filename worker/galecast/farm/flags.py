@@ -1,10 +1,16 @@
 """The doubts that a forecast can carry. Each is one bit, and the bits are stored, so they never change."""
 
 from functools import cache
+from typing import TypeVar
+
+from galecast_models.base import Ints
+
+Flags = TypeVar("Flags", int, Ints)
 
 AWAITING_ACTIONS, FROZEN, IMPLAUSIBLE, CAPACITY_MISMATCH, MEMBER_MISSING = 1, 2, 4, 8, 16
 OUTLOOK_STALE, OUTLOOK_MISMATCH = 32, 64
 OUTAGE, OUTAGE_TOO_LARGE = 128, 256
+OUTLOOK_LATE, NO_OUTLOOK = 512, 1024  # Only a current forecast has the first, and only its steps the second.
 NAMES = {
     AWAITING_ACTIONS: "awaiting_actions",
     FROZEN: "frozen",
@@ -15,8 +21,16 @@ NAMES = {
     OUTLOOK_MISMATCH: "outlook_mismatch",
     OUTAGE: "outage",
     OUTAGE_TOO_LARGE: "outage_too_large",
+    OUTLOOK_LATE: "outlook_late",
+    NO_OUTLOOK: "no_outlook",
 }
+OF_CURRENT_ONLY = OUTLOOK_LATE | NO_OUTLOOK
 BROKEN_FEED = FROZEN, IMPLAUSIBLE, CAPACITY_MISMATCH  # These need an operator; late actions are routine.
+
+
+def of_step(flags: Flags, step_flags: Flags) -> Flags:
+    """The flags of one step of a current forecast: its own, and those of the forecast that hold for every step."""
+    return flags & ~OUTAGE | step_flags
 
 
 @cache

@@ -4,16 +4,18 @@ import math
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.special import ndtri
 
 from galecast.settings import Settings
-from galecast_models.base import Floats, Ints
+from galecast_models.base import MASSES, Floats, Ints
 
+Times = TypeVar("Times", int, Ints)
 DAY_MS = 86_400_000
 CLOCK_SKEW_MS = 60_000
+MOST_CURRENT_STEPS = 2000  # More would not fit in one Kafka record.
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ class Rules:
     day_ahead_steps: int = 0  # Zero switches that model off.
     day_ahead_is_metered: bool = True  # Whether its forecasts start from a recent reading, where there is one.
     shadow_models: tuple[str, ...] = ()  # Those of the models that start afresh if they fail. Any other fails the farm.
+    issues_current: bool = False
 
     @classmethod
     def of(cls, settings: Settings, test_from: datetime | None = None) -> "Rules":
@@ -47,6 +50,7 @@ class Rules:
             settings.max_outlooks_per_farm,
             settings.day_ahead_steps,
             shadow_models=settings.models[1:],
+            issues_current=True,
         )
 
     @cached_property
@@ -60,6 +64,24 @@ class Rules:
     @cached_property
     def training_periods(self) -> int:
         return round(self.training_days * self.periods_per_day)
+
+    @cached_property
+    def current_steps(self) -> int:
+        """The steps of a current forecast, for a farm that has outlooks."""
+        return max(min(self.day_ahead_steps, MOST_CURRENT_STEPS), self.steps)
+
+    @cached_property
+    def _level_widths(self) -> Floats:
+        levels = np.array(self.levels)
+        return np.diff([0, *(levels[1:] + levels[:-1]) / 2, 1])
+
+    def means(self, values: Floats) -> Floats:
+        """Each step's mean, to the kW: that of its quantiles joined by straight lines, with flat tails."""
+        return np.asarray((values[..., :-MASSES] * self._level_widths).sum(axis=-1)).round(3)
+
+    def origin_at(self, milliseconds: Times) -> Times:
+        """The last period that had ended at a time."""
+        return milliseconds // (1000 * self.period_seconds) - 1
 
     def is_for_day_ahead(self, reach: int | Ints) -> Any:
         """Whether a run that reaches so many steps from its origin goes beyond the intraday ones."""

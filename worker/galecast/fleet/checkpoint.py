@@ -17,10 +17,12 @@ from galecast.farm.checkpoint import (
     stored_learner,
     unseal,
 )
-from galecast.farm.events import Reading
+from galecast.farm.events import Forecasts, Reading
 from galecast.farm.farm import Farm
+from galecast.farm.forecasting.issuing import Revisions
 from galecast.farm.recording.readings import METERED, PERIOD
 from galecast.farm.rules import Rules
+from galecast.fleet.current import PortfolioCurrent
 from galecast.fleet.day_ahead import PortfolioDayAhead, day_ahead_rules
 from galecast.fleet.events import DayAheadReport
 from galecast.fleet.fleet import Fleet
@@ -41,6 +43,9 @@ class _Array(msgspec.Struct, array_like=True):
     @classmethod
     def of(cls, array: NDArray[np.generic]) -> "_Array":
         return cls(array.dtype.str, list(array.shape), np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+
+    def whole(self) -> NDArray[np.generic]:
+        return np.frombuffer(self.data, self.kind).reshape(self.shape).copy()
 
     def copy_into(self, array: NDArray[np.generic]) -> None:
         """Copy as much of a stored array as fits, so that a change of GALECAST_STEPS keeps what was learned."""
@@ -64,6 +69,8 @@ class _Portfolio(msgspec.Struct):
     totals: list[tuple[int, float]] = []  # The periods since `learner`, each with its power.
     origin: Origin | None = None
     day_ahead: _DayAhead | None = None
+    newest: dict[str, list[_Array]] = {}  # The columns of its newest forecast by each model.
+    revisions: Revisions = msgspec.field(default_factory=Revisions)
 
 
 class _Fleet(msgspec.Struct):
@@ -104,6 +111,8 @@ def _stored_portfolio(portfolio: Portfolio) -> _Portfolio:
     learner = stored_learner(farm.base, farm.rules)
     totals = [(int(period), power) for period, power in farm.window.rows[:, [PERIOD, METERED]].tolist()]
     stored = _Portfolio(portfolio.members, learner, portfolio.periods, portfolio.capacity, totals, portfolio.origin)
+    stored.newest = {model: list(map(_Array.of, each[1:])) for model, each in portfolio.current.newest.items()}
+    stored.revisions = portfolio.current.revisions
     if day_ahead := portfolio.day_ahead:
         whole = farm_checkpoint.dump_whole(day_ahead.farm)
         stored.day_ahead = _DayAhead(list(whole[:-1]), list(whole.runs.items()), day_ahead.newest, day_ahead.capacity)
@@ -144,6 +153,8 @@ def _restore_portfolio(name: str, stored: _Portfolio, rules: Rules, newest: int)
     farm.apply([Reading(period, 0, 0, power, math.nan) for period, power in stored.totals], publish=False)
     origin = stored.origin or Origin(newest, last_on_time=newest)
     portfolio = Portfolio(stored.members, farm, origin, stored.periods, stored.capacity)
+    kept = {model: Forecasts._make([model, *map(_Array.whole, columns)]) for model, columns in stored.newest.items()}
+    portfolio.current = PortfolioCurrent(kept, stored.revisions)
     if day_ahead := stored.day_ahead:
         whole = farm_checkpoint.Checkpoint._make([*day_ahead.sections, dict(day_ahead.runs)])
         its_farm = farm_checkpoint.load(name, day_ahead_rules(rules), whole)

@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 
 def day_ahead_rules(rules: Rules) -> Rules:
     """The rules of a portfolio's day-ahead model. It needs no recent reading, since its members have used theirs."""
-    return replace(rules, models=(), day_ahead_is_metered=False)
+    return replace(rules, models=(), day_ahead_is_metered=False, issues_current=False)
 
 
 @dataclass

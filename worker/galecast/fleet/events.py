@@ -8,13 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from galecast.farm.events import Forecasts, Observations
+from galecast.farm.events import CurrentForecast, Forecasts, Observations
+from galecast.farm.flags import AWAITING_ACTIONS, FROZEN, IMPLAUSIBLE, OUTAGE
 from galecast_models.base import MASSES, Floats, Ints
 from galecast_models.levels import LEVELS
-from galecast_models.names import DAY_AHEAD
+from galecast_models.names import DAY_AHEAD, FLEET
 from galecast_models.quantile.knots import KNOT_WIDTH, KNOT_Z, KNOTS
 
-MODEL, BASE_MODEL = "fleet", "online-quantile"
+MODEL, BASE_MODEL = FLEET, "online-quantile"
+MISLEADING = AWAITING_ACTIONS | FROZEN | IMPLAUSIBLE  # A reading with one of these flags does not show the wind.
 STEP_BYTES = 4 * KNOTS
 Singles = NDArray[np.float32]
 
@@ -98,6 +100,11 @@ def reports_of(
     return reports
 
 
+def refined(forecasts: Forecasts) -> Forecasts:
+    """Those of a fleet's forecasts for a farm that it refined. It gives the others back as they came."""
+    return forecasts.rows(forecasts.flags & (MISLEADING | OUTAGE) == 0)
+
+
 class Issue(NamedTuple):
     """Forecasts from one origin, with a row for each farm or portfolio."""
 
@@ -110,6 +117,9 @@ class Issue(NamedTuple):
     warming_up: NDArray[np.bool_]
     flags: Ints
     values: Floats
+
+    def of_row(self, row: int) -> Forecasts:
+        return Forecasts._make([self.model, np.array([self.origin]), *(column[row : row + 1] for column in self[3:])])
 
 
 class Outcome(NamedTuple):
@@ -128,6 +138,7 @@ class FleetOutput(NamedTuple):
 
     issues: list[Issue]
     outcomes: list[Outcome]
+    current: list[tuple[str, CurrentForecast]]  # Each with its portfolio's id.
 
     def forecasts(self) -> Iterable[tuple[str, Forecasts]]:
         """The forecasts, grouped by id and model, each group in order."""

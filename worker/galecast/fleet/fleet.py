@@ -1,17 +1,18 @@
 """One fleet. It takes its farms' reports a period at a time, and forecasts for them and for its portfolios."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from galecast.farm import adjustments
-from galecast.farm.events import Forecasts
-from galecast.farm.flags import AWAITING_ACTIONS, FROZEN, IMPLAUSIBLE, OUTAGE
+from galecast.farm.events import CurrentForecast, Forecasts
+from galecast.farm.flags import OUTAGE
 from galecast.farm.rules import Rules
 from galecast.fleet.day_ahead import PortfolioDayAhead
 from galecast.fleet.events import (
+    MISLEADING,
     MODEL,
     BaseForecast,
     DayAheadReport,
@@ -24,11 +25,10 @@ from galecast.fleet.events import (
 from galecast.fleet.members import Member
 from galecast.fleet.portfolio import OwnForecast, Portfolio
 from galecast.fleet.refiner import OwnForecasts, Refiner
-from galecast_models.names import BASELINE
+from galecast_models.names import BASELINE, DAY_AHEAD
 from galecast_models.quantile.knots import KNOTS
 from galecast_models.quantile.refine import MIDDLE
 
-MISLEADING = AWAITING_ACTIONS | FROZEN | IMPLAUSIBLE  # A reading with one of these flags does not show the wind.
 LARGEST_MW = 1e15  # Anything larger is treated as if it were not finite, so that no sum can overflow.
 
 
@@ -74,6 +74,7 @@ class Fleet:
     def apply(self, period: int, reports: Sequence[FarmReport], output: FleetOutput) -> None:
         """Take one period's reports, in the order that each farm made them. A period may come again, with late ones."""
         reports = [report for report in reports if report.farm_id not in self.refiner.portfolio_ids]
+        issued_before = len(output.issues)
         observations = [each for each in reports if isinstance(each, Observed) and _is_finite(each)]
         for each in observations:
             if period > self.observed.get(each.farm_id, (0, 0.0))[0]:
@@ -85,6 +86,8 @@ class Fleet:
             if number == 0:
                 self._forecast_portfolios(period, forecasts, output)
         self._forecast_day_ahead([each for each in reports if isinstance(each, DayAheadReport)], output)
+        if self.rules.issues_current and self.portfolios:
+            output.current.extend(self._current_forecasts(output.issues[issued_before:]))
         for each in observations:
             for portfolio in self._portfolios_of.get(each.farm_id, ()):
                 if outcome := portfolio.observe(each, self.rules.window):
@@ -142,6 +145,15 @@ class Fleet:
                 capacities = {farm_id: member.capacity if member else 0.0 for farm_id, member in known.items()}
                 for made in portfolio.day_ahead.forecast(arrived, capacities):
                     output.issues.append(Issue(made.model, int(made.origin[0]), [name], *made[2:]))
+
+    def _current_forecasts(self, issues: list[Issue]) -> Iterator[tuple[str, CurrentForecast]]:
+        """The current forecast of each portfolio that has one of these."""
+        for issue in (
+            issue for issue in issues if issue.model in (MODEL, DAY_AHEAD) and issue.ids[0] in self.portfolios
+        ):
+            for row, name in enumerate(issue.ids):
+                if current := self.portfolios[name].current.take(issue.of_row(row), self.rules):
+                    yield name, current
 
     def _issue_portfolios(self, period: int, due: dict[str, OwnForecast], issued_at: int, output: FleetOutput) -> None:
         ids, rules = list(due), self.rules

@@ -13,6 +13,7 @@ from galecast.farm.flags import MEMBER_MISSING
 from galecast.farm.forecasting import intraday
 from galecast.farm.learning.farm_model import NumericalFailure
 from galecast.farm.rules import Rules
+from galecast.fleet.current import PortfolioCurrent
 from galecast.fleet.day_ahead import PortfolioDayAhead
 from galecast.fleet.events import BASE_MODEL, BaseForecast, Observed, Outcome
 from galecast.fleet.members import Member, Total, total_of
@@ -59,6 +60,7 @@ class Portfolio:
     periods: dict[int, Sums] = field(default_factory=dict)
     capacity: float = 0.0
     day_ahead: PortfolioDayAhead | None = None  # None until a member has a day-ahead forecast.
+    current: PortfolioCurrent = field(default_factory=PortfolioCurrent)
 
     @classmethod
     def new(cls, portfolio_id: str, members: tuple[str, ...], rules: Rules) -> "Portfolio":
@@ -127,4 +129,6 @@ class Portfolio:
 
 def portfolio_rules(rules: Rules) -> Rules:
     """The rules of a portfolio's own models. Only its newest period can be revised."""
-    return replace(rules, models=(BASE_MODEL, BASELINE), window=0, day_ahead_steps=0, shadow_models=())
+    return replace(
+        rules, models=(BASE_MODEL, BASELINE), window=0, day_ahead_steps=0, shadow_models=(), issues_current=False
+    )

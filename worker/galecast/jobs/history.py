@@ -12,7 +12,7 @@ import msgspec
 from sqlalchemy import Engine
 
 from galecast.errors import GalecastError
-from galecast.farm.events import Event, Events, Reading
+from galecast.farm.events import Events, InputEvent, Reading, Refinement
 from galecast.services.layout import verify_layout
 from galecast.store import deployment, layouts
 from galecast.store.layouts import Layout
@@ -24,7 +24,7 @@ from galecast.wire.dialects import key_text
 from galecast.wire.records import Offsets, Record, key_hash
 from galecast.wire.topics import Topics
 
-_EVENT_TYPES = get_args(Event)
+_EVENT_TYPES = get_args(InputEvent)
 _DECODERS: "list[msgspec.msgpack.Decoder[Any]]" = [msgspec.msgpack.Decoder(each) for each in _EVENT_TYPES]
 
 log = logging.getLogger(__name__)
@@ -117,7 +117,7 @@ class Hindsight:
         )
 
     def add(self, events: Events) -> None:
-        """Store these events, which must be in the order that they arrived."""
+        """Store these events, which must be in the order that they arrived. Refinements teach nothing, and go."""
         self._db.executemany(
             """
             INSERT INTO events VALUES (?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE
@@ -125,7 +125,12 @@ class Hindsight:
                 arrival = iif(excluded.content = content, arrival, excluded.arrival)
             WHERE excluded.revision >= revision
             """,
-            ((farm, *_row(event), next(self._sequence)) for farm, of_farm in events.items() for event in of_farm),
+            (
+                (farm, *_row(event), next(self._sequence))
+                for farm, of_farm in events.items()
+                for event in of_farm
+                if not isinstance(event, Refinement)
+            ),
         )
 
     def __len__(self) -> int:
@@ -150,7 +155,7 @@ class Hindsight:
             yield _events(batch)
 
 
-def _row(event: Event) -> tuple[object, ...]:
+def _row(event: InputEvent) -> tuple[object, ...]:
     """An event as the columns from `period` to `content`."""
     content = msgspec.msgpack.encode(event._replace(arrival=0, record=None))
     return event.period, _EVENT_TYPES.index(type(event)), event.identity, event.revision, event.arrival, content

@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from datetime import datetime
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -16,7 +16,7 @@ import numpy as np
 from sqlalchemy import Connection, Engine
 
 from galecast.errors import GalecastError
-from galecast.farm.events import Events, Forecasts
+from galecast.farm.events import Events, Forecasts, Refinement, as_it_would_come
 from galecast.farm.rules import Rules
 from galecast.fleet.events import reports_of
 from galecast.fleet.membership import Membership
@@ -45,6 +45,8 @@ THREADS_PER_CORE, MOST_THREADS = 1.5, 6
 # Each commit stores every farm's last two days of forecasts, so long ones are cheaper. They are worked out in chunks.
 BATCHES_IN_A_COMMIT, CHUNK_EVENTS = 8, 2000
 HINDSIGHT_STAGE, FLEET_STAGE = "events", "fleet"  # In a position. The other stages are segments, by their numbers.
+# What a replay that an earlier release began is without. Any other option that it lacks has its present value.
+_BEFORE_RELEASE = {"fleet": None, "day_ahead_steps": 0, "current": False, "issues_current": False}
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,7 @@ class Options:
     to: datetime | None = None
     farms: tuple[str, ...] = ()
     order: str = "arrival"
+    current: bool | None = None  # Whether it issues current forecasts. By default it does, in the order of arrival.
 
 
 class Begun(NamedTuple):
@@ -81,7 +84,8 @@ def as_begun(engine: Engine, settings: Settings, run: str) -> Begun | None:
         max_outlooks_per_farm=stored.get("max_outlooks"),
         day_ahead_hours=stored.get("day_ahead_steps", 0) * settings.period_minutes / 60,
     )
-    return Begun(settings, msgspec.convert(stored, Options), msgspec.convert(stored.get("fleet"), Membership | None))
+    options = msgspec.convert(_BEFORE_RELEASE | stored, Options)
+    return Begun(settings, options, msgspec.convert(stored.get("fleet"), Membership | None))
 
 
 class Replay:
@@ -94,7 +98,9 @@ class Replay:
         if run == LIVE or not 0 < len(run) <= MAX_ID_LENGTH or CONTROL.search(run):
             raise GalecastError(f"a replay cannot be named {run!r}. Choose another --run, in plain text.")
         self._kafka, self._engine, self._run, self._options = kafka, engine, run, options
-        self._rules, self._decode = Rules.of(kafka.settings, options.test_from), history.history_decoder(kafka)
+        issues_current = options.order == "arrival" if options.current is None else options.current
+        self._rules = replace(Rules.of(kafka.settings, options.test_from), issues_current=issues_current)
+        self._decode = history.history_decoder(kafka)
         self._membership, self._fleets = membership, dict[str, LoadedFleet]()
         self._scorer = BatchScorer(kafka.settings, run, retention_days=0)
         self._position: dict[str, Any] = {}
@@ -124,8 +130,7 @@ class Replay:
         options = msgspec.json.decode(msgspec.json.encode(wanted))
         segments = msgspec.to_builtins(history.segments(self._engine, self._kafka))
         stored = replays.begin(self._engine, self._run, options, segments)
-        # Earlier releases had no fleet, or no day-ahead model. Any other option that they lacked has its present value.
-        begun = options | {"fleet": None, "day_ahead_steps": 0} | stored.options
+        begun = options | _BEFORE_RELEASE | stored.options
         if differing := [name for name in options if options[name] != begun[name]]:
             raise GalecastError(
                 f"the replay {self._run!r} exists with different {', '.join(differing)}. To resume it, give its name "
@@ -180,6 +185,9 @@ class Replay:
         done, total = self._position.get(HINDSIGHT_STAGE, 0), len(hindsight)
         for events in hindsight.batches(self._kafka.settings.batch_size, skip=done):
             done += sum(map(len, events.values()))
+            if self._rules.issues_current:
+                seconds = self._rules.period_seconds
+                events = {name: [as_it_would_come(each, seconds) for each in found] for name, found in events.items()}
             self._learn(farms, events, HINDSIGHT_STAGE, done)
             bar("Forecasting", done, total)
 
@@ -194,8 +202,9 @@ class Replay:
             yield self._chosen(events), offsets
             with self._counting:
                 self.refused.update(refusal.reason for _, refusal in refused)
-                # Each of these stands in for a record that was refused on another partition.
-                self.refused["wrong_partition"] -= sum(record.topic == rerouted for record in records)
+                # Each rerouted input stands in for a record that was refused on another partition.
+                inputs = (event for found in events.values() for event in found if not isinstance(event, Refinement))
+                self.refused["wrong_partition"] -= sum(event.record.topic == rerouted for event in inputs)
             with self._showing:
                 self._remaining[number] = segment.remaining(offsets)
                 bar("Reading the topics", total - sum(self._remaining.values()), total)

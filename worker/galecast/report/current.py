@@ -19,10 +19,9 @@ def age(since: datetime, now: datetime) -> str:
     )
 
 
-def made_by(rows: pl.DataFrame, period: timedelta, now: datetime) -> str:
-    """The models behind one farm's forecast, each with the age of the newest period or run that it knows."""
-    models = rows.group_by("model", maintain_order=True).agg(pl.max("origin"))
-    return "; ".join(f"{model}, {age(origin + period, now)} old" for model, origin in models.iter_rows())
+def made_by(rows: pl.DataFrame, now: datetime) -> str:
+    """The models behind one farm's forecast, and its age."""
+    return "; ".join([*rows["model"].unique(maintain_order=True), f"{age(rows['issued_at'][0], now)} old"])
 
 
 def section(current: dict[str, pl.DataFrame], without: list[str], period: timedelta, now: datetime) -> Section:
@@ -40,7 +39,7 @@ def section(current: dict[str, pl.DataFrame], without: list[str], period: timede
         by_start = {row["period_start"]: row for row in rows.iter_rows(named=True)}
         cells = {f"{start:%a}\n{start:%H:%M}": _cell(by_start.get(start)) for start in starts}
         flags = sorted({flag for row in by_start.values() for flag in row["flags"]})
-        table.append({"farm": name, **cells, "from": "\n".join([*made_by(rows, period, now).split("; "), *flags])})
+        table.append({"farm": name, **cells, "from": "\n".join([*made_by(rows, now).split("; "), *flags])})
     text = "The median in MW, over the range that should hold 80% of outcomes, for the period that starts then (UTC)."
     return Section("The coming hours", text + lacking * bool(without), [Grid("", pl.DataFrame(table), has_notes=True)])
 

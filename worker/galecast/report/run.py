@@ -34,14 +34,19 @@ def write(
     now, (first, last, minutes) = datetime.now(UTC), report_queries.span(engine, run, farms).row(0)
     if not (ids := sorted(farms or queries.farm_ids(engine, run))) and not every:
         raise GalecastError(f"the run {run!r} has no farms yet. Send readings, and run `galecast run`.")
-    intraday, day_ahead = queries.without_day_ahead(queries.mean_scores(engine, run, farms))
+    of_current, intraday, day_ahead = queries.by_horizon(queries.mean_scores(engine, run, farms))
     report = _Report(
         engine, run, farms, minutes, queries.headline_steps(intraday), *queries.without_portfolios(intraday)
     )
     doubts = attention.in_order(report_queries.attention(engine, run, farms))
     doubtful = list(dict.fromkeys(doubts["farm_id"]))
     sections = [*report.forecasts(ids, doubtful, now), attention.section(doubts), report.portfolios()]
-    sections += [report.day_ahead(day_ahead), report.outlooks(), report.curtailment()]
+    sections += [
+        report.current_scores(of_current),
+        report.day_ahead(day_ahead),
+        report.outlooks(),
+        report.curtailment(),
+    ]
     if len(report.of_farms):
         sections += [report.inputs(), report.accuracy(), report.calibration(), report.by_farm()]
     count = len(doubtful)
@@ -110,6 +115,13 @@ class _Report:
         more = f" For any of the other {len(names) - len(shown):,}, run galecast report --farm."
         if pictures:
             yield Section("Charts", text + more * (len(names) > len(shown)), list(pictures))
+
+    def current_scores(self, scores: pl.DataFrame) -> Section | None:
+        if (farms := queries.without_portfolios(scores)[0]).is_empty():
+            return None
+        rows = self._with_lead(queries.by_model(farms), "model", steps=queries.headline_steps(farms))
+        text = "This is the forecast that the first table shows. It has a skill for as long as persistence reaches."
+        return Section("How good the current forecast has been", text, [Grid("Means over farms", rows)])
 
     def day_ahead(self, scores: pl.DataFrame) -> Section | None:
         if scores.is_empty():

@@ -12,6 +12,7 @@ from galecast_models.base import Floats, Ints
 
 FORMAT = 1
 BLOCK_BYTES = 7500  # Fits a PostgreSQL page, which is far cheaper to write and delete than a longer value.
+BLOCK_STEPS = 16  # An outcome needs one step of each forecast, so a long one is not read whole.
 HEADER_BYTES = 32  # One forecast's origin, revision, time and capacity.
 Singles = NDArray[np.float32]
 
@@ -49,9 +50,14 @@ class IssuedForecasts(NamedTuple):
         return self if keep.all() else self._rows(keep)
 
     def blocks(self) -> list["IssuedForecasts"]:
-        """These forecasts in blocks for storage, so that a new outcome need not read those kept only for revisions."""
-        size = max(BLOCK_BYTES // (self.values[:1].nbytes + HEADER_BYTES), 1)
-        return [self._rows(slice(start, start + size)) for start in range(0, len(self.origin), size)]
+        """These forecasts in blocks for storage, so that a new outcome reads little that it does not need."""
+        blocks = []
+        for first in range(0, len(self.steps), BLOCK_STEPS):
+            steps = slice(first, first + BLOCK_STEPS)
+            part = self._replace(steps=self.steps[steps], values=self.values[:, steps])
+            size = max(BLOCK_BYTES // (part.values[:1].nbytes + HEADER_BYTES), 1)
+            blocks += [part._rows(slice(start, start + size)) for start in range(0, len(self.origin), size)]
+        return blocks
 
     def _rows(self, rows: slice | NDArray[np.bool_]) -> "IssuedForecasts":
         columns = self.origin[rows], self.revision[rows], self.issued_at[rows], self.capacity[rows], self.values[rows]

@@ -11,32 +11,35 @@ from collections import defaultdict
 from collections.abc import Callable
 
 import msgspec
+import numpy as np
 from sqlalchemy import Connection, Engine
 
 from galecast.errors import GalecastError
 from galecast.farm.events import Refusal
 from galecast.farm.rules import Rules
-from galecast.fleet.events import BASE_MODEL, MODEL, BaseForecast, FarmReport
+from galecast.fleet.events import BASE_MODEL, BaseForecast, FarmReport, refined
 from galecast.fleet.membership import Membership
 from galecast.services import metrics
 from galecast.services.forecaster import batch_size
 from galecast.services.loaded_farms import FarmOutput, is_portfolio
 from galecast.services.loaded_fleet import LoadedFleet
+from galecast.services.outgoing import Router
 from galecast.services.roles import FLEET
 from galecast.services.service import Outbox, Service
 from galecast.settings import Settings
+from galecast.store import archive, portfolios
 from galecast.store import farms as farm_store
 from galecast.store import fleets as store
-from galecast.store import newest_forecasts, portfolios
 from galecast.store.layouts import Layout
 from galecast.store.tables import LIVE
 from galecast.wire.dead_letters import dead_letter
 from galecast.wire.fleet_reports import Envelope, envelopes, open_envelope, report_of
 from galecast.wire.forecast_messages import ForecastMessages
+from galecast.wire.input_kinds import rerouted
+from galecast.wire.messages import Refined
 from galecast.wire.records import Outgoing, Record, key_hash
-from galecast.wire.render import render_observations
 from galecast.wire.topics import Topics
-from galecast_models.names import DAY_AHEAD
+from galecast_models.names import CURRENT
 
 log = logging.getLogger(__name__)
 
@@ -72,7 +75,8 @@ class FleetService(Service):
         self._forwarded: dict[tuple[int, str], list[FarmReport]] = defaultdict(list)
         self._touched: dict[str, int] = {}  # This batch's fleets, with the partition that their records came on.
         self._outgoing: Outbox = defaultdict(list)
-        self._published: list[ForecastMessages] = []  # This batch's, less the baselines.
+        self._router = Router(self._settings, layout, published=None)
+        self._current: list[ForecastMessages] = []  # This batch's current forecasts, which are portfolios'.
         if assigned:
             with self._engine.connect() as connection:
                 self._due_at = {
@@ -140,28 +144,30 @@ class FleetService(Service):
             fleet = self._fleets[fleet_id]
             runs_out_at = fleet.release(self._wait_ms)
             for name, output in fleet.advance(2 * self.batch_size).items():
-                outgoing[source] += self._messages(name, output)
-                self._published += [each for each in output.forecasts if each.forecasts.model in (MODEL, DAY_AHEAD)]
+                outgoing[source] += self._router.records(name, output, self._home(name))
+                outgoing[source] += self._refinements(name, output)
+                self._current += [each for each in output.forecasts if each.forecasts.model == CURRENT]
             self._due_at[fleet_id] = 0.0 if fleet.is_behind else runs_out_at
         return outgoing
 
-    def _messages(self, name: str, output: FarmOutput) -> list[Outgoing]:
-        key, home, topics, groups = name.encode(), self._home(name), self._topics, []
-        for observations in output.observations:
-            values = render_observations(name, observations, self._rules.period_seconds)
-            groups.append(Outgoing(topics.observations, key, values, partition=home))
-        for messages in output.forecasts:
-            topic = {MODEL: topics.fleet_forecasts, DAY_AHEAD: topics.day_ahead}.get(
-                messages.forecasts.model, topics.shadow
-            )
-            groups.append(Outgoing(topic, key, messages, partition=home, packed=messages.pack()))
-        return groups
+    def _refinements(self, farm_id: str, output: FarmOutput) -> list[Outgoing]:
+        """A farm's refined forecasts that reached a period which had not ended, as records for its worker."""
+        if farm_id in self._membership.portfolios or not self._router.is_in_use(self._topics.rerouted):
+            return []
+        rules, values = self._rules, []
+        for forecasts in (refined(messages.forecasts) for messages in output.forecasts):
+            for row in np.flatnonzero(forecasts.origin + rules.steps > rules.origin_at(forecasts.issued_at)).tolist():
+                packed = ForecastMessages.of(farm_id, forecasts.rows(slice(row, row + 1)), rules).pack()
+                values.append(rerouted(Refined(farm_id, packed)))
+        return (
+            [Outgoing(self._topics.rerouted, farm_id.encode(), values, partition=self._home(farm_id))] if values else []
+        )
 
     def save(self, connection: Connection) -> None:
         for fleet_id in self._touched:
             self._fleets[fleet_id].save(connection)
-        newest_forecasts.save(connection, self._published)
-        self._touched, self._published = {}, []
+        archive.save(connection, self._current, self._settings.forecast_retention_days)
+        self._touched, self._current = {}, []
 
     def on_idle(self, is_at_end: Callable[[], bool], is_ending: bool) -> list[Outgoing]:
         """A tick for each fleet whose wait has run out. Only a record can start a batch, so the timer sends one."""

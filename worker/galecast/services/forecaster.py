@@ -14,11 +14,12 @@ from galecast.farm import flags
 from galecast.farm.events import Event, Events, OutageNotice, OutlookRun, Reading, Refusal, Skipped
 from galecast.farm.rules import Rules
 from galecast.services import metrics
-from galecast.services.loaded_farms import FarmOutput, LoadedFarms
+from galecast.services.loaded_farms import LoadedFarms
+from galecast.services.outgoing import Router
 from galecast.services.roles import WORKER
 from galecast.services.service import Outbox, Service
 from galecast.settings import Settings
-from galecast.store import deployment, newest_forecasts, portfolios
+from galecast.store import archive, deployment, portfolios
 from galecast.store import farms as store
 from galecast.store.farms import Standing
 from galecast.store.layouts import Layout
@@ -28,11 +29,11 @@ from galecast.wire.dead_letters import dead_letter
 from galecast.wire.decode import InputDecoder, Misplaced
 from galecast.wire.forecast_messages import ForecastMessages
 from galecast.wire.input_events import OffGrid
+from galecast.wire.input_kinds import rerouted
 from galecast.wire.records import Outgoing, Record
-from galecast.wire.render import render_observations
 from galecast.wire.topics import Topics
 from galecast_models.base import MASSES
-from galecast_models.names import DAY_AHEAD, DAY_AHEAD_MODELS
+from galecast_models.names import CURRENT
 
 BATCH_NUMBERS = 5_000_000  # Keeps a batch's output near 40 MB, however many steps, levels and models are set.
 # A late record makes its farm learn again, at many times the cost of a new one. A batch takes only this many, which
@@ -55,13 +56,15 @@ class Forecaster(Service):
         self._rules, self._decode = Rules.of(settings), decode or InputDecoder(settings, registry_for(settings))
         self.batch_size = batch_size(settings)
         self._revision_cost = max(self.batch_size // BATCH_REVISIONS, 1)
-        # A run makes a day-ahead forecast and its baseline, which are as large as many readings' forecasts.
+        # A run makes a day-ahead forecast and its baseline, which are as large as many readings' forecasts. So is
+        # the current forecast, which any recent event may make.
         self._outlook_cost = max(2 * settings.day_ahead_steps // (len(settings.models) * settings.steps), 1)
         self.reset(None, [])
         metrics.FARMS.set_function(lambda: sum(map(len, list(self._farms.values()))))
         metrics.STALE_FARMS.set_function(self._count_stale)
         for flag, name in flags.NAMES.items():
-            metrics.FLAGGED_FARMS.labels(name).set_function(partial(self._count_flagged, flag))
+            if not flag & flags.OF_CURRENT_ONLY:
+                metrics.FLAGGED_FARMS.labels(name).set_function(partial(self._count_flagged, flag))
 
     def start(self, connection: Connection) -> None:
         deployment.set_stale_minutes(connection, self._settings)
@@ -78,9 +81,8 @@ class Forecaster(Service):
 
     def reset(self, layout: Layout | None, assigned: list[int]) -> None:
         self._partitions = layout.partitions if layout else 0
-        self._may_reroute = layout is not None and self._topics.rerouted in layout.topic_ids
-        self._has_day_ahead = layout is not None and self._topics.day_ahead in layout.topic_ids
-        self._day_ahead: list[ForecastMessages] = []  # Those of the last batch.
+        self._router = Router(self._settings, layout, self._settings.model)
+        self._current: list[ForecastMessages] = []  # The last batch's current forecasts.
         self._loaded = LoadedFarms(self._engine, self._rules, LIVE)
         self._events: Events = defaultdict(list)
         self._outgoing: Outbox = defaultdict(list)
@@ -105,14 +107,14 @@ class Forecaster(Service):
 
     def process(self) -> Outbox:
         events, outgoing = self._events, self._outgoing
-        self._events, self._outgoing, self._day_ahead = defaultdict(list), defaultdict(list), []
+        self._events, self._outgoing, self._current = defaultdict(list), defaultdict(list), []
         for farm_id, output in self._loaded.apply(events).items():
             partition = events[farm_id][0].record.partition
             try:
-                outgoing[partition] += self._messages(farm_id, output)
+                outgoing[partition] += self._router.records(farm_id, output)
             except Exception as error:
                 output = self._loaded.fail(farm_id, events[farm_id], error)
-                outgoing[partition] += self._messages(farm_id, output)
+                outgoing[partition] += self._router.records(farm_id, output)
             if farm := self._loaded.farms.get(farm_id):
                 self._farms[partition][farm_id].newest = farm.newest
             elif output.refused and output.refused[0][1].reason == "is_portfolio":
@@ -120,13 +122,13 @@ class Forecaster(Service):
             for messages in output.forecasts:
                 if messages.forecasts.model == self._settings.model:
                     self._farms[partition][farm_id].flags = int(messages.forecasts.flags[-1])
-                elif messages.forecasts.model == DAY_AHEAD:
-                    self._day_ahead.append(messages)
+                elif messages.forecasts.model == CURRENT:
+                    self._current.append(messages)
         return outgoing
 
     def save(self, connection: Connection) -> None:
         self._loaded.save(connection)
-        newest_forecasts.save(connection, self._day_ahead)
+        archive.save(connection, self._current, self._settings.forecast_retention_days)
         if self._off_grid:
             store.note_off_grid(connection, self._off_grid)
             self._off_grid = {}
@@ -141,27 +143,16 @@ class Forecaster(Service):
         if event.period > newest and isinstance(event, Reading):
             farm.newest = event.period
         cost = self._revision_cost if newest - self._rules.window <= event.period <= newest else 1
-        return max(cost, self._outlook_cost) if isinstance(event, OutlookRun | OutageNotice) else cost
+        is_recent = event.period + self._rules.current_steps > self._rules.origin_at(event.arrival)
+        return max(cost, self._outlook_cost) if is_recent or isinstance(event, OutlookRun | OutageNotice) else cost
 
     def _turn_away(self, record: Record, refusal: Refusal) -> Outgoing:
-        if isinstance(refusal, Misplaced) and self._may_reroute:
+        if isinstance(refusal, Misplaced) and self._router.is_in_use(self._topics.rerouted):
             key = refusal.message.farm_id.encode()
-            return Outgoing(self._topics.rerouted, key, [refusal.rerouted()], partition=refusal.home)
+            return Outgoing(self._topics.rerouted, key, [rerouted(refusal.message)], partition=refusal.home)
         if isinstance(refusal, OffGrid) and refusal.farm_id in self._farms[record.partition]:
             self._off_grid[refusal.farm_id] = max(refusal.start, self._off_grid.get(refusal.farm_id, refusal.start))
         return dead_letter(self._topics, record, refusal)
-
-    def _messages(self, farm_id: str, output: FarmOutput) -> list[Outgoing]:
-        key, topics, seconds = farm_id.encode(), self._topics, self._rules.period_seconds
-        groups = [dead_letter(topics, event.record, refusal) for event, refusal in output.refused]
-        for observations in output.observations:
-            groups.append(Outgoing(topics.observations, key, render_observations(farm_id, observations, seconds)))
-        topic_of = {self._settings.model: topics.forecasts, DAY_AHEAD: topics.day_ahead}
-        for messages in output.forecasts:
-            if self._has_day_ahead or messages.forecasts.model not in DAY_AHEAD_MODELS:
-                topic = topic_of.get(messages.forecasts.model, topics.shadow)
-                groups.append(Outgoing(topic, key, messages, packed=messages.pack()))
-        return groups
 
     def _in_service(self) -> Iterator[Standing]:
         """The farms that are not retired. It iterates over copies, because it runs on the metrics thread."""

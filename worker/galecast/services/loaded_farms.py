@@ -6,7 +6,7 @@ from typing import NamedTuple
 from sqlalchemy import Connection, Engine
 
 from galecast.farm import checkpoint
-from galecast.farm.events import Event, Events, Observations, Output, Refusal
+from galecast.farm.events import CurrentForecast, Event, Events, Forecasts, Observations, Output, Refusal
 from galecast.farm.farm import Farm
 from galecast.farm.rules import Rules
 from galecast.services import metrics
@@ -100,9 +100,8 @@ class LoadedFarms:
 
     def _checkpoint(self, farm: Farm, output: Output) -> FarmOutput:
         rules = self.rules
-        messages = [
-            ForecastMessages(farm.farm_id, each, rules.levels, rules.period_seconds) for each in output.forecasts
-        ]
+        issued: list[Forecasts | CurrentForecast] = [*output.forecasts, *output.current]
+        messages = [ForecastMessages.of(farm.farm_id, each, rules) for each in issued]
         published = [each for each in messages if each.forecasts.model == rules.models[0]]
         self._rows[farm.farm_id] = store.row_of(farm, published[-1] if published else None)
         return FarmOutput(output.observations, messages, output.refused)

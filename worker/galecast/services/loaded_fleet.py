@@ -84,7 +84,7 @@ class LoadedFleet:
         with self._engine.connect() as connection, self._contained("It learns again from now on."):
             stored = checkpoint.load(self._key.fleet_id, self._rules, store.base(connection, self._key))
             for period, reports in store.applied(connection, self._key):
-                stored.apply(period, REPORTS.decode(reports), FleetOutput([], []))
+                stored.apply(period, REPORTS.decode(reports), FleetOutput([], [], []))
             self._fleet, self._needs_base = stored, False
         self._needs_base |= self._fleet.set_portfolios(self._portfolios)
 
@@ -144,7 +144,7 @@ class LoadedFleet:
     def _apply_due(self, budget: int) -> tuple[dict[int, list[FarmReport]], dict[str, FarmOutput]]:
         """The reports that were applied, and their output. If the model fails, it goes back to before them all."""
         with self._contained():
-            due, output = self._take_due(budget), FleetOutput([], [])
+            due, output = self._take_due(budget), FleetOutput([], [], [])
             for period, reports in sorted(due.items()):
                 self._fleet.apply(period, reports, output)
             return due, self._by_farm(output)
@@ -177,9 +177,9 @@ class LoadedFleet:
         for name, observations in output.observations():
             found[name].observations.append(observations)
         for name, forecasts in output.forecasts():
-            found[name].forecasts.append(
-                ForecastMessages(name, forecasts, self._rules.levels, self._rules.period_seconds)
-            )
+            found[name].forecasts.append(ForecastMessages.of(name, forecasts, self._rules))
+        for name, current in output.current:
+            found[name].forecasts.append(ForecastMessages.of(name, current, self._rules))
         return found
 
     def save(self, connection: Connection) -> None:

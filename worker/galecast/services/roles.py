@@ -36,20 +36,21 @@ class Role(NamedTuple):
         topics, key = Topics.of(settings), Key(settings.topic_prefix, service)
         group = f"{settings.group_prefix}-{settings.topic_prefix}-{service}"
         in_use = layout.optional(topics) if layout else ()
-        day_ahead = [topics.day_ahead] if topics.day_ahead in in_use else []
+
+        def used(*optional: str) -> list[str]:
+            return [topic for topic in optional if topic in in_use]
+
         if service == SCORER:
-            fleet = [topics.fleet_forecasts] if topics.fleet_forecasts in in_use else []
-            return cls(key, group, (*topics.scored, *fleet, *day_ahead), (topics.dead_letters,), may_repeat_input=True)
+            reads = *topics.scored, *used(topics.fleet_forecasts, topics.day_ahead, topics.scorer_input)
+            return cls(key, group, reads, (topics.dead_letters,), may_repeat_input=True)
+        also_written = used(topics.rerouted, topics.day_ahead, topics.current, topics.scorer_input)
         if service == FLEET:
             base = topics.forecasts if settings.model == BASE_MODEL else topics.shadow
-            reads = topics.observations, base, *day_ahead, topics.fleet_input
+            reads = topics.observations, base, *used(topics.day_ahead), topics.fleet_input
             writes = topics.fleet_forecasts, topics.fleet_input, topics.observations, topics.shadow, topics.dead_letters
-            return cls(key, group, reads, (*writes, *day_ahead), may_repeat_input=False)
+            return cls(key, group, reads, (*writes, *also_written), may_repeat_input=False)
         inputs = layout.inputs(topics) if layout else topics.required_inputs
-        rerouted = [topics.rerouted] if topics.rerouted in in_use else []
-        return cls(
-            key, group, inputs, (*topics.scored, topics.dead_letters, *rerouted, *day_ahead), may_repeat_input=False
-        )
+        return cls(key, group, inputs, (*topics.scored, topics.dead_letters, *also_written), may_repeat_input=False)
 
     @property
     def use(self) -> Use:

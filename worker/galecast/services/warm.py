@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from galecast.farm.events import Action, Event, Forecasts, OutageNotice, OutlookRun, Reading
+from galecast.farm.events import Action, Event, Forecasts, OutageNotice, OutlookRun, Reading, as_it_would_come
 from galecast.farm.farm import Farm
 from galecast.farm.flags import FROZEN
 from galecast.farm.recording.grid import Points, RunsOfPoints, on_grid
@@ -56,7 +56,8 @@ def _every_kind_of_event() -> list[Event]:
 
 def forecaster(models: tuple[str, ...]) -> None:
     farm = Farm("F", replace(_RULES, models=models))
-    messages = _messages(farm.apply(_every_kind_of_event()).forecasts[0])
+    events = (as_it_would_come(event, _RULES.period_seconds) for event in _every_kind_of_event())
+    messages = _messages(farm.apply(events).forecasts[0])
     messages.newest()
     messages.pack()
 
@@ -77,7 +78,7 @@ def scorer() -> None:
 
 def fleet() -> None:
     scorer()  # For reading forecasts.
-    new, output = Fleet.new(_RULES), FleetOutput([], [])
+    new, output = Fleet.new(_RULES), FleetOutput([], [], [])
     new.set_portfolios({"P": ("F",)})
     for period, mw in enumerate(_POWER, 1):
         flags = FROZEN * (period == len(_POWER))

@@ -16,7 +16,7 @@ from galecast.farm.farm import Farm
 from galecast.farm.findings import findings, outlook_sources
 from galecast.farm.recording.outages import Outages
 from galecast.farm.rules import Rules
-from galecast.store import held_runs, newest_forecasts
+from galecast.store import held_runs
 from galecast.store.database import cursor
 from galecast.store.tables import LIVE, checkpoints
 from galecast.wire.forecast_messages import ForecastMessages
@@ -203,6 +203,5 @@ def retire(connection: Connection, farm_id: str) -> bool:
 
 def remove(connection: Connection, farm_id: str) -> bool:
     held_runs.remove(connection, LIVE, [farm_id])
-    newest_forecasts.remove(connection, farm_id)
     statement = delete(checkpoints).where(checkpoints.c.run == LIVE, checkpoints.c.farm_id == farm_id)
     return connection.execute(statement).rowcount > 0

@@ -10,7 +10,7 @@ from galecast.errors import refuse_unknown
 from galecast.scoring.measures import TOTALS, measures, outlook_measures
 from galecast.store import portfolios, replays
 from galecast.store.tables import LIVE
-from galecast_models.names import BASELINES, DAY_AHEAD_MODELS
+from galecast_models.names import BASELINES, CURRENT, DAY_AHEAD_MODELS
 
 # Each measure's heading, and the factor that it is shown at.
 SHOWN = {
@@ -164,10 +164,11 @@ def without_portfolios(scores: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame
     return scores.filter(is_portfolio=False), scores.filter(is_portfolio=True)
 
 
-def without_day_ahead(scores: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """The intraday models' scores, and those of the day-ahead model and its baseline."""
-    is_day_ahead = pl.col("model").cast(pl.String).is_in(DAY_AHEAD_MODELS)
-    return scores.filter(~is_day_ahead), scores.filter(is_day_ahead)
+def by_horizon(scores: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame]:
+    """The current forecast's scores, the intraday models', and those of the day-ahead model and its baseline."""
+    model = pl.col("model").cast(pl.String)
+    is_current, is_day_ahead = model == CURRENT, model.is_in(DAY_AHEAD_MODELS)
+    return scores.filter(is_current), scores.filter(~is_current & ~is_day_ahead), scores.filter(is_day_ahead)
 
 
 def by_model(scores: pl.DataFrame) -> pl.DataFrame:
@@ -179,6 +180,9 @@ def by_model(scores: pl.DataFrame) -> pl.DataFrame:
 
 def headline_steps(scores: pl.DataFrame) -> list[int]:
     """The steps to show: intraday, the first, the fourth and the last; a day ahead, each quarter of the horizon."""
-    intraday, day_ahead = (sorted(each["step"].unique()) for each in without_day_ahead(scores))
-    steps = {*intraday[:1], *intraday[-1:], *({4} & set(intraday))}
-    return sorted(steps | {day_ahead[(len(day_ahead) * quarter - 1) // 4] for quarter in (1, 2, 3, 4) if day_ahead})
+    current, intraday, day_ahead = (sorted(each["step"].unique()) for each in by_horizon(scores))
+    steps = {*intraday[:1], *intraday[-1:], *current[:1], *({4} & {*intraday, *current})}
+    quarters = (
+        each[(len(each) * quarter - 1) // 4] for each in (current, day_ahead) if each for quarter in (1, 2, 3, 4)
+    )
+    return sorted({*steps, *quarters})

@@ -87,7 +87,15 @@ outlook_values = _by_farm(
     _key("source", Name),
     *_required(period_seconds=Integer, available_at=ARRAY(BigInteger), power_mw=ARRAY(Double)),
 )
-newest_forecasts = _by_farm("newest_forecasts", _key("model", Name), *_required(origin=Time, forecast=Text))
+archive = Table(
+    "archive",
+    metadata,
+    _key("farm_id", Name),
+    _key("issued_at", Time),
+    _key("revision", Integer),
+    *_required(origin=Time, period_seconds=Integer, capacity_mw=Double, warming_up=Boolean, levels=ARRAY(Double)),
+    *_required(first_steps=ARRAY(Integer), labels=JSONB, mean_mw=ARRAY(Double), rises=LargeBinary, large_rises=JSONB),
+)
 portfolio_ids = Table("portfolio_ids", metadata, _key("run", Name), _key("portfolio_id", Name))
 scored_farms = _by_farm("scored_farms", *_required(newest=Time, period_seconds=Integer), *_optional(previous_day=Time))
 outcomes = _by_farm(

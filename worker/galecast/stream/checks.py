@@ -19,6 +19,7 @@ REASONS = {
     "retention.ms": "older records are deleted, and then cannot be replayed, rebuilt from or resubmitted",
     "retention.bytes": "older records are deleted, and then cannot be replayed, rebuilt from or resubmitted",
 }
+NOT_COMPACTED = "a new subscriber may then have to read days of old forecasts, or lack a farm's newest"
 
 
 class Use(NamedTuple):
@@ -65,16 +66,17 @@ def config_problems(kafka: Kafka) -> Iterator[Problem]:
     if unread := [name for name in found if name not in configs]:
         yield Problem(
             f"this Kafka user lacks DescribeConfigs on {', '.join(unread)}, or the brokers do not offer it, so their "
-            "settings cannot be checked. Grant it, or make sure that none is compacted.",
+            "settings cannot be checked. Grant it, or make sure that only the current forecasts' is compacted.",
             fatal=False,
         )
     for topic, config in configs.items():
         for name, value in wanted_config(topics, topic).items():
             if config.get(name, value) != value:
+                reason = NOT_COMPACTED if topic == topics.current else REASONS[name]
                 yield Problem(
-                    f"{topic} has {name}={config[name]}: {REASONS[name]}. Set it to {value}, or have "
+                    f"{topic} has {name}={config[name]}: {reason}. Set it to {value}, or have "
                     "`galecast init --alter-topics` do so.",
-                    fatal=name == "cleanup.policy",
+                    fatal=name == "cleanup.policy" and topic != topics.current,
                 )
     if fragile := [name for name, config in configs.items() if _may_lose_writes(found[name], config)]:
         yield Problem(

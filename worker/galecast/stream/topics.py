@@ -32,6 +32,9 @@ INPUT_CONFIG = OUTPUT_CONFIG | {
     "retention.ms": "-1",
     "retention.bytes": "-1",
 }
+CURRENT_CONFIG = {"cleanup.policy": "compact"}
+# Only for a new topic. Kafka compacts a segment once it is closed, which by default takes a week.
+HOURLY_SEGMENTS = {"segment.ms": "3600000"}
 DEAD_LETTER_CONFIG = OUTPUT_CONFIG | {"retention.ms": "-1"}
 DEAD_LETTER_ROOM = {"max.message.bytes": "1048588"}  # Only for a new topic: letters are cut to fit any other.
 
@@ -46,7 +49,7 @@ CONFIGS_WITHHELD = (
 def wanted_config(topics: Topics, name: str) -> Config:
     if name in topics.all_inputs:
         return INPUT_CONFIG
-    return DEAD_LETTER_CONFIG if name == topics.dead_letters else OUTPUT_CONFIG
+    return {topics.dead_letters: DEAD_LETTER_CONFIG, topics.current: CURRENT_CONFIG}.get(name, OUTPUT_CONFIG)
 
 
 def _result(reply: "Future[Any]", right: str, topic: str) -> Any:
@@ -131,10 +134,10 @@ def create_topics(kafka: Kafka) -> list[str]:
     """Create those that are missing, partitioned like those that exist. Returns their names."""
     topics, found = Topics.of(kafka.settings), existing_topics(kafka)
     count, replicas = common_count(found) or kafka.settings.partitions, kafka.settings.replication_factor or -1
-    new = []
+    new, only_if_new = [], {topics.dead_letters: DEAD_LETTER_ROOM, topics.current: HOURLY_SEGMENTS}
     for name in topics.every:
         if name not in found:
-            config = wanted_config(topics, name) | (DEAD_LETTER_ROOM if name == topics.dead_letters else {})
+            config = wanted_config(topics, name) | only_if_new.get(name, {})
             new.append(NewTopic(name, count, replicas, config=config))
     created = []
     for name, reply in (kafka.admin.create_topics(new, request_timeout=kafka.timeout) if new else {}).items():

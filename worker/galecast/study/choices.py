@@ -12,7 +12,7 @@ from galecast.fleet.events import MODEL as FLEET
 from galecast.ingest.reader import Dataset
 from galecast.settings import Settings, changed
 from galecast.study.series import FarmSeries, farm_series
-from galecast_models.names import BASELINE, DAY_AHEAD
+from galecast_models.names import BASELINE, CURRENT, DAY_AHEAD
 from galecast_models.registry import MODELS
 
 log = logging.getLogger(__name__)
@@ -34,15 +34,17 @@ def chosen_models(settings: Settings, models: Sequence[str], has_portfolios: boo
 def with_baseline(settings: Settings, models: Sequence[str]) -> Settings:
     """The settings under which farms run these models and their baselines, and no others."""
     # `fleet` is no model of one farm.
-    first, *rest = *(BASE_MODEL if name == FLEET else name for name in models if name != DAY_AHEAD), BASELINE
+    intraday = [BASE_MODEL if name == FLEET else name for name in models if name not in (DAY_AHEAD, CURRENT)]
+    first, *rest = *[settings.model] * (CURRENT in models), *intraday, BASELINE  # `current` starts from the first.
     if DAY_AHEAD in models and not settings.day_ahead_steps:
         raise GalecastError("GALECAST_DAY_AHEAD_HOURS is 0, so day-ahead has no horizon. Raise it, or give --steps.")
-    return changed(settings, model=first, shadow_models=rest, day_ahead_hours=None if DAY_AHEAD in models else 0)
+    hours = None if {DAY_AHEAD, CURRENT} & set(models) else 0
+    return changed(settings, model=first, shadow_models=rest, day_ahead_hours=hours)
 
 
 def with_steps(settings: Settings, models: Sequence[str], steps: int | None) -> Settings:
     """The settings with --steps as the horizon of the models that were asked for."""
-    if steps is None or DAY_AHEAD not in models:
+    if steps is None or not {DAY_AHEAD, CURRENT} & set(models):
         return changed(settings, steps=steps)
     hours = steps * settings.period_minutes / 60
     if not 0 < hours <= 72:
@@ -54,7 +56,7 @@ def with_steps(settings: Settings, models: Sequence[str], steps: int | None) -> 
 
 def rules_for(settings: Settings, models: Sequence[str], test_from: datetime | None) -> Rules:
     # A comparison needs every model's forecasts for the same periods, so none may start afresh.
-    return replace(Rules.of(with_baseline(settings, models), test_from), shadow_models=())
+    return replace(Rules.of(with_baseline(settings, models), test_from), shadow_models=(), issues_current=False)
 
 
 def usable_farms(data: Dataset, settings: Settings, only: Sequence[str]) -> tuple[list[FarmSeries], dict[str, str]]:

@@ -7,48 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from galecast.farm.events import Forecasts, OutageNotice, joined_by_model
-from galecast.farm.farm import Farm
-from galecast.farm.forecasting.day_ahead import with_baseline
-from galecast.farm.recording.outlooks import day_ahead_origin
-from galecast.farm.recording.window import calls_for_day_ahead
+from galecast.farm.events import Forecasts, joined_by_model
 from galecast.farm.rules import Rules
 from galecast.fleet.day_ahead import PortfolioDayAhead
 from galecast.fleet.events import DayAheadReport, FarmReport, reports_of
 from galecast.fleet.membership import Membership
 from galecast.study.series import FarmSeries
+from galecast.study.timeline import Timeline, last_revisions
 
 CHUNK_NUMBERS = 2_000_000
-LEARNED_AT_ONCE = 2000  # Readings. Each takes some kilobytes for each source while it is learned.
-
-
-def at_each_issue(series: FarmSeries, rules: Rules, delay_seconds: int) -> Iterator[tuple[int, Farm]]:
-    """Each origin that reaches the test period, with a farm that has had the readings which were known by then.
-
-    A reading is known `delay_seconds` after its period has ended. Of an origin's forecasts only the last is made.
-    """
-    farm, seconds, done = series.new_farm(replace(rules, models=())), rules.period_seconds, 0
-    available_at, ends = series.outlooks.spans(0, 2**62).T
-    origins = day_ahead_origin(available_at, seconds)
-    times = sorted([*available_at[rules.is_for_day_ahead(ends - 1 - origins)].tolist(), *_notice_times(series, rules)])
-    for origin, issued_at in {day_ahead_origin(time, seconds): time for time in times}.items():
-        if origin + rules.day_ahead_steps < rules.test_from:
-            continue
-        known = int(series.period.searchsorted((issued_at - delay_seconds) // seconds))
-        for start in range(done, known, LEARNED_AT_ONCE):
-            farm.apply_rows(series.rows[start : min(start + LEARNED_AT_ONCE, known)], publish=False)
-        done = known
-        yield origin, farm
-
-
-def _notice_times(series: FarmSeries, rules: Rules) -> Iterator[int]:
-    """The times of the outage notices that call for a day-ahead forecast."""
-    for outage_id, notices in series.outages.notices.items():
-        for notice in notices:
-            origin = day_ahead_origin(notice.available_at, rules.period_seconds)
-            event = OutageNotice(origin, 0, outage_id, notice)
-            if calls_for_day_ahead(rules, origin, series.outlooks, series.outages, event):
-                yield notice.available_at
 
 
 class DayAheadBacktest:
@@ -63,9 +30,11 @@ class DayAheadBacktest:
     def of_farm(self, series: FarmSeries) -> Iterator[Forecasts]:
         """A farm's forecasts and their baseline's."""
         # A portfolio learns from its members' forecasts, so they need them before the test period too.
-        rules = replace(self._rules, test_from=0) if series.farm_id in self._reports else self._rules
-        made = (with_baseline(farm, origin) for origin, farm in at_each_issue(series, rules, self._delay))
-        for issued in _in_chunks(made):
+        rules = replace(
+            self._rules, models=(), test_from=0 if series.farm_id in self._reports else self._rules.test_from
+        )
+        outputs = Timeline(series, rules, self._delay).until()
+        for issued in (last_revisions(each) for output in outputs for each in output.forecasts):
             if series.farm_id in self._reports:
                 self._reports[series.farm_id] += reports_of(series.farm_id, (), [issued], rules.levels)
             yield issued

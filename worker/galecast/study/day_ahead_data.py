@@ -5,19 +5,21 @@ Only what comes before each set's test period is used.
 
 import sys
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
 
+from galecast.farm.farm import Farm
 from galecast.farm.forecasting import day_ahead
 from galecast.farm.recording.outlooks import Outlooks, latest_issue_time
 from galecast.farm.rules import Rules
 from galecast.ingest.options import ReadOptions
 from galecast.ingest.reader import read
 from galecast.settings import Settings
-from galecast.study.day_ahead_backtest import at_each_issue
 from galecast.study.series import FarmSeries, farm_series
+from galecast.study.timeline import by_origin
 from galecast_models.quantile.day_ahead import fitting, network
 from galecast_models.quantile.day_ahead.features import INPUTS, Inputs
 from galecast_models.quantile.day_ahead.fitting import Examples
@@ -32,12 +34,13 @@ NEW_FARM_HOURS = 30 * 24
 
 def _examples(series: FarmSeries, delay_seconds: int) -> Iterator[Examples]:
     """What the network is shown when the live code forecasts this farm. The network has no effect on that."""
-    rules = Rules.of(SETTINGS)
+    rules = replace(Rules.of(SETTINGS), models=(), issues_current=False)
+    farm = Farm(series.farm_id, rules)
     outcomes = dict(zip(series.period.tolist(), (series.corrected / CAPACITY).clip(0, 1).tolist(), strict=True))
-    for origin, farm in at_each_issue(series, rules, delay_seconds):
+    for origin, events in by_origin(series, rules, delay_seconds):
         if origin > series.period[-1]:
             return
-        if farm.head.capacity_in_force:
+        if farm.apply(events).forecasts:
             known_by, steps = latest_issue_time(origin, HOUR), rules.day_ahead_steps
             weather = day_ahead.weather(farm.head, rules, farm.window.outlooks, origin, steps, known_by, CAPACITY)
             inputs = DAY_AHEAD.inputs(day_ahead.state_of(farm.head, rules), weather.at_origin)

@@ -57,7 +57,7 @@ def forecasts(
 def _through(fleet: Fleet, farms: list[FarmSeries], bar: Bar) -> Iterator[tuple[str, Forecasts]]:
     first, last = min(farm.period[0] for farm in farms), max(farm.period[-1] for farm in farms)
     for rounds in spans(farms, fleet.rules):
-        output = FleetOutput([], [])
+        output = FleetOutput([], [], [])
         for period, reports in rounds.items():
             fleet.apply(period, reports, output)
         if max(rounds) + fleet.rules.steps >= fleet.rules.test_from:

@@ -63,7 +63,7 @@ def _fleet_examples(farms: list[tuple[Ints, Floats]], rng: np.random.Generator) 
     fleet = Fleet.new(rules)
     for rounds in fleet_backtest.spans(list(series.values()), rules):
         for period, reports in rounds.items():
-            fleet.apply(period, reports, FleetOutput([], []))
+            fleet.apply(period, reports, FleetOutput([], [], []))
             for row in np.flatnonzero(rng.random(len(fleet.refiner.ids)) < SHARE_OF_ORIGINS).tolist():
                 outcomes = [power[fleet.refiner.ids[row]].get(period + step, np.nan) for step in fitting.STEPS.tolist()]
                 yield from filter(None, [example(fleet.refiner.arrays, row, period, np.array(outcomes))])

@@ -6,7 +6,7 @@ import polars as pl
 from galecast.farm.rules import Rules
 from galecast.scoring.measures import outlook_measures
 from galecast.study.series import FarmSeries
-from galecast_models.names import BASELINES, DAY_AHEAD
+from galecast_models.names import BASELINES, CURRENT, DAY_AHEAD
 
 KEYS = "farm_id", "source", "model", "step"
 ROW_SECONDS = 2**34  # More than any time, so that a row and a time make one number that sorts by both.
@@ -24,7 +24,7 @@ class OutlookTotals:
             return
         seconds, row = self._rules.period_seconds, scores["row"].to_numpy()
         known_by = (scores["period"] - scores["step"] + 1).to_numpy() * seconds
-        known_by += (seconds - 1) * (model == DAY_AHEAD)  # Its run became available up to a period after its origin.
+        known_by += (seconds - 1) * (model in (DAY_AHEAD, CURRENT))  # These are issued up to a period after the origin.
         first, last = row.min(), row.max()
         for said in farm.outlooks.power_said(farm.period[first : last + 1], seconds, self._rules.steps):
             keys = (first + said.row) * ROW_SECONDS + said.available_at

@@ -46,7 +46,7 @@ class FarmSeries(NamedTuple):
 
     def new_farm(self, rules: Rules) -> Farm:
         """A farm that holds the outlooks and outages, but no reading. Nothing comes late, so it needs no window."""
-        rules = replace(rules, window=0)
+        rules = replace(rules, window=0, issues_current=False)
         window = RevisionWindow(self.farm_id, rules, outlooks=self.outlooks.copy(), outages=self.outages.copy())
         return Farm(self.farm_id, rules, window=window)
 

@@ -7,20 +7,21 @@ import logging
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from datetime import datetime
+from datetime import UTC, datetime
 from functools import lru_cache
 from typing import Any, TypeVar
 
 import msgspec
 
 from galecast.errors import GalecastError, cause_of
-from galecast.farm.events import Event, Events, Refusal, Skipped
+from galecast.farm.events import Event, Events, Refinement, Refusal, Skipped
 from galecast.farm.rules import Rules
 from galecast.settings import Settings
 from galecast.wire import framing, input_events
 from galecast.wire.dialects import UNREADABLE, Dialects, Schemas
+from galecast.wire.forecast_messages import read_packed
 from galecast.wire.input_kinds import INPUT_KINDS, KIND_OF_MESSAGE, Rerouted
-from galecast.wire.messages import CONTROL, YEAR_2200, Forecast, Input, Observation
+from galecast.wire.messages import CONTROL, YEAR_2200, Forecast, Input, Observation, Refined
 from galecast.wire.records import Record, key_hash
 from galecast.wire.topics import Topics
 
@@ -32,16 +33,13 @@ log = logging.getLogger(__name__)
 class Misplaced(Refusal):
     """A good record whose key is wrapped in JSON or Avro, so that its hash has put it on another farm's partition."""
 
-    def __init__(self, message: Input, home: int) -> None:
+    def __init__(self, message: Input | Refined, home: int) -> None:
         super().__init__(
             "wrong_partition",
             f"The key is in JSON or Avro, which puts this farm on another partition than its own, {home}. Send plain "
             "keys, or have `galecast init` set up the rerouted topic. Then run `galecast dead-letters resubmit`.",
         )
         self.message, self.home = message, home
-
-    def rerouted(self) -> bytes:
-        return msgspec.json.encode({type(self.message).__name__.lower(): self.message})
 
 
 def _value(record: Record) -> bytes:
@@ -163,14 +161,14 @@ class InputDecoder:
                 events[farm_id].append(event)
         return events, refused
 
-    def message(self, record: Record) -> Input:
+    def message(self, record: Record) -> Input | Refined:
         """The message in a record's value."""
         kind, decoder, limit = self._decoders[record.topic]
         if (size := len(record.value or b"") + len(record.key or b"")) > limit:
             raise Refusal("oversized", f"{size} bytes is over the limit of {limit}. Send one reading or run a record.")
         if record.schema_id_header and record.value:
             framing.refuse_id_in_header(record.schema_id_header, record.value)
-        message: Input | None = self._parse(kind, decoder, record)
+        message: Input | Refined | None = self._parse(kind, decoder, record)
         if decoder.type is Rerouted and message:
             message = next(filter(None, msgspec.structs.astuple(message)), None)
         if not message:
@@ -188,13 +186,26 @@ class InputDecoder:
         except UNREADABLE as error:
             raise _unreadable(error) from None
 
-    def _event(self, message: Input, record: Record) -> Event:
+    def _event(self, message: Input | Refined, record: Record) -> Event:
+        if isinstance(message, Refined):
+            return self._refinement(message, record)
         kind = KIND_OF_MESSAGE[type(message)]
         self._check_clock(getattr(message, kind.time_field), record, self._seconds_ahead[kind.name])
+        # A run's or a notice's timestamp dates a forecast, as a reading's does, so it may be no further ahead.
+        if kind.time_field == "available_at" and record.stamped_by_sender:
+            self._check_clock(
+                datetime.fromtimestamp(record.timestamp / 1000, UTC), record, self._seconds_ahead["metering"]
+            )
         try:
             return input_events.TO_EVENT[kind.message](message, record, self._rules)
         except Exception as error:
             raise _as_refusal(error) from None
+
+    def _refinement(self, message: Refined, record: Record) -> Refinement:
+        messages = read_packed(message.packed, message.farm_id, self._rules.period_seconds)
+        if messages.levels != self._rules.levels or messages.forecasts.values.shape[1] != self._rules.steps:
+            raise Skipped("other_settings", "The fleet refined a forecast that has other steps or levels.")
+        return Refinement.each_of(messages.forecasts)[0]._replace(record=record)
 
     def _check_clock(self, start: datetime, record: Record, tolerance: int) -> None:
         seconds, arrival = start.timestamp(), record.timestamp / 1000

@@ -16,6 +16,7 @@ from galecast.scoring.forecasts import FarmBatch, IssuedForecasts, Outcome, Sing
 from galecast.settings import Settings
 from galecast.wire.decode import check_place, in_future, parse_output
 from galecast.wire.dialects import UNREADABLE
+from galecast.wire.forecast_messages import read_packed
 from galecast.wire.input_events import period_of
 from galecast.wire.json_scanner import scan_steps
 from galecast.wire.json_writer import step_times
@@ -63,7 +64,7 @@ class OutputDecoder:
     """Decodes one batch of published records. Forecasts that are laid out as we write them are scanned together."""
 
     def __init__(self, settings: Settings, partitions: int) -> None:
-        self._observations_topic, self._partitions = Topics.of(settings).observations, partitions
+        self._topics, self._partitions = Topics.of(settings), partitions
         self._seconds, self._usual_steps = settings.period_seconds, tuple(range(1, settings.steps + 1))
         self._tolerance = settings.reading_future_minutes * 60 + CLOCK_SKEW_SECONDS
         self._farms: dict[str, FarmBatch] = defaultdict(FarmBatch)
@@ -72,8 +73,10 @@ class OutputDecoder:
         self._refused: list[tuple[Record, Refusal]] = []
 
     def add(self, record: Record) -> None:
-        if record.topic == self._observations_topic:
+        if record.topic == self._topics.observations:
             self._add_outcome(record)
+        elif record.topic == self._topics.scorer_input:
+            self._add_packed(record)
         elif found := _split(record):
             head = found[1]
             names = head.farm_id, head.model, bytes(head.levels), record.key, record.partition
@@ -110,13 +113,23 @@ class OutputDecoder:
                 said = {int(available_at.timestamp()): mw for available_at, mw in runs.items()}
                 self._farms[observed.farm_id].outlooks[period, source] = said
 
+    def _add_packed(self, record: Record) -> None:
+        try:
+            messages = read_packed(record.value or b"", (record.key or b"").decode(errors="replace"), self._seconds)
+            check_place(messages.farm_id, record, self._partitions)
+            forecast, steps = messages.forecasts, tuple(range(1, messages.forecasts.values.shape[1] + 1))
+            _check_sound(forecast.model, messages.levels, steps)
+        except Refusal as refusal:
+            self._refused.append((record, refusal))
+        else:
+            columns = forecast.origin, forecast.revision, forecast.issued_at, forecast.capacity
+            shape = _Shape(messages.farm_id, forecast.model, messages.levels, steps)
+            self._chunks[shape].append([*columns, forecast.values.astype(np.float32)])
+
     def _add_any(self, record: Record) -> None:
         try:
             forecast, steps, values = _read_any(record, self._partitions)
-            if not _is_sound(forecast.model, forecast.levels, steps):
-                raise Refusal(
-                    "invalid", "A forecast needs a plain model name, rising steps, and rising levels within 0 to 1."
-                )
+            _check_sound(forecast.model, forecast.levels, steps)
             origin = period_of(forecast.origin, self._seconds)
         except Refusal as refusal:
             self._refused.append((record, refusal))
@@ -170,6 +183,11 @@ def _head_columns(forecasts: Sequence[Forecast]) -> tuple[Ints, Ints, Floats]:
 def _is_sound(model: str, levels: tuple[float, ...], steps: tuple[int, ...]) -> bool:
     rising = list(levels) == sorted(set(levels)) and list(steps) == sorted(set(steps))
     return rising and 0 < levels[0] <= levels[-1] < 1 and not CONTROL.search(model)
+
+
+def _check_sound(model: str, levels: tuple[float, ...], steps: tuple[int, ...]) -> None:
+    if not _is_sound(model, levels, steps):
+        raise Refusal("invalid", "A forecast needs a plain model name, rising steps, and rising levels within 0 to 1.")
 
 
 def read_forecast(

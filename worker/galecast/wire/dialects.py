@@ -57,7 +57,7 @@ class Dialects:
             row = fields.renamed(row, names, f"GALECAST_{kind.upper()}_FIELDS")
         for name in row.keys() & {*fields.AMOUNTS, "volume_mwh"}:
             connect.refuse_base64(name, row[name], by_debezium)
-        _convert(row, _CONVERTERS)
+        _convert(row, _ITEM_CONVERTERS if kind == "outages" else _CONVERTERS)  # A notice may have a span's fields.
         for name in row.keys() & {"points", "spans"}:
             for item in row[name] if isinstance(row[name], list) else ():
                 _convert(item, _ITEM_CONVERTERS)

@@ -3,6 +3,7 @@
 Writing the JSON itself to PostgreSQL would take longer than everything else that the worker does.
 """
 
+import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -10,7 +11,9 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from galecast.farm.events import Forecasts
+from galecast.farm.events import CurrentForecast, Forecasts, Refusal, StepDetails
+from galecast.farm.rules import Rules
+from galecast.wire.messages import MAX_MW, MAX_REVISION, YEAR_2200
 from galecast.wire.render import render_forecasts
 from galecast_models.base import MASSES, Floats, Ints
 from galecast_models.compiler import kernel
@@ -35,6 +38,7 @@ class _Packed(msgspec.Struct, array_like=True):
     # The few rises that `values` has no room for: their places, and then their sizes. None if `values` holds
     # the numbers themselves, as it did up to revision 0007.
     large: memoryview | None = None
+    details: StepDetails | None = None
 
     def numbers(self) -> Floats:
         shape = len(self.origin), self.steps, -1
@@ -88,7 +92,14 @@ class ForecastMessages:
     forecasts: Forecasts
     levels: tuple[float, ...]
     period_seconds: int
+    details: StepDetails | None = None  # Those of a current forecast, which comes alone.
     _newest: bytes | None = field(default=None, init=False)
+
+    @classmethod
+    def of(cls, farm_id: str, issued: Forecasts | CurrentForecast, rules: Rules) -> "ForecastMessages":
+        if isinstance(issued, CurrentForecast):
+            return cls(farm_id, issued.forecast, rules.levels, rules.period_seconds, issued.details)
+        return cls(farm_id, issued, rules.levels, rules.period_seconds)
 
     def __len__(self) -> int:
         return len(self.forecasts.origin)
@@ -105,12 +116,8 @@ class ForecastMessages:
             [self._newest] = self._render(self.forecasts.rows(slice(-1, None)))
         return self._newest
 
-    def at(self, row: int) -> bytes:
-        """One of the messages."""
-        return self.newest() if row == len(self) - 1 else self._render(self.forecasts.rows(slice(row, row + 1)))[0]
-
     def _render(self, forecasts: Forecasts) -> list[bytes]:
-        return render_forecasts(self.farm_id, forecasts, self.levels, self.period_seconds)
+        return render_forecasts(self.farm_id, forecasts, self.levels, self.period_seconds, self.details)
 
     def pack(self) -> bytes:
         forecasts = self.forecasts
@@ -130,6 +137,7 @@ class ForecastMessages:
             "<u2",
             forecasts.flags.tolist(),
             large.astype("<i8", copy=False).reshape(-1).data,
+            self.details,
         )
         return msgspec.msgpack.encode(packed)
 
@@ -147,4 +155,26 @@ class ForecastMessages:
             np.array(packed.flags or [0] * len(packed.origin)),
             packed.numbers(),
         )
-        return cls(packed.farm_id, forecasts, packed.levels, packed.period_seconds)
+        return cls(packed.farm_id, forecasts, packed.levels, packed.period_seconds, packed.details)
+
+
+def read_packed(data: bytes, farm_id: str, period_seconds: int) -> ForecastMessages:
+    """One packed forecast of this farm, from one of Galecast's own topics. Anyone may have written there."""
+    with contextlib.suppress(msgspec.DecodeError, ValueError, TypeError, IndexError, OverflowError):
+        messages = ForecastMessages.unpack(data)
+        forecast, times = messages.forecasts, range(YEAR_2200)
+        [origin], [revision], [issued_at], [capacity] = (column.tolist() for column in forecast[1:5])
+        quantiles = forecast.values[0, :, :-MASSES]
+        if (
+            (messages.farm_id, messages.period_seconds) == (farm_id, period_seconds)
+            and forecast.has_levels(len(messages.levels))
+            and origin * period_seconds in times
+            and issued_at // 1000 in times
+            and 0 <= revision <= MAX_REVISION
+            and 0 <= quantiles.min() <= quantiles.max() <= capacity + 1 < MAX_MW**2
+            and (np.diff(quantiles) >= 0).all()
+        ):
+            return messages
+    raise Refusal(
+        "malformed", "This topic is Galecast's own, and the record is no forecast of its. Send nothing to it."
+    )

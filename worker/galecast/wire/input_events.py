@@ -95,7 +95,7 @@ def outlook_run(message: Outlook, record: Record, rules: Rules) -> OutlookRun:
         )
     if CONTROL.search(message.source):
         raise Refusal("invalid", "source holds a control character. Remove it.")
-    available_at = _available_at(message)
+    available_at = _available_at(message, record)
     # Of points that have the same time, the last counts.
     by_time = {round(time.timestamp()): at for at, time in enumerate(times) if time}
     seconds, chosen = np.array(sorted(by_time.items())).T.copy()
@@ -104,9 +104,8 @@ def outlook_run(message: Outlook, record: Record, rules: Rules) -> OutlookRun:
     one_run = RunsOfPoints(np.array([available_at]), np.array([len(seconds)]), np.array([are_starts]))
     its_points = Points(seconds, np.array(values, float)[chosen], directions[chosen])
     [run] = on_grid(one_run, its_points, period_seconds, rules.steps)
-    return OutlookRun(
-        first_origin(available_at, period_seconds), record.timestamp, message.source, is_power, run, record
-    )
+    period, is_early = first_origin(available_at, period_seconds), _is_early(message, available_at)
+    return OutlookRun(period, record.timestamp, message.source, is_power, run, record, is_early)
 
 
 def _check_point_times(seconds: Ints, available_at: int) -> None:
@@ -119,10 +118,21 @@ def _check_point_times(seconds: Ints, available_at: int) -> None:
 def outage_notice(message: Outage, record: Record, rules: Rules) -> OutageNotice:
     if CONTROL.search(message.outage_id + (message.unit or "")):
         raise Refusal("invalid", "outage_id or unit holds a control character. Remove it.")
-    spans = [_span(span) for span in message.spans]
-    notice = Notice.of(message.revision, _available_at(message), message.unit, spans)
+    spans, available_at = list(map(_span, _spans_of(message))), _available_at(message, record)
+    notice = Notice.of(message.revision, available_at, message.unit, spans)
     period = first_origin(notice.available_at, rules.period_seconds)
-    return OutageNotice(period, record.timestamp, message.outage_id, notice, record)
+    return OutageNotice(period, record.timestamp, message.outage_id, notice, record, _is_early(message, available_at))
+
+
+def _spans_of(message: Outage) -> list[OutageSpan]:
+    """A notice's spans, with the one that it may have outside `spans`."""
+    if message.start and message.end and message.unavailable_mw is not None:
+        return [*message.spans, OutageSpan(message.start, message.end, message.unavailable_mw)]
+    if not message.spans and message.unavailable_mw != 0 and (message.start or message.end or message.unavailable_mw):
+        raise Refusal(
+            "invalid", "A span needs start, end and unavailable_mw. To withdraw an outage, send none of them."
+        )
+    return message.spans
 
 
 def _span(span: OutageSpan) -> Span:
@@ -137,10 +147,15 @@ def _span(span: OutageSpan) -> Span:
     return Span(max(start, 0), min(end, YEAR_2200), span.unavailable_mw)
 
 
-def _available_at(message: Outlook | Outage) -> int:
+def _is_early(message: Outlook | Outage, available_at: int) -> bool:
+    return available_at < message.available_at.timestamp()
+
+
+def _available_at(message: Outlook | Outage, record: Record) -> int:
+    """The second from which a run or a notice is known: the one that it gives, or its arrival if that is sooner."""
     if (seconds := math.ceil(message.available_at.timestamp())) <= 0:
         raise Refusal("invalid", "available_at is before 1970. Send the time at which you could first have had it.")
-    return seconds
+    return min(seconds, record.timestamp // 1000)
 
 
 # This is apart from the table of input kinds, because the commands that need only the table should not import Numba.

@@ -6,7 +6,16 @@ from typing import NamedTuple
 import msgspec
 
 from galecast.settings import Settings
-from galecast.wire.messages import MAX_OUTLOOK_BYTES, MAX_RECORD_BYTES, Balancing, Input, Metering, Outage, Outlook
+from galecast.wire.messages import (
+    MAX_OUTLOOK_BYTES,
+    MAX_RECORD_BYTES,
+    Balancing,
+    Input,
+    Metering,
+    Outage,
+    Outlook,
+    Refined,
+)
 
 
 class InputKind(NamedTuple):
@@ -38,6 +47,10 @@ INPUT_KINDS = (
 KIND_OF_MESSAGE = {kind.message: kind for kind in INPUT_KINDS}
 
 # An input on its way from one worker to another has one field, which is named after the message's type.
-Rerouted = msgspec.defstruct(
-    "Rerouted", [(kind.message.__name__.lower(), kind.message | None, None) for kind in INPUT_KINDS], gc=False
-)
+# A fleet's refinements reach the worker in the same way.
+_REROUTED = *(kind.message for kind in INPUT_KINDS), Refined
+Rerouted = msgspec.defstruct("Rerouted", [(each.__name__.lower(), each | None, None) for each in _REROUTED], gc=False)
+
+
+def rerouted(message: Input | Refined) -> bytes:
+    return msgspec.json.encode({type(message).__name__.lower(): message})

@@ -96,9 +96,21 @@ class Outage(Struct, omit_defaults=True, gc=False):
     spans: Annotated[list[OutageSpan], Meta(max_length=MAX_SPANS)] = []
     revision: Revision = 0
     unit: Annotated[Name, Meta(description="Of one unit's overlapping notices, the largest holds.")] | None = None
+    start: Annotated[datetime, Meta(tz=True, description="With end and unavailable_mw, this is one span.")] | None = (
+        None
+    )
+    end: Annotated[datetime, Meta(tz=True)] | None = None
+    unavailable_mw: Annotated[float, Meta(ge=0, le=MAX_MW)] | None = None
 
 
 Input = Metering | Balancing | Outlook | Outage
+
+
+class Refined(Struct, gc=False):
+    """A fleet's refinement of a farm's forecast, on its way back to the worker. It is Galecast's own."""
+
+    farm_id: FarmId
+    packed: bytes
 
 
 class Step(Struct, gc=False):
@@ -124,6 +136,20 @@ class Forecast(Struct, gc=False):
     levels: Annotated[tuple[float, ...], Meta(min_length=1)]
     steps: Annotated[list[Step], Meta(min_length=1)]
     flags: Flags = []
+
+
+class CurrentStep(Step, gc=False):
+    """The current forecast of one period."""
+
+    mean_mw: float
+    model: Annotated[Name, Meta(description="The model that has most weight in this period.")]
+    flags: Flags
+
+
+class Current(Forecast, gc=False):
+    """A forecast by the model `current`. Its origin is the last period that had ended when it was issued."""
+
+    steps: Annotated[list[CurrentStep], Meta(min_length=1)]  # type: ignore[assignment]
 
 
 class Observation(Struct, gc=False):

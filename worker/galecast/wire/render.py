@@ -6,13 +6,14 @@ import msgspec
 import numpy as np
 
 from galecast.farm import flags as flag_bits
-from galecast.farm.events import Forecasts, Observations
+from galecast.farm.events import Forecasts, Observations, StepDetails
 from galecast.wire.json_writer import write_steps
 
 _FORECAST = (
     b'%s,"origin":"%sZ","revision":%d,"issued_at":"%sZ","capacity_mw":%.3f,"warming_up":%s,'
     b'"flags":%s,"levels":%s,"steps":['
 )
+_DETAILS = b'%s,"mean_mw":%.3f,"model":"%s","flags":%s}'
 _OBSERVATION = b'{"farm_id":%s,"period_start":"%sZ","revision":%d,"metered_mw":%r,"corrected_mw":%r,"capacity_mw":%r%s}'
 
 
@@ -36,7 +37,19 @@ def _flags(flags: int) -> bytes:
     return msgspec.json.encode(flag_bits.names(flags))
 
 
-def render_forecasts(farm_id: str, forecasts: Forecasts, levels: tuple[float, ...], period_seconds: int) -> list[bytes]:
+def _with_details(steps: memoryview, details: StepDetails) -> bytes:
+    """The text of one forecast's steps, with the fields that those of a current forecast add."""
+    rows = zip(bytes(steps).removesuffix(b"}").split(b"},"), *details, strict=True)
+    return b",".join(_DETAILS % (step, mean, model.encode(), _flags(flags)) for step, mean, model, flags in rows)
+
+
+def render_forecasts(
+    farm_id: str,
+    forecasts: Forecasts,
+    levels: tuple[float, ...],
+    period_seconds: int,
+    details: StepDetails | None = None,
+) -> list[bytes]:
     names = msgspec.json.encode({"farm_id": farm_id, "model": forecasts.model}).removesuffix(b"}")
     origins, listed_levels = tuple(forecasts.origin.tolist()), _levels(levels)
     rows = zip(
@@ -62,7 +75,7 @@ def render_forecasts(farm_id: str, forecasts: Forecasts, levels: tuple[float, ..
             _flags(flags),
             listed_levels,
         )
-        messages.append(b"".join((head, steps, b"]}")))
+        messages.append(b"".join((head, _with_details(steps, details) if details else steps, b"]}")))
     return messages
 
 

@@ -10,11 +10,12 @@ import msgspec
 
 from galecast.wire.dead_letters import REASONS
 from galecast.wire.input_kinds import INPUT_KINDS
-from galecast.wire.messages import Forecast, Observation
+from galecast.wire.messages import Current, Forecast, Observation
 
 CHANNELS: dict[str, tuple[type[msgspec.Struct] | None, str]] = {
     **{kind.name: (kind.message, "receive") for kind in INPUT_KINDS},
     "forecasts": (Forecast, "send"),
+    "forecasts.current": (Current, "send"),
     "forecasts.shadow": (Forecast, "send"),
     "forecasts.fleet": (Forecast, "send"),
     "forecasts.day-ahead": (Forecast, "send"),

@@ -18,7 +18,9 @@ class Topics:
     observations: str
     dead_letters: str
     day_ahead: str
-    rerouted: str  # Where the worker passes on input that a wrapped key has put on the wrong partition.
+    current: str
+    scorer_input: str  # Every current forecast, packed, since compaction removes all but the newest from `current`.
+    rerouted: str  # For input that a wrapped key has put on the wrong partition, and for the fleet's refinements.
     fleet_forecasts: str
     fleet_input: str  # Between the fleet service's two stages.
 
@@ -32,6 +34,8 @@ class Topics:
             observations=f"{prefix}.observations",
             dead_letters=f"{prefix}.dead-letters",
             day_ahead=f"{prefix}.forecasts.day-ahead",
+            current=f"{prefix}.forecasts.current",
+            scorer_input=f"{prefix}.scorer-input",
             rerouted=f"{prefix}.rerouted",
             fleet_forecasts=f"{prefix}.forecasts.fleet",
             fleet_input=f"{prefix}.fleet-input",
@@ -47,7 +51,8 @@ class Topics:
     @property
     def optional(self) -> tuple[str, ...]:
         """The topics that a user who may not create any can do without."""
-        return *self.optional_inputs, self.day_ahead, self.rerouted, self.fleet_forecasts, self.fleet_input
+        own = self.rerouted, self.fleet_input, self.scorer_input
+        return *self.optional_inputs, self.day_ahead, self.current, self.fleet_forecasts, *own
 
     @property
     def every(self) -> tuple[str, ...]:

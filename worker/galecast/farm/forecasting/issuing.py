@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from galecast.farm.events import Forecasts, Output
+from galecast.farm.events import CurrentForecast, Event, Forecasts, OutlookRun, Output
 from galecast.farm.flags import IMPLAUSIBLE
-from galecast.farm.forecasting import day_ahead, intraday
+from galecast.farm.forecasting import current, day_ahead, intraday
 from galecast.farm.learning import shadow
 from galecast.farm.learning.learner import Learned
 from galecast.farm.recording import readings
+from galecast.farm.recording.outlooks import Run, day_ahead_origin, latest_issue_time
 from galecast.farm.recording.readings import PERIOD
 from galecast.farm.recording.window import Cause, Change
 from galecast.farm.rules import DAY_MS, Rules
@@ -28,6 +29,19 @@ class Revisions:
 
     intraday: int = 0
     day_ahead: dict[int, int] = field(default_factory=dict)  # By origin.
+    current: int = 0
+    current_issued_at: int = 0
+
+    def as_of(self, arrival: int) -> int:
+        """The time of the current forecast that an event calls for. An older forecast never follows a newer one."""
+        return max(arrival, self.current_issued_at)
+
+    def number_current(self, made: CurrentForecast, rules: Rules, as_of: int) -> CurrentForecast:
+        """A current forecast as its origin's next revision."""
+        is_same_origin = rules.origin_at(as_of) == rules.origin_at(self.current_issued_at)
+        self.current, self.current_issued_at = self.current + 1 if is_same_origin else 0, as_of
+        forecast = made.forecast._replace(revision=np.array([self.current]), issued_at=np.array([as_of]))
+        return made._replace(forecast=forecast)
 
     def number_day_ahead(self, forecasts: list[Forecasts], issued_at: Ints) -> list[Forecasts]:
         """A day-ahead forecast as its origin's next revision. Only the first has its baseline, which no run changes."""
@@ -39,17 +53,73 @@ class Revisions:
         return [each._replace(revision=np.array([revision]), issued_at=issued_at) for each in kept]
 
 
+def may_issue(farm: "Farm", event: Event) -> bool:
+    """Whether an event may call for a current or a day-ahead forecast. Any other is learned along with the next."""
+    rules, run = farm.rules, event.run if isinstance(event, OutlookRun) else None
+    if run and _is_for_day_ahead(rules, run):
+        return True
+    return rules.issues_current and _has_coming_period(farm, farm.revisions.as_of(event.arrival), run)
+
+
 def issue(farm: "Farm", change: Change, learned: Learned | None) -> Output:
     """What a change makes due, once the farm has learned from it."""
-    output = Output([], [], [])
-    if (origin := change.day_ahead_origin) is not None and (made := day_ahead.with_baseline(farm, origin)):
+    output, rules = Output([], [], [], []), farm.rules
+    if (origin := _day_ahead_origin(farm, change)) is not None and (made := day_ahead.with_baseline(farm, origin)):
         output.forecasts.extend(farm.revisions.number_day_ahead(made, change.arrivals))
-    if learned and farm.rules.models:
+    if learned and rules.models:
         if len(change.rows):
             capacity = learned.capacity[learned.period.searchsorted(change.rows[:, PERIOD])]
             output.observations.append(readings.observations(change.rows, capacity, change.outlooks))
         output.forecasts.extend(_intraday(farm, change, learned))
+    as_of = farm.revisions.as_of(int(change.arrivals[-1]))
+    if rules.issues_current and _changes_coming_period(farm, change, as_of) and (now := current.forecast(farm, as_of)):
+        output.current.append(farm.revisions.number_current(now, rules, as_of))
     return output
+
+
+def _changes_coming_period(farm: "Farm", change: Change, as_of: int) -> bool:
+    """The rule for the current forecast: it is issued whenever a period that has not ended is changed."""
+    rules = farm.rules
+    if change.is_backlog or not _has_coming_period(farm, as_of):
+        return False
+    if change.cause is Cause.NEW_ANNOUNCEMENT:
+        return _touches_steps(rules, change, rules.origin_at(as_of), rules.current_steps)
+    return change.cause is not Cause.REFINEMENT or current.is_refined(farm)
+
+
+def _has_coming_period(farm: "Farm", as_of: int, new_run: Run | None = None) -> bool:
+    """Whether a farm's newest reading, or any of its runs, reaches a period that has not ended."""
+    rules = farm.rules
+    present = rules.origin_at(as_of) + 1
+    if farm.window.newest + rules.steps >= present:
+        return True
+    if not (rules.day_ahead_steps and (new_run or farm.window.outlooks.runs)):
+        return False
+    reach = farm.window.outlooks.reach(as_of // 1000, rules.period_seconds, rules.steps)
+    return max(reach, new_run.end if new_run else 0) > present
+
+
+def _touches_steps(rules: Rules, change: Change, origin: int, steps: int) -> bool:
+    start, end = (origin + 1) * rules.period_seconds, (origin + 1 + steps) * rules.period_seconds
+    return bool(change.announcement and change.announcement.touches(start, end))
+
+
+def _is_for_day_ahead(rules: Rules, run: Run) -> bool:
+    return bool(rules.is_for_day_ahead(run.end - 1 - day_ahead_origin(run.available_at, rules.period_seconds)))
+
+
+def _day_ahead_origin(farm: "Farm", change: Change) -> int | None:
+    """The origin of the day-ahead forecast that a run or a notice calls for, if the runs reach far enough for one."""
+    if not change.announcement:
+        return None
+    rules, seconds = farm.rules, farm.rules.period_seconds
+    origin = day_ahead_origin(change.announcement.available_at, seconds)
+    if change.run:
+        return origin if _is_for_day_ahead(rules, change.run) else None
+    origin = max([origin, *farm.revisions.day_ahead])  # A notice revises the newest forecast, whatever its date.
+    reach = farm.window.outlooks.reach(latest_issue_time(origin, seconds), seconds, rules.steps)
+    is_due = rules.is_for_day_ahead(reach - 1 - origin) and _touches_steps(rules, change, origin, rules.day_ahead_steps)
+    return origin if is_due else None
 
 
 def _intraday(farm: "Farm", change: Change, learned: Learned) -> list[Forecasts]:

@@ -33,13 +33,19 @@ class _Change(NamedTuple):
     expected: Floats | float
 
 
-def allow_in_intraday(forecasts: Forecasts, rules: Rules, outages: ExpectedOutages) -> Forecasts:
-    """An intraday model's forecasts from some readings, changed for the outages that are expected around each."""
+def allow_in_intraday(
+    forecasts: Forecasts, rules: Rules, outages: ExpectedOutages, is_under_way: bool = False
+) -> Forecasts:
+    """An intraday model's forecasts from some readings, changed for the outages that are expected around each.
+
+    `is_under_way` says that a new outage had begun when it was announced, so that it cannot begin late.
+    """
     before, after = outages.unavailable[:, MARGIN, None], outages.unavailable[:, MARGIN + 1 :]
     has_changed = abs(after - before) >= LEAST_CHANGE
     # Where nothing changes, the readings already show the limit for the next hour or so.
-    periods_since = np.where(has_changed, has_changed.cumsum(axis=1) - 1, np.arange(rules.steps))
+    periods_since = np.where(has_changed, has_changed.cumsum(axis=1) - 1, np.arange(after.shape[1]))
     by_then = 1 - UNPUNCTUAL * np.exp(-periods_since * rules.period_seconds / 3600 / UNPUNCTUAL_HOURS)
+    by_then[is_under_way & has_changed & (after > before)] = 1.0
     p_happens = by_then * np.where(has_changed & (after < before), P_END_HAPPENS, P_OUTAGE_HAPPENS)
     after = np.where(has_changed, after, before)
     return _changed(forecasts, rules, _Change(before, after, p_happens, outages.p_capped[:, None], outages.expected))

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from galecast.farm.events import NEVER
-from galecast.farm.flags import OUTAGE
+from galecast.farm.events import NEVER, Forecasts
+from galecast.farm.flags import FROZEN, IMPLAUSIBLE, OUTAGE
 from galecast.farm.recording.outages import Outages
 from galecast.farm.rules import Rules
 from galecast_models import outage
@@ -86,6 +86,20 @@ class Availability:
         unavailable[:, : MARGIN + 1] = belief["unavailable"]
         chances = np.tile(belief["present"], (len(unavailable), 1))
         return ExpectedOutages.of(unavailable, chances, np.full_like(unavailable[:, MARGIN + 1 :], np.nan))
+
+    def around(
+        self, rules: Rules, outages: Outages, forecast: Forecasts, known_by: int, expected: Floats
+    ) -> ExpectedOutages:
+        """The outages around a forecast from the newest reading, by the notices known by a time, which may be later.
+
+        `expected` is what the outlooks expect of the whole farm at each of its steps.
+        """
+        belief, width = self.belief.view(Belief)[0], MARGIN + 1 + len(expected)
+        times, firsts = np.array([known_by]), forecast.origin - MARGIN
+        unavailable = outages.announced(times, firsts, width, rules.period_seconds, forecast.capacity).unavailable
+        if forecast.flags[0] & (FROZEN | IMPLAUSIBLE):  # It starts from the last reading that was believed.
+            unavailable[:, : MARGIN + 1] = belief["unavailable"]
+        return ExpectedOutages.of(unavailable, belief["present"][None], expected[None])
 
     def ahead(
         self, rules: Rules, outages: Outages, origin: int, steps: int, known_by: int, capacity: float

@@ -103,7 +103,14 @@ class FarmModel:
 
     def _fit(self, rules: Rules, series: Series, row: int) -> None:
         """End the training period just before `row`, or put that off by a day if there is too little to fit."""
-        training = series.rows(int(series.period.searchsorted(self.since)), row)
+        first = int(series.period.searchsorted(self.since))
+        # Readings before a long silence, such as one that is dated 1971, do not count toward the training period.
+        [silences] = (np.diff(series.period[first : row + 1]) > MAX_WAIT_DAYS * rules.periods_per_day).nonzero()
+        if len(silences):
+            self.since = int(series.period[first + silences[-1] + 1])
+            if series.period[row] < self.since + rules.training_periods:
+                return
+        training = series.rows(first, row)
         training = training._replace(capacity=np.full(len(training.period), series.capacity[row]))
         fit, now = MODELS[self.name].fit, int(series.period[row])
         self.fitted = fit is None or can_fit(training)

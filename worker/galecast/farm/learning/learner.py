@@ -117,7 +117,7 @@ class Learner:
         forecasts = joined_by_model([each for stretch in stretches for each in stretch.forecasts])
         return Learned(inputs.period, assessed.capacity, _flagged(forecasts, assessed), found)
 
-    def predict(self, rules: Rules) -> list[Forecasts]:
+    def predict(self, rules: Rules, names: tuple[str, ...] = ()) -> list[Forecasts]:
         """Each model's forecast from the newest reading, if there is one, before any outage is allowed for.
 
         Only a shadow model's failure changes anything.
@@ -125,7 +125,11 @@ class Learner:
         if not self.newest:
             return []
         predict = self._from_newest if self.newest.usable[0] else _from_unusable
-        return _flagged(self._of_each_model(rules, self.newest, predict), self.newest)
+        return _flagged(self._of_each_model(names or rules.models, rules, self.newest, predict), self.newest)
+
+    def predict_published(self, rules: Rules) -> Forecasts:
+        """The first of the forecasts that `predict` gives. This changes nothing."""
+        return self.predict(rules, rules.models[:1])[0]
 
     def _update_sources(self, rules: Rules, series: Series, seen: list[Outlook], outlooks: Outlooks) -> Expected | None:
         """Teach the sources and the day-ahead model. Returns what the outlooks expect, if the farm has any."""
@@ -162,7 +166,7 @@ class Learner:
     def _pass_over(self, rules: Rules, unusable: Assessed, announced: Announced | None, predict_each: bool) -> _Stretch:
         """Forecast from readings that nothing may learn from."""
         outages = announced and (self.availability or Availability()).since_last_reading(announced.unavailable)
-        forecasts = self._of_each_model(rules, unusable, _from_unusable) if predict_each else []
+        forecasts = self._of_each_model(rules.models, rules, unusable, _from_unusable) if predict_each else []
         return _Stretch(_outage_flags(unusable, announced, outages), forecasts, outages)
 
     def _update_models(
@@ -188,11 +192,15 @@ class Learner:
         return forecasts
 
     def _of_each_model(
-        self, rules: Rules, origins: Assessed, predict: Callable[[FarmModel, Rules, Assessed], Forecasts]
+        self,
+        names: tuple[str, ...],
+        rules: Rules,
+        origins: Assessed,
+        predict: Callable[[FarmModel, Rules, Assessed], Forecasts],
     ) -> list[Forecasts]:
         """Each model's forecasts from some readings. A shadow model that fails to make them starts afresh."""
         forecasts = []
-        for name in rules.models:
+        for name in names:
             model = self.models.get(name) or FarmModel.new(name, rules.steps, int(origins.period[0]))
             try:
                 forecasts.append(predict(model, rules, origins))

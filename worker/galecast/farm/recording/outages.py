@@ -1,8 +1,10 @@
 """The outage notices that a farm holds, and what they had announced by each time."""
 
+from bisect import bisect_left, bisect_right
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +17,10 @@ MAX_NOTICES = 5000
 # An outage is kept this long after its last notice, so that a repeat of an older revision cannot bring it back.
 REMEMBERED_SECONDS = 90 * 86_400
 MOST_CAPACITIES = 3.0  # A notice for more than this many times the farm's capacity cannot be right.
+TRIP_SECONDS = 300  # An outage that starts this soon after its notice is taken to have begun.
 FOR_EVER = 2**62
+_AVAILABLE_AT, _RANK = attrgetter("available_at"), attrgetter("revision", "available_at")
+_START, _MEGAWATTS = attrgetter("start"), attrgetter("unavailable_mw")
 
 
 class Span(NamedTuple):
@@ -42,10 +47,22 @@ class Notice(NamedTuple):
 
     @property
     def largest_mw(self) -> float:
-        return max((span.unavailable_mw for span in self.spans), default=0.0)
+        return max(map(_MEGAWATTS, self.spans), default=0.0)
 
-    def overlaps(self, start: int, end: int) -> bool:
-        return any(span.start < end and start < span.end for span in self.spans)
+    def spans_between(self, start: int, end: int) -> list[Span]:
+        return [span for span in self.spans[: bisect_left(self.spans, end, key=_START)] if start < span.end]
+
+
+class Announcement(NamedTuple):
+    """The times that a new run or notice says something of. All are in seconds."""
+
+    available_at: int
+    spans: Sequence[tuple[int, int]]  # Each has a start and an end. A notice's include those that it replaces.
+    replaced_at: int = FOR_EVER  # By a later notice that had come before it.
+
+    def touches(self, start: int, end: int) -> bool:
+        """Whether it changes what is known, from `start` on, of the time between these two."""
+        return self.replaced_at > start and any(first < end and start < last for first, last in self.spans)
 
 
 class Announced(NamedTuple):
@@ -57,76 +74,104 @@ class Announced(NamedTuple):
 
 @dataclass
 class Outages:
-    """Each outage's notices, by its id, in order of revision and then of time."""
+    """Each outage's notices, by its id. Each holds until the next, which has a later time and no lower a revision."""
 
     notices: dict[str, list[Notice]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        # Release 0.2.0 also stored notices that never held, since a higher revision had been available before them.
+        self.notices = {outage_id: _that_held(notices) for outage_id, notices in self.notices.items()}
 
     def __len__(self) -> int:
         return sum(map(len, self.notices.values()))
 
     def copy(self) -> "Outages":
-        return Outages(dict(self.notices))
+        return Outages(self.notices)
+
+    def news_in(self, outage_id: str, notice: Notice) -> Announcement | None:
+        """What a notice would change. None if it is a repeat, or if a higher revision was available by its time."""
+        held = self.notices.get(outage_id, [])
+        first, after = _place_of(notice, held)
+        replaced_at = held[after].available_at if after < len(held) else FOR_EVER
+        if replaced_at <= notice.available_at or notice in held[first:after]:
+            return None
+        spans = [(span.start, span.end) for each in (notice, *held[max(first - 1, 0) : after]) for span in each.spans]
+        return Announcement(notice.available_at, spans, replaced_at)
 
     def put(self, outage_id: str, notice: Notice) -> None:
-        """Add a notice, in place of any that has its revision and its time."""
-        others = (each for each in self.notices.get(outage_id, ()) if each[:2] != notice[:2])
-        self.notices[outage_id] = sorted([*others, notice])
-
-    def holds(self, outage_id: str, notice: Notice) -> bool:
-        return notice in self.notices.get(outage_id, ())
+        """Add a notice, in place of any of its time or later that it outranks."""
+        if self.news_in(outage_id, notice):
+            held = self.notices.setdefault(outage_id, [])
+            held[slice(*_place_of(notice, held))] = [notice]
 
     def forget_before(self, time: int) -> bool:
         """Drop the notices that say nothing from this time on. Returns whether there were any."""
         before = len(self)
         for outage_id, notices in list(self.notices.items()):
-            kept = self.notices[outage_id] = [notice for notice, until in _in_force_until(notices) if until > time]
-            if all(
-                each.available_at < time - REMEMBERED_SECONDS and not each.overlaps(time, FOR_EVER) for each in kept
-            ):
+            del notices[: max(bisect_right(notices, time, key=_AVAILABLE_AT) - 1, 0)]
+            if notices[-1].available_at < time - REMEMBERED_SECONDS and not notices[-1].spans_between(time, FOR_EVER):
                 del self.notices[outage_id]
         return len(self) < before
-
-    def touches(self, outage_id: str, notice: Notice, start: int, end: int) -> bool:
-        """Whether a notice changes what was announced for a time: by its own spans, or by those that it replaces."""
-        held, key = self.notices.get(outage_id, []), notice[:2]
-        if any(each[:2] > key and each.available_at <= max(notice.available_at, start) for each in held):
-            return False
-        replaced = (each for each, until in _in_force_until(held) if each[:2] <= key and until >= notice.available_at)
-        return any(each.overlaps(start, end) for each in (notice, *replaced))
 
     def largest_mw(self, time: int) -> float:
         """The most that any notice has out, of those that are not replaced and have not ended by this time."""
         newest = (notices[-1] for notices in self.notices.values())
-        return max((notice.largest_mw for notice in newest if notice.overlaps(time, FOR_EVER)), default=0.0)
+        return max(
+            (each.largest_mw for each in newest if any(time < span.end for span in reversed(each.spans))), default=0.0
+        )
+
+    def has_begun_since(self, start: int, known_by: int) -> bool:
+        """Whether an outage that began from `start` on was announced only once it had, as a trip is."""
+        return any(
+            start <= span.start <= notice.available_at + TRIP_SECONDS
+            for notice, _ in self._in_force([known_by])
+            for span in notice.spans_between(start, known_by + TRIP_SECONDS + 1)
+        )
 
     def announced(self, known_by: Ints, firsts: Ints, width: int, seconds: int, capacity: Floats) -> Announced:
         """What had been announced by each time, for `width` periods from each of `firsts`. Both must be in order."""
         offsets = (np.arange(width * SAMPLES) + 0.5) * seconds / SAMPLES
         by_unit: dict[str, Floats] = defaultdict(lambda: np.zeros((len(firsts), len(offsets))))
         is_too_large, starts = np.zeros(len(firsts), bool), firsts * seconds
-        for notice, until in self._all():
-            if not notice.overlaps(int(starts[0]), int(starts[-1]) + width * seconds):
+        for notice, rows in self._in_force(known_by.tolist()):
+            if not (spans := notice.spans_between(int(starts[rows][0]), int(starts[rows][-1]) + width * seconds)):
                 continue
-            [rows] = ((notice.available_at <= known_by) & (known_by < until)).nonzero()
-            begins, ends, _ = np.array(notice.spans).T
-            rows = rows[((begins < starts[rows, None] + width * seconds) & (starts[rows, None] < ends)).any(axis=1)]
+            instants, unavailable = starts[rows, None] + offsets, np.zeros((rows.stop - rows.start, len(offsets)))
+            is_touched = np.zeros(len(instants), bool)
+            for start, end, megawatts in spans:
+                unavailable += megawatts * ((start <= instants) & (instants < end))
+                is_touched |= (start < starts[rows] + width * seconds) & (starts[rows] < end)
             is_possible = notice.largest_mw <= MOST_CAPACITIES * capacity[rows]
-            is_too_large[rows[~is_possible]], rows = True, rows[is_possible]
-            instants = starts[rows, None] + offsets
-            unavailable = sum(mw * ((start <= instants) & (instants < end)) for start, end, mw in notice.spans)
+            is_too_large[rows] |= is_touched & ~is_possible
+            unavailable[~is_possible] = 0.0
             # Of one unit's notices the largest holds. Those that name no unit add up.
             total = by_unit[notice.unit]
             total[rows] = np.maximum(total[rows], unavailable) if notice.unit else total[rows] + unavailable
-        megawatts = sum((by_unit[unit] for unit in sorted(by_unit)), np.zeros((len(firsts), len(offsets))))
-        means = megawatts.reshape(-1, width, SAMPLES).mean(axis=2)
+        megawatts_out = sum((by_unit[unit] for unit in sorted(by_unit)), np.zeros((len(firsts), len(offsets))))
+        means = megawatts_out.reshape(-1, width, SAMPLES).mean(axis=2)
         return Announced((means / np.maximum(capacity, 1e-9)[:, None]).clip(0, 1), is_too_large & (capacity > 0))
 
-    def _all(self) -> Iterator[tuple[Notice, int]]:
+    def _in_force(self, times: list[int]) -> Iterator[tuple[Notice, slice]]:
+        """Each notice that held at any of these times, which are in order, with the places of those at which it did."""
         for _, notices in sorted(self.notices.items()):
-            yield from _in_force_until(notices)
+            first = bisect_left(times, notices[0].available_at)
+            while first < len(times):
+                following = bisect_right(notices, times[first], key=_AVAILABLE_AT)
+                last = bisect_left(times, notices[following].available_at) if following < len(notices) else len(times)
+                yield notices[following - 1], slice(first, last)
+                first = last
 
 
-def _in_force_until(notices: list[Notice]) -> Iterator[tuple[Notice, int]]:
-    """Each of an outage's notices, with the time at which a higher revision or a later notice replaced it."""
-    for at, notice in enumerate(notices):
-        yield notice, min((later.available_at for later in notices[at + 1 :]), default=FOR_EVER)
+def _place_of(notice: Notice, held: list[Notice]) -> tuple[int, int]:
+    """The range of an outage's notices that a new one outranks, and that are no earlier than it."""
+    after = bisect_right(held, notice[:2], key=_RANK)
+    return bisect_left(held, notice.available_at, hi=after, key=_AVAILABLE_AT), after
+
+
+def _that_held(notices: list[Notice]) -> list[Notice]:
+    """Those of an outage's notices, which are in order of rank, that no later one was available before."""
+    kept: list[Notice] = []
+    for notice in reversed(notices):
+        if not kept or notice.available_at < kept[-1].available_at:
+            kept.append(notice)
+    return kept[::-1]

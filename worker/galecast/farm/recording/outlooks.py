@@ -1,11 +1,11 @@
-"""The runs of outlooks that a farm holds, and what was known of them at each origin.
+"""The runs of outlooks that a farm holds, and what was known of them at each time.
 
-A forecast from origin t sees only runs that were available by the end of t. A day-ahead forecast is issued for a run,
-and sees that one too. Both rules are applied here and nowhere else.
+A run is known from its `available_at`, which is never later than its arrival.
 """
 
 import math
 from bisect import bisect_left, bisect_right, insort
+from itertools import accumulate, pairwise
 from operator import attrgetter
 from typing import NamedTuple, TypeVar
 
@@ -18,6 +18,8 @@ from galecast_models.compiler import kernel
 MAX_SOURCES = 24
 KEPT_HOURS = 72  # Of a run, after it is available; or the horizon and a day, if that is longer.
 PAIR_BYTES = 8
+# A source's rhythm is judged by its runs over this long. A run is overdue after this share of the usual wait, and more.
+RHYTHM_SECONDS, PATIENCE, PATIENCE_SECONDS = 4 * 86_400, 1.25, 1800
 
 Times = TypeVar("Times", int, Ints)
 _AVAILABLE_AT = attrgetter("available_at")
@@ -47,7 +49,7 @@ class RunArrays(NamedTuple):
     @classmethod
     def of(cls, runs: list[Run]) -> "RunArrays":
         available_at, first, values = zip(*runs, strict=True)
-        bounds = np.cumsum([0, *map(len, values)]) // PAIR_BYTES
+        bounds = np.array([*accumulate(map(len, values), initial=0)]) // PAIR_BYTES
         pairs = np.frombuffer(bytearray().join(values), "<f4").reshape(-1, 2)
         return cls(np.array(available_at), np.array(first), bounds, pairs)
 
@@ -91,11 +93,6 @@ class Outlooks:
 
     def __len__(self) -> int:
         return sum(map(len, self.runs.values()))
-
-    @property
-    def newest_time(self) -> int:
-        """When the newest run became available, or 0 if there is none."""
-        return max((runs[-1].available_at for runs in self.runs.values()), default=0)
 
     def copy(self) -> "Outlooks":
         return Outlooks({source: list(runs) for source, runs in self.runs.items()})
@@ -179,6 +176,26 @@ class Outlooks:
         seen_for = (kept_periods(period_seconds, steps) + MARGIN + 1) * period_seconds
         by_source = self.available_between(int(times.min()) - seen_for, int(times.max()))
         return [Outlook(*source, _lay_out(runs, times, seen_for, firsts, width)) for source, runs in by_source.items()]
+
+    def reach(self, time: int, period_seconds: int, steps: int) -> int:
+        """The furthest end of the runs that were known at a time, and could still reach beyond it. 0 if none could."""
+        oldest, furthest = time - (kept_periods(period_seconds, steps) + 1) * period_seconds, 0
+        for runs in self.runs.values():
+            if runs[-1].available_at > oldest:
+                first, last = (bisect_right(runs, each, key=_AVAILABLE_AT) for each in (oldest, time))
+                furthest = max([furthest, *(run.end for run in runs[first:last])])
+        return furthest
+
+    def is_overdue(self, time: int) -> bool:
+        """Whether any source's next run is late, by that source's own rhythm."""
+        for runs in self.runs.values():
+            recent = runs[bisect_left(runs, runs[-1].available_at - RHYTHM_SECONDS, key=_AVAILABLE_AT) :]
+            if waits := sorted(later.available_at - run.available_at for run, later in pairwise(recent)):
+                # A source may pause each night, so its longest waits count. The very longest may be a missed run.
+                usual = waits[-2] if len(waits) > 2 else waits[-1]
+                if time - runs[-1].available_at > PATIENCE * usual + PATIENCE_SECONDS:
+                    return True
+        return False
 
     def last_end(self, source: Source, time: int) -> int:
         """The end of a source's newest run that was available by this time, or 0 if there is none."""

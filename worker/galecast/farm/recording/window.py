@@ -1,18 +1,18 @@
 """A farm's revision window: the readings, actions, outlooks and outages that a late record can still change."""
 
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
 
-from galecast.farm.events import NEVER, Action, Event, OutageNotice, OutlookRun, Reading, Refusal
+from galecast.farm.events import NEVER, Action, Event, OutageNotice, OutlookRun, Reading, Refinement, Refusal
 from galecast.farm.recording import readings
 from galecast.farm.recording.actions import Actions, Lateness, curtailed_before, key_of, signed, volumes
-from galecast.farm.recording.outages import MAX_NOTICES, Outages
-from galecast.farm.recording.outlooks import MAX_SOURCES, Outlooks, PowerSaid, day_ahead_origin, latest_issue_time
+from galecast.farm.recording.outages import MAX_NOTICES, Announcement, Outages
+from galecast.farm.recording.outlooks import MAX_SOURCES, Outlooks, PowerSaid, Run
 from galecast.farm.recording.parts import Gatherer
 from galecast.farm.recording.readings import AVAILABLE, COLUMNS, CORRECTED, METERED, PERIOD, PUBLISHED, REVISION
 from galecast.farm.rules import DAY_MS, Rules
@@ -33,7 +33,8 @@ class Cause(Enum):
     LATE_READING = auto()  # The first for a period that later ones have passed.
     REVISION = auto()  # An action, or another reading, for a period that had a reading.
     LATE_ANNOUNCEMENT = auto()  # A run or a notice that was available before the newest period had ended.
-    NEW_ANNOUNCEMENT = auto()  # Any other that is for the day ahead. It changes nothing that was learned.
+    NEW_ANNOUNCEMENT = auto()  # Any other. It changes nothing that was learned.
+    REFINEMENT = auto()  # The fleet's, of the newest forecast. It changes nothing that was learned either.
 
 
 class Change(NamedTuple):
@@ -45,7 +46,13 @@ class Change(NamedTuple):
     arrivals: Ints  # One for each new reading, or the late event's.
     curtailed: int | None  # The period that was curtailed, if the readings after it still wait for their actions.
     outlooks: list[PowerSaid]  # What power outlooks had said of the rows' periods.
-    day_ahead_origin: int | None = None  # Of the day-ahead forecast that is due, if one is.
+    announcement: Announcement | None = None  # If the event was a run or a notice.
+    run: Run | None = None
+    is_backlog: bool = False  # Whether it is of new readings that could call for no current forecast when they came.
+
+    @property
+    def teaches(self) -> bool:
+        return self.cause not in (Cause.NEW_ANNOUNCEMENT, Cause.REFINEMENT)
 
 
 @dataclass
@@ -62,6 +69,7 @@ class RevisionWindow:
     gatherer: Gatherer = field(default_factory=Gatherer)
     lateness: Lateness = field(default_factory=Lateness)  # It depends on the order of arrival, so no model sees it.
     newest_arrival: int = 0  # When the newest period's reading first came.
+    refinement: Refinement | None = None  # The newest that has come.
 
     def __post_init__(self) -> None:
         self.newest = int(self.rows[-1, PERIOD]) if len(self.rows) else NEVER
@@ -79,10 +87,13 @@ class RevisionWindow:
         oldest = self.newest - self.rules.window
         return oldest - (oldest + zlib.crc32(self.farm_id.encode())) % STRIDE
 
-    def record(self, events: Iterable[Event], refused: list[tuple[Event, Refusal]]) -> Iterator[Change]:
+    def record(
+        self, events: Iterable[Event], refused: list[tuple[Event, Refusal]], may_issue: Callable[[Event], bool]
+    ) -> Iterator[Change]:
         """Take events in, and yield each change as it is made. The caller learns it before asking for the next.
 
-        New readings in a row are yielded together, because they are far quicker to learn at once.
+        New readings in a row are yielded together, because they are far quicker to learn at once. `may_issue` says
+        whether an event may call for a current or a day-ahead forecast, which must know every reading up to it.
         """
         for event in events:
             try:
@@ -90,25 +101,28 @@ class RevisionWindow:
                     if isinstance(each, Reading) and each.period > max(self.newest, self.start - 1):
                         self.newest, self.newest_arrival = each.period, each.arrival
                         self._new.append(each)
-                        if (curtailed := self._curtailed()) is not None:
-                            yield from self._add_new(curtailed)
+                        curtailed, is_live = self.curtailed(), may_issue(each)
+                        if curtailed is not None or is_live:
+                            yield from self._add_new(curtailed, is_live)
                         continue
-                    if self._must_follow_new_readings(each):
+                    if is_heeded := self._must_follow_new_readings(each) or may_issue(each):
                         yield from self._add_new()
-                    if change := self._record_out_of_turn(each):
+                    if (change := self._record_out_of_turn(each)) and is_heeded:
                         yield change
             except Refusal as refusal:
                 refused.append((event, refusal))
         yield from self._add_new()
 
-    def append(self, rows: Floats, arrivals: Ints, curtailed: int | None = None) -> Iterator[Change]:
-        """Add the corrected rows of new periods, and yield the changes.
+    def append(
+        self, rows: Floats, arrivals: Ints, curtailed: int | None = None, is_live: bool = False
+    ) -> Iterator[Change]:
+        """Add the corrected rows of new periods, and yield the changes. The last two arguments are of the newest row.
 
         The rows before the next start are a change of their own, so that the farm can keep what it has learned by then.
         """
         self.newest = int(rows[-1, PERIOD])
         final = len(readings.between(rows, NEVER, self.next_start))
-        for part, its_curtailed in ((slice(0, final), None), (slice(final, None), curtailed)):
+        for part, has_newest in ((slice(0, final), False), (slice(final, None), True)):
             if len(added := rows[part]):
                 self.rows = np.concatenate((self.rows, added))
                 yield Change(
@@ -116,9 +130,16 @@ class RevisionWindow:
                     int(added[0, PERIOD]),
                     added,
                     arrivals[part],
-                    its_curtailed,
+                    curtailed if has_newest else None,
                     self._said_of(added),
+                    is_backlog=not (has_newest and is_live),
                 )
+
+    def curtailed(self) -> int | None:
+        """The period that was curtailed, if the readings after it still wait for their actions."""
+        if not self.actions:
+            return None
+        return curtailed_before(self.actions, self.newest, self.lateness.periods(self.rules.period_seconds))
 
     def awaits_actions(self, curtailed: int) -> bool:
         """Whether the readings since a curtailed period may be held back, since none says what was available."""
@@ -146,22 +167,23 @@ class RevisionWindow:
         return completed
 
     def _must_follow_new_readings(self, event: Event) -> bool:
-        """Whether the new readings must be learned first: if the event changes them, uses them, or needs their room."""
+        """Whether the new readings must be learned first: if the event changes them, or needs their room."""
         if event.period <= self.newest or isinstance(event, OutageNotice):
             return True
         if isinstance(event, OutlookRun):
-            has_room = self.outlooks.has_room(event.source, self.rules.max_outlooks)
-            return self._day_ahead_origin(event) is not None or not has_room
+            return not self.outlooks.has_room(event.source, self.rules.max_outlooks)
         return self.action_count >= self.rules.max_actions
 
-    def _add_new(self, curtailed: int | None = None) -> Iterator[Change]:
+    def _add_new(self, curtailed: int | None = None, is_live: bool = False) -> Iterator[Change]:
         new, self._new = self._new, []
         if new:
             rows = self._corrected(readings.from_events(new))
-            yield from self.append(rows, np.array([reading.arrival for reading in new]), curtailed)
+            yield from self.append(rows, np.array([reading.arrival for reading in new]), curtailed, is_live)
 
     def _record_out_of_turn(self, event: Event) -> Change | None:
-        """Record any event but a new period's reading. Returns None if nothing that was learned has changed."""
+        """Record any event but a new period's reading. Returns None if it changes nothing for now."""
+        if isinstance(event, Refinement):
+            return self._record_refinement(event)
         if isinstance(event, OutageNotice):  # However old it is, it may announce an outage that is still to come.
             return self._record_notice(event)
         self._refuse_before(self.oldest_accepted, event)
@@ -206,7 +228,8 @@ class RevisionWindow:
     def _record_outlook(self, event: OutlookRun) -> Change | None:
         outlooks = self.outlooks
         held = outlooks.find(event.source, event.run.available_at)
-        if held == event.run:
+        newest = outlooks.runs.get(event.source, [None])[-1]
+        if held == event.run or (event.is_early and newest and newest[1:] == event.run[1:]):
             return None
         is_live = event.arrival < 1000 * event.run.available_at + DAY_MS
         if not (held or outlooks.has_room(event.source, self.rules.max_outlooks)) and is_live:
@@ -220,11 +243,15 @@ class RevisionWindow:
                 "`galecast rebuild`.",
             )
         outlooks.put(event.source, event.run)
-        return self._announcement(event, event.period <= self.newest, self._day_ahead_origin(event))
+        run, seconds = event.run, self.rules.period_seconds
+        news = Announcement(run.available_at, [(run.first * seconds, run.end * seconds)])
+        return self._announcement(event, event.period <= self.newest, news)
 
     def _record_notice(self, event: OutageNotice) -> Change | None:
         outages, notice, seconds = self.outages, event.notice, self.rules.period_seconds
-        if outages.holds(event.outage_id, notice):
+        newest = outages.notices.get(event.outage_id, [None])[-1]
+        is_sent_again = event.is_early and newest and newest._replace(available_at=notice.available_at) == notice
+        if is_sent_again or not (news := outages.news_in(event.outage_id, notice)):
             return None
         if len(outages) >= MAX_NOTICES:
             raise Refusal(
@@ -232,34 +259,28 @@ class RevisionWindow:
                 f"This farm already holds {MAX_NOTICES} outage notices. Send the readings that they wait for, and then "
                 "run `galecast dead-letters resubmit --reason too_many_outages`.",
             )
-        first = max(event.period, self.start)
-        seen = (first - MARGIN) * seconds, (self.newest + 1 + self.rules.steps) * seconds
-        is_late = first <= self.newest and outages.touches(event.outage_id, notice, *seen)
-        # A notice that comes after a newer run revises that run's forecast.
-        origin = day_ahead_origin(max(notice.available_at, self.outlooks.newest_time), seconds)
-        is_due = calls_for_day_ahead(self.rules, origin, self.outlooks, outages, event)
         outages.put(event.outage_id, notice)
-        self.outages_changed = True
-        return self._announcement(event._replace(period=first), is_late, origin if is_due else None)
+        self.outages_changed, first = True, max(event.period, self.start)
+        seen = (first - MARGIN) * seconds, (self.newest + 1 + self.rules.steps) * seconds
+        return self._announcement(event._replace(period=first), first <= self.newest and news.touches(*seen), news)
 
-    def _announcement(self, event: Event, is_late: bool, origin: int | None) -> Change | None:
-        """The change that a run or a notice makes, with the origin of the day-ahead forecast that is due, if any."""
-        if origin is None and not is_late:
+    def _record_refinement(self, event: Refinement) -> Change | None:
+        held = self.refinement
+        if event.period != self.newest or (held and (held.period, held.revision) >= (event.period, event.revision)):
             return None
-        change = self._late_change(Cause.LATE_ANNOUNCEMENT if is_late else Cause.NEW_ANNOUNCEMENT, event, _NO_ROWS)
-        return change._replace(day_ahead_origin=origin)
+        self.refinement = event._replace(record=None)
+        return self._late_change(Cause.REFINEMENT, event, _NO_ROWS)
 
-    def _day_ahead_origin(self, event: OutlookRun) -> int | None:
-        """The origin of the day-ahead forecast that a run calls for, if it reaches far enough for one."""
-        origin = day_ahead_origin(event.run.available_at, self.rules.period_seconds)
-        return origin if self.rules.is_for_day_ahead(event.run.end - 1 - origin) else None
+    def _announcement(self, event: OutlookRun | OutageNotice, is_late: bool, news: Announcement) -> Change:
+        change = self._late_change(Cause.LATE_ANNOUNCEMENT if is_late else Cause.NEW_ANNOUNCEMENT, event, _NO_ROWS)
+        return change._replace(announcement=news, run=event.run if isinstance(event, OutlookRun) else None)
 
     def _revision(self, event: Event, row: Floats) -> Change:
         row[0, PUBLISHED] += 1
         return self._late_change(Cause.REVISION, event, row.copy())
 
     def _late_change(self, cause: Cause, event: Event, rows: Floats) -> Change:
-        return Change(cause, event.period, rows, np.array([event.arrival]), self._curtailed(), self._said_of(rows))
+        return Change(cause, event.period, rows, np.array([event.arrival]), self.curtailed(), self._said_of(rows))
 
     def _said_of(self, rows: Floats) -> list[PowerSaid]:
         if not self.outlooks.runs:
@@ -277,11 +298,6 @@ class RevisionWindow:
         readings.correct(rows, held, self.rules.period_seconds)
         return rows
 
-    def _curtailed(self) -> int | None:
-        if not self.actions:
-            return None
-        return curtailed_before(self.actions, self.newest, self.lateness.periods(self.rules.period_seconds))
-
     def _refuse_before(self, oldest: int, event: Event) -> None:
         if event.period < oldest:
             raise Refusal(
@@ -289,13 +305,3 @@ class RevisionWindow:
                 f"The revision window for this farm starts at {self.rules.start_of(oldest).isoformat()}. The record is "
                 "still on its topic: run `galecast rebuild` to learn from it.",
             )
-
-
-def calls_for_day_ahead(rules: Rules, origin: int, outlooks: Outlooks, outages: Outages, event: OutageNotice) -> bool:
-    """Whether a notice touches the horizon from an origin, and the outlooks reach far enough for a forecast."""
-    start, end = ((origin + steps) * rules.period_seconds for steps in (1, 1 + rules.day_ahead_steps))
-    issued_by = latest_issue_time(origin, rules.period_seconds)
-    reach = max((outlooks.last_end(source, issued_by) for source in outlooks.runs), default=0)
-    return bool(rules.is_for_day_ahead(reach - 1 - origin)) and outages.touches(
-        event.outage_id, event.notice, start, end
-    )

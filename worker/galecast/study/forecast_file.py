@@ -1,0 +1,71 @@
+"""A backtest's forecasts as rows, and the Parquet file that holds them."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from numpy.typing import NDArray
+
+from galecast.farm import flags as flag_bits
+from galecast.farm.events import Forecasts
+from galecast.farm.rules import Rules
+from galecast.study.series import FarmSeries
+from galecast_models.base import MASSES, Ints
+
+Sink = Callable[[pa.Table], None]
+
+
+def steps_and_targets(issued: Forecasts) -> tuple[NDArray[np.int32], Ints]:
+    """The step and the target period of every step of every forecast."""
+    origins, steps, _ = issued.values.shape
+    step = np.tile(np.arange(1, steps + 1, dtype=np.int32), origins)
+    return step, np.repeat(issued.origin, steps) + step
+
+
+def schema(rules: Rules) -> pa.Schema:
+    name, quantiles = pa.dictionary(pa.int32(), pa.string()), [(f"q{level:g}", pa.float64()) for level in rules.levels]
+    keys = [("farm_id", name), ("model", name), ("period_start", pa.timestamp("us", "UTC")), ("step", pa.int32())]
+    details = [("issued_at", pa.timestamp("us", "UTC")), ("mean_mw", pa.float64()), ("flags", pa.list_(pa.string()))]
+    return pa.schema([*keys, *quantiles, ("observed_mw", pa.float64()), *details])
+
+
+@contextmanager
+def parquet_file(path: Path, rules: Rules) -> Iterator[Sink]:
+    """A sink that writes to a Parquet file, which takes its name only once it is whole."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    unfinished, keys = path.with_name(f".{path.stem}.part"), schema(rules).names[:4]
+    try:
+        with pq.ParquetWriter(unfinished, schema(rules), use_dictionary=keys, write_statistics=keys) as writer:
+            yield writer.write_table
+        unfinished.replace(path)
+    finally:
+        unfinished.unlink(missing_ok=True)
+
+
+def table(farm: FarmSeries, rules: Rules, issued: Forecasts, step_flags: Ints | None = None) -> pa.Table:
+    """The steps whose targets are in the test period, as rows of the forecasts' file.
+
+    `step_flags` has those of a current forecast's steps, by origin and step.
+    """
+    step, target = steps_and_targets(issued)
+    keep = target >= rules.test_from
+    values, steps = issued.values.reshape(len(step), len(rules.levels) + MASSES)[keep], issued.values.shape[1]
+    # A forecast that has no time of issue is from a reading, which would have come at the end of its period.
+    issued_at = np.where(issued.issued_at, issued.issued_at, 1000 * rules.period_seconds * (issued.origin + 1))
+    flags = np.repeat(issued.flags, steps)
+    flags = flags if step_flags is None else flag_bits.of_step(flags, step_flags.ravel())
+    details = 1000 * np.repeat(issued_at, steps)[keep], rules.means(values), _names_of(flags[keep])
+    target, same = target[keep], np.zeros(keep.sum(), np.int32)
+    names = (pa.DictionaryArray.from_arrays(same, [name]) for name in (farm.farm_id, issued.model))
+    known, observed = np.isin(target, farm.period), np.zeros(len(target))
+    observed[known] = farm.corrected[farm.period.searchsorted(target[known])]
+    keys = *names, target * rules.period_seconds * 10**6, step[keep]
+    return pa.table([*keys, *values.T[:-MASSES], pa.array(observed, mask=~known), *details], schema=schema(rules))
+
+
+def _names_of(flags: Ints) -> pa.Array:
+    kinds, places = np.unique(flags, return_inverse=True)
+    return pa.array(map(flag_bits.names, kinds.tolist()), pa.list_(pa.string())).take(places)
