@@ -59,8 +59,11 @@ def test_a_plain_producer_and_subscriber_get_a_forecast_and_its_score(new_site):
             "SELECT model, period_start, observed_mw, crps, issued_at FROM galecast.scores"
         ).fetchall()
     assert sorted(row[0] for row in rows) == ["bayes-nu", "current", "online-quantile", "persistence"]
-    for _, start, observed, crps, issued_at in rows:
-        assert (start, observed, issued_at) == (now, 97, datetime.fromisoformat(forecast["issued_at"]))
+    # The second reading came before its period had ended, so it revised the current forecast of that period.
+    revised = site.read(site.topics.current)[-1]
+    for model, start, observed, crps, issued_at in rows:
+        scored = revised if model == "current" else forecast
+        assert (start, observed, issued_at) == (now, 97, datetime.fromisoformat(scored["issued_at"]))
         assert 0 < crps < 0.1
 
 
