@@ -46,8 +46,9 @@ groups:
         labels: {severity: ticket}
         annotations:
           summary: A shadow model has failed, and starts afresh. `galecast status` says why.
+      # A record that is only old is still on its topic, and no forecast waits for it.
       - alert: GalecastDeadLetters
-        expr: sum by (reason) (increase(galecast_dead_letters_total{reason!="farm_failed"}[1h])) > 0
+        expr: sum by (reason) (increase(galecast_dead_letters_total{reason!~"farm_failed|too_late"}[1h])) > 0
         labels: {severity: ticket}
         annotations:
           summary: Records are being refused. Run `galecast dead-letters list`.

@@ -6,6 +6,7 @@ tests:
       - {series: 'up{job="galecast-scorer"}', values: 1x30}
       - {series: 'up{job="galecast-fleet"}', values: 0x10 1x10 0x10}
       - {series: 'galecast_dead_letters_total{reason="too_late"}', values: 0x10 1x20}
+      - {series: 'galecast_dead_letters_total{reason="invalid"}', values: 0x10 1x20}
       - {series: 'galecast_flagged_farms{flag="awaiting_actions"}', values: 1x60}
       - {series: 'galecast_flagged_farms{flag="frozen"}', values: 1x60}
       - {series: 'galecast_stale_farms', values: 2x60}
@@ -45,7 +46,7 @@ tests:
       - eval_time: 20m
         alertname: GalecastDeadLetters
         exp_alerts:
-          - exp_labels: {severity: ticket, reason: too_late}
+          - exp_labels: {severity: ticket, reason: invalid}
             exp_annotations: {summary: Records are being refused. Run `galecast dead-letters list`.}
       - {eval_time: 9m, alertname: GalecastFleetDown, exp_alerts: []}
       - {eval_time: 20m, alertname: GalecastFleetDown, exp_alerts: []}

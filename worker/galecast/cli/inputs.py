@@ -31,6 +31,7 @@ def ingest(
 
     from galecast.ingest import reader
     from galecast.jobs import send
+    from galecast.jobs.loading import Load
     from galecast.jobs.progress import bars
     from galecast.stream.kafka import Kafka
 
@@ -42,11 +43,14 @@ def ingest(
             msgspec.json.encode(message) + b"\n" for message in send.messages(data, settings.period_seconds)
         )
         return
+    load = Load.of(kafka, data)
     with bars() as bar:
-        send.send(kafka, send.messages(data, settings.period_seconds), sum(data.count()), bar)
+        send.send(kafka, send.messages(data, settings.period_seconds), sum(data.count()), bar, load)
     readings, actions, runs, notices = data.count()
     more = f" Sent {runs:,} outlooks." * (runs > 0) + f" Sent {notices:,} outage notices." * (notices > 0)
     print(f"Sent {readings:,} readings and {actions:,} actions.{more}")
+    if advice := load.advice():
+        print(advice)
 
 
 def fetch(

@@ -61,6 +61,7 @@ def demo(
     from galecast.ingest.options import ReadOptions
     from galecast.jobs import send
     from galecast.jobs.init import initialise
+    from galecast.jobs.loading import Load
     from galecast.jobs.progress import bars
     from galecast.local import demo as parts
     from galecast.local import stack
@@ -93,7 +94,8 @@ def demo(
         ):
             with bars() as bar:
                 if history:
-                    send.send(kafka, send.messages(history, settings.period_seconds), sum(history.count()), bar)
+                    messages = send.messages(history, settings.period_seconds)
+                    send.send(kafka, messages, sum(history.count()), bar, Load.of(kafka, history))
                     history = None
                 else:
                     print(f"Streaming {parts.HISTORY_DAYS} days of {len(parts.FARMS)} simulated farms.", flush=True)

@@ -101,6 +101,7 @@ class _Recent(msgspec.Struct):
     current_revision: int = 0
     current_issued_at: int = 0
     refinement: Refinement | None = None
+    awaited_origins: list[int] = []
 
 
 def seal(value: object) -> bytes:
@@ -232,6 +233,7 @@ def dump(farm: Farm) -> Checkpoint:
         current_revision=farm.revisions.current,
         current_issued_at=farm.revisions.current_issued_at,
         refinement=window.refinement,
+        awaited_origins=window.awaited_origins,
     )
     runs = window.outlooks.changes
     if not farm.has_stored_runs:
@@ -267,6 +269,7 @@ def load_recent(farm_id: str, rules: Rules, stored: Checkpoint) -> tuple[Revisio
         lateness=recent.lateness,
         newest_arrival=recent.newest_arrival,
         refinement=recent.refinement,
+        awaited_origins=recent.awaited_origins,
     )
     current = recent.current_revision, recent.current_issued_at
     return window, Revisions(recent.forecast_revision, recent.day_ahead_revisions, *current)

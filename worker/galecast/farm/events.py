@@ -71,6 +71,7 @@ class OutlookRun(NamedTuple):
     run: Run
     record: Any = None
     is_early: bool = False  # Whether it came before the time that it gave, so that its arrival stands for that.
+    readings_follow: bool = False  # Whether it is history that was sent ahead of the readings up to its time.
 
     @property
     def source(self) -> Source:
@@ -95,7 +96,8 @@ class OutageNotice(NamedTuple):
     outage_id: str
     notice: Notice
     record: Any = None
-    is_early: bool = False  # As for a run.
+    is_early: bool = False  # This and the next are as for a run.
+    readings_follow: bool = False
 
     @property
     def identity(self) -> str:
@@ -125,9 +127,17 @@ class Refinement(NamedTuple):
         )
 
 
+class Reissue(NamedTuple):
+    """A request for a new current forecast, which a rebuild makes."""
+
+    period: int  # The origin that the forecast will have.
+    arrival: int
+    record: Any = None
+
+
 # A hindsight replay takes each period's events in this order, so that a reading comes after what bears on it.
 InputEvent = OutageNotice | OutlookRun | Action | Reading
-Event = InputEvent | Refinement
+Event = InputEvent | Refinement | Reissue
 Events = dict[str, list[Event]]  # By farm.
 
 

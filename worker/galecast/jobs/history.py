@@ -12,7 +12,7 @@ import msgspec
 from sqlalchemy import Engine
 
 from galecast.errors import GalecastError
-from galecast.farm.events import Events, InputEvent, Reading, Refinement
+from galecast.farm.events import Events, InputEvent, Reading
 from galecast.services.layout import verify_layout
 from galecast.store import deployment, layouts
 from galecast.store.layouts import Layout
@@ -117,7 +117,7 @@ class Hindsight:
         )
 
     def add(self, events: Events) -> None:
-        """Store these events, which must be in the order that they arrived. Refinements teach nothing, and go."""
+        """Store these events, which must be in the order that they arrived. Only inputs are kept."""
         self._db.executemany(
             """
             INSERT INTO events VALUES (?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE
@@ -129,7 +129,7 @@ class Hindsight:
                 (farm, *_row(event), next(self._sequence))
                 for farm, of_farm in events.items()
                 for event in of_farm
-                if not isinstance(event, Refinement)
+                if isinstance(event, InputEvent)
             ),
         )
 

@@ -16,7 +16,7 @@ import numpy as np
 from sqlalchemy import Connection, Engine
 
 from galecast.errors import GalecastError
-from galecast.farm.events import Events, Forecasts, Refinement, as_it_would_come
+from galecast.farm.events import Events, Forecasts, InputEvent, as_it_would_come
 from galecast.farm.rules import Rules
 from galecast.fleet.events import reports_of
 from galecast.fleet.membership import Membership
@@ -203,7 +203,7 @@ class Replay:
             with self._counting:
                 self.refused.update(refusal.reason for _, refusal in refused)
                 # Each rerouted input stands in for a record that was refused on another partition.
-                inputs = (event for found in events.values() for event in found if not isinstance(event, Refinement))
+                inputs = (event for found in events.values() for event in found if isinstance(event, InputEvent))
                 self.refused["wrong_partition"] -= sum(event.record.topic == rerouted for event in inputs)
             with self._showing:
                 self._remaining[number] = segment.remaining(offsets)

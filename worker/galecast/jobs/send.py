@@ -2,6 +2,7 @@
 
 import hashlib
 import heapq
+import logging
 from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime
 from functools import lru_cache
@@ -16,6 +17,7 @@ import numpy as np
 from galecast.ingest.notices import NoticeRows, notices
 from galecast.ingest.reader import Dataset
 from galecast.ingest.runs import RunRows, runs
+from galecast.jobs.loading import Load
 from galecast.jobs.progress import Bar, silent
 from galecast.stream.kafka import Kafka, Sender
 from galecast.stream.topics import all_topics, missing, record_limits
@@ -26,6 +28,8 @@ from galecast.wire.topics import Topics
 
 # Outlooks and readings are sent in turns of this long. Each change of topic costs a wait for the broker.
 TURN_SECONDS = 86_400
+
+log = logging.getLogger(__name__)
 
 
 @lru_cache(maxsize=1024)
@@ -64,7 +68,7 @@ def _outlook(run: RunRows) -> Outlook:
     return Outlook(run.farm_id, run.source, _time(run.available_at), [Point(**each) for each in fields])
 
 
-def send(kafka: Kafka, items: Iterable[Input], total: int, bar: Bar = silent) -> None:
+def send(kafka: Kafka, items: Iterable[Input], total: int, bar: Bar = silent, load: Load | None = None) -> None:
     topics, found = Topics.of(kafka.settings), all_topics(kafka)
     topic_of = {kind.message: topics.by_kind[kind.name] for kind in INPUT_KINDS}
     sender = Sender(kafka, min(record_limits(kafka, topics.required_inputs).values()))
@@ -75,14 +79,14 @@ def send(kafka: Kafka, items: Iterable[Input], total: int, bar: Bar = silent) ->
         if topic != previous or done % 50_000 == 0:
             sender.flush()  # Between topics, this puts the broker's timestamps in our order.
             bar("Sending", done, total)
-        sender.send(topic, message.farm_id.encode(), msgspec.json.encode(message))
+        sender.send(topic, message.farm_id.encode(), msgspec.json.encode(message), headers=load and load.headers(message))
         previous = topic
     sender.flush()
     bar("Sending", total, total)
 
 
 def send_new(kafka: Kafka, folder: Path, data: Dataset, bar: Bar) -> int:
-    """Send the messages that this folder has not sent to these topics before: old repeats would be dead letters."""
+    """Send the messages that this folder has not sent to these topics before: old repeats would ask for a rebuild."""
     settings = kafka.settings
     names = settings.kafka_bootstrap_servers, settings.topic_prefix, settings.metering_topic, settings.balancing_topic
     target = " ".join(names).rstrip()
@@ -92,11 +96,10 @@ def send_new(kafka: Kafka, folder: Path, data: Dataset, bar: Bar) -> int:
     )
     fingerprints = np.frombuffer(b"".join(digests), np.uint64)
     new = ~np.isin(fingerprints, np.frombuffer(sent_file.read_bytes() if sent_file.exists() else b"", np.uint64))
-    send(
-        kafka,
-        (m for m, is_new in zip(messages(data, settings.period_seconds), new, strict=True) if is_new),
-        int(new.sum()),
-        bar,
-    )
+    if new.any():
+        chosen = (m for m, is_new in zip(messages(data, settings.period_seconds), new, strict=True) if is_new)
+        send(kafka, chosen, int(new.sum()), bar, load := Load.of(kafka, data))
+        if advice := load.advice():
+            log.warning("%s", advice)
     save_whole(sent_file, fingerprints.tobytes())
     return int(new.sum())

@@ -14,7 +14,7 @@ from galecast.farm import flags
 from galecast.farm.events import Event, Events, OutageNotice, OutlookRun, Reading, Refusal, Skipped
 from galecast.farm.rules import Rules
 from galecast.services import metrics
-from galecast.services.loaded_farms import LoadedFarms
+from galecast.services.loaded_farms import FarmOutput, LoadedFarms
 from galecast.services.outgoing import Router
 from galecast.services.roles import WORKER
 from galecast.services.service import Outbox, Service
@@ -30,7 +30,7 @@ from galecast.wire.decode import InputDecoder, Misplaced
 from galecast.wire.forecast_messages import ForecastMessages
 from galecast.wire.input_events import OffGrid
 from galecast.wire.input_kinds import rerouted
-from galecast.wire.records import Outgoing, Record
+from galecast.wire.records import FOR_REBUILD, Outgoing, Record
 from galecast.wire.topics import Topics
 from galecast_models.base import MASSES
 from galecast_models.names import CURRENT
@@ -44,6 +44,16 @@ BATCH_REVISIONS = 1000
 def batch_size(settings: Settings) -> int:
     numbers = len(settings.models) * settings.steps * (len(settings.levels) + MASSES)
     return max(min(settings.batch_size, BATCH_NUMBERS // numbers), 1)
+
+
+def _without_old_history(output: FarmOutput) -> FarmOutput:
+    """An output with no dead letters for the records that their sender knew to be too old. Those are only counted."""
+    refused = [
+        (event, why) for event, why in output.refused if (why.reason, event.record.history) != ("too_late", FOR_REBUILD)
+    ]
+    if skipped := len(output.refused) - len(refused):
+        metrics.SKIPPED.labels("for_rebuild").inc(skipped)
+    return output._replace(refused=refused)
 
 
 class Forecaster(Service):
@@ -111,7 +121,7 @@ class Forecaster(Service):
         for farm_id, output in self._loaded.apply(events).items():
             partition = events[farm_id][0].record.partition
             try:
-                outgoing[partition] += self._router.records(farm_id, output)
+                outgoing[partition] += self._router.records(farm_id, _without_old_history(output))
             except Exception as error:
                 output = self._loaded.fail(farm_id, events[farm_id], error)
                 outgoing[partition] += self._router.records(farm_id, output)

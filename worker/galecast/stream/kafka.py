@@ -27,7 +27,7 @@ from galecast.stream.oauth import load_callback
 from galecast.stream.time_limit import TimeLimitedConsumer
 from galecast.waiting import Call, waiting_for
 from galecast.wire.framing import ID_HEADERS
-from galecast.wire.records import Record
+from galecast.wire.records import HISTORY_HEADER, Record
 
 Client = TypeVar("Client", TimeLimitedConsumer, Producer, AdminClient)
 TopicAndPartition = tuple[str, int]
@@ -257,9 +257,12 @@ def raise_error(message: Message) -> None:
 def record_of(message: Message) -> Record:
     kind, timestamp = message.timestamp()
     topic, partition, offset = message.topic() or "", message.partition() or 0, message.offset() or 0
-    by_sender, headers = kind != TIMESTAMP_LOG_APPEND_TIME, message.headers()
-    id_header = next((name for name in dict(headers) if name in ID_HEADERS), None) if headers else None
-    fields = timestamp, topic, partition, offset, message.key(), message.value(), by_sender, id_header
+    by_sender, id_header, history = kind != TIMESTAMP_LOG_APPEND_TIME, None, None
+    if given := message.headers():
+        headers = dict(given)
+        id_header = next((name for name in headers if name in ID_HEADERS), None)
+        history = value.decode(errors="replace") if isinstance(value := headers.get(HISTORY_HEADER), bytes) else None
+    fields = timestamp, topic, partition, offset, message.key(), message.value(), by_sender, id_header, history
     return tuple.__new__(Record, fields)  # Record() is a Python function, which would take longer than all the rest.
 
 

@@ -14,14 +14,14 @@ from typing import Any, TypeVar
 import msgspec
 
 from galecast.errors import GalecastError, cause_of
-from galecast.farm.events import Event, Events, Refinement, Refusal, Skipped
+from galecast.farm.events import Event, Events, Refinement, Refusal, Reissue, Skipped
 from galecast.farm.rules import Rules
 from galecast.settings import Settings
 from galecast.wire import framing, input_events
 from galecast.wire.dialects import UNREADABLE, Dialects, Schemas
 from galecast.wire.forecast_messages import read_packed
 from galecast.wire.input_kinds import INPUT_KINDS, KIND_OF_MESSAGE, Rerouted
-from galecast.wire.messages import CONTROL, YEAR_2200, Forecast, Input, Observation, Refined
+from galecast.wire.messages import CONTROL, YEAR_2200, Forecast, Observation, Rebuilt, Refined, ToWorker
 from galecast.wire.records import Record, key_hash
 from galecast.wire.topics import Topics
 
@@ -33,7 +33,7 @@ log = logging.getLogger(__name__)
 class Misplaced(Refusal):
     """A good record whose key is wrapped in JSON or Avro, so that its hash has put it on another farm's partition."""
 
-    def __init__(self, message: Input | Refined, home: int) -> None:
+    def __init__(self, message: ToWorker, home: int) -> None:
         super().__init__(
             "wrong_partition",
             f"The key is in JSON or Avro, which puts this farm on another partition than its own, {home}. Send plain "
@@ -161,14 +161,14 @@ class InputDecoder:
                 events[farm_id].append(event)
         return events, refused
 
-    def message(self, record: Record) -> Input | Refined:
+    def message(self, record: Record) -> ToWorker:
         """The message in a record's value."""
         kind, decoder, limit = self._decoders[record.topic]
         if (size := len(record.value or b"") + len(record.key or b"")) > limit:
             raise Refusal("oversized", f"{size} bytes is over the limit of {limit}. Send one reading or run a record.")
         if record.schema_id_header and record.value:
             framing.refuse_id_in_header(record.schema_id_header, record.value)
-        message: Input | Refined | None = self._parse(kind, decoder, record)
+        message: ToWorker | None = self._parse(kind, decoder, record)
         if decoder.type is Rerouted and message:
             message = next(filter(None, msgspec.structs.astuple(message)), None)
         if not message:
@@ -186,9 +186,11 @@ class InputDecoder:
         except UNREADABLE as error:
             raise _unreadable(error) from None
 
-    def _event(self, message: Input | Refined, record: Record) -> Event:
+    def _event(self, message: ToWorker, record: Record) -> Event:
         if isinstance(message, Refined):
             return self._refinement(message, record)
+        if isinstance(message, Rebuilt):
+            return Reissue(self._rules.origin_at(record.timestamp), record.timestamp, record)
         kind = KIND_OF_MESSAGE[type(message)]
         self._check_clock(getattr(message, kind.time_field), record, self._seconds_ahead[kind.name])
         # A run's or a notice's timestamp dates a forecast, as a reading's does, so it may be no further ahead.

@@ -15,7 +15,7 @@ from galecast.farm.recording.outlooks import first_origin
 from galecast.farm.recording.parts import features_of
 from galecast.farm.rules import Rules
 from galecast.wire.messages import CONTROL, YEAR_2200, Balancing, Input, Metering, Outage, OutageSpan, Outlook
-from galecast.wire.records import Record
+from galecast.wire.records import READINGS_FOLLOW, Record
 from galecast_models.base import Ints
 
 NEAREST_POINT_DAYS = 60  # A run with no point this near its available_at has a wrong date.
@@ -105,7 +105,8 @@ def outlook_run(message: Outlook, record: Record, rules: Rules) -> OutlookRun:
     its_points = Points(seconds, np.array(values, float)[chosen], directions[chosen])
     [run] = on_grid(one_run, its_points, period_seconds, rules.steps)
     period, is_early = first_origin(available_at, period_seconds), _is_early(message, available_at)
-    return OutlookRun(period, record.timestamp, message.source, is_power, run, record, is_early)
+    readings_follow = record.history == READINGS_FOLLOW
+    return OutlookRun(period, record.timestamp, message.source, is_power, run, record, is_early, readings_follow)
 
 
 def _check_point_times(seconds: Ints, available_at: int) -> None:
@@ -120,8 +121,9 @@ def outage_notice(message: Outage, record: Record, rules: Rules) -> OutageNotice
         raise Refusal("invalid", "outage_id or unit holds a control character. Remove it.")
     spans, available_at = list(map(_span, _spans_of(message))), _available_at(message, record)
     notice = Notice.of(message.revision, available_at, message.unit, spans)
-    period = first_origin(notice.available_at, rules.period_seconds)
-    return OutageNotice(period, record.timestamp, message.outage_id, notice, record, _is_early(message, available_at))
+    period, is_early = first_origin(available_at, rules.period_seconds), _is_early(message, available_at)
+    readings_follow = record.history == READINGS_FOLLOW
+    return OutageNotice(period, record.timestamp, message.outage_id, notice, record, is_early, readings_follow)
 
 
 def _spans_of(message: Outage) -> list[OutageSpan]:

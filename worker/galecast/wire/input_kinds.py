@@ -14,7 +14,9 @@ from galecast.wire.messages import (
     Metering,
     Outage,
     Outlook,
+    Rebuilt,
     Refined,
+    ToWorker,
 )
 
 
@@ -47,10 +49,10 @@ INPUT_KINDS = (
 KIND_OF_MESSAGE = {kind.message: kind for kind in INPUT_KINDS}
 
 # An input on its way from one worker to another has one field, which is named after the message's type.
-# A fleet's refinements reach the worker in the same way.
-_REROUTED = *(kind.message for kind in INPUT_KINDS), Refined
+# A fleet's refinements, and word of a rebuild, reach the worker in the same way.
+_REROUTED = *(kind.message for kind in INPUT_KINDS), Refined, Rebuilt
 Rerouted = msgspec.defstruct("Rerouted", [(each.__name__.lower(), each | None, None) for each in _REROUTED], gc=False)
 
 
-def rerouted(message: Input | Refined) -> bytes:
+def rerouted(message: ToWorker) -> bytes:
     return msgspec.json.encode({type(message).__name__.lower(): message})

@@ -113,6 +113,15 @@ class Refined(Struct, gc=False):
     packed: bytes
 
 
+class Rebuilt(Struct, gc=False):
+    """Word to the worker that a farm has been rebuilt. It is Galecast's own."""
+
+    farm_id: FarmId
+
+
+ToWorker = Input | Refined | Rebuilt
+
+
 class Step(Struct, gc=False):
     """The forecast of one period. p_zero and p_full are the chances of being within 0.5% of capacity of a bound."""
 

@@ -5,6 +5,10 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple, Protocol
 
+# The header of a record that was loaded from files, and its two values. The first says that the readings up to a run's
+# or a notice's time are still to be sent. The second says that the sender knows the record to be too old for its farm.
+HISTORY_HEADER, READINGS_FOLLOW, FOR_REBUILD = "galecast-history", "readings-follow", "for-rebuild"
+
 
 class Record(NamedTuple):
     """A record that was read from a topic."""
@@ -17,6 +21,7 @@ class Record(NamedTuple):
     value: bytes | None
     stamped_by_sender: bool = False  # Whether the timestamp is the sender's, and not the broker's.
     schema_id_header: str | None = None  # The name of the header that holds its value's schema id, if one does.
+    history: str | None = None  # The value of its HISTORY_HEADER.
 
 
 class LastRead(NamedTuple):

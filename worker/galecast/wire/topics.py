@@ -20,7 +20,7 @@ class Topics:
     day_ahead: str
     current: str
     scorer_input: str  # Every current forecast, packed, since compaction removes all but the newest from `current`.
-    rerouted: str  # For input that a wrapped key has put on the wrong partition, and for the fleet's refinements.
+    rerouted: str  # For input that a wrapped key has put on the wrong partition, and Galecast's own word to workers.
     fleet_forecasts: str
     fleet_input: str  # Between the fleet service's two stages.
 

@@ -64,8 +64,11 @@ def may_issue(farm: "Farm", event: Event) -> bool:
 def issue(farm: "Farm", change: Change, learned: Learned | None) -> Output:
     """What a change makes due, once the farm has learned from it."""
     output, rules = Output([], [], [], []), farm.rules
-    if (origin := _day_ahead_origin(farm, change)) is not None and (made := day_ahead.with_baseline(farm, origin)):
-        output.forecasts.extend(farm.revisions.number_day_ahead(made, change.arrivals))
+    if (origin := _day_ahead_origin(farm, change)) is not None:
+        if change.readings_follow and origin > farm.newest:
+            farm.window.await_origin(origin)
+        elif made := day_ahead.with_baseline(farm, origin):
+            output.forecasts.extend(farm.revisions.number_day_ahead(made, change.arrivals))
     if learned and rules.models:
         if len(change.rows):
             capacity = learned.capacity[learned.period.searchsorted(change.rows[:, PERIOD])]
@@ -80,7 +83,7 @@ def issue(farm: "Farm", change: Change, learned: Learned | None) -> Output:
 def _changes_coming_period(farm: "Farm", change: Change, as_of: int) -> bool:
     """The rule for the current forecast: it is issued whenever a period that has not ended is changed."""
     rules = farm.rules
-    if change.is_backlog or not _has_coming_period(farm, as_of):
+    if change.is_backlog or change.cause is Cause.ORIGIN_REACHED or not _has_coming_period(farm, as_of):
         return False
     if change.cause is Cause.NEW_ANNOUNCEMENT:
         return _touches_steps(rules, change, rules.origin_at(as_of), rules.current_steps)
@@ -91,6 +94,8 @@ def _has_coming_period(farm: "Farm", as_of: int, new_run: Run | None = None) -> 
     """Whether a farm's newest reading, or any of its runs, reaches a period that has not ended."""
     rules = farm.rules
     present = rules.origin_at(as_of) + 1
+    if present + rules.current_steps <= rules.test_from:  # A backtest has no use for it.
+        return False
     if farm.window.newest + rules.steps >= present:
         return True
     if not (rules.day_ahead_steps and (new_run or farm.window.outlooks.runs)):
@@ -111,7 +116,7 @@ def _is_for_day_ahead(rules: Rules, run: Run) -> bool:
 def _day_ahead_origin(farm: "Farm", change: Change) -> int | None:
     """The origin of the day-ahead forecast that a run or a notice calls for, if the runs reach far enough for one."""
     if not change.announcement:
-        return None
+        return change.period if change.cause is Cause.ORIGIN_REACHED else None
     rules, seconds = farm.rules, farm.rules.period_seconds
     origin = day_ahead_origin(change.announcement.available_at, seconds)
     if change.run:

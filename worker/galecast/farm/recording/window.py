@@ -1,6 +1,7 @@
 """A farm's revision window: the readings, actions, outlooks and outages that a late record can still change."""
 
 import zlib
+from bisect import insort
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from enum import Enum, auto
@@ -8,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from galecast.farm.events import NEVER, Action, Event, OutageNotice, OutlookRun, Reading, Refinement, Refusal
+from galecast.farm.events import NEVER, Action, Event, OutageNotice, OutlookRun, Reading, Refinement, Refusal, Reissue
 from galecast.farm.recording import readings
 from galecast.farm.recording.actions import Actions, Lateness, curtailed_before, key_of, signed, volumes
 from galecast.farm.recording.outages import MAX_NOTICES, Announcement, Outages
@@ -33,8 +34,11 @@ class Cause(Enum):
     LATE_READING = auto()  # The first for a period that later ones have passed.
     REVISION = auto()  # An action, or another reading, for a period that had a reading.
     LATE_ANNOUNCEMENT = auto()  # A run or a notice that was available before the newest period had ended.
-    NEW_ANNOUNCEMENT = auto()  # Any other. It changes nothing that was learned.
-    REFINEMENT = auto()  # The fleet's, of the newest forecast. It changes nothing that was learned either.
+    # The rest change nothing that was learned.
+    NEW_ANNOUNCEMENT = auto()  # Any other run or notice.
+    REFINEMENT = auto()  # The fleet's, of the newest forecast.
+    REISSUE = auto()  # The farm has been rebuilt.
+    ORIGIN_REACHED = auto()  # The readings have come that a day-ahead forecast was waiting for.
 
 
 class Change(NamedTuple):
@@ -49,10 +53,11 @@ class Change(NamedTuple):
     announcement: Announcement | None = None  # If the event was a run or a notice.
     run: Run | None = None
     is_backlog: bool = False  # Whether it is of new readings that could call for no current forecast when they came.
+    readings_follow: bool = False  # As the run or the notice said.
 
     @property
     def teaches(self) -> bool:
-        return self.cause not in (Cause.NEW_ANNOUNCEMENT, Cause.REFINEMENT)
+        return self.cause in (Cause.NEW_READINGS, Cause.LATE_READING, Cause.REVISION, Cause.LATE_ANNOUNCEMENT)
 
 
 @dataclass
@@ -70,6 +75,7 @@ class RevisionWindow:
     lateness: Lateness = field(default_factory=Lateness)  # It depends on the order of arrival, so no model sees it.
     newest_arrival: int = 0  # When the newest period's reading first came.
     refinement: Refinement | None = None  # The newest that has come.
+    awaited_origins: list[int] = field(default_factory=list)  # Of day-ahead forecasts that wait for readings, in order.
 
     def __post_init__(self) -> None:
         self.newest = int(self.rows[-1, PERIOD]) if len(self.rows) else NEVER
@@ -99,11 +105,15 @@ class RevisionWindow:
             try:
                 for each in self._in_whole_periods(event):
                     if isinstance(each, Reading) and each.period > max(self.newest, self.start - 1):
+                        if self.awaited_origins:
+                            yield from self._reach_origins(each.period - 1, each.arrival)
                         self.newest, self.newest_arrival = each.period, each.arrival
                         self._new.append(each)
                         curtailed, is_live = self.curtailed(), may_issue(each)
                         if curtailed is not None or is_live:
                             yield from self._add_new(curtailed, is_live)
+                        if self.awaited_origins:
+                            yield from self._reach_origins(each.period, each.arrival)
                         continue
                     if is_heeded := self._must_follow_new_readings(each) or may_issue(each):
                         yield from self._add_new()
@@ -134,6 +144,11 @@ class RevisionWindow:
                     self._said_of(added),
                     is_backlog=not (has_newest and is_live),
                 )
+
+    def await_origin(self, origin: int) -> None:
+        """Yield a change for this origin once the readings have reached it."""
+        if origin not in self.awaited_origins:
+            insort(self.awaited_origins, origin)
 
     def curtailed(self) -> int | None:
         """The period that was curtailed, if the readings after it still wait for their actions."""
@@ -180,10 +195,17 @@ class RevisionWindow:
             rows = self._corrected(readings.from_events(new))
             yield from self.append(rows, np.array([reading.arrival for reading in new]), curtailed, is_live)
 
+    def _reach_origins(self, last: int, arrival: int) -> Iterator[Change]:
+        while self.awaited_origins and self.awaited_origins[0] <= last:
+            yield from self._add_new()
+            yield Change(Cause.ORIGIN_REACHED, self.awaited_origins.pop(0), _NO_ROWS, np.array([arrival]), None, [])
+
     def _record_out_of_turn(self, event: Event) -> Change | None:
         """Record any event but a new period's reading. Returns None if it changes nothing for now."""
         if isinstance(event, Refinement):
             return self._record_refinement(event)
+        if isinstance(event, Reissue):
+            return self._late_change(Cause.REISSUE, event, _NO_ROWS)
         if isinstance(event, OutageNotice):  # However old it is, it may announce an outage that is still to come.
             return self._record_notice(event)
         self._refuse_before(self.oldest_accepted, event)
@@ -273,7 +295,8 @@ class RevisionWindow:
 
     def _announcement(self, event: OutlookRun | OutageNotice, is_late: bool, news: Announcement) -> Change:
         change = self._late_change(Cause.LATE_ANNOUNCEMENT if is_late else Cause.NEW_ANNOUNCEMENT, event, _NO_ROWS)
-        return change._replace(announcement=news, run=event.run if isinstance(event, OutlookRun) else None)
+        run = event.run if isinstance(event, OutlookRun) else None
+        return change._replace(announcement=news, run=run, readings_follow=event.readings_follow)
 
     def _revision(self, event: Event, row: Floats) -> Change:
         row[0, PUBLISHED] += 1
