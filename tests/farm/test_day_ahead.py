@@ -9,9 +9,7 @@ import pytest
 from galecast.farm import checkpoint
 from galecast.farm.events import Forecasts
 from galecast.farm.farm import Farm
-from galecast.farm.flags import MEMBER_MISSING, OUTLOOK_MISMATCH, OUTLOOK_STALE
-from galecast.fleet.day_ahead import PortfolioDayAhead
-from galecast.fleet.events import DayAheadReport
+from galecast.farm.flags import OUTLOOK_MISMATCH, OUTLOOK_STALE
 from galecast_models.quantile.day_ahead import climatology, network
 from galecast_models.quantile.day_ahead.features import INPUTS
 from galecast_models.quantile.knots import KNOT_LEVELS, KNOT_Z
@@ -160,29 +158,3 @@ def test_it_learns_a_loss_at_full_power_that_depends_on_the_direction():
     later = issued(events).rows(slice(-60, None))
     errors = later.values[:, 40, MEDIAN] - power[later.origin - FIRST + 41]
     assert np.abs(errors).mean() < 0.5 * np.abs(power - power.mean()).mean()
-
-
-def portfolio_width(alike):
-    """The 80% range of three members' sum, whose errors are one and the same, or independent; and what it holds."""
-    rng, model, made = np.random.default_rng(0), PortfolioDayAhead.new("book", DAY_AHEAD), []
-    expected = 30 + 0.4 * WIND
-    errors = 12 * (np.tile(rng.normal(size=len(WIND)), (3, 1)) if alike else rng.normal(size=(3, len(WIND))))
-    total, capacities = (expected + errors).sum(axis=0), dict.fromkeys("ABC", 100.0)
-    for i in range(3800):
-        if i:
-            model.observe(FIRST + i, 0, total[i])
-        if i % 12 == 0:
-            means = expected[i + 1 : i + 1 + STEPS].astype("<f4").tobytes()
-            reports = [DayAheadReport(name, FIRST + i, 0, 0, 100.0, False, 0, means) for name in "ABC"]
-            made += model.forecast(reports, capacities)[:1]
-    later = Forecasts.joined(made[-60:])
-    outcomes = total[later.origin[:, None] - FIRST + np.arange(1, STEPS + 1)]
-    low, high = later.values[..., LOW], later.values[..., HIGH]
-    assert not later.flags.any() and 0.72 < ((low < outcomes) & (outcomes < high)).mean() < 0.9
-    [alone, _] = model.forecast([DayAheadReport("A", FIRST + 3900, 0, 0, 100.0, False, 0, means)], capacities)
-    assert alone.flags.tolist() == [MEMBER_MISSING] and alone.capacity.tolist() == [300]
-    return (high - low).mean()
-
-
-def test_a_portfolio_is_calibrated_as_a_sum():
-    assert portfolio_width(alike=True) / portfolio_width(alike=False) == pytest.approx(3**0.5, rel=0.15)

@@ -152,12 +152,12 @@ class Trial:
     ):
         """`newer` are the fields and columns that an earlier release did not write, and `newer_models` it lacked.
 
-        `except_for` has pairs of an id and a model that are not compared.
+        `except_for` has the ids that are not compared.
         """
 
         def is_compared(record_or_row):
             text = str(record_or_row)
-            is_excepted = any(name in text and model in text for name, model in except_for)
+            is_excepted = any(name in text for name in except_for)
             return not (is_excepted or any(model in text for model in newer_models))
 
         self.site.score()

@@ -62,7 +62,7 @@ OUTSIDERS_FAULTS = FAULTS | {
 def live(arrivals, members, spoil=lambda fleet, period: None):
     """Each farm's and portfolio's forecasts, when reports are released as the service releases them."""
     fleet, wait, output, held, runs_out_at = Fleet.new(OWN), Wait(), FleetOutput([], [], []), [], math.inf
-    fleet.set_portfolios({"book": members})
+    fleet.portfolios.declare({"book": dict.fromkeys(members, 1.0)})
     wait.expect(members)
 
     def release():
@@ -78,7 +78,7 @@ def live(arrivals, members, spoil=lambda fleet, period: None):
             wait.move_clock(math.ceil(runs_out_at))
             runs_out_at = release()
         held += pair
-        wait.hear(pair, at, WAIT)
+        wait.hear(pair, at, WAIT, PERIOD_MS)
         runs_out_at = release()
     return {name: each for name, each in output.forecasts() if each.model == "fleet"}
 

@@ -34,7 +34,7 @@ def test_a_bulk_load_a_replay_and_a_backtest_agree_and_are_scored(new_site, tmp_
     scored = site.sql("SELECT DISTINCT farm_id FROM galecast.rolling_crps WHERE model = 'fleet' AND skill IS NOT NULL")
     assert sorted(scored) == [("F0",), ("F1",), ("F2",), ("F3",), ("book",)]
     shares = site.sql("SELECT sum(share) FROM galecast.neighbours GROUP BY farm_id")
-    assert [share for (share,) in shares] == pytest.approx([1] * 5)
+    assert [share for (share,) in shares] == pytest.approx([1] * 4)
 
     pl.DataFrame(messages).write_csv(tmp_path / "metering.csv")
     site.cli("backtest", tmp_path / "metering.csv", "--model", "fleet", "--out", tmp_path)
@@ -136,7 +136,8 @@ def test_a_fleet_that_is_too_large_goes_on_once_it_is_split_and_loses_no_forecas
     assert own == refined and len(own) == 45
 
 
-def test_a_dead_members_portfolio_keeps_few_forecasts_and_stays_a_portfolio_when_it_is_taken_out(new_site):
+def test_a_dead_members_portfolio_keeps_few_forecasts_and_stays_a_portfolio_when_it_is_taken_out(new_site, monkeypatch):
+    monkeypatch.setattr("galecast.services.batch_scorer.LATEST_MEMBER_DAYS", -1)
     site, kept = new_site(steps=1, revision_window=10), []
     site.declare(portfolios={"book": ["F0", "F1"]})
     for start in range(0, 120, 30):

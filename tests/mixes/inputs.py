@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from galecast.local.simulate import simulated_power, simulated_speeds
 from galecast.settings import Settings
-from galecast.wire.records import Record
+from galecast.wire.records import READINGS_FOLLOW, Record
 from tests.data import FIRST
 
 FARMS = "A", "B"
@@ -29,11 +29,12 @@ class Sent(NamedTuple):
     arrival: int  # In seconds.
     kind: str
     message: dict
+    history: str | None = None
 
     @property
     def record(self):
         key, value = self.message["farm_id"].encode(), json.dumps(self.message).encode()
-        return Record(1000 * self.arrival, f"wind.{self.kind}", 0, 0, key, value)
+        return Record(1000 * self.arrival, f"wind.{self.kind}", 0, 0, key, value, history=self.history)
 
 
 class Mix(NamedTuple):
@@ -76,7 +77,8 @@ class Feeds:
         }
         for kind, feed in feeds.items():
             for arrival, fields in feed:
-                yield from self.disordered(Sent(arrival, kind, {"farm_id": self.farm_id, **fields}))
+                history = READINGS_FOLLOW if arrival // HOUR % 5 == 0 else None
+                yield from self.disordered(Sent(arrival, kind, {"farm_id": self.farm_id, **fields}, history))
 
     def chance(self, probability):
         return self.rng.random() < probability

@@ -19,7 +19,7 @@ from galecast.farm.events import Output, joined_by_model
 from galecast.farm.farm import Farm
 from galecast.farm.rules import Rules
 from galecast.fleet import checkpoint as fleet_checkpoint
-from galecast.fleet.events import FleetOutput, reports_of
+from galecast.fleet.events import FleetOutput, reports_of, round_of
 from galecast.fleet.fleet import Fleet
 from galecast.store.farms import row_of
 from galecast.wire.decode import InputDecoder
@@ -30,11 +30,9 @@ from tests.faults.harness import SEED
 from tests.mixes.inputs import FARMS, mix, with_other_values_after
 
 HALF_A_KILOWATT = 0.0005001  # Quantiles are rounded to the kW.
-# A portfolio takes its members' newest capacities and readings, even those from after its origin.
-KNOWN_TO_LOOK_AHEAD = ("book",)
 
 
-def check(seed, excused=KNOWN_TO_LOOK_AHEAD):
+def check(seed):
     """Raise if any property fails for this seed's mix."""
     settings, sent = mix(seed)
     rules, rng = Rules.of(settings), random.Random(seed)
@@ -45,7 +43,7 @@ def check(seed, excused=KNOWN_TO_LOOK_AHEAD):
             own = [at for at, (name, _) in enumerate(events) if name == farm_id]
             check_batches(farm, [events[at][1] for at in own], Output.joined(outputs[at] for at in own), rng)
         check_fleet(rules, events, outputs, rng)
-        check_no_look_ahead(settings, sent, events, outputs, rng, excused)
+        check_no_look_ahead(settings, sent, events, outputs, rng)
 
 
 @contextmanager
@@ -140,14 +138,14 @@ def rounds(rules, events, outputs):
     ):
         by_period = defaultdict(list)
         for (farm_id, _), output in arrived:
-            for report in reports_of(farm_id, output.observations, output.forecasts, rules.levels):
-                by_period[report.period].append(report)
+            for report in reports_of(farm_id, output, rules.levels):
+                by_period[round_of(report)].append(report)
         yield from sorted(by_period.items())
 
 
 def run_fleet(rules, reports, restarts=()):
     fleet, output = Fleet.new(rules), FleetOutput([], [], [])
-    fleet.set_portfolios({"book": FARMS})
+    fleet.portfolios.declare({"book": dict(zip(FARMS, (1.0, 0.5), strict=True))})
     for at, (period, of_period) in enumerate(reports):
         if at in restarts:
             fleet = fleet_checkpoint.load("all", rules, fleet_checkpoint.dump(fleet))
@@ -168,7 +166,7 @@ def check_fleet(rules, events, outputs, rng):
         assert published([one], rules) == published([other], rules), (name, one.model)
 
 
-def check_no_look_ahead(settings, sent, events, outputs, rng, excused):
+def check_no_look_ahead(settings, sent, events, outputs, rng):
     """The forecasts up to an origin must not change when all later input does, even input that had already come."""
     rules, newest, origins, behind = Rules.of(settings), defaultdict(int), [], []
     for (farm_id, _), output in zip(events, outputs, strict=True):
@@ -186,8 +184,12 @@ def check_no_look_ahead(settings, sent, events, outputs, rng, excused):
         one, other = ([*each.forecasts, *(now.forecast for now in each.current)] for each in (one, other))
         assert up_to(last, one) == up_to(last, other), f"look-ahead from the origin {last}"
     fleets = (run_fleet(rules, rounds(rules, *each)) for each in ((events, outputs), (other_events, other_outputs)))
-    one, other = ({(name, each.model): up_to(last, [each]) for name, each in fleet.forecasts()} for fleet in fleets)
-    for key in (key for key in one.keys() | other.keys() if key[0] not in excused):
+    one, other = (
+        {(name, each.model): up_to(last, [each]) for name, each in fleet.forecasts()}
+        | {("book", "current"): up_to(last, [each.forecast for _, each in fleet.current])}
+        for fleet in fleets
+    )
+    for key in one.keys() | other.keys():
         assert one.get(key, []) == other.get(key, []), f"{key} looks ahead from the origin {last}"
 
 

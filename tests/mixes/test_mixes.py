@@ -5,18 +5,11 @@ import pytest
 from tests.faults.harness import SEED
 from tests.mixes.properties import check
 
-# An old notice after the weather has stopped, twice; a notice with a gap between its spans; a point in 9999; and a
-# revision that comes when a neighbour has moved on.
-HARD_SEEDS = [pytest.param(seed, marks=[pytest.mark.long] * (seed != 98)) for seed in (29, 98, 35, 147, 59)]
+# An old notice after the weather has stopped, twice; a notice with a gap between its spans; a point in 9999; a
+# revision that comes when a neighbour has moved on; and a member that is ahead of its portfolio, twice.
+HARD_SEEDS = [pytest.param(seed, marks=[pytest.mark.long] * (seed != 98)) for seed in (29, 98, 35, 147, 59, 38, 237)]
 
 
 @pytest.mark.parametrize("seed", [*HARD_SEEDS, SEED + 2])
 def test_any_mix_of_input_gives_sound_forecasts_that_depend_on_no_batch_restart_or_later_input(seed):
     check(seed)
-
-
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="It uses what its members last reported.")
-@pytest.mark.parametrize("seed", [38, 237])
-@pytest.mark.long
-def test_a_portfolios_forecast_depends_on_no_later_input(seed):
-    check(seed, excused=())

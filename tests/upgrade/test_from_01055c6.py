@@ -14,6 +14,7 @@ from tests.integration.test_day_ahead import messages as recent_messages
 from tests.integration.test_day_ahead import until_now
 from tests.release import run_release
 from tests.upgrade.test_from_415ffa7 import contents, view_columns
+from tests.upgrade.test_from_d140d51 import verify_with_portfolio
 
 RELEASE = "01055c6"
 pytestmark = pytest.mark.fault
@@ -79,8 +80,10 @@ def test_this_build_takes_over_from_the_killed_release(new_site):
     trial.feed()
     site.run()
     site.fleet()
-    # A portfolio's day-ahead forecast depends on which reports its fleet had when the members' runs came.
-    trial.verify(with_fleet=True, except_for=[("book", "day-ahead"), ("book", "climatology")])
+    verify_with_portfolio(trial)
+    of_book = [each for each in site.read(site.topics.day_ahead) if each["farm_id"] == "book"]
+    keys = [(each["origin"], each["revision"]) for each in of_book]
+    assert len(keys) == len(set(keys)) and of_book[-1]["origin"] >= at(324)
 
 
 def test_the_view_of_current_forecasts_shows_what_it_showed_until_a_farm_next_issues_one(new_site):

@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+from operator import itemgetter
 
 import polars as pl
 import pytest
@@ -21,6 +22,22 @@ from tests.upgrade.test_from_415ffa7 import contents, view_columns
 
 RELEASE = "d140d51"
 pytestmark = pytest.mark.fault
+
+
+def verify_with_portfolio(trial, **options):
+    """The release forecast a portfolio in another way. It must still get each forecast, observation and score once."""
+    sites = trial.site, trial.verify(with_fleet=True, except_for=["book"], **options)
+    for topic, fields in (
+        ("observations", ("period_start", "revision", "metered_mw", "corrected_mw")),
+        ("fleet_forecasts", ("origin", "revision", "issued_at")),
+    ):
+        found = (site.read(getattr(site.topics, topic)) for site in sites)
+        ours, unbroken = ([itemgetter(*fields)(each) for each in read if each["farm_id"] == "book"] for read in found)
+        assert len(ours) >= 330 and ours == unbroken, topic
+    query = """SELECT model, count(*) AS n, avg(crps_mw) AS crps FROM galecast.scores
+               WHERE farm_id = 'book' AND model IN ('fleet', 'persistence') GROUP BY 1 ORDER BY 1"""
+    for ours, unbroken in zip(*(site.sql(query) for site in sites), strict=True):
+        assert ours.n == unbroken.n and ours.crps == pytest.approx(unbroken.crps, rel=0.1)
 
 
 def test_this_build_takes_over_from_the_killed_release(new_site):
@@ -66,7 +83,8 @@ def test_this_build_takes_over_from_the_killed_release(new_site):
     site.fleet()
     assert {forecast["farm_id"] for forecast in site.read(site.topics.day_ahead)} == {"F0", "book"}
     # The day-ahead model has learned only since the upgrade, so it differs from that of an unbroken run.
-    trial.verify(relations=set(RELATIONS) - {"checkpoints"}, newer_models=("day-ahead", "climatology"), with_fleet=True)
+    options = {"relations": set(RELATIONS) - {"checkpoints"}, "newer_models": ("day-ahead", "climatology")}
+    verify_with_portfolio(trial, **options)
 
 
 def test_a_program_written_against_the_five_public_names_gives_what_it_gave(tmp_path):
@@ -83,4 +101,12 @@ def test_a_program_written_against_the_five_public_names_gives_what_it_gave(tmp_
 
     before, now = output(release_environment(RELEASE)), output({})
     assert len(before["forecasts.q0.5"]) > 1000 and "p" in before["scores.farm_id"] and "'F0'" in before["refusal"]
-    assert {name: now[name] for name in before} == before
+    assert before.keys() <= now.keys()
+    for name, (kind, *values) in ((name, column) for name, column in before.items() if name != "refusal"):
+        frame, _, column = name.partition(".")
+        # A portfolio is now forecast from its members, so its rows are the same, and the numbers in them are not.
+        is_forecast = frame in ("forecasts", "scores") and kind == "Float64" and column != "observed_mw"
+        rows = [at for at in range(len(values)) if not is_forecast or before[f"{frame}.farm_id"][1 + at] != "p"]
+        assert (now[name][0], len(now[name])) == (kind, 1 + len(values)), name
+        assert [now[name][1 + at] for at in rows] == [values[at] for at in rows], name
+    assert now["refusal"] == before["refusal"]

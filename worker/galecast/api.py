@@ -14,16 +14,16 @@ from typing_extensions import TypeVar
 
 from galecast.durations import seconds_in
 from galecast.errors import GalecastError, refuse_unknown
-from galecast.fleet.membership import Membership
+from galecast.fleet.membership import Membership, Shares
 from galecast.ingest import frames, reader
 from galecast.ingest.keywords import Keywords
-from galecast.ingest.membership import read_groups
+from galecast.ingest.membership import read_membership, share_in
 from galecast.ingest.options import HELP, Kind, ReadOptions
 from galecast.ingest.tables.table import Table
 from galecast.jobs.progress import bars
 from galecast.settings import changed, load_settings
 from galecast.study import backtest as job
-from galecast.study.choices import chosen_models, rules_for, usable_farms, with_steps
+from galecast.study.choices import PORTFOLIO_MODELS, chosen_models, rules_for, usable_farms, with_steps
 from galecast.study.forecast_file import schema
 
 
@@ -77,15 +77,15 @@ def backtest(
     test_from: str | date | None = None,
     steps: int | None = None,
     farms: str | Sequence[str] = (),
-    portfolios: Mapping[str, Sequence[str]] | None = None,
+    portfolios: Mapping[str, Sequence[str] | Mapping[str, float | str]] | None = None,
     period_minutes: int | None = None,
     metering_delay: str | timedelta = "0",
     **options: Unpack[Keywords],
 ) -> Backtest[Frame]:
     """Forecast from every reading in turn, with the live code, and score what falls from `test_from` on.
 
-    `data` is what `read` takes, or what it gave. `portfolios` maps each one's id to its farms. What is not given
-    comes from the settings, as it does for the command.
+    `data` is what `read` takes, or what it gave. `portfolios` maps each one's id to its farms, or to the share of
+    each farm. What is not given comes from the settings, as it does for the command.
     """
     source = _given(data, options)
     first: Frame | Paths
@@ -103,10 +103,11 @@ def backtest(
         _refuse_other_period(source, settings.period_minutes)
     written = chosen_models(settings, _names(models), bool(portfolios))
     membership = Membership()
-    if {"fleet", "day-ahead"} & set(written):
-        given = {name: tuple(sorted(set(_names(members)))) for name, members in (portfolios or {}).items()}
-        groups = read_groups(settings.portfolios, "portfolio_id") if portfolios is None else given
-        membership = Membership(read_groups(settings.fleets, "fleet_id"), groups)
+    if PORTFOLIO_MODELS & set(written):
+        membership = read_membership(settings.fleets, settings.portfolios if portfolios is None else None)
+        if portfolios:
+            shares = {name: _shares(name, members) for name, members in portfolios.items()}
+            membership = Membership.of(membership.fleets, shares)
     inputs = _inputs(first, "the readings", "metering" if isinstance(source, Data) or outlooks is not None else None)
     more: dict[Kind, Frame | None] = {"actions": actions, "outlooks": outlooks, "outages": outages}
     for kind, frame in more.items():
@@ -146,6 +147,11 @@ def _refuse_other_period(data: Data[Any], minutes: int) -> None:
 
 def _names(given: str | Sequence[str]) -> list[str]:
     return [given] if isinstance(given, str) else list(given)
+
+
+def _shares(portfolio_id: str, members: Sequence[str] | Mapping[str, float | str]) -> Shares:
+    given = members if isinstance(members, Mapping) else dict.fromkeys(_names(members), 1.0)
+    return {farm_id: share_in(str(given[farm_id]), f"the portfolio {portfolio_id!r}") for farm_id in sorted(given)}
 
 
 def _moment(given: str | date | None) -> datetime | None:

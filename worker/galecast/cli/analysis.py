@@ -22,7 +22,7 @@ Steps = Annotated[
 ]
 Portfolios = Annotated[
     Path | None,
-    typer.Option(help="For fleet and day-ahead: a table of portfolio_id and farm_id, in place of the setting."),
+    typer.Option(help="A table of portfolio_id, farm_id and perhaps share, in place of the setting."),
 ]
 
 replays = typer.Typer(help="List and delete replays.", no_args_is_help=True, rich_markup_mode=None)
@@ -71,7 +71,7 @@ def replay(
     from galecast.store import queries
     from galecast.store.replays import remove
     from galecast.stream.kafka import Kafka
-    from galecast.study.choices import expand, with_baseline, with_steps
+    from galecast.study.choices import PORTFOLIO_MODELS, expand, with_baseline, with_steps
 
     kafka, engine = common.servers(common.settings())
     begun = as_begun(engine, kafka.settings, run)
@@ -88,8 +88,10 @@ def replay(
         raise GalecastError("--to must be after --test-from.")
     settings = with_steps(changed(settings, portfolios=portfolios), models or (), steps)
     as_live = [*settings.models, *["day-ahead"] * bool(settings.day_ahead_steps)]
-    # Portfolios are the fleet's, so it runs whenever they are asked for.
-    chosen = expand([*(models or as_live), *["fleet"] * bool(portfolios or (membership and not models))])
+    # Portfolios are the fleet's, so it runs whenever one of their models does. A resumed replay stays as it was.
+    has_portfolios = membership if begun else settings.portfolios
+    needs_fleet = portfolios or (has_portfolios and (not models or PORTFOLIO_MODELS & set(models)))
+    chosen = expand([*(models or as_live), *["fleet"] * bool(needs_fleet)])
     if "fleet" not in chosen:
         membership = None
     elif portfolios or not membership:
@@ -166,12 +168,12 @@ def backtest(
     from galecast.report.spreadsheet import write_csv
     from galecast.store.queries import mark_portfolios
     from galecast.study import backtest as job
-    from galecast.study.choices import chosen_models, rules_for, usable_farms, with_steps
+    from galecast.study.choices import PORTFOLIO_MODELS, chosen_models, rules_for, usable_farms, with_steps
     from galecast.study.forecast_file import parquet_file
 
     settings = with_steps(common.settings(portfolios=portfolios), models or (), steps)
     written = chosen_models(settings, models or (), bool(portfolios))
-    membership = common.membership(settings) if {"fleet", "day-ahead"} & set(written) else Membership()
+    membership = common.membership(settings) if PORTFOLIO_MODELS & set(written) else Membership()
     rules = rules_for(settings, written, common.moment(test_from, "--test-from"))
     delay = seconds_in(metering_delay or "0", "--metering-delay")
     series, _ = usable_farms(read(paths, reading, settings.period_seconds), settings, farms or ())

@@ -67,10 +67,9 @@ def servers(chosen: "Settings", migrated: bool = True, time_limited: bool = Fals
 
 
 def membership(chosen: "Settings") -> "Membership":
-    from galecast.fleet.membership import Membership
-    from galecast.ingest.membership import read_groups
+    from galecast.ingest.membership import read_membership
 
-    return Membership(read_groups(chosen.fleets, "fleet_id"), read_groups(chosen.portfolios, "portfolio_id"))
+    return read_membership(chosen.fleets, chosen.portfolios)
 
 
 def moment(text: str | None, option: str) -> datetime | None:

@@ -129,15 +129,25 @@ def resubmit(reason: Reason = None, farms: common.Farms = None, ids: Ids = None)
     print(f"Resubmitted {sent:,}. Skipped {skipped:,} that are repeats, cut short, or not input records.")
 
 
-def rebuild(farms: common.Farms = None, accept_loss: AcceptLoss = False) -> None:
-    """Learn the farms again from their whole history on the topics, late records too. Publishes nothing."""
+def rebuild(
+    farms: common.Farms = None,
+    accept_loss: AcceptLoss = False,
+    skip_fleet: Annotated[
+        bool, typer.Option("--skip-fleet", help="Leave the fleet as it is. With --farm, that is much quicker.")
+    ] = False,
+) -> None:
+    """Learn the farms and their fleets again from all that is on the topics. Then issue new current forecasts."""
+    from galecast.ingest.membership import read_membership
     from galecast.jobs.progress import bars
     from galecast.jobs.rebuild import Rebuild
 
-    job = Rebuild(*common.servers(common.settings()), farms or (), accept_loss)
+    settings = common.settings()
+    membership = None if skip_fleet else read_membership(settings.fleets, None)
+    job = Rebuild(*common.servers(settings), farms or (), accept_loss, membership)
     with bars() as bar:
         rebuilt = job.run(bar)
-    print(f"Farms rebuilt: {len(rebuilt):,}.")
+    fleets = len(job.fleets.fleet_ids)
+    print(f"Farms rebuilt: {len(rebuilt):,}." + f" Fleets rebuilt: {fleets:,}." * (fleets > 0))
 
 
 def reset(

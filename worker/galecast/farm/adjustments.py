@@ -24,12 +24,6 @@ def without_readings(expected: Floats, z: Floats, levels: Floats) -> Floats:
     return np.sin(np.where(np.isnan(angle), np.pi / 2 * levels, angle)) ** 2
 
 
-def move_medians(values: Floats, medians: Floats, levels: Floats, capacity: float) -> None:
-    """Shift each step's quantiles so that they lie around these medians."""
-    quantiles = values[:, :-MASSES]
-    set_quantiles(values, quantiles + medians[:, None] - _medians(quantiles, levels), levels, capacity)
-
-
 def raise_to_earlier(values: Floats, earlier: Floats, age: int, levels: Floats, capacity: float) -> None:
     """Raise each quantile to that for the same period in `earlier`, the forecast from `age` periods before.
 
@@ -42,14 +36,6 @@ def raise_to_earlier(values: Floats, earlier: Floats, age: int, levels: Floats, 
     median = _medians(quantiles, levels)
     quantiles = median + (quantiles - median) * np.sqrt(np.maximum(lead / steps, 1))[:, None]
     set_quantiles(values, np.maximum(values[:, :-MASSES], quantiles), levels, capacity)
-
-
-def add_errors(values: Floats, errors: Floats, levels: Floats, capacity: float) -> None:
-    """Allow for an independent error, whose quantiles are given by step. Distances from the median add as squares."""
-    quantiles = values[:, :-MASSES]
-    median = _medians(quantiles, levels)
-    wider = median + np.sign(levels - 0.5) * np.hypot(quantiles - median, errors)
-    set_quantiles(values, wider, levels, capacity)
 
 
 def _medians(quantiles: Floats, levels: Floats) -> Floats:

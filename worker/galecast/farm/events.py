@@ -232,19 +232,20 @@ def joined_by_model(forecasts: list[Forecasts]) -> list[Forecasts]:
     return list(map(Forecasts.joined, by_model.values()))
 
 
-class StepDetails(NamedTuple):
-    """What each step of a current forecast has beside its quantiles."""
+class CurrentDetails(NamedTuple):
+    """What a current forecast has beside its quantiles. The lists are by step."""
 
     mean: list[float]
     models: list[str]  # The one that has most weight.
     flags: list[int]
+    outlook_due_at: int = 0  # The second after which a source's next run is overdue, or 0. It is not published.
 
 
 class CurrentForecast(NamedTuple):
     """One current forecast."""
 
     forecast: Forecasts  # It has one row.
-    details: StepDetails
+    details: CurrentDetails
 
 
 class Output(NamedTuple):

@@ -1,6 +1,6 @@
 """One farm: events go in, and observations and forecasts come out. It has no I/O and no clock.
 
-Live work, replays, backtests, `rebuild`, `recover` and portfolios all run a farm through this class.
+Live work, replays, backtests, `rebuild` and `recover` all run a farm through this class.
 """
 
 import math
@@ -119,4 +119,4 @@ class Farm:
         """Keep what a rebuild cannot work out, from the state that it replaces. Revisions must never fall."""
         published, rows = dict(old.rows[:, [PERIOD, PUBLISHED]].tolist()), self.window.rows
         rows[:, PUBLISHED] = [published.get(period, 0) for period in rows[:, PERIOD].tolist()]
-        self.revisions, self.window.lateness = revisions, old.lateness
+        self.revisions, self.window.lateness, self.window.awaited_origins = revisions, old.lateness, old.awaited_origins

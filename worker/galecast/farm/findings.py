@@ -3,6 +3,7 @@
 import math
 
 from galecast.farm.farm import Farm
+from galecast.farm.flags import OUTLOOK_LATE
 from galecast.farm.learning import feed
 from galecast.farm.recording.outages import MOST_CAPACITIES
 from galecast.farm.recording.readings import PERIOD
@@ -28,12 +29,14 @@ def findings(farm: Farm) -> dict[str, float]:
 
 
 def outlook_sources(farm: Farm) -> list[dict[str, object]]:
-    """Each source that the farm has used or holds runs of, with its flags and the time at which it runs out."""
+    """Each source that the farm has used or holds runs of, with its flags, its end, and when its next run is late."""
     flags, held = farm.head.sources.flags(farm.window.outlooks, farm.head.capacity), farm.window.outlooks.runs
+    due_times, published_at = farm.window.outlooks.due_times(), farm.revisions.current_issued_at // 1000
     return [
         {
             "source": source[0],
-            "flags": flags.get(source, 0),
+            "flags": flags.get(source, 0) | OUTLOOK_LATE * (due_times.get(source, math.inf) < published_at),
+            "due_at": due_times.get(source),
             "until": farm.rules.start_of(max(run.end for run in held[source][-2:])) if source in held else None,
         }
         for source in sorted(flags.keys() | held.keys())

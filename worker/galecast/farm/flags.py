@@ -1,5 +1,6 @@
 """The doubts that a forecast can carry. Each is one bit, and the bits are stored, so they never change."""
 
+from collections.abc import Collection
 from functools import cache
 from typing import TypeVar
 
@@ -25,12 +26,17 @@ NAMES = {
     NO_OUTLOOK: "no_outlook",
 }
 OF_CURRENT_ONLY = OUTLOOK_LATE | NO_OUTLOOK
+OF_STEPS = OUTAGE | NO_OUTLOOK  # A farm's current forecast has these for each step.
 BROKEN_FEED = FROZEN, IMPLAUSIBLE, CAPACITY_MISMATCH  # These need an operator; late actions are routine.
 
 
 def of_step(flags: Flags, step_flags: Flags) -> Flags:
     """The flags of one step of a current forecast: its own, and those of the forecast that hold for every step."""
     return flags & ~OUTAGE | step_flags
+
+
+def of_names(given: Collection[str]) -> int:
+    return sum(bit for bit, name in NAMES.items() if name in given)
 
 
 @cache

@@ -32,7 +32,6 @@ class Rules:
     test_from: int = 0  # Training lasts until this period at least.
     max_outlooks: int = 20_000
     day_ahead_steps: int = 0  # Zero switches that model off.
-    day_ahead_is_metered: bool = True  # Whether its forecasts start from a recent reading, where there is one.
     shadow_models: tuple[str, ...] = ()  # Those of the models that start afresh if they fail. Any other fails the farm.
     issues_current: bool = False
 

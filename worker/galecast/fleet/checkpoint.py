@@ -1,34 +1,28 @@
-"""A fleet as stored bytes. It has sections, as a farm's checkpoint does, since a large one is 0.25 GB or more."""
+"""A fleet as stored bytes. It has sections, as a farm's checkpoint does, since a large one is 0.25 GB or more.
 
-import math
+After the first section come the model `fleet`, each model's past errors, the held forecasts, and the portfolios.
+"""
+
 from collections.abc import Iterator
+from itertools import chain
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from galecast.farm import checkpoint as farm_checkpoint
-from galecast.farm.checkpoint import (
-    CorruptCheckpoint,
-    StoredLearner,
-    refuse_newer,
-    restore_learner,
-    seal,
-    stored_learner,
-    unseal,
-)
-from galecast.farm.events import Forecasts, Reading
-from galecast.farm.farm import Farm
+from galecast.farm.checkpoint import CorruptCheckpoint, refuse_newer, seal, unseal
 from galecast.farm.forecasting.issuing import Revisions
-from galecast.farm.recording.readings import METERED, PERIOD
 from galecast.farm.rules import Rules
-from galecast.fleet.current import PortfolioCurrent
-from galecast.fleet.day_ahead import PortfolioDayAhead, day_ahead_rules
-from galecast.fleet.events import DayAheadReport
+from galecast.fleet.earlier_portfolios import EarlierPortfolios, drop_rows
+from galecast.fleet.events import MemberForecast
 from galecast.fleet.fleet import Fleet
-from galecast.fleet.members import Member
+from galecast.fleet.membership import Shares
 from galecast.fleet.neighbours import HISTORY_PERIODS
-from galecast.fleet.portfolio import Origin, Portfolio, Sums, portfolio_rules
+from galecast.fleet.portfolios.members import HeldForecasts
+from galecast.fleet.portfolios.observations import Sums
+from galecast.fleet.portfolios.past_errors import PastErrors, Sample
+from galecast.fleet.portfolios.portfolio import DailyFits, IntradayOrigin, Known, Portfolio
+from galecast.fleet.portfolios.portfolios import Portfolios
 from galecast.fleet.refiner import Refiner
 from galecast_models.quantile.fleet import state
 
@@ -44,119 +38,137 @@ class _Array(msgspec.Struct, array_like=True):
     def of(cls, array: NDArray[np.generic]) -> "_Array":
         return cls(array.dtype.str, list(array.shape), np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
 
-    def whole(self) -> NDArray[np.generic]:
-        return np.frombuffer(self.data, self.kind).reshape(self.shape).copy()
-
     def copy_into(self, array: NDArray[np.generic]) -> None:
         """Copy as much of a stored array as fits, so that a change of GALECAST_STEPS keeps what was learned."""
         both = tuple(slice(min(sizes)) for sizes in zip(self.shape, array.shape, strict=True))
         array[both] = np.frombuffer(self.data, self.kind).reshape(self.shape)[both]
 
 
-class _DayAhead(msgspec.Struct):
-    sections: list[bytes | None]  # Those of a farm's checkpoint, and then its runs.
-    runs: list[tuple[tuple[str, int], bytes | None]]
-    newest: dict[str, DayAheadReport]
-    capacity: float
-
-
 class _Portfolio(msgspec.Struct):
-    members: tuple[str, ...]
-    learner: StoredLearner
-    periods: dict[int, Sums]
+    shares: Shares
+    start: int
+    observations: dict[int, bytes]
+    observation_revisions: dict[int, int]
+    persistence: _Array
+    totals: list[tuple[int, float]]
+    intraday: IntradayOrigin
+    revisions: Revisions
+    fits: dict[str, DailyFits]
     capacity: float
-    # Release d140d51 stored neither of these. Its learner had learned every period, up to the fleet's newest.
-    totals: list[tuple[int, float]] = []  # The periods since `learner`, each with its power.
-    origin: Origin | None = None
-    day_ahead: _DayAhead | None = None
-    newest: dict[str, list[_Array]] = {}  # The columns of its newest forecast by each model.
-    revisions: Revisions = msgspec.field(default_factory=Revisions)
+
+
+class _Contents(msgspec.Struct):
+    """What the sections after those of the model `fleet` hold."""
+
+    past_errors: dict[str, list[str]]  # Each model's farms.
+    held: int  # How many lists of forecasts.
+    portfolio_ids: list[str]
 
 
 class _Fleet(msgspec.Struct):
     ids: list[str]
     steps: int
-    portfolios: dict[str, _Portfolio]
-    members: dict[str, tuple[int, float, float, list[float]]]
     observed: dict[str, float]
     newest: int
     rounds: int
     version: int = 1  # Of the arrays.
     observed_in: dict[str, int] = {}  # The period of each of `observed`, if that is not `newest`.
-    former_portfolios: list[str] = []
+    contents: _Contents | None = None  # Up to release 0.2.0, this section also held EarlierPortfolios.
+
+
+def _in_sections(count: int) -> Iterator[slice]:
+    return (slice(at, at + FARMS_IN_A_SECTION) for at in range(0, count, FARMS_IN_A_SECTION))
 
 
 def dump(fleet: Fleet) -> Iterator[bytes]:
-    refiner = fleet.refiner
+    refiner, known, portfolios = fleet.refiner, fleet.portfolios.known, fleet.portfolios.by_id
+    held = list(known.held.by_key.values())
     yield seal(
         _Fleet(
             ids=refiner.ids,
             steps=fleet.rules.steps,
-            portfolios={name: _stored_portfolio(each) for name, each in fleet.portfolios.items()},
-            members={name: (m.period, m.power, m.capacity, m.medians.tolist()) for name, m in fleet.members.items()},
             observed={name: power for name, (_, power) in fleet.observed.items()},
             newest=refiner.newest,
             rounds=refiner.rounds,
             version=state.VERSION,
             observed_in={name: period for name, (period, _) in fleet.observed.items() if period != refiner.newest},
-            former_portfolios=sorted(refiner.portfolio_ids - fleet.portfolios.keys()),
+            contents=_Contents(
+                {model: each.ids for model, each in known.past_errors.items()}, len(held), [*portfolios]
+            ),
         )
     )
-    for at in range(0, len(refiner.ids), FARMS_IN_A_SECTION):
-        yield seal([_Array.of(array[at : at + FARMS_IN_A_SECTION]) for array in (*refiner.arrays, refiner.levels)])
+    for rows in _in_sections(len(refiner.ids)):
+        yield seal([_Array.of(array[rows]) for array in (*refiner.arrays, refiner.levels)])
+    for past_errors in known.past_errors.values():
+        yield from (seal(past_errors.samples[rows].tobytes()) for rows in _in_sections(len(past_errors.ids)))
+    yield from (seal(held[rows]) for rows in _in_sections(len(held)))
+    yield from map(seal, map(_stored_portfolio, portfolios.values()))
 
 
 def _stored_portfolio(portfolio: Portfolio) -> _Portfolio:
-    farm = portfolio.farm
-    learner = stored_learner(farm.base, farm.rules)
-    totals = [(int(period), power) for period, power in farm.window.rows[:, [PERIOD, METERED]].tolist()]
-    stored = _Portfolio(portfolio.members, learner, portfolio.periods, portfolio.capacity, totals, portfolio.origin)
-    stored.newest = {model: list(map(_Array.of, each[1:])) for model, each in portfolio.current.newest.items()}
-    stored.revisions = portfolio.current.revisions
-    if day_ahead := portfolio.day_ahead:
-        whole = farm_checkpoint.dump_whole(day_ahead.farm)
-        stored.day_ahead = _DayAhead(list(whole[:-1]), list(whole.runs.items()), day_ahead.newest, day_ahead.capacity)
-    return stored
+    sums = portfolio.sums
+    return _Portfolio(
+        shares=sums.shares,
+        start=sums.start,
+        observations={period: members.astype("<f8").tobytes() for period, members in sums.by_period.items()},
+        observation_revisions=sums.revisions,
+        persistence=_Array.of(portfolio.persistence.state.by_step),
+        totals=portfolio.persistence.totals,
+        intraday=portfolio.intraday,
+        revisions=portfolio.revisions,
+        fits=portfolio.fits,
+        capacity=portfolio.capacity,
+    )
 
 
 def load(fleet_id: str, rules: Rules, sections: Iterator[bytes]) -> Fleet:
     if (first := next(sections, None)) is None:
         return Fleet.new(rules)
     stored = unseal(fleet_id, first, _Fleet)
+    refiner = _load_refiner(fleet_id, rules, stored, sections)
+    if stored.contents:
+        portfolios = _load_portfolios(fleet_id, rules, stored.contents, sections)
+    else:
+        earlier = unseal(fleet_id, first, EarlierPortfolios)
+        portfolios, refiner = earlier.upgraded(rules), drop_rows(refiner, earlier.ids_in_use)
+    observed = {name: (stored.observed_in.get(name, stored.newest), power) for name, power in stored.observed.items()}
+    return Fleet(rules, refiner, portfolios, observed)
+
+
+def _load_refiner(fleet_id: str, rules: Rules, stored: _Fleet, sections: Iterator[bytes]) -> Refiner:
     refuse_newer(f"model state of the fleet {fleet_id!r}", stored.version, state.VERSION)
     if stored.version < state.VERSION:
         raise CorruptCheckpoint(f"its model has version {stored.version}, and this release's has {state.VERSION}")
     arrays, levels = state.start(stored.ids, rules.steps), np.empty((len(stored.ids), HISTORY_PERIODS))
-    for at in range(0, len(stored.ids), FARMS_IN_A_SECTION):
+    for rows in _in_sections(len(stored.ids)):
         for saved, array in zip(unseal(fleet_id, next(sections, None), list[_Array]), (*arrays, levels), strict=True):
-            saved.copy_into(array[at:])
+            saved.copy_into(array[rows])
     if stored.steps != rules.steps:
         arrays.origins[:] = 0.0  # Their places in the ring have changed.
-    portfolio_ids = {*stored.portfolios, *stored.former_portfolios}
-    refiner = Refiner(rules, arrays, stored.ids, levels, portfolio_ids, stored.newest, stored.rounds)
-    portfolios = {
-        name: _restore_portfolio(name, each, rules, stored.newest) for name, each in stored.portfolios.items()
-    }
-    members = {
-        name: Member(period, power, capacity, np.pad(medians, (0, rules.steps), "edge")[: rules.steps])
-        for name, (period, power, capacity, medians) in stored.members.items()
-    }
-    observed = {name: (stored.observed_in.get(name, stored.newest), power) for name, power in stored.observed.items()}
-    return Fleet(rules, refiner, portfolios, members, observed)
+    return Refiner(rules, arrays, stored.ids, levels, stored.newest, stored.rounds)
 
 
-def _restore_portfolio(name: str, stored: _Portfolio, rules: Rules, newest: int) -> Portfolio:
-    base = restore_learner(name, rules, stored.learner)
-    if not stored.origin:
-        base.end = newest + 1  # A period that is in the learner already cannot be revised, so the farm must refuse it.
-    farm = Farm(name, portfolio_rules(rules), base)
-    farm.apply([Reading(period, 0, 0, power, math.nan) for period, power in stored.totals], publish=False)
-    origin = stored.origin or Origin(newest, last_on_time=newest)
-    portfolio = Portfolio(stored.members, farm, origin, stored.periods, stored.capacity)
-    kept = {model: Forecasts._make([model, *map(_Array.whole, columns)]) for model, columns in stored.newest.items()}
-    portfolio.current = PortfolioCurrent(kept, stored.revisions)
-    if day_ahead := stored.day_ahead:
-        whole = farm_checkpoint.Checkpoint._make([*day_ahead.sections, dict(day_ahead.runs)])
-        its_farm = farm_checkpoint.load(name, day_ahead_rules(rules), whole)
-        portfolio.day_ahead = PortfolioDayAhead(its_farm, day_ahead.newest, day_ahead.capacity)
-    return portfolio
+def _load_portfolios(fleet_id: str, rules: Rules, contents: _Contents, sections: Iterator[bytes]) -> Portfolios:
+    known = Known(HeldForecasts(), {})
+    for model, farm_ids in contents.past_errors.items():
+        past_errors = known.past_errors[model] = PastErrors(model, rules)
+        past_errors.add_farms(farm_ids)
+        for samples in (past_errors.samples[rows] for rows in _in_sections(len(farm_ids))):
+            samples[:] = np.frombuffer(unseal(fleet_id, next(sections, None), bytes), Sample).reshape(samples.shape)
+    for _ in _in_sections(contents.held):
+        for forecast in chain(*unseal(fleet_id, next(sections, None), list[list[MemberForecast]])):
+            known.held.put(forecast)
+    stored = {name: unseal(fleet_id, next(sections, None), _Portfolio) for name in contents.portfolio_ids}
+    return Portfolios(rules, known, {name: _restored_portfolio(name, rules, each) for name, each in stored.items()})
+
+
+def _restored_portfolio(name: str, rules: Rules, stored: _Portfolio) -> Portfolio:
+    shape = len(stored.shares), -1
+    by_period = {
+        period: np.frombuffer(data, "<f8").reshape(shape).copy() for period, data in stored.observations.items()
+    }
+    sums = Sums(name, stored.shares, stored.start, by_period, stored.observation_revisions)
+    persistence = Portfolio.new(name, stored.shares, rules).persistence
+    stored.persistence.copy_into(persistence.state.by_step)
+    persistence.totals = stored.totals
+    return Portfolio(rules, sums, persistence, stored.intraday, stored.revisions, stored.fits, stored.capacity)

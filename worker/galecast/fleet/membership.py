@@ -10,6 +10,7 @@ MAX_FARMS = 2000  # In a fleet. One process holds it, at about 0.25 MB a farm, a
 TOO_MANY_FARMS = f"a fleet may have {MAX_FARMS:,} farms. Split them by region, with GALECAST_FLEETS."
 
 Groups = dict[str, tuple[str, ...]]  # Each one's farms, sorted.
+Shares = dict[str, float]  # The part of each farm that is in a portfolio.
 
 
 @dataclass
@@ -18,6 +19,11 @@ class Membership:
 
     fleets: Groups = field(default_factory=dict)
     portfolios: Groups = field(default_factory=dict)
+    shares: dict[str, Shares] = field(default_factory=dict)  # By portfolio. A farm that is not listed is wholly in it.
+
+    @classmethod
+    def of(cls, fleets: Groups, shares: dict[str, Shares]) -> "Membership":
+        return cls(fleets, {name: tuple(farms) for name, farms in shares.items()}, shares)
 
     def __post_init__(self) -> None:
         self._fleet_of: dict[str, str] = {}
@@ -29,6 +35,7 @@ class Membership:
                     raise GalecastError(
                         f"the farm {farm_id!r} is in two fleets. Keep one of its rows in GALECAST_FLEETS."
                     )
+        self.members = {farm_id for farms in self.portfolios.values() for farm_id in farms}
         for portfolio_id, farms in self.portfolios.items():
             if not farms:
                 raise GalecastError(f"the portfolio {portfolio_id!r} has no members. Name its farms, or leave it out.")
@@ -37,14 +44,23 @@ class Membership:
                     f"the members of the portfolio {portfolio_id!r} are not all in one fleet. Put them in one, in "
                     "GALECAST_FLEETS."
                 )
-        self.refuse_clashes([*self._fleet_of, *(farm_id for farms in self.portfolios.values() for farm_id in farms)])
+        self.refuse_clashes([*self._fleet_of, *self.members])
+
+    @property
+    def fleet_ids(self) -> set[str]:
+        return set(self.fleets or [EVERY_FARM])
 
     def fleet_of(self, farm_id: str) -> str | None:
         """The id of a farm's fleet, or None if the declared fleets leave it out."""
         return self._fleet_of.get(farm_id) if self.fleets else EVERY_FARM
 
-    def portfolios_of(self, fleet_id: str) -> Groups:
-        return {name: farms for name, farms in self.portfolios.items() if self.fleet_of(farms[0]) == fleet_id}
+    def shares_in(self, portfolio_id: str) -> Shares:
+        given = self.shares.get(portfolio_id, {})
+        return {farm_id: given.get(farm_id, 1.0) for farm_id in self.portfolios[portfolio_id]}
+
+    def portfolios_of(self, fleet_id: str) -> dict[str, Shares]:
+        names = (name for name, farms in self.portfolios.items() if self.fleet_of(farms[0]) == fleet_id)
+        return {name: self.shares_in(name) for name in names}
 
     def refuse_clashes(self, farm_ids: Collection[str]) -> None:
         if clashes := sorted(self.portfolios.keys() & set(farm_ids)):

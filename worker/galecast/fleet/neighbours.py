@@ -1,7 +1,6 @@
 """Choosing each farm's neighbours, by how alike their recent changes have been."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from galecast_models.base import Floats
 from galecast_models.quantile.fleet.state import NEIGHBOURS, Arrays, set_neighbour
@@ -11,22 +10,21 @@ HISTORY_PERIODS, CHANGE_HOURS, CHOOSE_EVERY = 1000, 2, 250
 MARGIN, SWAPS = 0.1, 3
 
 
-def fill(arrays: Arrays, is_farm: NDArray[np.bool_]) -> None:
+def fill(arrays: Arrays) -> None:
     """Give every farm all the others as neighbours, if the fleet is small enough for that."""
-    if (farms := np.flatnonzero(is_farm).tolist()) and len(farms) <= NEIGHBOURS + 1:
+    if len(farms := range(len(arrays.neighbours))) <= NEIGHBOURS + 1:
         for row, own in enumerate(arrays.neighbours.tolist()):
             absent = (farm for farm in farms if farm != row and farm not in own)
             for place, farm in zip((place for place, held in enumerate(own) if held < 0), absent, strict=False):
                 set_neighbour(arrays, row, place, farm)
 
 
-def choose(arrays: Arrays, is_farm: NDArray[np.bool_], levels: Floats, periods_per_day: int) -> None:
+def choose(arrays: Arrays, levels: Floats, periods_per_day: int) -> None:
     """Choose each farm's neighbours. `levels` has each farm's recent periods in order, with NaN where it has none."""
     lag = max(CHANGE_HOURS * periods_per_day // 24, 1)
     changes = np.nan_to_num(levels[:, lag:] - levels[:, :-lag]).astype(np.float32)
     changes /= np.maximum(np.linalg.norm(changes, axis=1, keepdims=True), 1e-9)
     likeness = changes @ changes.T
-    likeness[:, ~is_farm] = -np.inf
     np.fill_diagonal(likeness, -np.inf)
     for row in np.flatnonzero(changes.any(axis=1)).tolist():
         own, alike, swaps = arrays.neighbours[row], likeness[row], 0

@@ -1,4 +1,4 @@
-"""The model `fleet` for a fleet's farms and portfolios: their rows of state, their neighbours and their rounds."""
+"""The model `fleet` for a fleet's farms: their rows of state, their neighbours and their rounds."""
 
 import logging
 from collections.abc import Sequence
@@ -22,14 +22,13 @@ log = logging.getLogger(__name__)
 
 
 class OwnForecasts(NamedTuple):
-    """The forecasts to refine, from one origin, with a row for each farm or portfolio."""
+    """The forecasts to refine, from one origin, with a row for each farm."""
 
     ids: list[str]
     power: Floats  # At the origin, in MW.
     capacity: Floats
     quantiles: Singles  # In MW, by step and knot.
     usable: NDArray[np.bool_]  # The others are passed on as they are, teach nothing, and are hidden from neighbours.
-    members: Floats  # For a portfolio, the sum of its members' medians by step, as a share of capacity. Otherwise NaN.
 
 
 @dataclass
@@ -38,10 +37,9 @@ class Refiner:
 
     rules: Rules
     arrays: state.Arrays
-    ids: list[str] = field(default_factory=list)  # The farm or portfolio in each row of the arrays.
+    ids: list[str] = field(default_factory=list)  # The farm in each row of the arrays.
     # Each row's recent levels, in a ring by period. Neighbours are chosen by these.
     levels: Floats = field(default_factory=lambda: np.zeros((0, HISTORY_PERIODS)))
-    portfolio_ids: set[str] = field(default_factory=set)  # Former portfolios too, since none is ever a neighbour.
     newest: int = 0  # The period of the newest round.
     rounds: int = 0
 
@@ -54,28 +52,21 @@ class Refiner:
 
     def _index(self) -> None:
         self._rows = {name: row for row, name in enumerate(self.ids)}
-        self._is_farm = np.array([name not in self.portfolio_ids for name in self.ids], bool)
-
-    def start_portfolio(self, name: str) -> None:
-        """Give a portfolio a row that has learned nothing."""
-        self.portfolio_ids.add(name)
-        self._start_afresh(self._rows_of([name])[0])
 
     def _start_afresh(self, row: int) -> None:
         for array, fresh in zip(self.arrays, state.start([self.ids[row]], self.rules.steps), strict=True):
             array[row] = fresh[0]
-        self._index()
-        neighbours.fill(self.arrays, self._is_farm)
+        neighbours.fill(self.arrays)
 
     def _rows_of(self, names: Sequence[str]) -> Ints:
-        """The rows of these farms or portfolios. One that is new gets a row."""
+        """The rows of these farms. One that is new gets a row."""
         if new := [name for name in names if name not in self._rows]:
             self.ids += new
             more = state.start(new, self.rules.steps)
             self.arrays = state.Arrays._make(map(np.concatenate, zip(self.arrays, more, strict=True)))
             self.levels = np.concatenate((self.levels, np.full((len(new), HISTORY_PERIODS), np.nan)))
             self._index()
-            neighbours.fill(self.arrays, self._is_farm)
+            neighbours.fill(self.arrays)
         return np.array([self._rows[name] for name in names], np.int64)
 
     @property
@@ -84,12 +75,12 @@ class Refiner:
 
     def has_passed(self, period: int) -> bool:
         """Whether most of the farms have had a later period, so that their readings for this one are gone."""
-        return bool(2 * np.count_nonzero(self._tracks["period"][self._is_farm] > period) > self._is_farm.sum())
+        return bool(2 * np.count_nonzero(self._tracks["period"] > period) > len(self.ids))
 
     def begin_round(self, period: int, farms: int) -> None:
         """Move on to a new period, from which this many farms have a forecast. Now and then, choose neighbours."""
         # One farm that leaps days ahead of the rest would wipe the ring, and stop the rounds until they caught up.
-        leaps_alone = farms == 1 < self._is_farm.sum() and period > self.newest + 2 * self.rules.periods_per_day
+        leaps_alone = farms == 1 < len(self.ids) and period > self.newest + 2 * self.rules.periods_per_day
         if period <= self.newest or leaps_alone:
             return
         skipped = np.arange(max(self.newest + 1, period - HISTORY_PERIODS + 1), period + 1)
@@ -97,7 +88,7 @@ class Refiner:
         self.newest, self.rounds = period, self.rounds + 1
         if self.rounds % CHOOSE_EVERY == 0:
             in_order = np.roll(self.levels, -(period + 1), axis=1)
-            neighbours.choose(self.arrays, self._is_farm, in_order, self.rules.periods_per_day)
+            neighbours.choose(self.arrays, in_order, self.rules.periods_per_day)
 
     def refine(self, period: int, own: OwnForecasts) -> Floats:
         """Learn from these readings, and return the values to publish for each, in MW.
@@ -127,9 +118,9 @@ class Refiner:
         ridge.follow(tracks, rows, period, power / capacity, shares[:, :, MIDDLE].copy())
         if self.newest - HISTORY_PERIODS < period <= self.newest:
             self.levels[rows, period % HISTORY_PERIODS] = self._tracks["level"][rows]
-        current = tracks[(self._tracks["period"] == period) & self._is_farm]
+        current = tracks[self._tracks["period"] == period]
         mean = current.sum(axis=0) / max(len(current), 1)
-        given = rows, power, capacity, shares, own.members[usable]
+        given = rows, power, capacity, shares
         model.update(self.arrays[:], mean, period, float(rules.periods_per_day), given)
         return model.predict(self.arrays[:], rows, period, rules.z)
 
@@ -139,7 +130,7 @@ class Refiner:
             self._start_afresh(row)
 
     def reliance(self) -> list[tuple[str, str, float]]:
-        """Rows for the view `neighbours`: a farm or portfolio, one of its neighbours, and that neighbour's share."""
+        """Rows for the view `neighbours`: a farm, one of its neighbours, and that neighbour's share."""
         return [
             (name, self.ids[neighbour], share)
             for row, name in enumerate(self.ids)

@@ -4,12 +4,12 @@ Times are Kafka timestamps, in ms.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from statistics import median_low
 
 import msgspec
 
-from galecast.fleet.events import BaseForecast, DayAheadReport, FarmReport
+from galecast.fleet.events import BaseForecast, FarmReport, MemberForecast
 
 # Between two reports the clock moves by at most this share of the wait. A longer gap may be our own downtime, and if
 # it is not, a tick says so.
@@ -34,27 +34,24 @@ class Wait(msgspec.Struct):
     gone_out: dict[str, int] = {}  # Each farm's newest origin that has been released.
     heard_at: dict[str, float] = {}
     silent: set[str] = set()  # The farms that missed a wait, and have not reported since.
-    day_ahead: dict[str, int] = {}  # The newest day-ahead origin of each member of a portfolio.
-    day_ahead_heard_at: float | None = None  # None while no day-ahead report is waiting.
-    released_day_ahead: int = 0  # With late meters, day-ahead reports are for periods far beyond `released`.
+    # Day-ahead and current forecasts whose round is not yet released: by model, each farm's newest turn.
+    turns: dict[str, dict[str, tuple[int, int, int]]] = {}
+    turns_since: float = 0.0  # When their wait began.
+    released_ahead: int = 0  # The round up to which they may go out. With late meters it is far beyond `released`.
 
     @property
     def due_until(self) -> int:
         """The last period whose reports may go out now."""
-        return max(self.released, self.released_day_ahead)
+        return max(self.released, self.released_ahead)
 
     def note_all_taken(self) -> None:
         """Note that every report that was released has gone out."""
-        if self.released_day_ahead:
-            self.released_day_ahead, self.day_ahead_heard_at = 0, None
+        if self.released_ahead:
+            self.released_ahead, self.turns = 0, {}
 
     def expect(self, farm_ids: Iterable[str]) -> None:
         for farm_id in farm_ids:
             self.forecast.setdefault(farm_id, 0)
-
-    def expect_day_ahead(self, members: Iterable[str]) -> None:
-        """Wait for the day-ahead forecasts of these farms, and of no others."""
-        self.day_ahead = {farm_id: self.day_ahead.get(farm_id, 0) for farm_id in members}
 
     def forget(self, farm_ids: Iterable[str]) -> None:
         """Stop waiting for farms that have left the fleet. What they had reported goes out with the rest."""
@@ -68,12 +65,15 @@ class Wait(msgspec.Struct):
         self.clock += min(max(timestamp - self.timestamp, 0), limit)
         self.timestamp = max(timestamp, self.timestamp)
 
-    def hear(self, reports: Iterable[FarmReport], timestamp: int, wait_ms: float) -> None:
+    def hear(self, reports: Iterable[FarmReport], timestamp: int, wait_ms: float, period_ms: int) -> None:
         self.move_clock(timestamp, LONGEST_STEP * wait_ms)
         for report in reports:
-            if isinstance(report, DayAheadReport):
-                self.day_ahead[report.farm_id] = max(report.period, self.day_ahead.get(report.farm_id, 0))
-                self.day_ahead_heard_at = self.clock
+            if isinstance(report, MemberForecast):
+                # Through a backlog the wait counts from the last that was heard, since other farms may be catching up.
+                if not self.turns or self._is_backlog(report.period, period_ms):
+                    self.turns_since = self.clock
+                turns = self.turns.setdefault(report.model, {})
+                turns[report.farm_id] = max(report.turn, turns.get(report.farm_id, report.turn))
                 continue
             farm_id, newest = report.farm_id, self.forecast if isinstance(report, BaseForecast) else self.observed
             if farm_id not in newest and newest is self.forecast:
@@ -82,27 +82,37 @@ class Wait(msgspec.Struct):
                 newest[farm_id], self.heard_at[farm_id] = report.period, self.clock
                 self.silent.discard(farm_id)
 
-    def release(self, wait_ms: float, period_ms: int) -> float:
-        """Release as much as may go out. Returns the timestamp at which a wait next runs out."""
-        self.released_day_ahead = 0
-        if (runs_out_at := self._release_intraday(wait_ms, period_ms)) < math.inf or self.day_ahead_heard_at is None:
+    def release(self, wait_ms: float, period_ms: int, members: Collection[str] = ()) -> float:
+        """Release as much as may go out. Returns the timestamp at which a wait next runs out.
+
+        `members` are the farms that are in a portfolio.
+        """
+        self.released_ahead = 0
+        if (runs_out_at := self._release_intraday(wait_ms, period_ms)) < math.inf:
             return runs_out_at
-        if max(self.day_ahead.values(), default=0) <= self.released:  # They go out with their periods.
-            self.day_ahead_heard_at = None
+        if self._last_round_ahead() <= self.released:
+            self.turns = {}
             return math.inf
         # An observation must not go out ahead of the forecast that was made from it.
         is_whole = all(period <= self.forecast.get(farm_id, 0) for farm_id, period in self.observed.items())
-        if not (is_whole and len(set(self.day_ahead.values())) == 1) and self.clock < self.day_ahead_heard_at + wait_ms:
-            return self._timestamp_at(self.day_ahead_heard_at + wait_ms)
-        self.released_day_ahead = max(self.day_ahead.values(), default=0)
+        is_level = all(len({turns.get(farm_id) for farm_id in members}) <= 1 for turns in self.turns.values())
+        if not (is_whole and is_level) and self.clock < self.turns_since + wait_ms:
+            return self._timestamp_at(self.turns_since + wait_ms)
+        self.released_ahead = self._last_round_ahead()
         return math.inf
+
+    def _last_round_ahead(self) -> int:
+        return max((origin + 1 for turns in self.turns.values() for origin, _, _ in turns.values()), default=0)
+
+    def _is_backlog(self, period: int, period_ms: int) -> bool:
+        return (period + 2) * period_ms + BACKLOG_MS < self.timestamp
 
     def _release_intraday(self, wait_ms: float, period_ms: int) -> float:
         awaited = self._awaited()
         while True:
             # The fleet is at the period that most of its farms have reached. Earlier reports have nothing to wait for.
             reached = median_low([self.gone_out.get(farm_id, 0) for farm_id in self.forecast] or [0])
-            is_backlog = (reached + 2) * period_ms + BACKLOG_MS < self.timestamp
+            is_backlog = self._is_backlog(reached, period_ms)
             # Through a backlog the worker serves partitions in turn, so more farms may be still to appear.
             if is_backlog and self._waiting() and self.clock < self.joined_at + wait_ms:
                 return self._timestamp_at(self.joined_at + wait_ms)
@@ -129,8 +139,8 @@ class Wait(msgspec.Struct):
 
     def release_all(self) -> None:
         self._release_every_forecast()
-        self.released_day_ahead = max(self.day_ahead.values(), default=0)
-        self.day_ahead_heard_at = -math.inf  # So that `release` finds their wait over too.
+        self.released_ahead = self._last_round_ahead()
+        self.turns_since = -math.inf  # So that `release` finds their wait over too.
 
     def _release_every_forecast(self) -> None:
         self._release_until(max([self.released, *self.forecast.values()]))

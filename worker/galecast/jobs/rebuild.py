@@ -1,35 +1,42 @@
-"""`galecast rebuild`: learning farms again from the topics. It is safe while workers run."""
+"""`galecast rebuild`: learning farms and their fleets again from the topics. It is safe while the services run."""
 
 import copy
 import logging
 import sys
-from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import msgspec
 from sqlalchemy import Connection, Engine
 
 from galecast.errors import GalecastError, cause_of
 from galecast.farm import checkpoint
-from galecast.farm.events import NEVER, Event, Events
+from galecast.farm.events import NEVER, Event, Events, Output
 from galecast.farm.farm import Farm
 from galecast.farm.forecasting import intraday
 from galecast.farm.learning import feed
 from galecast.farm.learning.learner import Learner
 from galecast.farm.rules import Rules
+from galecast.fleet.membership import Membership
 from galecast.jobs import history
 from galecast.jobs.history import Hindsight, Segment
 from galecast.jobs.progress import Bar, silent
+from galecast.jobs.rebuild_fleets import FleetRebuild
 from galecast.services.containment import contain, unless_it_fails
+from galecast.services.failures import SERVER_ERRORS, diagnose
 from galecast.services.layout import verify_layout
 from galecast.services.loaded_farms import not_yet_learned
 from galecast.services.roles import WORKER
 from galecast.store import farms as store
 from galecast.store import leases, portfolios
 from galecast.store.tables import LIVE
-from galecast.stream.kafka import Kafka
+from galecast.stream.kafka import Kafka, Sender
 from galecast.stream.merge import read_range
+from galecast.wire.input_kinds import rerouted
+from galecast.wire.messages import Rebuilt
 from galecast.wire.records import Offsets, key_hash
+from galecast.wire.topics import Topics
 
 MOST_LEFT_OUT = 100  # A farm that fails on more records than this has a fault that no one record is to blame for.
 RESET_ADVICE = "Run `galecast reset` on it, so that it starts afresh."
@@ -54,6 +61,7 @@ class _Relearning:
     """A farm that is learning again. It leaves out any record that makes it fail, since that is why it is rebuilt."""
 
     farm: Farm
+    keep: Callable[[Output], None] | None = None  # Takes what it would have published, if its fleet needs that.
     left_out: int = 0
     has_failed: bool = False
 
@@ -62,12 +70,14 @@ class _Relearning:
             return
         try:
             trial = copy.deepcopy(self.farm)
-            trial.apply(events, publish=False)
+            output = trial.apply(events, publish=bool(self.keep))
             intraday.from_newest(trial.head, trial.rules)
             store.row_of(copy.deepcopy(trial))  # Making a row marks its farm as saved, and this row is only a check.
             self.farm = trial
         except Exception as error:
-            self._narrow_down(events, error)
+            return self._narrow_down(events, error)
+        if self.keep:
+            self.keep(output)
 
     def _narrow_down(self, events: list[Event], error: Exception) -> None:
         if half := len(events) // 2:
@@ -85,14 +95,26 @@ class _Relearning:
 class Rebuild:
     """A job that learns everything on the topics again. It leaves out waiting records that the worker can publish."""
 
-    def __init__(self, kafka: Kafka, engine: Engine, farms: Collection[str] = (), accept_loss: bool = False) -> None:
+    def __init__(
+        self,
+        kafka: Kafka,
+        engine: Engine,
+        farms: Collection[str] = (),
+        accept_loss: bool = False,
+        membership: Membership | None = None,
+    ) -> None:
+        """With a membership, the fleets that these farms are in are rebuilt too."""
         self._kafka, self._engine, self._only = kafka, engine, set(farms)
-        self._rules, self._decode = Rules.of(kafka.settings), history.history_decoder(kafka)
+        self._rules = replace(Rules.of(kafka.settings), issues_current=False)
+        self._decode = history.history_decoder(kafka)
+        self.fleets = FleetRebuild(engine, kafka.settings, membership, farms)
         self._accept_loss = accept_loss
         self._key = leases.Key(kafka.settings.topic_prefix, WORKER)
 
     def run(self, bar: Bar = silent) -> list[str]:
-        count = verify_layout(self._engine, self._kafka).partitions
+        """Returns the farms that were rebuilt."""
+        layout = verify_layout(self._engine, self._kafka)
+        count = layout.partitions
         with self._engine.connect().execution_options(isolation_level="REPEATABLE READ") as connection:
             consumed = leases.stored_offsets(connection, self._key)
             portfolio_ids = portfolios.known_ids(connection, LIVE)
@@ -101,21 +123,23 @@ class Rebuild:
         incomplete = self._incomplete(farm_id for window in windows for farm_id in window)
         live = [_Live(s, s.starts | consumed.get(s.partition, {}), windows[s.partition]) for s in segments[-count:]]
         hindsight = self._read(segments, live, bar)
-        farms, done = [farm_id for farm_id in hindsight.farms() if farm_id not in portfolio_ids], 0
+        farms = [farm_id for farm_id in hindsight.farms() if farm_id not in portfolio_ids]
         if unknown := sorted(self._only - set(farms)):
             raise GalecastError(f"the topics hold no records of the farm {unknown[0]!r}. Check --farm.")
-        failed = []
+        failed, done = [], 0
         for partition, before in enumerate(live):
-            rebuilt = {}
+            rebuilt: dict[str, _Relearning] = {}
             for farm_id in (farm_id for farm_id in farms if key_hash(farm_id.encode()) % count == partition):
-                rebuilt[farm_id] = _Relearning(Farm(farm_id, self._rules, self._start(farm_id, farm_id in incomplete)))
-                for events in hindsight.batches(self._kafka.settings.batch_size, farm=farm_id):
-                    rebuilt[farm_id].learn(events[farm_id])
-                done += 1
-                bar("Learning farms", done, len(farms))
+                relearned = self._relearn(farm_id, farm_id in incomplete, hindsight)
+                rebuilt |= {farm_id: relearned} if self._is_chosen(farm_id) else {}
+                bar("Learning farms", done := done + 1, len(farms))
             if rebuilt:
                 self._swap(before, rebuilt)
             failed += [farm_id for farm_id, each in rebuilt.items() if each.has_failed]
+        self.fleets.run(count, bar)
+        farms = [farm_id for farm_id in farms if self._is_chosen(farm_id) and farm_id not in failed]
+        if (topic := Topics.of(self._kafka.settings).rerouted) in layout.topic_ids:
+            self._ask_for_forecasts(topic, farms)
         if failed:
             raise GalecastError(
                 f"{len(failed):,} farm(s), such as {failed[0]!r}, failed on over {MOST_LEFT_OUT} records, and stay as "
@@ -123,16 +147,41 @@ class Rebuild:
             )
         return farms
 
+    def _is_chosen(self, farm_id: str) -> bool:
+        return not self._only or farm_id in self._only
+
+    def _relearn(self, farm_id: str, is_incomplete: bool, hindsight: Hindsight) -> _Relearning:
+        keep = partial(self.fleets.keep, farm_id) if self.fleets.needs(farm_id) else None
+        relearning = _Relearning(Farm(farm_id, self._rules, self._start(farm_id, is_incomplete)), keep)
+        for events in hindsight.batches(self._kafka.settings.batch_size, farm=farm_id):
+            relearning.learn(events[farm_id])
+        return relearning
+
+    def _ask_for_forecasts(self, topic: str, farm_ids: list[str]) -> None:
+        """Have the worker issue each farm's current forecast again, since only it may publish one."""
+        try:
+            sender = Sender(self._kafka)
+            for farm_id in farm_ids:
+                sender.send(topic, farm_id.encode(), rerouted(Rebuilt(farm_id)))
+            sender.flush()
+        except SERVER_ERRORS as error:
+            log.warning(
+                "Each farm's next input will issue its new forecast. %s", diagnose(error, self._kafka.settings).text
+            )
+
     def _incomplete(self, trained: Iterable[str]) -> set[str]:
-        chosen = sorted(farm_id for farm_id in trained if not self._only or farm_id in self._only)
-        found = history.incomplete_farms(self._engine, self._kafka, chosen)
+        """The farms whose history the topics have lost in part. Unless that is accepted, none of them is relearned."""
+        wanted = sorted(farm_id for farm_id in trained if self._is_chosen(farm_id) or self.fleets.needs(farm_id))
+        incomplete = history.incomplete_farms(self._engine, self._kafka, wanted)
+        found = list(filter(self._is_chosen, incomplete))
         if found and not self._accept_loss:
             raise GalecastError(
                 f"the topics have lost history that {len(found):,} farm(s), such as {found[0]!r}, may have learned "
                 "from, and a rebuild would throw that learning away. Send the history again if you have it. Then, or "
                 "to learn from what remains, run `galecast rebuild --accept-loss`."
             )
-        return set(found)
+        self.fleets.leave_out(() if self._accept_loss else incomplete)
+        return set(incomplete)
 
     def _start(self, farm_id: str, incomplete: bool) -> Learner:
         """A new farm to learn into. It keeps the declared capacity, since the record that declared it may be lost."""
@@ -154,7 +203,7 @@ class Rebuild:
             for records, offsets in read_range(self._kafka, segment.partition, segment.starts, segment.ends):
                 events: Events = {}
                 for farm_id, found in self._decode.by_farm(records, segment.partitions)[0].items():
-                    if not self._only or farm_id in self._only:
+                    if self._is_chosen(farm_id) or self.fleets.needs(farm_id):
                         edge = before.rebuilt(farm_id).before
                         waiting = before.consumed if segment is before.segment else segment.ends
                         events[farm_id] = [

@@ -131,6 +131,8 @@ class Replay:
         segments = msgspec.to_builtins(history.segments(self._engine, self._kafka))
         stored = replays.begin(self._engine, self._run, options, segments)
         begun = options | _BEFORE_RELEASE | stored.options
+        if begun["fleet"] and options["fleet"]:
+            begun["fleet"] = options["fleet"] | begun["fleet"]
         if differing := [name for name in options if options[name] != begun[name]]:
             raise GalecastError(
                 f"the replay {self._run!r} exists with different {', '.join(differing)}. To resume it, give its name "
@@ -138,7 +140,7 @@ class Replay:
             )
         if self._membership:
             with self._engine.begin() as connection:
-                self._membership.refuse_clashes(portfolios.record(connection, self._run, self._membership.portfolios))
+                portfolios.declare(connection, self._run, self._membership)
         return stored
 
     def _as_arrived(self, segments: list[Segment], bar: Bar) -> None:
@@ -256,8 +258,7 @@ class Replay:
         for farm_id, output in outputs.items():
             if fleet_id := self._membership.fleet_of(farm_id):
                 touched[fleet_id] = fleet = self._fleet(fleet_id)
-                forecasts = (messages.forecasts for messages in output.forecasts)
-                fleet.add(reports_of(farm_id, output.observations, forecasts, self._rules.levels), 0, 0)
+                fleet.add(reports_of(farm_id, output.as_issued(), self._rules.levels), 0, 0)
         for fleet in touched.values():
             fleet.advance(0)
         return list(touched.values())

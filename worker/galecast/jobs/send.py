@@ -79,7 +79,9 @@ def send(kafka: Kafka, items: Iterable[Input], total: int, bar: Bar = silent, lo
         if topic != previous or done % 50_000 == 0:
             sender.flush()  # Between topics, this puts the broker's timestamps in our order.
             bar("Sending", done, total)
-        sender.send(topic, message.farm_id.encode(), msgspec.json.encode(message), headers=load and load.headers(message))
+        sender.send(
+            topic, message.farm_id.encode(), msgspec.json.encode(message), headers=load and load.headers(message)
+        )
         previous = topic
     sender.flush()
     bar("Sending", total, total)

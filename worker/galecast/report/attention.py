@@ -20,6 +20,7 @@ WORDS = {
     "stale": "Its newest reading is {value} hours old. Check the feed, or retire the farm.",
     "outlook_mismatch": "The outlook {source} has stopped agreeing with its meter. Check the outlook's "
     "unit, and that it is for this farm.",
+    "outlook_late": "The next run of the outlook {source} is overdue. Check its feed.",
     "outlook_stale": "The outlook {source} has run out. Check its feed.",
     "outage_too_large": "An outage notice has {value} MW out, which is many times its capacity, so it is ignored. "
     "Check its unit, and send it again as a higher revision.",
@@ -28,12 +29,18 @@ WORDS = {
     "awaiting_actions": "It may still be curtailed. Its forecast is in doubt until the actions arrive.",
     "nu_jump": "The shape parameter of {model} has moved by {value}.",
 }
+NO_MEMBER = "It has sent nothing, or is retired. Check its id, or take it out of the portfolio."
 NO_READING = "It has actions, but no reading. Check that both use the same id."
 MOST_ROWS = 50
 
 
 def in_order(rows: pl.DataFrame) -> pl.DataFrame:
-    urgency = pl.col("reason").cast(pl.String).replace_strict(list(WORDS), range(len(WORDS)), default=-1)
+    urgency = (
+        pl.col("reason")
+        .cast(pl.String)
+        .str.strip_prefix("member_")
+        .replace_strict(list(WORDS), range(len(WORDS)), default=-1)
+    )
     return rows.sort(urgency, maintain_order=True) if len(rows) else rows
 
 
@@ -45,7 +52,14 @@ def section(rows: pl.DataFrame) -> Section:
     return Section("Needs attention", text, [Grid("", pl.DataFrame(found, ["farm", "what is wrong"], orient="row"))])
 
 
-def _words(reason: str, model: str | None, value: float | None, step: int | None, source: str | None) -> str:
+def _words(
+    reason: str, model: str | None, value: float | None, step: int | None, source: str | None, member: str | None
+) -> str:
+    if member:
+        own = reason.removeprefix("member_")
+        return f"Its member {member}: " + (
+            NO_MEMBER if own == "missing" else _words(own, model, value, step, source, None)
+        )
     if value is None:
         return (
             NO_READING

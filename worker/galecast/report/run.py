@@ -139,7 +139,7 @@ class _Report:
     def portfolios(self) -> Section | None:
         if (rows := self.of_portfolios.filter(model=FLEET).rename({"farm_id": "portfolio"})).is_empty():
             return None
-        text = "Each is forecast as a whole, and is left out of the means over farms."
+        text = "Each is forecast from its members, and is left out of the means over farms."
         return Section("Portfolios", text, [Grid("", self._with_lead(rows, "portfolio"))])
 
     def curtailment(self) -> Section | None:

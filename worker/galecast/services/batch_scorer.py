@@ -3,6 +3,7 @@
 import numpy as np
 from sqlalchemy import Connection
 
+from galecast.fleet.events import LATEST_MEMBER_DAYS
 from galecast.scoring.farm_scores import DAY, FarmScores
 from galecast.scoring.forecasts import FarmBatch
 from galecast.services import metrics
@@ -58,8 +59,9 @@ class BatchScorer:
                 changes.set_newest(farm_id, now)
                 changes.drop_forecasts(farm_id, before.start - window, now.start - window)
             for forecasts in batch[farm_id].forecasts:
-                # While a member is silent no outcome comes, and the fleet makes none from before its own window.
-                patience = window if farm_id in portfolio_ids and forecasts.model == BASELINE else LONGEST_WAIT
+                # While a member is silent no outcome comes, and the fleet makes none once it has stopped waiting.
+                is_of_portfolio = farm_id in portfolio_ids and forecasts.model == BASELINE
+                patience = (LATEST_MEMBER_DAYS + 1) * DAY if is_of_portfolio else LONGEST_WAIT
                 if (origin := int(forecasts.origin.min()) * self._seconds) > now.start + patience:
                     changes.drop_forecasts(farm_id, 0, origin - patience)
             if self._kept_from(now) > self._kept_from(before):

@@ -17,7 +17,7 @@ from sqlalchemy import Connection, Engine
 from galecast.errors import GalecastError
 from galecast.farm.events import Refusal
 from galecast.farm.rules import Rules
-from galecast.fleet.events import BASE_MODEL, BaseForecast, FarmReport, refined
+from galecast.fleet.events import BASE_MODEL, BaseForecast, FarmReport, refined, upgraded
 from galecast.fleet.membership import Membership
 from galecast.services import metrics
 from galecast.services.forecaster import batch_size
@@ -33,7 +33,7 @@ from galecast.store import fleets as store
 from galecast.store.layouts import Layout
 from galecast.store.tables import LIVE
 from galecast.wire.dead_letters import dead_letter
-from galecast.wire.fleet_reports import Envelope, envelopes, open_envelope, report_of
+from galecast.wire.fleet_reports import Envelope, current_report_of, envelopes, open_envelope, report_of
 from galecast.wire.forecast_messages import ForecastMessages
 from galecast.wire.input_kinds import rerouted
 from galecast.wire.messages import Refined
@@ -63,7 +63,7 @@ class FleetService(Service):
         metrics.SILENT_FARMS.set_function(lambda: sum(len(each.wait.silent) for each in list(self._fleets.values())))
 
     def start(self, connection: Connection) -> None:
-        self._membership.refuse_clashes(portfolios.record(connection, LIVE, self._membership.portfolios))
+        portfolios.declare(connection, LIVE, self._membership)
         self._portfolio_ids = portfolios.known_ids(connection, LIVE)
         if unknown := self._membership.unknown_members(farm_store.names(connection)):
             log.warning("Forecasts are flagged member_missing until every member has a reading: %s", unknown)
@@ -79,9 +79,10 @@ class FleetService(Service):
         self._current: list[ForecastMessages] = []  # This batch's current forecasts, which are portfolios'.
         if assigned:
             with self._engine.connect() as connection:
-                self._due_at = {
-                    name: 0.0 for name in store.with_waiting_reports(connection) if self._home(name) in assigned
-                }
+                # A fleet that has portfolios gets a tick too, so that a change to one takes effect at once.
+                stored = filter(self._membership.portfolios_of, store.names(connection, LIVE))
+                due = {*store.with_waiting_reports(connection), *stored}
+            self._due_at = {name: 0.0 for name in sorted(due) if self._home(name) in assigned}
 
     def _home(self, key: str) -> int:
         return key_hash(key.encode()) % self._partitions
@@ -101,7 +102,7 @@ class FleetService(Service):
             self._fleets[fleet_id] = LoadedFleet(self._engine, self._rules, store.Key(LIVE, fleet_id), self._membership)
         fleet, self._touched[fleet_id] = self._fleets[fleet_id], record.partition
         if envelope.kind == "reports":
-            reports = self._sort_out(envelope.reports, fleet_id, record.partition)
+            reports = self._sort_out(upgraded(envelope.reports), fleet_id, record.partition)
             if self._settings.delivery == "at-least-once":
                 reports = fleet.without_repeats(reports)
             fleet.add(reports, record.timestamp, self._wait_ms)
@@ -112,8 +113,13 @@ class FleetService(Service):
         return max(len(envelope.reports), 1)
 
     def _forward(self, record: Record) -> None:
-        is_observation = record.topic == self._topics.observations
-        if not (report := report_of(record, is_observation, self._rules.period_seconds, self._rules.steps)):
+        is_observation, seconds = record.topic == self._topics.observations, self._rules.period_seconds
+        if record.topic != self._topics.scorer_input:
+            report = report_of(record, is_observation, seconds, self._rules.steps)
+        else:  # Current forecasts are large and many, and only portfolios need them.
+            farm_id = (record.key or b"").decode(errors="replace")
+            report = current_report_of(record, farm_id, seconds) if farm_id in self._membership.members else None
+        if not report:
             return
         if report.farm_id not in self._portfolio_ids:
             self._pass_on(report, record.partition)

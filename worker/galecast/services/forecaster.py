@@ -83,10 +83,10 @@ class Forecaster(Service):
     def _declared_portfolios(self) -> list[str]:
         """The ids in GALECAST_PORTFOLIOS. A worker need not have that file, since the fleet service stores them too."""
         if self._settings.portfolios:
-            from galecast.ingest.membership import read_groups  # The file reader is large, and is seldom needed here.
+            from galecast.ingest.membership import read_shares  # The file reader is large, and is seldom needed here.
 
             with contextlib.suppress(GalecastError, OSError):
-                return list(read_groups(self._settings.portfolios, "portfolio_id"))
+                return list(read_shares(self._settings.portfolios, "portfolio_id"))
         return []
 
     def reset(self, layout: Layout | None, assigned: list[int]) -> None:

@@ -28,6 +28,11 @@ class FarmOutput(NamedTuple):
     forecasts: list[ForecastMessages]
     refused: list[tuple[Event, Refusal]]
 
+    def as_issued(self) -> Output:
+        current = [CurrentForecast(each.forecasts, each.details) for each in self.forecasts if each.details]
+        others = [each.forecasts for each in self.forecasts if not each.details]
+        return Output(self.observations, others, current, self.refused)
+
 
 def not_yet_learned(events: list[Event], rebuilt: store.Rebuilt | None) -> list[Event]:
     if rebuilt is None:

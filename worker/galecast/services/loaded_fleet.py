@@ -16,18 +16,20 @@ from galecast.errors import GalecastError
 from galecast.farm.checkpoint import seal, unseal
 from galecast.farm.rules import Rules
 from galecast.fleet import checkpoint
-from galecast.fleet.events import BaseForecast, DayAheadReport, FarmReport, FleetOutput
+from galecast.fleet.events import FarmReport, FleetOutput, MemberForecast, Observed, StoredReport, round_of, upgraded
 from galecast.fleet.fleet import Fleet
 from galecast.fleet.membership import MAX_FARMS, TOO_MANY_FARMS, Membership
 from galecast.fleet.wait import Wait
 from galecast.services.containment import contain
 from galecast.services.loaded_farms import FarmOutput
+from galecast.store import archive
 from galecast.store import fleets as store
+from galecast.store.tables import LIVE
 from galecast.wire.forecast_messages import ForecastMessages
 
 BASE_EVERY = 96  # Periods applied. A restart learns at most this many again.
 BASE_AT_LEAST_REPORTS = 20_000  # Or, through a backlog, this many reports: writing a base takes as long as that.
-REPORTS = msgspec.msgpack.Decoder(list[FarmReport])
+_REPORTS = msgspec.msgpack.Decoder(list[StoredReport])
 RESET_ADVICE = "It goes on from its checkpoint. If it keeps failing, run `galecast reset --fleet` with its id."
 
 
@@ -38,8 +40,21 @@ class _Progress(msgspec.Struct):
     serial: int = 0
     waiting: int = 0  # Reports, in the database.
     periods_since_base: int = 0
-    # Each farm's newest forecast, as its origin, revision and time of issue. Only at-least-once delivery needs it.
+    members: set[str] = set()  # The farms whose current forecasts were being passed on.
+    # Each farm's newest forecast by each model, as its origin, revision and time of issue, to tell repeats by.
     newest: dict[str, tuple[int, int, int]] = {}
+
+
+def _reports_in(stored: bytes) -> list[FarmReport]:
+    return upgraded(_REPORTS.decode(stored))
+
+
+def stored_fleet(connection: Connection, rules: Rules, key: store.Key) -> Fleet:
+    """A fleet as it stood after its last batch."""
+    fleet = checkpoint.load(key.fleet_id, rules, store.base(connection, key))
+    for period, reports in store.applied(connection, key):
+        fleet.apply(period, _reports_in(reports), FleetOutput([], [], []))
+    return fleet
 
 
 class LoadedFleet:
@@ -55,8 +70,6 @@ class LoadedFleet:
         known = self.wait.forecast.keys() | self.wait.observed.keys()
         self.wait.forget(farm_id for farm_id in known if membership.fleet_of(farm_id) != key.fleet_id)
         self.wait.expect(membership.fleets.get(key.fleet_id, ()))
-        self._members = {farm_id for each in self._fleet.portfolios.values() for farm_id in each.members}
-        self.wait.expect_day_ahead(sorted(self._members))
         self.is_behind = self._progress.waiting > 0  # Whether reports that are released may still be waiting.
         self._arrived: dict[int, list[FarmReport]] = defaultdict(list)
         self._rows: list[store.Reports] = []
@@ -82,38 +95,53 @@ class LoadedFleet:
         """Load the stored model. If that fails, a new one gives the farms' own forecasts, which is better than none."""
         self._fleet, self._needs_base = Fleet.new(self._rules), True
         with self._engine.connect() as connection, self._contained("It learns again from now on."):
-            stored = checkpoint.load(self._key.fleet_id, self._rules, store.base(connection, self._key))
-            for period, reports in store.applied(connection, self._key):
-                stored.apply(period, REPORTS.decode(reports), FleetOutput([], [], []))
-            self._fleet, self._needs_base = stored, False
-        self._needs_base |= self._fleet.set_portfolios(self._portfolios)
+            self._fleet, self._needs_base = stored_fleet(connection, self._rules, self._key), False
+        changed = self._fleet.portfolios.declare(self._portfolios)
+        # These get a current forecast at once, unless the fleet is new, and has all of its farms' past to go through.
+        self._changed_portfolios = [] if self._needs_base else changed
+        self._needs_base |= bool(changed)
+        if self._key.run == LIVE:
+            self._fetch_new_members()
+
+    def _fetch_new_members(self) -> None:
+        """Get from the archive the current forecasts that were not passed on, as their farms were no members."""
+        held = self._fleet.portfolios.known.held
+        members = set(self._fleet.portfolios.of_member)
+        lacking, self._progress.members = sorted(members - self._progress.members), members
+        # Any that are later than the fleet's other reports are still on their way.
+        reached = max([self._fleet.refiner.newest, *(each[-1].period for each in held.by_key.values())])
+        if lacking and reached:
+            with self._engine.connect() as connection, self._contained():
+                for forecast in archive.newest(connection, lacking, (reached + 3) * self._rules.period_seconds):
+                    held.put(forecast)
+                    self._needs_base = True
 
     def without_repeats(self, reports: list[FarmReport]) -> list[FarmReport]:
         """These reports, less the forecasts that have come before. A repeat would be refined anew, and might differ."""
         newest, fresh = self._progress.newest, []
         for report in reports:
-            if isinstance(report, BaseForecast):
-                origin, revision, issued_at = newest.get(report.farm_id, (0, 0, 0))
+            if not isinstance(report, Observed):
+                key = f"{report.farm_id}\t{report.model}" if isinstance(report, MemberForecast) else report.farm_id
+                origin, revision, issued_at = newest.get(key, (0, 0, 0))
                 if (report.period, report.revision) <= (origin, revision) and report.issued_at <= issued_at:
                     continue
                 latest = max((origin, revision), (report.period, report.revision))
-                newest[report.farm_id] = *latest, max(issued_at, report.issued_at)
+                newest[key] = *latest, max(issued_at, report.issued_at)
             fresh.append(report)
         return fresh
 
     def add(self, reports: list[FarmReport], timestamp: int, wait_ms: float) -> None:
-        reports = [each for each in reports if each.farm_id in self._members or not isinstance(each, DayAheadReport)]
         with self._contained():
-            self.wait.hear(reports, timestamp, wait_ms)
+            self.wait.hear(reports, timestamp, wait_ms, 1000 * self._rules.period_seconds)
         if len(self.wait.forecast) > MAX_FARMS:
             raise GalecastError(TOO_MANY_FARMS)
         for report in reports:
-            self._arrived[report.period].append(report)
+            self._arrived[round_of(report)].append(report)
 
     def release(self, wait_ms: float) -> float:
         """Release the reports that need wait no longer. Returns the timestamp at which a wait next runs out."""
         with self._contained():
-            return self.wait.release(wait_ms, 1000 * self._rules.period_seconds)
+            return self.wait.release(wait_ms, 1000 * self._rules.period_seconds, self._fleet.portfolios.of_member)
         return math.inf
 
     def release_all(self) -> None:
@@ -147,6 +175,8 @@ class LoadedFleet:
             due, output = self._take_due(budget), FleetOutput([], [], [])
             for period, reports in sorted(due.items()):
                 self._fleet.apply(period, reports, output)
+            changed, self._changed_portfolios = self._changed_portfolios, []
+            self._fleet.portfolios.forecast_current(changed, self.wait.timestamp, output)
             return due, self._by_farm(output)
         self._restore_model()
         return {}, {}
@@ -167,7 +197,7 @@ class LoadedFleet:
                 self._taken_until = until
                 self._progress.waiting -= taken
                 for period, reports in store.waiting(connection, self._key, until):
-                    due[period] += REPORTS.decode(reports)
+                    due[period] += _reports_in(reports)
         for period in [period for period in self._arrived if period <= until]:
             due[period] += self._arrived.pop(period)
         return due

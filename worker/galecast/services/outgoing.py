@@ -24,16 +24,20 @@ class Router:
         return topic in self._in_use
 
     def records(self, farm_id: str, output: FarmOutput, partition: int | None = None) -> list[Outgoing]:
+        """The records in the order that a fleet relies on: intraday forecasts, other forecasts, observations.
+
+        A fleet then has all of a farm's forecasts once it has the observation, and waits while it has only some.
+        """
         key, topics = farm_id.encode(), self._topics
         groups = [dead_letter(topics, event.record, refusal) for event, refusal in output.refused]
-        for observations in output.observations:
-            values = render_observations(farm_id, observations, self._seconds)
-            groups.append(Outgoing(topics.observations, key, values, partition=partition))
-        for messages in output.forecasts:
+        for messages in sorted(output.forecasts, key=lambda each: each.forecasts.model in (DAY_AHEAD, CURRENT)):
             model, packed = messages.forecasts.model, messages.pack()
             if model not in DAY_AHEAD_MODELS or topics.day_ahead in self._in_use:
                 topic = self._topic_of.get(model, topics.shadow)
                 groups.append(Outgoing(topic, key, messages, partition=partition, packed=packed))
             if model == CURRENT:
                 groups.append(Outgoing(topics.scorer_input, key, [packed], partition=partition))
+        for observations in output.observations:
+            values = render_observations(farm_id, observations, self._seconds)
+            groups.append(Outgoing(topics.observations, key, values, partition=partition))
         return [group for group in groups if group.topic in self._in_use]

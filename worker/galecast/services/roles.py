@@ -46,7 +46,7 @@ class Role(NamedTuple):
         also_written = used(topics.rerouted, topics.day_ahead, topics.current, topics.scorer_input)
         if service == FLEET:
             base = topics.forecasts if settings.model == BASE_MODEL else topics.shadow
-            reads = topics.observations, base, *used(topics.day_ahead), topics.fleet_input
+            reads = base, *used(topics.day_ahead, topics.scorer_input), topics.observations, topics.fleet_input
             writes = topics.fleet_forecasts, topics.fleet_input, topics.observations, topics.shadow, topics.dead_letters
             return cls(key, group, reads, (*writes, *also_written), may_repeat_input=False)
         inputs = layout.inputs(topics) if layout else topics.required_inputs

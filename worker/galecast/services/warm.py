@@ -16,7 +16,7 @@ from galecast.farm.recording.grid import Points, RunsOfPoints, on_grid
 from galecast.farm.recording.outages import Notice, Span
 from galecast.farm.recording.parts import features_of
 from galecast.farm.rules import Rules
-from galecast.fleet.events import BaseForecast, DayAheadReport, FleetOutput, Observed
+from galecast.fleet.events import BaseForecast, FleetOutput, Observed
 from galecast.fleet.fleet import Fleet
 from galecast.scoring.farm_scores import FarmScores
 from galecast.scoring.forecasts import Outcome
@@ -79,12 +79,11 @@ def scorer() -> None:
 def fleet() -> None:
     scorer()  # For reading forecasts.
     new, output = Fleet.new(_RULES), FleetOutput([], [], [])
-    new.set_portfolios({"P": ("F",)})
+    new.portfolios.declare({"P": {"F": 1.0}})
     for period, mw in enumerate(_POWER, 1):
         flags = FROZEN * (period == len(_POWER))
         own = BaseForecast("F", period, 0, 0, 10.0, False, flags, np.full(KNOTS, mw, "<f4").tobytes())
-        day_ahead = DayAheadReport("F", period, 0, 0, 10.0, False, 0, np.ones(_RULES.day_ahead_steps, "<f4").tobytes())
-        new.apply(period, [Observed("F", period, mw, mw), own, day_ahead], output)
+        new.apply(period, [Observed("F", period, mw, mw), own], output)
     _messages(next(iter(output.forecasts()))[1]).pack()
 
 

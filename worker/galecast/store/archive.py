@@ -1,6 +1,6 @@
 """The archive of the live run's current forecasts. Migration 0014 reads it, for forecasts_as_of and its view."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import groupby
 
 import msgspec
@@ -8,9 +8,12 @@ import numpy as np
 from sqlalchemy import Connection
 
 from galecast.farm import flags as flag_bits
+from galecast.farm.events import CurrentDetails, CurrentForecast, Forecasts
+from galecast.fleet.events import MemberForecast
 from galecast.store.database import cursor
 from galecast.wire.forecast_messages import ForecastMessages
 from galecast_models.base import MASSES
+from galecast_models.names import CURRENT
 
 # A farm that was reset counts its revisions again, so a row may exist already.
 _INSERT = """
@@ -34,6 +37,14 @@ _EXPIRE = """
         LATERAL (SELECT ctid FROM galecast.archive WHERE farm_id = farm AND issued_at < to_timestamp(before) OFFSET 0)
             AS expired))
 """
+_NEWEST = """
+    SELECT farm_id, round(1000 * date_part('epoch', issued_at))::bigint, revision,
+           date_part('epoch', origin)::bigint / period_seconds, capacity_mw, warming_up,
+           levels, first_steps, labels, mean_mw, rises, large_rises
+    FROM unnest(%b::text[]) AS given (farm),
+         LATERAL (SELECT * FROM galecast.archive WHERE farm_id = farm AND issued_at < to_timestamp(%s)
+                  ORDER BY issued_at DESC, revision DESC LIMIT 1) AS newest
+"""
 
 
 def save(connection: Connection, current: Sequence[ForecastMessages], retention_days: int) -> None:
@@ -46,6 +57,25 @@ def save(connection: Connection, current: Sequence[ForecastMessages], retention_
     if retention_days:
         before = {each.farm_id: int(each.forecasts.issued_at[0]) // 1000 - retention_days * 86_400 for each in current}
         cursor(connection).execute(_EXPIRE, (list(before), list(before.values())))
+
+
+def newest(connection: Connection, farm_ids: Collection[str], before: int) -> Iterator[MemberForecast]:
+    """Each farm's newest current forecast from before a time, in seconds, as its portfolios take it."""
+    for row in cursor(connection).execute(_NEWEST, (list(farm_ids), before)):
+        farm_id, issued_at, revision, origin, capacity, warming_up, levels, first_steps, labels, means, small, large = (
+            row
+        )
+        rises = np.frombuffer(small, "<u2").astype(np.int64)
+        rises[list(map(int, large))] = list(large.values())
+        values = np.pad(rises.reshape(len(means), -1).cumsum(axis=1) / 1000, ((0, 0), (0, MASSES)))
+        steps = np.arange(1, len(means) + 1)
+        by_step = [labels[at] for at in (np.searchsorted(first_steps, steps, side="right") - 1).tolist()]
+        flags = np.array([flag_bits.of_names(label["flags"]) for label in by_step])
+        shared = np.bitwise_and.reduce(flags) & ~flag_bits.OF_STEPS
+        columns = origin, revision, issued_at, capacity, warming_up, shared, values
+        forecast = Forecasts._make([CURRENT, *(np.array([each]) for each in columns)])
+        details = CurrentDetails(means, [label["model"] for label in by_step], (flags & ~shared).tolist())
+        yield MemberForecast.current(farm_id, CurrentForecast(forecast, details), tuple(levels))
 
 
 def _row(messages: ForecastMessages) -> tuple[object, ...]:

@@ -19,6 +19,7 @@ PUBLIC_VIEWS = (
     "neighbours",
     "observations",
     "portfolios",
+    "portfolio_members",
     "outlook_scores",
     "current_forecasts",
     "failures",

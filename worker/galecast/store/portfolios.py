@@ -2,10 +2,11 @@
 
 from collections.abc import Iterable
 
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection, delete, select
 from sqlalchemy.dialects.postgresql import insert
 
-from galecast.store.tables import LIVE, checkpoints, portfolio_ids
+from galecast.fleet.membership import Membership
+from galecast.store.tables import LIVE, checkpoints, memberships, portfolio_ids
 
 
 def known_ids(connection: Connection, run: str) -> set[str]:
@@ -22,3 +23,16 @@ def record(connection: Connection, run: str, declared: Iterable[str]) -> list[st
     if rows := [{"run": run, "portfolio_id": name} for name in sorted(new - farms)]:
         connection.execute(insert(portfolio_ids).on_conflict_do_nothing(), rows)
     return sorted(farms)
+
+
+def declare(connection: Connection, run: str, membership: Membership) -> None:
+    """Store a run's portfolios, with their members in place of those that they had."""
+    membership.refuse_clashes(record(connection, run, membership.portfolios))
+    connection.execute(delete(memberships).where(memberships.c.run == run))
+    rows = [
+        {"run": run, "portfolio_id": name, "farm_id": farm_id, "share": share}
+        for name in membership.portfolios
+        for farm_id, share in membership.shares_in(name).items()
+    ]
+    if rows:  # Replicas that start together store the same rows.
+        connection.execute(insert(memberships).on_conflict_do_nothing(), rows)

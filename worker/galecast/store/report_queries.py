@@ -21,11 +21,11 @@ def span(engine: Engine, run: str, farms: list[str] | None) -> pl.DataFrame:
 def attention(engine: Engine, run: str, farms: list[str] | None) -> pl.DataFrame:
     """The farms that need attention, and those with the passing flags that the view farm_attention leaves out."""
     query = f"""
-        SELECT farm_id, reason, model, value, step, source FROM galecast.farm_attention WHERE {_CHOSEN}
+        SELECT farm_id, reason, model, value, step, source, member_id FROM galecast.farm_attention WHERE {_CHOSEN}
         UNION
-        SELECT farm_id, 'awaiting_actions', NULL, NULL, NULL, NULL FROM galecast.latest_forecasts
+        SELECT farm_id, 'awaiting_actions', NULL, NULL, NULL, NULL, NULL FROM galecast.latest_forecasts
         WHERE {_CHOSEN} AND step = 1 AND 'awaiting_actions' = ANY(flags)
-        ORDER BY 1, 2, 3, 6
+        ORDER BY 1, 2, 3, 6, 7
     """
     return frame(engine, query, run=run, farms=farms)
 

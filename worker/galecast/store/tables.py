@@ -97,6 +97,14 @@ archive = Table(
     *_required(first_steps=ARRAY(Integer), labels=JSONB, mean_mw=ARRAY(Double), rises=LargeBinary, large_rises=JSONB),
 )
 portfolio_ids = Table("portfolio_ids", metadata, _key("run", Name), _key("portfolio_id", Name))
+memberships = Table(
+    "memberships",
+    metadata,
+    _key("run", Name),
+    _key("portfolio_id", Name),
+    _key("farm_id", Name),
+    *_required(share=Double),
+)
 scored_farms = _by_farm("scored_farms", *_required(newest=Time, period_seconds=Integer), *_optional(previous_day=Time))
 outcomes = _by_farm(
     "outcomes",

@@ -19,11 +19,11 @@ from galecast.fleet.membership import Membership
 from galecast.jobs.cores import on_all_cores
 from galecast.jobs.progress import Bar
 from galecast.scoring.measures import KEYS, measures
-from galecast.study import fleet_backtest, forecast_file
+from galecast.study import current_backtest, day_ahead_backtest, fleet_backtest, forecast_file
 from galecast.study.current_backtest import CurrentBacktest, Issued
-from galecast.study.day_ahead_backtest import DayAheadBacktest
 from galecast.study.forecast_file import Sink, steps_and_targets
 from galecast.study.outlook_scores import OutlookTotals
+from galecast.study.portfolio_backtest import PortfolioBacktest
 from galecast.study.series import FarmSeries
 from galecast_models.base import Ints
 from galecast_models.names import CURRENT, DAY_AHEAD, baseline_of
@@ -77,28 +77,34 @@ def backtest(
         log.warning("--metering-delay applies to current and day-ahead. The other models forecast from each reading.")
     tested, portfolios = _with_test_period(farms, rules), fleet_backtest.portfolio_series(farms, membership)
     intraday_rules, results = replace(rules, day_ahead_steps=0), _Results(rules, written, sink)
-    day_ahead = DayAheadBacktest(rules, membership, metering_delay)
+    of_day_ahead, of_current = (PortfolioBacktest(rules, membership, metering_delay) for _ in range(2))
     # With a fleet, a farm's current forecasts wait for its refinements.
-    current = {farm.farm_id: CurrentBacktest(farm, rules, metering_delay) for farm in tested if CURRENT in written}
+    current = {
+        farm.farm_id: CurrentBacktest(farm, rules, metering_delay, of_current.keeper(farm.farm_id))
+        for farm in (tested if CURRENT in written else ())
+    }
+    series = {each.farm_id: each for each in (*farms, *portfolios)}
 
     def work(farm: FarmSeries) -> None:
         with _unless_it_fails(farm):
             results.add(farm, forecasts(farm, intraday_rules) if is_intraday else ())
-            results.add(farm, day_ahead.of_farm(farm) if is_day_ahead else ())
+            if is_day_ahead:
+                keep = of_day_ahead.keeper(farm.farm_id)
+                results.add(farm, day_ahead_backtest.of_farm(farm, rules, metering_delay, keep))
             if current and FLEET not in written:
                 results.add_current(farm, current[farm.farm_id].rest())
 
     list(on_all_cores(work, tested, "Forecasting farms", bar))
     if FLEET in written:
-        series = {each.farm_id: each for each in (*farms, *portfolios)}
         for name, issued in fleet_backtest.forecasts(farms, intraday_rules, membership, bar):
             results.add(series[name], [issued])
             results.add_current(series[name], current[name].through(issued) if name in current else ())
         for name, of_farm in current.items():
             results.add_current(series[name], of_farm.rest())
-    for done, portfolio in enumerate(portfolios if is_day_ahead else (), 1):
-        results.add(portfolio, day_ahead.of_portfolio(portfolio))
-        bar("Forecasting portfolios", done, len(portfolios))
+    for name, output in of_day_ahead.outputs(farms, bar) if is_day_ahead else ():
+        results.add(series[name], day_ahead_backtest.issued_in([output]))
+    for name, output in of_current.outputs(farms, bar) if current else ():
+        results.add_current(series[name], current_backtest.issued_in([output]))
     return results.means()
 
 

@@ -15,13 +15,15 @@ from galecast.study.series import FarmSeries, farm_series
 from galecast_models.names import BASELINE, CURRENT, DAY_AHEAD
 from galecast_models.registry import MODELS
 
+PORTFOLIO_MODELS = {CURRENT, FLEET, DAY_AHEAD}
+
 log = logging.getLogger(__name__)
 
 
 def expand(models: Sequence[str], has_portfolios: bool = False) -> list[str]:
     """Model names, with `all` replaced by every model that runs on one farm."""
-    if has_portfolios and FLEET not in models and DAY_AHEAD not in models:
-        raise GalecastError("only the models fleet and day-ahead forecast portfolios. Add one of them to the models.")
+    if has_portfolios and not PORTFOLIO_MODELS & set(models):
+        raise GalecastError("only current, fleet and day-ahead forecast portfolios. Add one of them to the models.")
     return list(dict.fromkeys(name for model in models for name in (MODELS if model == "all" else [model])))
 
 

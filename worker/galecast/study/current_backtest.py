@@ -1,6 +1,6 @@
 """The model `current` in a backtest: what a live farm would have issued at each event."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import groupby
 from typing import NamedTuple
@@ -27,22 +27,24 @@ class Issued(NamedTuple):
 class CurrentBacktest:
     """One farm's current forecasts, with the last revision of each origin."""
 
-    def __init__(self, series: FarmSeries, rules: Rules, delay_seconds: int) -> None:
+    def __init__(
+        self, series: FarmSeries, rules: Rules, delay_seconds: int, keep: Callable[[Output], None] | None
+    ) -> None:
         models = tuple(dict.fromkeys((rules.models[0], BASELINE)))
-        self._timeline = Timeline(series, replace(rules, models=models, issues_current=True), delay_seconds)
+        self._timeline = Timeline(series, replace(rules, models=models, issues_current=True), delay_seconds, keep)
         self._rules, self._delay = rules, delay_seconds
 
     def through(self, of_fleet: Forecasts) -> Iterator[Issued]:
         """The forecasts up to the last of some by the farm's fleet. Each of those comes just after its reading."""
         seconds = self._rules.period_seconds
         refinements = [as_it_would_come(each, seconds, self._delay) for each in Refinement.each_of(refined(of_fleet))]
-        return _issued(self._timeline.until(int(of_fleet.origin[-1]) + self._delay // seconds, refinements))
+        return issued_in(self._timeline.until(int(of_fleet.origin[-1]) + self._delay // seconds, refinements))
 
     def rest(self) -> Iterator[Issued]:
-        return _issued(self._timeline.until())
+        return issued_in(self._timeline.until())
 
 
-def _issued(outputs: Iterable[Output]) -> Iterator[Issued]:
+def issued_in(outputs: Iterable[Output]) -> Iterator[Issued]:
     for output in outputs:
         baseline = next((last_revisions(each) for each in output.forecasts if each.model == BASELINE), None)
         by_origin = {int(each.forecast.origin[0]): each for each in output.current}

@@ -2,7 +2,7 @@
 
 import heapq
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import groupby
 from operator import attrgetter
 
@@ -13,6 +13,7 @@ from galecast.farm.farm import Farm
 from galecast.farm.recording.outlooks import first_origin
 from galecast.farm.recording.readings import AVAILABLE, CORRECTED, DECLARED, METERED, PARTS, PERIOD
 from galecast.farm.rules import Rules
+from galecast.fleet.portfolios.past_errors import COMING_DAYS, LEARNED_DAYS
 from galecast.study.series import FarmSeries
 
 EVENTS_AT_ONCE = 1000  # Each may issue a forecast of 20 kB, and takes some kB for each source while it is learned.
@@ -53,17 +54,25 @@ def _announcements(series: FarmSeries, seconds: int) -> Iterator[Event]:
 class Timeline:
     """A live farm, and the events that it has still to get."""
 
-    def __init__(self, series: FarmSeries, rules: Rules, delay_seconds: int) -> None:
+    def __init__(
+        self, series: FarmSeries, rules: Rules, delay_seconds: int, keep: Callable[[Output], None] | None = None
+    ) -> None:
+        """`keep` is for a portfolio's member. It is given every output, from as far back as a portfolio learns."""
         self._farm, self._groups = Farm(series.farm_id, rules), by_origin(series, rules, delay_seconds)
         self._next = next(self._groups, None)
         self._first_origin = rules.test_from - max(rules.day_ahead_steps, rules.steps)
+        self._first_origin -= (LEARNED_DAYS + COMING_DAYS) * rules.periods_per_day if keep else 0
+        self._keep = keep
 
     def until(self, last: float = math.inf, refinements: Iterable[Event] = ()) -> Iterator[Output]:
         """What the farm issues that can reach the test period, up to an origin. No origin is split between outputs."""
         for events in self._chunks(min(last, self._first_origin - 1), {}):
             self._farm.apply(events, publish=False)
         by_their_origin = {self._farm.rules.origin_at(each.arrival): each for each in refinements}
-        return map(self._farm.apply, self._chunks(last, by_their_origin))
+        for output in map(self._farm.apply, self._chunks(last, by_their_origin)):
+            if self._keep:
+                self._keep(output)
+            yield output
 
     def _chunks(self, last: float, refinements: dict[int, Event]) -> Iterator[list[Event]]:
         chunk: list[Event] = []

@@ -1,20 +1,29 @@
 """The worker's output as reports for a fleet, and the records that carry those to the replica that has the fleet."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Literal
 
 import msgspec
 import numpy as np
 
 from galecast.farm import flags
-from galecast.farm.events import Refusal
-from galecast.fleet.events import BASE_MODEL, BaseForecast, DayAheadReport, FarmReport, Observed, at_knots, means_of
+from galecast.farm.events import CurrentForecast, Forecasts, Refusal
+from galecast.fleet.events import (
+    BASE_MODEL,
+    BaseForecast,
+    FarmReport,
+    MemberForecast,
+    Observed,
+    StoredReport,
+    at_knots,
+)
 from galecast.wire.decode import parse_output
 from galecast.wire.decode_outputs import read_forecast
+from galecast.wire.forecast_messages import read_packed
 from galecast.wire.input_events import period_of
 from galecast.wire.messages import Observation
 from galecast.wire.records import Record
-from galecast_models.names import DAY_AHEAD
+from galecast_models.names import CURRENT, DAY_AHEAD
 
 RECORD_BYTES, REPORT_FRAME_BYTES = 100_000, 100
 _OBSERVATION = msgspec.json.Decoder(Observation)
@@ -28,7 +37,7 @@ class Envelope(msgspec.Struct, array_like=True):
     """
 
     kind: Literal["reports", "tick", "end"]
-    reports: list[FarmReport] = []
+    reports: Sequence[StoredReport] = []
 
 
 _ENVELOPE = msgspec.msgpack.Decoder(Envelope)
@@ -40,40 +49,50 @@ def report_of(record: Record, is_observation: bool, period_seconds: int, steps: 
     try:
         if is_observation:
             seen = parse_output(_OBSERVATION, record, 1)
-            return Observed(
-                seen.farm_id, period_of(seen.period_start, period_seconds), seen.metered_mw, seen.corrected_mw
-            )
+            period = period_of(seen.period_start, period_seconds)
+            return Observed(seen.farm_id, period, seen.metered_mw, seen.corrected_mw, seen.capacity_mw)
         if not any(model in (record.value or b"") for model in _QUOTED_MODELS):
             return None
         forecast, numbers, values = read_forecast(record, 1, steps, period_seconds)
         origin = period_of(forecast.origin, period_seconds)
     except Refusal:
         return None
-    # One from a period that had not begun would pin the whole fleet's origin.
-    is_early = origin * period_seconds * 1000 > record.timestamp
-    if forecast.model not in (BASE_MODEL, DAY_AHEAD) or is_early or numbers != tuple(range(1, len(numbers) + 1)):
+    if forecast.model not in (BASE_MODEL, DAY_AHEAD) or numbers != tuple(range(1, len(numbers) + 1)):
         return None
-    if not np.isfinite(quantiles := at_knots(values, forecast.levels)).all():
+    if (
+        _is_early(origin, period_seconds, record)
+        or not np.isfinite(quantiles := at_knots(values, forecast.levels)).all()
+    ):
         return None
-    doubts = sum(bit for bit, name in flags.NAMES.items() if name in forecast.flags)
-    kind = DayAheadReport if forecast.model == DAY_AHEAD else BaseForecast
-    return kind(
-        forecast.farm_id,
-        origin,
-        forecast.revision,
-        round(forecast.issued_at.timestamp() * 1000),
-        forecast.capacity_mw,
-        forecast.warming_up,
-        doubts,
-        (means_of(quantiles) if forecast.model == DAY_AHEAD else quantiles).tobytes(),
-    )
+    issued_at, doubts = round(forecast.issued_at.timestamp() * 1000), flags.of_names(forecast.flags)
+    columns = origin, forecast.revision, issued_at, forecast.capacity_mw, forecast.warming_up, doubts
+    if forecast.model == BASE_MODEL:
+        return BaseForecast(forecast.farm_id, *columns, quantiles.tobytes())
+    one = Forecasts._make([DAY_AHEAD, *(np.array([each]) for each in (*columns, values))])
+    return MemberForecast.each_of(forecast.farm_id, one, forecast.levels)[0]
+
+
+def current_report_of(record: Record, farm_id: str, period_seconds: int) -> FarmReport | None:
+    """A farm's packed current forecast as a report, or None if the record is no such thing."""
+    try:
+        messages = read_packed(record.value or b"", farm_id, period_seconds)
+    except Refusal:
+        return None
+    forecast, details = messages.forecasts, messages.details
+    if forecast.model != CURRENT or not details or _is_early(int(forecast.origin[0]), period_seconds, record):
+        return None
+    return MemberForecast.current(farm_id, CurrentForecast(forecast, details), messages.levels)
+
+
+def _is_early(origin: int, period_seconds: int, record: Record) -> bool:
+    """Whether a forecast is from a period that had not begun. It would pin the whole fleet's origin."""
+    return origin * period_seconds * 1000 > record.timestamp
 
 
 def envelopes(reports: list[FarmReport]) -> Iterator[bytes]:
     start, size = 0, 0
     for end, report in enumerate(reports, 1):
-        size += REPORT_FRAME_BYTES + (len(report.quantiles) if isinstance(report, BaseForecast) else 0)
-        size += len(report.means) if isinstance(report, DayAheadReport) else 0
+        size += REPORT_FRAME_BYTES + (0 if isinstance(report, Observed) else len(report.quantiles))
         if size > RECORD_BYTES or end == len(reports):
             yield msgspec.msgpack.encode(Envelope("reports", reports[start:end]))
             start, size = end, 0

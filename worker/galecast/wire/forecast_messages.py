@@ -11,7 +11,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from galecast.farm.events import CurrentForecast, Forecasts, Refusal, StepDetails
+from galecast.farm.events import CurrentDetails, CurrentForecast, Forecasts, Refusal
 from galecast.farm.rules import Rules
 from galecast.wire.messages import MAX_MW, MAX_REVISION, YEAR_2200
 from galecast.wire.render import render_forecasts
@@ -38,7 +38,7 @@ class _Packed(msgspec.Struct, array_like=True):
     # The few rises that `values` has no room for: their places, and then their sizes. None if `values` holds
     # the numbers themselves, as it did up to revision 0007.
     large: memoryview | None = None
-    details: StepDetails | None = None
+    details: CurrentDetails | None = None
 
     def numbers(self) -> Floats:
         shape = len(self.origin), self.steps, -1
@@ -92,7 +92,7 @@ class ForecastMessages:
     forecasts: Forecasts
     levels: tuple[float, ...]
     period_seconds: int
-    details: StepDetails | None = None  # Those of a current forecast, which comes alone.
+    details: CurrentDetails | None = None  # Those of a current forecast, which comes alone.
     _newest: bytes | None = field(default=None, init=False)
 
     @classmethod
@@ -164,7 +164,7 @@ def read_packed(data: bytes, farm_id: str, period_seconds: int) -> ForecastMessa
         messages = ForecastMessages.unpack(data)
         forecast, times = messages.forecasts, range(YEAR_2200)
         [origin], [revision], [issued_at], [capacity] = (column.tolist() for column in forecast[1:5])
-        quantiles = forecast.values[0, :, :-MASSES]
+        quantiles, details = forecast.values[0, :, :-MASSES], messages.details
         if (
             (messages.farm_id, messages.period_seconds) == (farm_id, period_seconds)
             and forecast.has_levels(len(messages.levels))
@@ -173,6 +173,7 @@ def read_packed(data: bytes, farm_id: str, period_seconds: int) -> ForecastMessa
             and 0 <= revision <= MAX_REVISION
             and 0 <= quantiles.min() <= quantiles.max() <= capacity + 1 < MAX_MW**2
             and (np.diff(quantiles) >= 0).all()
+            and (not details or len(np.array(details.flags, np.uint16)) == len(details.models) == len(quantiles))
         ):
             return messages
     raise Refusal(

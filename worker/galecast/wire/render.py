@@ -6,7 +6,7 @@ import msgspec
 import numpy as np
 
 from galecast.farm import flags as flag_bits
-from galecast.farm.events import Forecasts, Observations, StepDetails
+from galecast.farm.events import CurrentDetails, Forecasts, Observations
 from galecast.wire.json_writer import write_steps
 
 _FORECAST = (
@@ -37,9 +37,9 @@ def _flags(flags: int) -> bytes:
     return msgspec.json.encode(flag_bits.names(flags))
 
 
-def _with_details(steps: memoryview, details: StepDetails) -> bytes:
+def _with_details(steps: memoryview, details: CurrentDetails) -> bytes:
     """The text of one forecast's steps, with the fields that those of a current forecast add."""
-    rows = zip(bytes(steps).removesuffix(b"}").split(b"},"), *details, strict=True)
+    rows = zip(bytes(steps).removesuffix(b"}").split(b"},"), details.mean, details.models, details.flags, strict=True)
     return b",".join(_DETAILS % (step, mean, model.encode(), _flags(flags)) for step, mean, model, flags in rows)
 
 
@@ -48,7 +48,7 @@ def render_forecasts(
     forecasts: Forecasts,
     levels: tuple[float, ...],
     period_seconds: int,
-    details: StepDetails | None = None,
+    details: CurrentDetails | None = None,
 ) -> list[bytes]:
     names = msgspec.json.encode({"farm_id": farm_id, "model": forecasts.model}).removesuffix(b"}")
     origins, listed_levels = tuple(forecasts.origin.tolist()), _levels(levels)

@@ -60,8 +60,7 @@ def _describe(pending: Record, origin: Record, h: int, quantiles: Floats, regres
     x.recent_shift = origin.recent_shift * unit
     x.usual_shift = shift * (math.sqrt(unit * refine.usual_unit(h)) - unit)
     x.large_shift, x.shift_by_level = x.shift * (abs(shift) - 0.4), x.shift * median
-    x.members = 0.0 if math.isnan(pending.members) else stretch(pending.members) - median
-    x.unit = unit
+    x.unused, x.unit = 0.0, unit
     s.network, s.roughness = 6 * pending.network_scale, 2 * origin.roughness
     s.shift, s.shift_by_level = 3 * abs(shift) - 0.7, 3 * shift * median
     return unit
@@ -89,7 +88,7 @@ def _learn(state: PlainArrays, farm: int, period: int, power: float, per_day: fl
 
 
 @inline
-def _keep(by_step: Floats, inputs: Floats, forecast: Floats, members: Floats, pending: Floats) -> float:
+def _keep(by_step: Floats, inputs: Floats, forecast: Floats, pending: Floats) -> float:
     """Hold a farm's own forecast, with the ridge's shifts. Returns its mean unit against the usual one."""
     weight = 0.0
     for h in range(len(pending)):
@@ -98,7 +97,6 @@ def _keep(by_step: Floats, inputs: Floats, forecast: Floats, members: Floats, pe
         _unclip(kept.quantiles)
         weight += refine.begin(kept.quantiles)[1] / refine.usual_unit(h) / len(pending)
         kept.shift = np.dot(by_step[h].view(Step)[0].weights, inputs)
-        kept.members = members[h]
     return weight
 
 
@@ -122,15 +120,15 @@ def _width(neighbours: Ints) -> int:
 
 @kernel
 def update(
-    state: PlainArrays, mean: Floats, period: int, per_day: float, given: tuple[Ints, Floats, Floats, Floats, Floats]
+    state: PlainArrays, mean: Floats, period: int, per_day: float, given: tuple[Ints, Floats, Floats, Floats]
 ) -> None:
     """Learn from some farms' readings, and keep their own forecasts, once `ridge.follow` has seen the whole round.
 
-    `mean` is the fleet's Track. `given` is the farms' rows, power and capacity; their quantiles at the knots, as shares
-    of capacity; and for each step, a portfolio's members' median. A farm's second call for a period learns nothing.
+    `mean` is the fleet's Track. `given` is the farms' rows, power and capacity, and their quantiles at the knots, as
+    shares of capacity. A farm's second call for a period learns nothing.
     """
     tracks, neighbours, pairs, squares, _, all_steps, origins, all_pending = state
-    farms, power, capacity, forecasts, members = given
+    farms, power, capacity, forecasts = given
     own, around = np.empty(network.OWN_INPUTS), np.empty((NEIGHBOURS, network.NEIGHBOUR_INPUTS))
     ring = period % origins.shape[1]
     for i, farm in enumerate(farms):
@@ -139,7 +137,7 @@ def update(
         if is_new:
             _take_origin(state, mean, farm, period, power[i], per_day)
         origin.period, origin.capacity = period, capacity[i]
-        weight = _keep(by_step, origin.inputs, forecasts[i], members[i], pending)
+        weight = _keep(by_step, origin.inputs, forecasts[i], pending)
         if is_new:
             origin.weight = min(weight, ridge.MAX_WEIGHT)
             ridge.add_inputs(squares[farm], origin.inputs, _width(neighbours[farm]), origin.weight)

@@ -57,7 +57,7 @@ Regressors = np.dtype(
         ("usual_shift", "f8"),  # The ridge's, times the usual unit.
         ("large_shift", "f8"),
         ("shift_by_level", "f8"),
-        ("members", "f8"),  # For a portfolio: the sum of its members' medians, less its own.
+        ("unused", "f8"),  # Always zero. This and the field of Pending keep the layout that is stored.
         ("unit", "f8"),
     ],
     align=True,
@@ -92,7 +92,7 @@ Pending = np.dtype(
         ("shift", "f8"),  # The ridge's, in their unit.
         ("network_shift", "f8"),
         ("network_scale", "f8"),
-        ("members", "f8"),
+        ("unused", "f8"),
     ],
     align=True,
 )

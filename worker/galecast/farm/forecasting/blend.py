@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from galecast.farm import adjustments
-from galecast.farm.events import CurrentForecast, Forecasts, StepDetails
+from galecast.farm.events import CurrentDetails, CurrentForecast, Forecasts
 from galecast.farm.flags import FROZEN, IMPLAUSIBLE, NO_OUTLOOK, OUTAGE
 from galecast.farm.rules import Rules
 from galecast_models.base import MASSES, Floats
@@ -68,7 +68,7 @@ def blend(intraday: Forecasts | None, day_ahead: Forecasts, rules: Rules, steps:
     step_flags = OUTAGE * steps.has_outage | NO_OUTLOOK * (~steps.has_outlook & (weight < 1))
     flags = flags & ~OUTAGE | OUTAGE * bool(steps.has_outage.any())
     forecast = Forecasts.unissued(CURRENT, np.array([steps.origin]), np.array([capacity]), is_warming_up, values[None])
-    details = StepDetails(rules.means(values).tolist(), names, step_flags.tolist())
+    details = CurrentDetails(rules.means(values).tolist(), names, step_flags.tolist())
     return CurrentForecast(forecast._replace(flags=np.array([flags])), details)
 
 

@@ -39,7 +39,9 @@ def forecast(farm: "Farm", as_of: int) -> CurrentForecast | None:
         steps = steps._replace(has_outage=ahead.unavailable >= FLAGGED_CHANGE)
         near = near and _with_outages(farm, availability, near, far, steps, known_by)
         far = allow_in_day_ahead(far, rules, ahead)
-    return blend(near, far, rules, steps)
+    due_at = min(window.outlooks.due_times().values(), default=0)
+    made = blend(near, far._replace(flags=far.flags | OUTLOOK_LATE * (0 < due_at < known_by)), rules, steps)
+    return made._replace(details=made.details._replace(outlook_due_at=due_at))
 
 
 def is_refined(farm: "Farm") -> bool:
@@ -86,7 +88,7 @@ def _day_ahead(
     count = rules.current_steps if has_outlooks else rules.steps
     outlooks = window.outlooks if has_outlooks else Outlooks()
     weather = day_ahead.weather(learner, rules, outlooks, origin, count, known_by, capacity)
-    weather = weather._replace(flags=weather.flags * has_outlooks | OUTLOOK_LATE * window.outlooks.is_overdue(known_by))
+    weather = weather._replace(flags=weather.flags * has_outlooks)
     # Readings that wait for their actions, or that came while a meter was sticking, may not show the wind.
     if near and near.flags[0] & (AWAITING_ACTIONS | FROZEN):
         weather = weather._replace(at_origin=weather.at_origin._replace(newest=window.curtailed() or NEVER))

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from galecast.farm.events import NEVER, Forecasts
+from galecast.farm.events import Forecasts
 from galecast.farm.flags import OUTLOOK_MISMATCH, OUTLOOK_STALE
 from galecast.farm.forecasting.outages import allow_in_day_ahead
 from galecast.farm.learning.availability import Availability
@@ -49,8 +49,7 @@ def weather(
     flags = _flags(rules, origin, known_by, outlooks, learner.sources, reaching)
     flags |= OUTLOOK_MISMATCH * bool(snapshots.view(Snapshot)["is_set_aside"].any())
     errors = snapshots.view(Snapshot)["squared_error"][:, 0].copy()
-    newest = origin if rules.day_ahead_is_metered else NEVER
-    at_origin = AtOrigin(origin, newest, steps, per_day, [each[:2] for each in seen], levels, errors)
+    at_origin = AtOrigin(origin, origin, steps, per_day, [each[:2] for each in seen], levels, errors)
     values_by_step = np.isfinite(levels[:, around + 1 : around + 1 + steps, LEVEL]).sum(axis=0)
     return Weather(at_origin, flags, values_by_step > 0)
 
@@ -63,13 +62,13 @@ def predict(learner: Learner, rules: Rules, known: Weather, capacity: float) -> 
     return forecast._replace(flags=np.array([known.flags]))
 
 
-def with_baseline(farm: "Farm", origin: int, capacity: float | None = None) -> list[Forecasts]:
+def with_baseline(farm: "Farm", origin: int) -> list[Forecasts]:
     """The day-ahead forecast from an origin as it is published, and climatology's. They use no later reading.
 
     There are none if the farm's capacity is unknown, or if the origin is before the window.
     """
     rules, window = farm.rules, farm.window
-    if not (learner := farm.learner_at(origin)) or (capacity := capacity or learner.capacity_in_force) is None:
+    if not (learner := farm.learner_at(origin)) or (capacity := learner.capacity_in_force) is None:
         return []
     known_by, steps = latest_issue_time(origin, rules.period_seconds), rules.day_ahead_steps
     known = weather(learner, rules, window.outlooks, origin, steps, known_by, capacity)

@@ -62,7 +62,7 @@ def _cases(
         errors[:, at] = snapshots.view(Snapshot)["squared_error"][:, 0]
     # Half of the cases are learned as if the meter were late, so that both kinds of forecast are calibrated.
     hours = readings.period[rows] * seconds // 3600
-    newest = np.where(rules.day_ahead_is_metered & ((hours + hours // 24) % 2 == 0), origins, NEVER)
+    newest = np.where((hours + hours // 24) % 2 == 0, origins, NEVER)
     return [each[:2] for each in seen], Cases(rows, origins, newest, levels, errors)
 
 

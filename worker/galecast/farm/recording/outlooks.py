@@ -186,16 +186,16 @@ class Outlooks:
                 furthest = max([furthest, *(run.end for run in runs[first:last])])
         return furthest
 
-    def is_overdue(self, time: int) -> bool:
-        """Whether any source's next run is late, by that source's own rhythm."""
-        for runs in self.runs.values():
+    def due_times(self) -> dict[Source, int]:
+        """The second after which each source's next run is late, by that source's own rhythm, if it has one yet."""
+        found = {}
+        for source, runs in self.runs.items():
             recent = runs[bisect_left(runs, runs[-1].available_at - RHYTHM_SECONDS, key=_AVAILABLE_AT) :]
             if waits := sorted(later.available_at - run.available_at for run, later in pairwise(recent)):
                 # A source may pause each night, so its longest waits count. The very longest may be a missed run.
                 usual = waits[-2] if len(waits) > 2 else waits[-1]
-                if time - runs[-1].available_at > PATIENCE * usual + PATIENCE_SECONDS:
-                    return True
-        return False
+                found[source] = runs[-1].available_at + int(PATIENCE * usual) + PATIENCE_SECONDS
+        return found
 
     def last_end(self, source: Source, time: int) -> int:
         """The end of a source's newest run that was available by this time, or 0 if there is none."""

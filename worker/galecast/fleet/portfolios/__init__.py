@@ -1,0 +1,1 @@
+"""Portfolios: each is a function of its members' forecasts and observations."""

@@ -1,0 +1,52 @@
+"""A portfolio's observations: the sum of its members', once the last of those has come."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from galecast.fleet.events import Observed, Outcome
+from galecast.fleet.membership import Shares
+from galecast_models.base import Floats
+
+METERED, CORRECTED, CAPACITY = range(3)
+
+
+@dataclass
+class Sums:
+    """The members' observations of the periods that can still be completed or revised."""
+
+    portfolio_id: str
+    shares: Shares
+    start: int = 0  # The periods before this one are final.
+    by_period: dict[int, Floats] = field(default_factory=dict)  # By member and column, and NaN until it has come.
+    revisions: dict[int, int] = field(default_factory=dict)  # Those of the periods that have been published.
+
+    def __post_init__(self) -> None:
+        self._rows = {farm_id: row for row, farm_id in enumerate(self.shares)}
+        self._shares = np.array(list(self.shares.values()))
+
+    def take(self, observed: Observed, usual_capacity: float) -> Outcome | None:
+        """Take a member's observation. Returns the portfolio's, if every member now has one and the sum is new.
+
+        `usual_capacity` is for observations that release 0.2.0 passed on, which have none.
+        """
+        if (period := observed.period) < self.start:
+            return None
+        if (members := self.by_period.get(period)) is None:
+            members = self.by_period[period] = np.full((len(self.shares), 3), np.nan)
+        own = members[self._rows[observed.farm_id]]
+        is_repeat = (own[METERED], own[CORRECTED]) == (observed.metered, observed.corrected)
+        own[:] = observed.metered, observed.corrected, observed.capacity
+        if is_repeat or np.isnan(members[:, METERED]).any():
+            return None
+        revision = self.revisions[period] = self.revisions.get(period, -1) + 1
+        metered, corrected, capacity = map(math.fsum, members.T * self._shares)
+        capacity = usual_capacity if math.isnan(capacity) else round(capacity, 3)
+        return Outcome(self.portfolio_id, period, revision, round(metered, 9), round(corrected, 9), capacity)
+
+    def forget_before(self, period: int) -> None:
+        if period > self.start:
+            self.start = period
+            self.by_period = {each: members for each, members in self.by_period.items() if each >= period}
+            self.revisions = {each: revision for each, revision in self.revisions.items() if each >= period}
