@@ -5,11 +5,16 @@ import sys
 import tempfile
 import time
 
-from tests.benchmarks import bursts, fleet, flood, history, live, notices, reading, study, throughput
+from tests.benchmarks import bursts, fleet, flood, history, large_portfolio, live, notices, reading, study, throughput
 from tests.benchmarks.common import new_site
 from tests.site import servers
 
-WITHOUT_SERVERS = {"study": study.main, "reading": reading.main, "notices": notices.main}
+WITHOUT_SERVERS = {
+    "study": study.main,
+    "reading": reading.main,
+    "notices": notices.main,
+    "portfolio": large_portfolio.main,
+}
 WITH_SERVERS = {
     "throughput": throughput.against_the_bare_loop,
     "quix": throughput.against_quix_streams,

@@ -1,4 +1,4 @@
-"""The day-ahead model on the GEFCom sets: its loss, and a portfolio's range. Run by `make quality`."""
+"""The day-ahead model on the GEFCom sets: its loss and its range. Run by `make quality`."""
 
 import sys
 from datetime import UTC, datetime
@@ -56,13 +56,5 @@ def losses(folder):
         print(f"| {name}, {sources} | {delay} | {first} to {last} | {pinball(rows):.4f} | {held(rows):.1f} |")
 
 
-def portfolio(folder):
-    for name in TEST_PERIODS:
-        farms = pl.read_parquet(folder / name / "metering.parquet")["farm_id"].unique().to_list()
-        rows = forecasts(folder, name, steps=24, portfolios={"book": farms}).filter(farm_id="book")
-        print(f"The 80% range of the sum of {name}'s farms holds {held(rows):.1f}%.")
-
-
 if __name__ == "__main__":
-    for part in (losses, portfolio):
-        part(Path(sys.argv[1]))
+    losses(Path(sys.argv[1]))

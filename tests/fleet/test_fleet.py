@@ -148,11 +148,11 @@ def test_a_portfolio_is_calibrated_where_added_quantiles_are_not():
     _, forecasts, observations = run("abc", fleet=with_book("a", "b", "c"))
     total, levels = sum(map(power, "abc")), np.array(OWN.levels)
     assert observations["book"].corrected == pytest.approx(total) and not forecasts["book"].flags[300:].any()
-    ours, added = (
-        np.abs((total[501:, None] < values[500:-1, 0, :-2]).mean(axis=0) - levels).max()
-        for values in (forecasts["book"].values, sum(forecasts[name].values for name in "abc"))
-    )
-    assert ours < 0.05 and added > 1.5 * ours
+    both = [values[500:-1, 0].copy() for values in (forecasts["book"].values, sum(forecasts[n].values for n in "abc"))]
+    ours, added = (np.abs((total[501:, None] < values[:, :-2]).mean(axis=0) - levels).max() for values in both)
+    assert ours < 0.05 < added
+    ours, added = (evaluate(values, levels, total[501:], np.ones(len(values)))[1].mean() for values in both)
+    assert ours < 0.98 * added
 
 
 def test_a_missing_member_is_flagged_and_never_zero_and_its_outcome_waits_for_it():
