@@ -56,7 +56,7 @@ lowest: .venv-lowest/stamp ## The tests that need no server, at the lowest versi
 installs: .venv/dev.stamp ## The demo, from a wheel and from this repository's git URL
 	$(BIN)/pytest -n 2 -v tests/project/test_commands.py -k installed_demo
 
-# The parts avro, codecs, fleet, runs, live, sizes, notices and portfolio run only when they are named.
+# The parts avro, codecs, fleet, runs, live, sizes, notices, portfolio and export run only when they are named.
 PARTS ?= models study reading throughput quix latency scale flood replay
 
 bench: .venv/dev.stamp ## Linux only. PARTS="throughput flood" runs only those, and ROUNDS=n repeats them n times
@@ -65,7 +65,7 @@ bench: .venv/dev.stamp ## Linux only. PARTS="throughput flood" runs only those, 
 	$(if $(filter models,$(PARTS)),NUMBA_CACHE_DIR=.venv-peers/numba $(PEERS)/python -m tests.benchmarks.models)
 	$(if $(filter-out models,$(PARTS)),$(BIN)/python -m tests.benchmarks $(filter-out models,$(PARTS)))
 
-QUALITY ?= headline awkward_farms covariates neighbours broken_outlooks day_ahead current portfolios outages
+QUALITY ?= headline awkward_farms covariates neighbours broken_outlooks day_ahead current portfolios scenarios outages
 
 quality: .venv/dev.stamp .venv/quality.stamp ## DATA=the folder of data sets. QUALITY="headline outages" runs only those
 	for part in $(QUALITY); do $(BIN)/python -m tests.benchmarks.$$part "$(DATA)" || exit 1; done

@@ -16,22 +16,38 @@ down_revision = "0013"
 # little-endian bytes. A rise that needs more is in `large_rises`, under its place.
 TABLE = """
 CREATE TABLE galecast.archive (
-    farm_id text COLLATE "C", issued_at timestamptz, revision integer,
+    run text COLLATE "C", farm_id text COLLATE "C", issued_at timestamptz, revision integer,
     origin timestamptz NOT NULL, period_seconds integer NOT NULL, capacity_mw float8 NOT NULL,
     warming_up boolean NOT NULL, levels float8[] NOT NULL, first_steps integer[] NOT NULL, labels jsonb NOT NULL,
     mean_mw float8[] NOT NULL, rises bytea NOT NULL, large_rises jsonb NOT NULL,
-    PRIMARY KEY (farm_id, issued_at, revision)
+    outlook_due_at bigint NOT NULL DEFAULT 0,
+    PRIMARY KEY (run, farm_id, issued_at, revision)
 );
 COMMENT ON TABLE galecast.archive IS 'Internal: query the views.';
+
+CREATE FUNCTION galecast.archived_quantiles(rises bytea, large_rises jsonb, width integer, step integer)
+RETURNS float8[] LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE AS $$
+DECLARE
+    kw float8 := 0;
+    quantiles float8[] := '{}';
+BEGIN
+    FOR place IN (step - 1) * width .. step * width - 1 LOOP
+        kw := kw + coalesce((large_rises ->> place::text)::float8,
+                            get_byte(rises, 2 * place) + 256 * get_byte(rises, 2 * place + 1));
+        quantiles := quantiles || kw / 1000;
+    END LOOP;
+    RETURN quantiles;
+END $$;
+COMMENT ON FUNCTION galecast.archived_quantiles IS 'Internal.';
 """
 
 # The recursion leaps from farm to farm in the index. Appending nothing to `rises` fetches it once, and not for each
 # byte.
 AS_OF = """
 WITH RECURSIVE farms (farm_id) AS (
-    SELECT min(farm_id) FROM galecast.archive
+    SELECT min(farm_id) FROM galecast.archive WHERE run = 'live'
     UNION ALL
-    SELECT (SELECT min(a.farm_id) FROM galecast.archive a WHERE a.farm_id > farms.farm_id)
+    SELECT (SELECT min(a.farm_id) FROM galecast.archive a WHERE a.run = 'live' AND a.farm_id > farms.farm_id)
     FROM farms WHERE farms.farm_id IS NOT NULL
 )
 SELECT 'live'::text COLLATE "C" AS run, farms.farm_id, f.origin + s.step * f.period AS period_start,
@@ -46,20 +62,13 @@ FROM farms,
          SELECT a.issued_at, a.origin, a.period_seconds * interval '1 second' AS period, a.capacity_mw, a.warming_up,
                 a.levels, cardinality(a.levels) AS width, a.first_steps, a.labels, a.mean_mw,
                 a.rises || ''::bytea AS rises, a.large_rises
-         FROM galecast.archive a WHERE a.farm_id = farms.farm_id AND a.issued_at <= {moment}
+         FROM galecast.archive a WHERE a.run = 'live' AND a.farm_id = farms.farm_id AND a.issued_at <= {moment}
          ORDER BY a.issued_at DESC, a.revision DESC LIMIT 1
      ) f,
      unnest(f.mean_mw) WITH ORDINALITY AS s (mean_mw, step),
      LATERAL (SELECT f.labels -> (width_bucket(s.step::integer, f.first_steps) - 1)) AS labelled (label),
-     LATERAL (
-         SELECT array_agg(kw / 1000) FROM (
-             SELECT sum(coalesce((f.large_rises ->> place::text)::float8,
-                                 get_byte(f.rises, 2 * place) + 256 * get_byte(f.rises, 2 * place + 1)))
-                        OVER (ORDER BY place) AS kw
-             FROM unnest(f.levels) WITH ORDINALITY AS l (level, k),
-                  LATERAL (SELECT ((s.step - 1) * f.width + k - 1)::integer) AS p (place)
-         ) AS summed
-     ) AS q (quantiles_mw)
+     LATERAL (SELECT galecast.archived_quantiles(f.rises, f.large_rises, f.width, s.step::integer) OFFSET 0)
+         AS q (quantiles_mw)
 WHERE f.origin + (s.step + 1) * f.period > {moment}
 """
 
@@ -92,7 +101,7 @@ WHERE newest > 0 AND median_mw IS NOT NULL AND crps IS NOT NULL;
 
 ARCHIVE_COLUMNS = (
     *("farm_id", "issued_at", "revision", "origin", "period_seconds", "capacity_mw", "warming_up", "levels"),
-    *("first_steps", "labels", "mean_mw", "rises", "large_rises"),
+    *("first_steps", "labels", "mean_mw", "rises", "large_rises", "run", "outlook_due_at"),
 )
 COMMENTS = {
     "archive": dict.fromkeys(ARCHIVE_COLUMNS, "Internal."),
@@ -120,8 +129,9 @@ def _archive_what_is_shown(connection: Connection) -> None:
     seconds = connection.scalar(text("SELECT max(period_seconds) FROM galecast.layouts"))
     query = "SELECT *, date_part('epoch', period_start) AS start FROM galecast.current_forecasts ORDER BY 2, 3"
     insert = text(
-        "INSERT INTO galecast.archive VALUES (:farm_id, :issued_at, 0, to_timestamp(:origin), :seconds, :capacity, "
-        ":warming_up, :levels, :first_steps, CAST(:labels AS jsonb), :means, :rises, CAST(:large AS jsonb))"
+        "INSERT INTO galecast.archive VALUES ('live', :farm_id, :issued_at, 0, to_timestamp(:origin), :seconds, "
+        ":capacity, :warming_up, :levels, :first_steps, CAST(:labels AS jsonb), :means, :rises, "
+        "CAST(:large AS jsonb))"
     )
     shown = connection.execute(text(query).execution_options(yield_per=10_000))
     for _, rows in groupby(shown, lambda row: row.farm_id):

@@ -16,6 +16,17 @@ CREATE VIEW galecast.portfolio_members AS SELECT run, portfolio_id, farm_id, sha
 COMMENT ON VIEW galecast.portfolio_members IS 'The farms that are now in each portfolio.';
 
 -- A farm whose meter is late notices late that a source is overdue or has run out, so the clock is asked too.
+CREATE VIEW galecast.source_states AS
+SELECT run, farm_id, source, newest_run, until, weight, is_on_trial, is_set_aside,
+       s.flags & 64 > 0 AS is_mismatched,
+       s.flags & 32 > 0 OR run = 'live' AND until BETWEEN now() - interval '7 days' AND now() AS has_run_out,
+       s.flags & 512 > 0 OR run = 'live' AND now() BETWEEN to_timestamp(due_at) AND until AS is_overdue
+FROM galecast.checkpoints,
+     jsonb_to_recordset(outlook_sources) AS s (
+         source text, flags integer, until timestamptz, due_at bigint, newest_run bigint, weight float8,
+         is_on_trial boolean, is_set_aside boolean);
+COMMENT ON VIEW galecast.source_states IS 'Internal.';
+
 CREATE OR REPLACE VIEW galecast.feed_attention AS
 SELECT run, farm_id, reason, value, source
 FROM galecast.checkpoints,
@@ -30,21 +41,17 @@ FROM galecast.checkpoints,
                  date_part('epoch', now() - newest) / 3600, NULL)
          UNION ALL
          SELECT key, true, value::float8, NULL FROM jsonb_each_text(findings)
-         UNION ALL
-         SELECT reason, holds, NULL, s.source
-         FROM jsonb_to_recordset(outlook_sources) AS s (source text, flags integer, until timestamptz, due_at bigint),
-              LATERAL (
-                  SELECT s.flags & 32 > 0 OR run = 'live' AND until BETWEEN now() - interval '7 days' AND now()
-              ) AS has (run_out),
-              LATERAL (
-                  VALUES ('outlook_mismatch', s.flags & 64 > 0),
-                         ('outlook_stale', run_out),
-                         ('outlook_late',
-                          NOT run_out AND (s.flags & 512 > 0
-                                           OR run = 'live' AND now() BETWEEN to_timestamp(due_at) AND until))
-              ) AS of_source (reason, holds)
      ) AS checks (reason, holds, value, source)
-WHERE holds AND (retired IS NULL OR newest > retired);
+WHERE holds AND (retired IS NULL OR newest > retired)
+UNION ALL
+SELECT run, farm_id, reason, NULL, source
+FROM galecast.source_states JOIN galecast.checkpoints USING (run, farm_id),
+     LATERAL (
+         VALUES ('outlook_mismatch', is_mismatched),
+                ('outlook_stale', has_run_out),
+                ('outlook_late', is_overdue AND NOT has_run_out)
+     ) AS checks (reason, holds)
+WHERE holds AND is_on_trial IS NOT TRUE AND (retired IS NULL OR newest > retired);
 
 -- The first of a farm's models is the one that is published. A shadow's poor scores are no fault of the farm.
 -- Errors at later steps overlap, so a week holds fewer of them, and a healthy farm's skill there varies more.
@@ -88,6 +95,13 @@ WHERE key_hash IS NULL OR fault IS NOT NULL OR retired >= coalesce(newest, 'epoc
 
 COMMENTS = {
     "memberships": dict.fromkeys(("run", "portfolio_id", "farm_id", "share"), "Internal."),
+    "source_states": dict.fromkeys(
+        (
+            *("run", "farm_id", "source", "newest_run", "until", "weight", "is_on_trial", "is_set_aside"),
+            *("is_mismatched", "has_run_out", "is_overdue"),
+        ),
+        "Internal.",
+    ),
     "portfolio_members": {
         "run": "live, or a replay's name.",
         "portfolio_id": "The portfolio.",

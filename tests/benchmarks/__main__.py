@@ -5,7 +5,19 @@ import sys
 import tempfile
 import time
 
-from tests.benchmarks import bursts, fleet, flood, history, large_portfolio, live, notices, reading, study, throughput
+from tests.benchmarks import (
+    bursts,
+    export,
+    fleet,
+    flood,
+    history,
+    large_portfolio,
+    live,
+    notices,
+    reading,
+    study,
+    throughput,
+)
 from tests.benchmarks.common import new_site
 from tests.site import servers
 
@@ -25,6 +37,7 @@ WITH_SERVERS = {
     "runs": bursts.runs,
     "live": live.main,
     "sizes": live.sizes,
+    "export": export.main,
     "flood": flood.main,
     "fleet": fleet.main,
     "replay": history.main,

@@ -44,7 +44,7 @@ def report(folder, name, test_from, minutes, steps, models):
     rules = rules_for(settings, models, datetime.fromisoformat(test_from).replace(tzinfo=UTC))
     farms, _ = usable_farms(read([folder / name], ReadOptions(), settings.period_seconds), settings, ())
     membership, counts = Membership({}, PORTFOLIOS if name == "gb-offshore" else {}), []
-    scores, _ = backtest(farms, rules, models, membership, lambda table: counts.append(coverage(table)), silent)
+    scores, *_ = backtest(farms, rules, models, membership, lambda table: counts.append(coverage(table)), silent)
     for is_portfolio, model in [*((False, model) for model in models), (True, "fleet")]:
         chosen = (pl.col("farm_id").is_in(list(PORTFOLIOS)) == is_portfolio) & (pl.col("model") == model)
         if len(rows := scores.filter(chosen, pl.col("step").is_in(steps))):

@@ -77,9 +77,11 @@ def test_a_rebuild_brings_a_vendors_history_to_a_live_farm_its_fleet_and_its_por
     site.fleet()
     assert site.state() == clean.state()
     assert site.rows("neighbours") == clean.rows("neighbours") != []
-    site.cli("rebuild")  # B's forecast has taken a refinement here, and has not in the clean run.
-    site.run()
-    site.fleet()
+    # A portfolio is fitted once a day and at a rebuild, so the two agree only when both were fitted at one moment.
+    for each in (site, clean):
+        each.cli("rebuild")
+        each.run()
+        each.fleet()
     for farm_id, old in before.items():
         assert abs(old - current(clean, farm_id)).max() > 3
         assert current(site, farm_id) == pytest.approx(current(clean, farm_id), rel=0.02, abs=0.5)

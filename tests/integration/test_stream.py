@@ -103,7 +103,7 @@ def test_live_replay_and_backtest_agree(new_site, tmp_path):
         for step in f["steps"]
     }
     assert len(live) == 3 * 259 * 3 * 3
-    assert {row[:4]: row[4:-4] for row in pl.read_parquet(tmp_path / "out/forecasts.parquet").iter_rows()} == live
+    assert {row[:4]: row[4:-6] for row in pl.read_parquet(tmp_path / "out/forecasts.parquet").iter_rows()} == live
     Replay(site.kafka, site.engine, "again", Options(order="hindsight")).run()
     assert site.rows("scores", "again") == site.rows("scores")
 

@@ -8,7 +8,7 @@ LAYERS = [
     {"__main__", "__init__"},
     {"cli", "api"},
     {"report", "study", "local"},
-    {"jobs"},
+    {"jobs", "desk"},
     {"services"},
     {"ingest"},
     {"store", "stream"},

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 from galecast.errors import GalecastError
 
 if TYPE_CHECKING:
-    from galecast.api import Backtest, Data, backtest, read
+    from galecast.api import Backtest, Data, backtest, read, read_forecasts, scenarios
 
-__all__ = ["Backtest", "Data", "GalecastError", "backtest", "read"]
+__all__ = ["Backtest", "Data", "GalecastError", "backtest", "read", "read_forecasts", "scenarios"]
 
 
 def __dir__() -> list[str]:

@@ -1,9 +1,9 @@
-"""The Python API: what `galecast ingest --dry-run` and `galecast backtest` do, with frames and no server."""
+"""The Python API: reading files, backtests, the current forecasts and scenarios, with frames."""
 
 import dataclasses
 import os
 from collections.abc import Mapping, Sequence
-from datetime import UTC, date, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta, tzinfo
 from pathlib import Path
 from typing import Any, Generic, Protocol, Unpack
 
@@ -12,6 +12,8 @@ import pyarrow as pa
 from pydantic import TypeAdapter, ValidationError
 from typing_extensions import TypeVar
 
+from galecast.desk import scenarios as paths
+from galecast.desk.days import Gate
 from galecast.durations import seconds_in
 from galecast.errors import GalecastError, refuse_unknown
 from galecast.fleet.membership import Membership, Shares
@@ -22,9 +24,13 @@ from galecast.ingest.options import HELP, Kind, ReadOptions
 from galecast.ingest.tables.table import Table
 from galecast.jobs.progress import bars
 from galecast.settings import changed, load_settings
+from galecast.store.database import connect
+from galecast.store.failures import DATABASE_ERRORS, diagnose
 from galecast.study import backtest as job
+from galecast.study import kept_forecasts
 from galecast.study.choices import PORTFOLIO_MODELS, chosen_models, rules_for, usable_farms, with_steps
 from galecast.study.forecast_file import schema
+from galecast.study.gate_backtest import at_gate
 
 
 class _AnyFrame(Protocol):
@@ -49,11 +55,12 @@ class Data(Generic[Frame]):
 
 @dataclasses.dataclass(frozen=True)
 class Backtest(Generic[Frame]):
-    """What `galecast backtest` writes as forecasts.parquet, scores.csv and outlook_scores.csv."""
+    """What `galecast backtest` writes as forecasts.parquet, scores.csv, outlook_scores.csv and trial_scores.csv."""
 
     forecasts: Frame
     scores: Frame
     outlook_scores: Frame | None = None  # None if there are no power outlooks.
+    trial_scores: Frame | None = None  # None without both a gate and a source on trial.
 
 
 def read(
@@ -80,6 +87,9 @@ def backtest(
     portfolios: Mapping[str, Sequence[str] | Mapping[str, float | str]] | None = None,
     period_minutes: int | None = None,
     metering_delay: str | timedelta = "0",
+    gate: str | None = None,
+    local_timezone: str | None = None,
+    trial_sources: str | Sequence[str] | None = None,
     **options: Unpack[Keywords],
 ) -> Backtest[Frame]:
     """Forecast from every reading in turn, with the live code, and score what falls from `test_from` on.
@@ -97,11 +107,16 @@ def backtest(
         outages = source.outages if outages is None else outages
     else:
         first = source
-    settings = with_steps(changed(load_settings(), period_minutes=period_minutes), _names(models), steps)
+    on_trial, models = (
+        None if trial_sources is None else _names(trial_sources),
+        _names(models) or ["current"] * bool(gate),
+    )
+    desk = {"gate": gate, "local_timezone": local_timezone, "trial_sources": on_trial}
+    settings = with_steps(changed(load_settings(), period_minutes=period_minutes, **desk), models, steps)
     delay = seconds_in(str(_as_text(metering_delay)), "metering_delay")
     if isinstance(source, Data):
         _refuse_other_period(source, settings.period_minutes)
-    written = chosen_models(settings, _names(models), bool(portfolios))
+    written = chosen_models(settings, models, bool(portfolios))
     membership = Membership()
     if PORTFOLIO_MODELS & set(written):
         membership = read_membership(settings.fleets, settings.portfolios if portfolios is None else None)
@@ -112,16 +127,46 @@ def backtest(
     more: dict[Kind, Frame | None] = {"actions": actions, "outlooks": outlooks, "outages": outages}
     for kind, frame in more.items():
         inputs += _inputs(frame, f"the {kind}", kind) if frame is not None and frame.shape[0] else []
-    rules, tables = rules_for(settings, written, _moment(test_from)), list[pa.Table]()
+    rules, tables = rules_for(settings, written, _moment(test_from, "test_from")), list[pa.Table]()
     series, _ = usable_farms(
-        reader.read(inputs, _read_options(options), settings.period_seconds), settings, _names(farms)
+        reader.read(inputs, _read_options(options), settings.period_seconds), settings, _names(farms), on_trial or ()
     )
     with bars(in_logs=False) as bar:
-        scores, of_outlooks = job.backtest(series, rules, written, membership, tables.append, bar, delay)
+        given = series, rules, written, membership, tables.append, bar, delay
+        scores, *more_scores = at_gate(*given, Gate.of(settings)) if gate else job.backtest(*given)
     names = pl.col("farm_id", "model").cast(pl.String)
     forecasts = pl.concat(pl.DataFrame(table).with_columns(names) for table in tables or [schema(rules).empty_table()])
     in_order = _like(first, forecasts.sort("farm_id", "model", "period_start", "step"))
-    return Backtest(in_order, _like(first, scores), _like(first, of_outlooks) if len(of_outlooks) else None)
+    return Backtest(
+        in_order, _like(first, scores), *(_like(first, each) if len(each) else None for each in more_scores)
+    )
+
+
+def read_forecasts(as_of: str | datetime | None = None, farms: str | Sequence[str] | None = None) -> pl.DataFrame:
+    """The current forecasts from PostgreSQL, with the columns of a backtest's, for each period that has not ended.
+
+    `as_of` gives those that stood at a past time, which is in GALECAST_LOCAL_TIMEZONE unless it has a zone.
+    """
+    settings = load_settings()
+    moment, engine = _moment(as_of, "as_of", settings.zone) or datetime.now(UTC), connect(settings)
+    try:
+        return kept_forecasts.frame(engine, settings, moment, None if farms is None else _names(farms))
+    except DATABASE_ERRORS as error:
+        raise GalecastError(diagnose(error).text) from None
+    finally:
+        engine.dispose()
+
+
+def scenarios(forecasts: Frame, count: int, seed: int = 0) -> Frame:
+    """Whole paths, drawn from rows of `read_forecasts` or of a backtest's forecasts. They may be of many forecasts.
+
+    It gives farm_id, issued_at, scenario, period_start and power_mw. Different farms' paths are independent.
+    """
+    rows = pl.from_pandas(forecasts) if frames.is_pandas(forecasts) else forecasts
+    if not isinstance(rows, pl.DataFrame):
+        raise TypeError("give a pandas or a polars frame of forecasts as the first argument")
+    found: Frame = _like(forecasts, paths.of_frame(rows, count, seed))
+    return found
 
 
 def _given(data: object, options: Keywords) -> Any:
@@ -154,15 +199,15 @@ def _shares(portfolio_id: str, members: Sequence[str] | Mapping[str, float | str
     return {farm_id: share_in(str(given[farm_id]), f"the portfolio {portfolio_id!r}") for farm_id in sorted(given)}
 
 
-def _moment(given: str | date | None) -> datetime | None:
-    """A date or time that the caller gave, which is in UTC unless it has a zone."""
+def _moment(given: str | date | None, name: str, zone: tzinfo = UTC) -> datetime | None:
+    """A date or time that the caller gave, which is in this zone unless it has its own."""
     if given is None:
         return None
     try:
         found = datetime.fromisoformat(given if isinstance(given, str) else given.isoformat())
     except ValueError:
-        raise GalecastError(f"test_from {given!r} is not a date. Write it as 2024-03-01.") from None
-    return found if found.tzinfo else found.replace(tzinfo=UTC)
+        raise GalecastError(f"{name} {given!r} is not a date. Write it as 2024-03-01.") from None
+    return found if found.tzinfo else found.replace(tzinfo=zone)
 
 
 def _read_options(options: Mapping[str, object]) -> ReadOptions:

@@ -4,8 +4,10 @@ import difflib
 import json
 import logging
 import os
+import re
 from pathlib import Path
 from typing import Annotated, Literal
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from dotenv import dotenv_values
 from pydantic import Field, SecretStr, ValidationError, ValidationInfo, field_validator
@@ -73,6 +75,10 @@ class Settings(BaseSettings):
     score_retention_days: int = Field(400, ge=0, le=100_000)
     forecast_retention_days: int = Field(90, ge=0, le=100_000)
 
+    local_timezone: str = "UTC"
+    gate: str = "11:00"
+    trial_sources: Annotated[tuple[str, ...], NoDecode] = ()
+
     fleet_wait_seconds: float = Field(60, ge=0, le=86_400)
     fleets: Path | None = None
     portfolios: Path | None = None
@@ -92,6 +98,34 @@ class Settings(BaseSettings):
         if not isinstance(value, str):
             return value
         return json.loads(value) if value.lstrip().startswith("[") else value.replace(",", " ").split()
+
+    @field_validator("trial_sources", mode="before")
+    @classmethod
+    def _as_names(cls, value: object) -> object:
+        """A list that is split only at commas, since a source's name may hold spaces."""
+        if not isinstance(value, str):
+            return value
+        return (
+            json.loads(value) if value.lstrip().startswith("[") else [*filter(None, map(str.strip, value.split(",")))]
+        )
+
+    @field_validator("local_timezone")
+    @classmethod
+    def _is_zone(cls, value: str) -> str:
+        try:
+            ZoneInfo(value)
+        except (ZoneInfoNotFoundError, ValueError, OSError):
+            raise ValueError(f"there is no zone {value!r}; give a name such as Europe/London") from None
+        if value in ("CET", "EET", "MET", "WET"):  # To PostgreSQL these are fixed offsets, with no summer time.
+            raise ValueError(f"{value} may or may not mean summer time; give a name such as Europe/Berlin")
+        return value
+
+    @field_validator("gate")
+    @classmethod
+    def _is_time_of_day(cls, value: str) -> str:
+        if not re.fullmatch(r"([01]?\d|2[0-3]):[0-5]\d", value):
+            raise ValueError(f"{value!r} is not a time of day; write it as 11:00")
+        return value
 
     @field_validator(*MAPPED_FIELDS, mode="before")
     @classmethod
@@ -169,6 +203,10 @@ class Settings(BaseSettings):
     def models(self) -> tuple[str, ...]:
         """The published model, then the shadows."""
         return tuple(dict.fromkeys((self.model, *self.shadow_models)))
+
+    @property
+    def zone(self) -> ZoneInfo:
+        return ZoneInfo(self.local_timezone)
 
     @property
     def period_seconds(self) -> int:

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from galecast.cli import analysis, inputs, local, logs, operations, services
+from galecast.cli import analysis, desk, inputs, local, logs, operations, services
 from galecast.errors import GalecastError
 
 EXTRAS = {"matplotlib": "report", "jinja2": "report"}
@@ -25,7 +25,7 @@ for command in (
         inputs.ingest,
         inputs.fetch,
     ),
-    *(services.tail, analysis.scores, analysis.replay, analysis.backtest, analysis.study, analysis.report),
+    *(services.tail, desk.export, analysis.scores, analysis.replay, analysis.backtest, analysis.study, analysis.report),
     *(
         operations.status,
         operations.doctor,

@@ -8,6 +8,7 @@ from typing import Annotated, Literal
 import typer
 
 from galecast.cli import common
+from galecast.cli.desk import GateTime, LocalTimezone, print_gate_scores
 from galecast.durations import seconds_in
 from galecast.errors import GalecastError, printable, refuse_unknown
 from galecast.ingest.options import ReadOptions
@@ -24,6 +25,9 @@ Portfolios = Annotated[
     Path | None,
     typer.Option(help="A table of portfolio_id, farm_id and perhaps share, in place of the setting."),
 ]
+TrialSources = Annotated[
+    list[str] | None, typer.Option("--trial-source", help="A source of outlooks to score, and not to use. Repeatable.")
+]
 
 replays = typer.Typer(help="List and delete replays.", no_args_is_help=True, rich_markup_mode=None)
 log = logging.getLogger(__name__)
@@ -39,14 +43,24 @@ def scores(
         list[int] | None, typer.Option("--step", min=1, help="Repeatable. Default: the first, 4 and the last.")
     ] = None,
     by_farm: Annotated[bool, typer.Option("--by-farm", help="A row for each farm, in place of means.")] = False,
+    gate: GateTime = None,
+    local_timezone: LocalTimezone = None,
 ) -> None:
     """Print how good each model's forecasts have been."""
     from galecast.store import queries
     from galecast.store.database import connect
 
-    queries.check_run(engine := connect(common.settings()), run, farms)
+    settings = common.settings(gate=gate, local_timezone=local_timezone)
+    queries.check_run(engine := connect(settings), run, farms)
     days, by_farm = None if window == "all" else int(window), by_farm or bool(farms)
     title = f"{run}, {f'last {days}' if days else 'all'} days"
+    if gate:
+        from galecast.desk.days import Gate
+        from galecast.desk.gate_scores import of_run
+
+        if steps:
+            raise GalecastError("a gate decides the steps. Give --gate or --step, and not both.")
+        return print_gate_scores(title, Gate.of(settings), *of_run(engine, run, farms, Gate.of(settings), days))
     common.print_scores(title, queries.mean_scores(engine, run, farms, days), steps, by_farm)
     common.print_outlook_scores(queries.outlook_scores(engine, run, farms, days), steps, by_farm)
 
@@ -63,6 +77,7 @@ def replay(
     ] = "arrival",
     steps: Steps = None,
     portfolios: Portfolios = None,
+    trial_sources: TrialSources = None,
 ) -> None:
     """Backtest from the input topics, leaving the live run untouched."""
     from galecast.jobs.progress import bars
@@ -86,7 +101,7 @@ def replay(
     )
     if options.test_from and options.to and options.to <= options.test_from:
         raise GalecastError("--to must be after --test-from.")
-    settings = with_steps(changed(settings, portfolios=portfolios), models or (), steps)
+    settings = with_steps(changed(settings, portfolios=portfolios, trial_sources=trial_sources), models or (), steps)
     as_live = [*settings.models, *["day-ahead"] * bool(settings.day_ahead_steps)]
     # Portfolios are the fleet's, so it runs whenever one of their models does. A resumed replay stays as it was.
     has_portfolios = membership if begun else settings.portfolios
@@ -160,31 +175,43 @@ def backtest(
         str | None,
         typer.Option(help="For current and day-ahead: how long after its period a reading is known, such as 30d."),
     ] = None,
+    gate: GateTime = None,
+    local_timezone: LocalTimezone = None,
+    trial_sources: TrialSources = None,
 ) -> None:
-    """Backtest from files, with no server. Without --model: every model at --steps 1, else GALECAST_MODEL."""
+    """Backtest from files, with no server. The default model is GALECAST_MODEL; all at --steps 1; current at a gate."""
+    from galecast.desk.days import Gate
+    from galecast.desk.files import write_csv
     from galecast.fleet.membership import Membership
     from galecast.ingest.reader import read
     from galecast.jobs.progress import bars
-    from galecast.report.spreadsheet import write_csv
     from galecast.store.queries import mark_portfolios
     from galecast.study import backtest as job
     from galecast.study.choices import PORTFOLIO_MODELS, chosen_models, rules_for, usable_farms, with_steps
     from galecast.study.forecast_file import parquet_file
+    from galecast.study.gate_backtest import at_gate
 
-    settings = with_steps(common.settings(portfolios=portfolios), models or (), steps)
-    written = chosen_models(settings, models or (), bool(portfolios))
+    settings = common.settings(
+        portfolios=portfolios, gate=gate, local_timezone=local_timezone, trial_sources=trial_sources
+    )
+    models = models or ["current"] * bool(gate)
+    settings = with_steps(settings, models, steps)
+    written = chosen_models(settings, models, bool(portfolios))
     membership = common.membership(settings) if PORTFOLIO_MODELS & set(written) else Membership()
     rules = rules_for(settings, written, common.moment(test_from, "--test-from"))
     delay = seconds_in(metering_delay or "0", "--metering-delay")
-    series, _ = usable_farms(read(paths, reading, settings.period_seconds), settings, farms or ())
+    series, _ = usable_farms(read(paths, reading, settings.period_seconds), settings, farms or (), trial_sources or ())
     with bars() as bar, parquet_file(out / "forecasts.parquet", rules) as sink:
-        found, of_outlooks = job.backtest(series, rules, written, membership, sink, bar, delay)
-    write_csv(found, out / "scores.csv")
-    common.print_scores(f"Backtest, in {out}", mark_portfolios(found, membership.portfolios))
-    (out / "outlook_scores.csv").unlink(missing_ok=True)
-    if len(of_outlooks):
-        write_csv(of_outlooks, out / "outlook_scores.csv")
-        common.print_outlook_scores(of_outlooks)
+        given = series, rules, written, membership, sink, bar, delay
+        found = at_gate(*given, Gate.of(settings)) if gate else job.backtest(*given)
+    for name, table in found._asdict().items():
+        (out / f"{name}.csv").unlink(missing_ok=True)
+        if len(table) or table is found.scores:
+            write_csv(table, out / f"{name}.csv")
+    if gate:
+        return print_gate_scores(f"Backtest, in {out}", Gate.of(settings), *found)
+    common.print_scores(f"Backtest, in {out}", mark_portfolios(found.scores, membership.portfolios))
+    common.print_outlook_scores(found.outlook_scores)
 
 
 @common.reads_files
@@ -203,10 +230,10 @@ def study(
     credit: common.Credit = "",
 ) -> None:
     """Repeat the case study of the paper that Galecast starts from, on your own farms."""
+    from galecast.desk.files import write_csv
     from galecast.ingest.reader import read
     from galecast.jobs.progress import bars
     from galecast.report import study as page
-    from galecast.report.spreadsheet import write_csv
     from galecast.study import study as job
     from galecast.study.choices import expand, rules_for, usable_farms
     from galecast.study.tables import BLOCK_DAYS
@@ -241,6 +268,8 @@ def report(
     every: Annotated[
         float | None, typer.Option(min=1, metavar="SECONDS", help="Write it again this often. The page reloads itself.")
     ] = None,
+    gate: Annotated[str | None, typer.Option(help="The gate's local time, in place of GALECAST_GATE.")] = None,
+    local_timezone: LocalTimezone = None,
 ) -> None:
     """Write one HTML file of the current forecasts, what needs attention, and the scores."""
     from galecast.report.run import write
@@ -248,13 +277,14 @@ def report(
     from galecast.store.failures import DATABASE_ERRORS, describe
 
     out = out / "report.html" if out.is_dir() else out
-    engine = connect(common.settings(), time_limited=every is not None)
-    write(engine, run, farms, out, credit, every)
+    settings = common.settings(gate=gate, local_timezone=local_timezone)
+    engine = connect(settings, time_limited=every is not None)
+    write(engine, settings, run, farms, out, credit, every)
     print(f"Wrote {out}." + " Ctrl-C stops." * bool(every), flush=True)
     while every:
         time.sleep(every)
         try:
-            write(engine, run, farms, out, credit, every)
+            write(engine, settings, run, farms, out, credit, every)
         except DATABASE_ERRORS as error:  # The page says by itself that it has grown old.
             log.warning("The report is not written this time: %s", describe(error))
             engine.dispose()

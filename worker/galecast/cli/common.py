@@ -5,7 +5,7 @@ import functools
 import inspect
 import sys
 from collections.abc import Callable, Iterable, Sequence
-from datetime import UTC, datetime
+from datetime import UTC, datetime, tzinfo
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -72,15 +72,15 @@ def membership(chosen: "Settings") -> "Membership":
     return read_membership(chosen.fleets, chosen.portfolios)
 
 
-def moment(text: str | None, option: str) -> datetime | None:
-    """A date or time from the command line, which is in UTC unless it has a zone."""
+def moment(text: str | None, option: str, zone: tzinfo = UTC) -> datetime | None:
+    """A date or time from the command line, which is in this zone unless it has its own."""
     if text is None:
         return None
     try:
         found = datetime.fromisoformat(text)
     except ValueError:
         raise GalecastError(f"{option} {text!r} is not a date. Write it as 2024-03-01, or 2024-03-01T12:00Z.") from None
-    return found if found.tzinfo else found.replace(tzinfo=UTC)
+    return found if found.tzinfo else found.replace(tzinfo=zone)
 
 
 def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -95,7 +95,7 @@ def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[obje
         table.add_column(header, justify="right" if numeric else "left", overflow="fold")
     for row in rows:
         cells = (
-            "" if v is None else f"{v:.2f}" if isinstance(v, float) else f"{v:,}" if isinstance(v, int) else v
+            "" if v is None else f"{v:z.2f}" if isinstance(v, float) else f"{v:,}" if isinstance(v, int) else v
             for v in row
         )
         table.add_row(*(Text(printable(cell)) for cell in cells))

@@ -16,6 +16,8 @@ from galecast.errors import GalecastError
 if TYPE_CHECKING:
     from sqlalchemy import Engine
 
+    from galecast.settings import Settings
+
 FLEET_WAIT_SECONDS = 4
 LONG_HISTORY = 200_000  # Readings. Beyond this the demo forecasts one step, unless GALECAST_STEPS is set.
 
@@ -114,8 +116,11 @@ def demo(
             reasons = [letter.headers["reason"] for letter in dead_letters.read(kafka)]
             print(f"\nDead letters: {len(reasons):,}", *sorted(set(reasons)))
             if len(scores):
-                report.write(engine, "live", None, out / "report.html", credit if data else "The data is simulated.")
+                report.write(
+                    engine, settings, "live", None, out / "report.html", credit if data else "The data is simulated."
+                )
                 print(f"Report: {out / 'report.html'}", flush=True)
+            _write_bid(engine, settings, out / "bid.csv")
             if keep:
                 print(
                     f"\nStill running; Ctrl-C stops. In another terminal:\n  cd {out.resolve()}\n  {sys.argv[0]} tail"
@@ -128,6 +133,20 @@ def demo(
                     signal.pause()
                 else:
                     fleet.trickle(kafka)
+
+
+def _write_bid(engine: "Engine", settings: "Settings", path: Path) -> None:
+    from galecast.desk.bid import Export
+    from galecast.desk.files import bid_writer
+
+    export = Export.of(settings, "tomorrow", time.time())
+    rows, problems = export.read(engine, None)
+    if rows.is_empty():
+        path.unlink(missing_ok=True)
+        print("There is no bid file, since no forecast reaches tomorrow.", flush=True)
+    else:
+        bid_writer(path)(rows)
+        print(*problems, f"Bid file for {export.day}: {path}", sep="\n", flush=True)
 
 
 def _print_flags(engine: "Engine") -> None:

@@ -50,7 +50,7 @@ def _chosen(
 
 
 def status() -> None:
-    """Show lag, farms that are flagged, stale or warming up, failures, and recent dead letters."""
+    """Show lag, farms that are flagged, stale or warming up, sources of outlooks, failures, and recent dead letters."""
     from galecast.jobs.lag import lags
     from galecast.services.layout import verify_layout
     from galecast.store import queries
@@ -75,6 +75,10 @@ def status() -> None:
         names = [f"{f.farm_id} ({f.newest or 'actions, but no reading'})" for f in farms if state in f.states]
         listed = ", ".join(names[:SHOWN]) + ", ..." * (len(names) > SHOWN)
         print(printable(f"  {state}: {len(names):,}  {listed}".rstrip()))
+    if len(sources := queries.outlook_sources(engine)):
+        common.print_table(
+            "Sources of outlooks", ["source", "status", "farms", "such as", "newest run (UTC)", "why"], sources.rows()
+        )
     if len(failures := queries.failures(engine)):
         common.print_table("Failures", ["farm", "fleet", "shadow model", "cause"], failures.head(SHOWN).rows())
     _print_letters("Recent dead letters", sorted(read(kafka, last=4 * SHOWN), key=lambda letter: letter.at)[-SHOWN:])

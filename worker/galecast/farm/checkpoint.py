@@ -198,7 +198,10 @@ def restore_learner(farm_id: str, rules: Rules, stored: StoredLearner) -> Learne
     for name, model in stored.models.items():
         if name in MODELS:
             refuse_newer(f"{name} state of farm {farm_id!r}", model.version, MODELS[name].version)
-    sources = [*stored.sources, *_take_curves(stored.models)]
+    # A source that was in use before its trial would otherwise seem to have run out.
+    sources = [
+        each for each in (*stored.sources, *_take_curves(stored.models)) if each[0][0] not in rules.trial_sources
+    ]
     return Learner(
         feed=feed.restore(_unpack(stored.feed)),
         end=stored.end,
@@ -235,9 +238,9 @@ def dump(farm: Farm) -> Checkpoint:
         refinement=window.refinement,
         awaited_origins=window.awaited_origins,
     )
-    runs = window.outlooks.changes
+    runs = window.outlooks.changes | window.on_trial.changes
     if not farm.has_stored_runs:
-        by_source = window.outlooks.runs.items()
+        by_source = (window.outlooks.runs | window.on_trial.runs).items()
         runs = {(name, run.available_at): (is_power, run) for (name, is_power), held in by_source for run in held}
     changed = Checkpoint(
         recent=seal(recent),
@@ -281,9 +284,8 @@ def load(farm_id: str, rules: Rules, stored: Checkpoint) -> Farm:
     actions = unseal(farm_id, stored.actions, Actions)
     together = [] if stored.outlooks is None else unseal(farm_id, stored.outlooks, list[tuple[Source, list[Run]]])
     runs = dict(together)
-    for (name, _), section in sorted(stored.runs.items()):
-        is_power, run = unseal(farm_id, section, tuple[bool, Run])
-        runs.setdefault((name, is_power), []).append(run)
+    for source, run in load_runs(farm_id, stored.runs):
+        runs.setdefault(source, []).append(run)
     outages = load_outages(farm_id, stored.outages)
     window = replace(window, start=base.end, actions=actions, outlooks=Outlooks(runs), outages=outages)
     farm = Farm(farm_id, rules, base, window)
@@ -293,6 +295,13 @@ def load(farm_id: str, rules: Rules, stored: Checkpoint) -> Farm:
     return farm
 
 
+def load_runs(farm_id: str, sections: Mapping[tuple[str, int], bytes | None]) -> Iterator[tuple[Source, Run]]:
+    """The runs in these sections, in order of source and time."""
+    for (name, _), section in sorted(sections.items()):
+        is_power, run = unseal(farm_id, section, tuple[bool, Run])
+        yield (name, is_power), run
+
+
 def load_outages(farm_id: str, section: bytes | None) -> Outages:
     """The notices in a section. A checkpoint of format 2 has no such section."""
     return Outages() if section is None else unseal(farm_id, section, Outages)
@@ -300,4 +309,4 @@ def load_outages(farm_id: str, section: bytes | None) -> Outages:
 
 def _mark_saved(farm: Farm) -> None:
     farm.base_changed, farm.window.actions_changed, farm.has_stored_runs = False, False, True
-    farm.window.outlooks.changes, farm.window.outages_changed = {}, False
+    farm.window.outlooks.changes, farm.window.on_trial.changes, farm.window.outages_changed = {}, {}, False

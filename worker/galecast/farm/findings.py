@@ -5,6 +5,7 @@ import math
 from galecast.farm.farm import Farm
 from galecast.farm.flags import OUTLOOK_LATE
 from galecast.farm.learning import feed
+from galecast.farm.learning.sources import Standing
 from galecast.farm.recording.outages import MOST_CAPACITIES
 from galecast.farm.recording.readings import PERIOD
 
@@ -29,15 +30,22 @@ def findings(farm: Farm) -> dict[str, float]:
 
 
 def outlook_sources(farm: Farm) -> list[dict[str, object]]:
-    """Each source that the farm has used or holds runs of, with its flags, its end, and when its next run is late."""
-    flags, held = farm.head.sources.flags(farm.window.outlooks, farm.head.capacity), farm.window.outlooks.runs
-    due_times, published_at = farm.window.outlooks.due_times(), farm.revisions.current_issued_at // 1000
+    """Each source that the farm has used or holds runs of, for the views source_states and outlook_sources."""
+    window, published_at = farm.window, farm.revisions.current_issued_at // 1000
+    standings = farm.head.sources.standings(window.outlooks, farm.head.capacity)
+    standings |= dict.fromkeys(window.on_trial.runs, Standing(0, False, 0.0))
+    held, due_times = window.outlooks.runs | window.on_trial.runs, window.outlooks.due_times()
+    total_weight = math.fsum(each.weight for each in standings.values()) or 1.0
     return [
         {
             "source": source[0],
-            "flags": flags.get(source, 0) | OUTLOOK_LATE * (due_times.get(source, math.inf) < published_at),
+            "flags": standing.flags | OUTLOOK_LATE * (due_times.get(source, math.inf) < published_at),
             "due_at": due_times.get(source),
+            "newest_run": held[source][-1].available_at if source in held else None,
             "until": farm.rules.start_of(max(run.end for run in held[source][-2:])) if source in held else None,
+            "weight": round(standing.weight / total_weight, 4),
+            "is_on_trial": source in window.on_trial.runs,
+            "is_set_aside": standing.is_set_aside,
         }
-        for source in sorted(flags.keys() | held.keys())
+        for source, standing in sorted(standings.items())
     ]

@@ -34,6 +34,7 @@ class Rules:
     day_ahead_steps: int = 0  # Zero switches that model off.
     shadow_models: tuple[str, ...] = ()  # Those of the models that start afresh if they fail. Any other fails the farm.
     issues_current: bool = False
+    trial_sources: tuple[str, ...] = ()  # Their runs are held and scored, and no model sees them.
 
     @classmethod
     def of(cls, settings: Settings, test_from: datetime | None = None) -> "Rules":
@@ -50,6 +51,7 @@ class Rules:
             settings.day_ahead_steps,
             shadow_models=settings.models[1:],
             issues_current=True,
+            trial_sources=settings.trial_sources,
         )
 
     @cached_property

@@ -1,8 +1,10 @@
 """What a command that loads files tells the worker about their rows, and the operator about those that are too old."""
 
 import logging
+import time
 from collections import Counter
 from collections.abc import Mapping
+from functools import cached_property
 
 import polars as pl
 from sqlalchemy import Engine
@@ -16,7 +18,6 @@ from galecast.jobs import history
 from galecast.services.failures import SERVER_ERRORS
 from galecast.services.layout import verify_layout
 from galecast.services.roles import WORKER
-from galecast.settings import Settings
 from galecast.store import farms, leases
 from galecast.store.database import connect
 from galecast.stream.kafka import Kafka
@@ -33,16 +34,22 @@ log = logging.getLogger(__name__)
 class Load:
     """One sending of history. It gives each message its header, and counts those that only a rebuild can take in."""
 
-    def __init__(self, settings: Settings, last_sent: Mapping[str, int], newest: Mapping[str, int]) -> None:
-        """Both mappings give a farm's last period: among the readings to send, and among those already sent."""
+    def __init__(self, kafka: Kafka, last_periods: Mapping[str, int]) -> None:
+        """`last_periods` has the period of each farm's last reading among those to send."""
+        self._kafka, self._last_periods, settings = kafka, last_periods, kafka.settings
         self._seconds, self._window = settings.period_seconds, settings.revision_window
-        self._last_sent, self._newest = last_sent, newest
+        self._latest_possible = (time.time() + 60 * settings.reading_future_minutes) // self._seconds
         self._too_old = Counter[str]()
 
     @classmethod
     def of(cls, kafka: Kafka, data: Dataset) -> "Load":
         last = data.readings.group_by("farm_id").agg(pl.max("start") // kafka.settings.period_seconds)
-        return cls(kafka.settings, dict(last.iter_rows()), _newest_periods(kafka))
+        return cls(kafka, dict(last.iter_rows()))
+
+    @cached_property
+    def _newest(self) -> dict[str, int]:
+        """This is looked up only once a record is old enough to need it, which a live feed's never is."""
+        return _newest_periods(self._kafka)
 
     def headers(self, message: Input) -> dict[str, str] | None:
         farm_id, origin = message.farm_id, None
@@ -51,10 +58,10 @@ class Load:
             period, origin = first_origin(available_at, self._seconds), day_ahead_origin(available_at, self._seconds)
         else:
             period = int(message.period_start.timestamp()) // self._seconds
-        if period < self._newest.get(farm_id, 0) - self._window:
+        if period + self._window < self._latest_possible and period + self._window < self._newest.get(farm_id, 0):
             self._too_old[farm_id] += 1
             return {HISTORY_HEADER: FOR_REBUILD}
-        if origin is not None and origin <= self._last_sent.get(farm_id, -1):
+        if origin is not None and origin <= self._last_periods.get(farm_id, -1):
             return {HISTORY_HEADER: READINGS_FOLLOW}
         return None
 

@@ -29,8 +29,8 @@ from galecast.services.batch_scorer import BatchScorer
 from galecast.services.loaded_farms import FarmOutput, LoadedFarms
 from galecast.services.loaded_fleet import LoadedFleet
 from galecast.settings import Settings, changed
+from galecast.store import archive, portfolios, replays
 from galecast.store import fleets as fleet_store
-from galecast.store import portfolios, replays
 from galecast.store.tables import LIVE
 from galecast.stream.kafka import Kafka
 from galecast.stream.merge import read_range
@@ -46,7 +46,13 @@ THREADS_PER_CORE, MOST_THREADS = 1.5, 6
 BATCHES_IN_A_COMMIT, CHUNK_EVENTS = 8, 2000
 HINDSIGHT_STAGE, FLEET_STAGE = "events", "fleet"  # In a position. The other stages are segments, by their numbers.
 # What a replay that an earlier release began is without. Any other option that it lacks has its present value.
-_BEFORE_RELEASE = {"fleet": None, "day_ahead_steps": 0, "current": False, "issues_current": False}
+_BEFORE_RELEASE: dict[str, Any] = {
+    "fleet": None,
+    "day_ahead_steps": 0,
+    "current": False,
+    "issues_current": False,
+    "trial_sources": [],
+}
 
 
 @dataclass(frozen=True)
@@ -82,6 +88,7 @@ def as_begun(engine: Engine, settings: Settings, run: str) -> Begun | None:
         training_days=stored["training_days"],
         max_actions_per_farm=stored["max_actions"],
         max_outlooks_per_farm=stored.get("max_outlooks"),
+        trial_sources=stored.get("trial_sources", ()),
         day_ahead_hours=stored.get("day_ahead_steps", 0) * settings.period_minutes / 60,
     )
     options = msgspec.convert(_BEFORE_RELEASE | stored, Options)
@@ -230,6 +237,8 @@ class Replay:
     def _save(self, connection: Connection, outputs: dict[str, FarmOutput], *savers: LoadedFarms | LoadedFleet) -> None:
         for saver in savers:
             saver.save(connection)
+        current = [each for output in outputs.values() for each in output.forecasts if each.details]
+        archive.save(connection, self._run, current, retention_days=0)
         self._scorer.prepare(connection, self._to_score(outputs)).write(connection)
 
     def _run_fleets(self, membership: Membership) -> None:

@@ -97,9 +97,7 @@ class SimulatedFleet:
         messages = [message for index in range(late) for message in self._period(index)]
         messages.sort(key=_by_day_and_kind)
         messages += [message for index in range(late, self._history) for message in self._period(index)]
-        send(
-            kafka, messages, len(messages), bar, Load(kafka.settings, dict.fromkeys(FARMS, self._first + late - 1), {})
-        )
+        send(kafka, messages, len(messages), bar, Load(kafka, dict.fromkeys(FARMS, self._first + late - 1)))
         sender = Sender(kafka)
         sender.send(
             Topics.of(kafka.settings).by_kind["metering"], b"SIM-BRAE", b'{"farm_id": "SIM-BRAE", "power_mw": NaN}'

@@ -1,32 +1,46 @@
 """The report's fan charts: each farm's recent outcomes, and its forecast to the horizon."""
 
-from datetime import datetime, timedelta
+import contextlib
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import polars as pl
 from sqlalchemy import Engine
 
+from galecast.desk.gate_scores import with_portfolios
+from galecast.farm import checkpoint
 from galecast.farm.recording.outages import FOR_EVER
+from galecast.farm.recording.outlooks import Outlooks
 from galecast.report import current as current_table
 from galecast.report import figures
 from galecast.report.page import Picture
-from galecast.store import farms, queries, report_queries
+from galecast.store import farms, gate_queries, held_runs, queries, report_queries
+from galecast_models.base import VALUE
 
 PAST = timedelta(hours=24)
+RUNS_IN_USE = timedelta(days=4)
 COLUMNS = "period_start", "p10_mw", "median_mw", "p90_mw"
 
 
 def chart(
     engine: Engine, run: str, farm_id: str, model: str, current: pl.DataFrame | None, period: timedelta, now: datetime
 ) -> Picture:
-    """One farm's chart. `model` gives its past forecasts, and `current` has its rows of current_forecasts."""
+    """One farm's chart, in the zone of `now`.
+
+    `model` gives its past forecasts, and `current` has its rows of current_forecasts.
+    """
+    zone, now = now.tzinfo or UTC, now.astimezone(UTC)
     past = report_queries.recent(engine, run, farm_id, model, PAST // period * (1 if current is not None else 2))
     if current is not None:
         past = past.filter(pl.col("period_start") >= now - PAST) if len(past) else past
-        caption = f"{farm_id}: {current_table.made_by(current, now)}"
+        caption = f"{farm_id}: {'; '.join(current_table.made_by(current, current_table.InputTimes(), now))}"
         outages = _outages(engine, run, farm_id, now - PAST, current["period_start"][-1], period)
         caption += "" if outages is None else ". An outage is announced"
-        return Picture(caption, figures.recent(past, current, now, outages), farm_id)
+        by_source = _power_outlooks(engine, run, farm_id, current["period_start"], period, now)
+        lines = zip(figures.OUTLOOK_LINES, by_source, strict=False)
+        caption += "".join(f". The {line} line is {source}" for line, source in lines)
+        picture = figures.recent(past, current, now, outages, list(by_source.values()), zone)
+        return Picture(caption, picture, farm_id)
     latest = queries.latest_forecast(engine, run, farm_id).rows(named=True)
     ahead = [
         (row["period_start"], *np.interp(figures.RANGE, row["levels"], row["quantiles_mw"], np.nan, np.nan))
@@ -36,7 +50,36 @@ def chart(
     if latest:
         age = current_table.age(latest[0]["origin"] + period, now)
         caption += f". Its last forecast, by {latest[0]['model']}, is {age} old"
-    return Picture(caption, figures.recent(past, pl.DataFrame(ahead, COLUMNS, orient="row")), farm_id)
+    return Picture(caption, figures.recent(past, pl.DataFrame(ahead, COLUMNS, orient="row"), zone=zone), farm_id)
+
+
+def _power_outlooks(
+    engine: Engine, run: str, name: str, starts: pl.Series, period: timedelta, now: datetime
+) -> dict[str, pl.DataFrame]:
+    """What each vendor now says of these periods, for a farm or for all of a portfolio's members."""
+    members, seconds = gate_queries.members(engine, run).filter(portfolio_id=name), int(period.total_seconds())
+    with engine.connect() as connection:
+        held = held_runs.load(connection, run, [name, *members["farm_id"]], int((now - RUNS_IN_USE).timestamp()))
+    frames, firsts = [], np.array([int(starts[0].timestamp()) // seconds])
+    for farm_id, sections in held.items():
+        outlooks = Outlooks()
+        with contextlib.suppress(checkpoint.CorruptCheckpoint):
+            for source, its_run in checkpoint.load_runs(farm_id, sections):
+                outlooks.put(source, its_run)
+        for source_name, is_power, points in outlooks.known_by(
+            np.array([int(now.timestamp())]), firsts, len(starts), seconds, 0
+        ):
+            columns = {
+                "farm_id": farm_id,
+                "source": source_name,
+                "period_start": starts,
+                "outlook_mw": points[0, :, VALUE],
+            }
+            frames += [pl.DataFrame(columns).drop_nans()] * is_power
+    if not frames:
+        return {}
+    said = with_portfolios(pl.concat(frames), members).filter(farm_id=name).sort("source", "period_start")
+    return {source: rows for (source,), rows in said.partition_by("source", as_dict=True).items()}
 
 
 def _outages(

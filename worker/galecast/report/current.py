@@ -1,7 +1,7 @@
-"""The report's first section: each farm's and portfolio's current forecast, as a table."""
+"""A section of the report: each farm's and portfolio's current forecast, as a table."""
 
 from datetime import UTC, datetime, timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
 import polars as pl
 
@@ -9,6 +9,16 @@ from galecast.report.page import Grid, Section
 
 HOURS_AHEAD = 0, 1, 2, 3, 4, 6, 12, 24, 36, 47  # More columns would not fit a screen of 1,280 pixels.
 MOST_ROWS = 200
+
+
+class InputTimes(NamedTuple):
+    """When the newest inputs behind a forecast are from."""
+
+    reading: datetime | None = None
+    run: datetime | None = None
+
+    def ages(self, now: datetime) -> list[str]:
+        return [f"{name} {age(time, now)} old" for name, time in zip(self._fields, self, strict=True) if time]
 
 
 def age(since: datetime, now: datetime) -> str:
@@ -19,13 +29,23 @@ def age(since: datetime, now: datetime) -> str:
     )
 
 
-def made_by(rows: pl.DataFrame, now: datetime) -> str:
-    """The models behind one farm's forecast, and its age."""
-    return "; ".join([*rows["model"].unique(maintain_order=True), f"{age(rows['issued_at'][0], now)} old"])
+def made_by(rows: pl.DataFrame, inputs: InputTimes, now: datetime) -> list[str]:
+    """The models behind one farm's forecast, and the ages of its inputs. A new forecast may rest on old ones."""
+    issued = f"issued {age(rows['issued_at'][0], now)} ago"
+    return [", ".join(rows["model"].unique(maintain_order=True)), issued, *inputs.ages(now)]
 
 
-def section(current: dict[str, pl.DataFrame], without: list[str], period: timedelta, now: datetime) -> Section:
-    """`current` has the forecasts by id, in the order to show them. `without` are the ids that have none."""
+def section(
+    current: dict[str, pl.DataFrame],
+    inputs: dict[str, InputTimes],
+    without: list[str],
+    period: timedelta,
+    now: datetime,
+) -> Section:
+    """`current` has the forecasts by id, in the order to show them. `without` are the ids that have none.
+
+    Times are shown in the zone of `now`.
+    """
     lacking = f" No forecast reaches the present for {', '.join(without[:10])}{', ...' * (len(without) > 10)}."
     if not current:
         return Section("The coming hours", "No forecast reaches the present. Check the feeds and the worker.", [])
@@ -34,13 +54,17 @@ def section(current: dict[str, pl.DataFrame], without: list[str], period: timede
     starts = sorted(
         {start for hours in HOURS_AHEAD if (start := this_period + timedelta(hours=hours) // period * period) <= last}
     )
-    table = []
+    local = [start.astimezone(now.tzinfo) for start in starts]
+    # When the clocks go back, an hour comes twice.
+    headings, table = [f"{start:%a}\n{start:%H:%M}" + " again" * start.fold for start in local], []
     for name, rows in list(current.items())[:MOST_ROWS]:
         by_start = {row["period_start"]: row for row in rows.iter_rows(named=True)}
-        cells = {f"{start:%a}\n{start:%H:%M}": _cell(by_start.get(start)) for start in starts}
+        cells = {heading: _cell(by_start.get(start)) for start, heading in zip(starts, headings, strict=True)}
         flags = sorted({flag for row in by_start.values() for flag in row["flags"]})
-        table.append({"farm": name, **cells, "from": "\n".join([*made_by(rows, now).split("; "), *flags])})
-    text = "The median in MW, over the range that should hold 80% of outcomes, for the period that starts then (UTC)."
+        table.append(
+            {"farm": name, **cells, "from": "\n".join([*made_by(rows, inputs.get(name, InputTimes()), now), *flags])}
+        )
+    text = "The median in MW, over the range that should hold 80% of outcomes, for the period that starts then."
     return Section("The coming hours", text + lacking * bool(without), [Grid("", pl.DataFrame(table), has_notes=True)])
 
 

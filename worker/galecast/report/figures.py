@@ -5,7 +5,8 @@ Users' text goes in the page's captions, where any script is shown properly.
 
 import base64
 import io
-from datetime import datetime
+from collections.abc import Sequence
+from datetime import UTC, datetime, tzinfo
 from typing import Any
 
 import numpy as np
@@ -14,21 +15,26 @@ from matplotlib import dates, rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-BLUE, ORANGE, RED, GREY, INK = "#1565c0", "#e07b00", "#d1495b", "#8a909a", "#1b1f24"
-COLOURS = {
-    "persistence": GREY,
-    "ar-l": "#8c6d31",
-    "ar-l-nu": "#d4a017",
-    "rls": "#556b2f",
-    "nr": "#9467bd",
-    "bayes": "#e377c2",
-    "bayes-nu": RED,
-    "history-only": "#2a9d8f",
-    "online-quantile": BLUE,
-    "fleet": ORANGE,
-    "day-ahead": BLUE,
-    "climatology": GREY,
+# Okabe and Ito's colours, which can be told apart with any common colour blindness.
+BLUE, SKY, GREEN, ORANGE, RED, PURPLE = "#0072b2", "#56b4e9", "#009e73", "#e69f00", "#d55e00", "#cc79a7"
+GREY, INK = "#8a909a", "#1b1f24"
+# There are more models than such colours, so those that share one differ in their line.
+LINES: dict[str, tuple[str, Any]] = {
+    "current": (INK, "solid"),
+    "fleet": (ORANGE, "solid"),
+    "online-quantile": (BLUE, "solid"),
+    "history-only": (GREEN, "dashed"),
+    "day-ahead": (GREEN, "solid"),
+    "persistence": (GREY, "dotted"),
+    "climatology": (GREY, "dashed"),
+    "ar-l": (SKY, "dotted"),
+    "ar-l-nu": (SKY, "dashdot"),
+    "rls": (RED, "dotted"),
+    "nr": (RED, "dashed"),
+    "bayes": (PURPLE, "dotted"),
+    "bayes-nu": (PURPLE, "dashdot"),
 }
+OUTLOOK_LINES = "dashed", "dotted", "dashdot"
 RANGE = 0.1, 0.5, 0.9  # The levels that a fan shows.
 WIDTH, HEIGHT, DOTS_PER_INCH = 4.0, 2.9, 180
 STYLE: dict[Any, Any] = {
@@ -37,14 +43,19 @@ STYLE: dict[Any, Any] = {
     "font.size": 9,
     "legend.fontsize": 8.5,
     "legend.frameon": False,
-    "legend.handlelength": 1.2,
+    "legend.handlelength": 1.8,
     "legend.columnspacing": 1.0,
     "text.parse_math": False,
 }
 
 
 def colour(model: str) -> str:
-    return COLOURS.get(model, INK)
+    return str(_line(model)["color"])
+
+
+def _line(model: str) -> dict[str, Any]:
+    shade, style = LINES.get(model, (INK, "dashed"))
+    return {"color": shade, "linestyle": style, "label": model}
 
 
 def _panel(height: float = HEIGHT) -> tuple[Figure, Axes]:
@@ -66,7 +77,7 @@ def _diagonal(axes: Axes) -> None:
 def reliability(curves: pl.DataFrame) -> str:
     figure, axes = _panel()
     for (model,), rows in curves.group_by("model", maintain_order=True):
-        axes.plot(rows["level"], rows["observed_share"], color=colour(model), label=model, linewidth=1.3)
+        axes.plot(rows["level"], rows["observed_share"], linewidth=1.5, **_line(model))
     _diagonal(axes)
     if len(curves):
         axes.legend(labelspacing=0.15)
@@ -105,7 +116,7 @@ def skill_by_step(means: pl.DataFrame, period_minutes: float) -> str:
     figure, axes = _panel()
     for (model,), rows in means.drop_nulls("skill").sort("step").group_by("model", maintain_order=True):
         hours = rows["step"] * period_minutes / 60
-        axes.plot(hours, 100 * rows["skill"], "o-", color=colour(model), label=model, markersize=3)
+        axes.plot(hours, 100 * rows["skill"], marker="o", markersize=3, **_line(model))
     axes.set(xlabel="Hours ahead", ylabel="Skill, %")
     if axes.lines:
         figure.legend(ncols=3, loc="outside upper left")
@@ -130,14 +141,14 @@ def _numbers(rows: pl.DataFrame, name: str) -> Any:
 def _fan(axes: Axes, rows: pl.DataFrame, shade: str, label: str) -> None:
     low, median, high = (_numbers(rows, name) for name in ("p10_mw", "median_mw", "p90_mw"))
     axes.fill_between(rows["period_start"], low, high, color=shade, alpha=0.25, linewidth=0)
-    axes.plot(rows["period_start"], median, color=shade, linewidth=0.8, label=label)
+    axes.plot(rows["period_start"], median, color=shade, linewidth=1.1, label=label)
 
 
-def _over_time(axes: Axes, unit: str) -> None:
+def _over_time(axes: Axes, unit: str, zone: tzinfo = UTC) -> None:
     axes.set_ylabel(unit)
-    locator = dates.AutoDateLocator(minticks=4, maxticks=8)  # type: ignore[no-untyped-call]
+    locator = dates.AutoDateLocator(zone, minticks=4, maxticks=8)  # type: ignore[no-untyped-call]
     axes.xaxis.set_major_locator(locator)
-    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))  # type: ignore[no-untyped-call]
 
 
 @rc_context(STYLE)
@@ -146,16 +157,21 @@ def recent(
     ahead: pl.DataFrame | None = None,
     now: datetime | None = None,
     outages: pl.DataFrame | None = None,
+    outlooks: Sequence[pl.DataFrame] = (),
+    zone: tzinfo = UTC,
 ) -> str:
     """A chart of a farm's recent outcomes and its forecast, with a line at the present if that is given.
 
     Both frames have period_start, p10_mw, median_mw and p90_mw. `past` also has corrected_mw, and perhaps metered_mw.
-    `outages` has period_start, capacity_mw and available_mw.
+    `outages` has period_start, capacity_mw and available_mw. Each of `outlooks` has period_start and outlook_mw.
     """
     figure, axes = _panel()
     _fan(axes, past, BLUE, "One step ahead")
     if ahead is not None and len(ahead) > 1:
         _fan(axes, ahead, ORANGE, "Forecast")
+    for style, rows in zip(OUTLOOK_LINES, outlooks, strict=False):
+        label = "Vendor" if style == OUTLOOK_LINES[0] else None
+        axes.plot(rows["period_start"], rows["outlook_mw"], color=GREEN, linestyle=style, linewidth=1.1, label=label)
     if now:
         axes.axvline(dates.date2num(now), color=GREY, linewidth=0.9, linestyle="--", label="Now")  # type: ignore[no-untyped-call]
     if outages is not None:
@@ -163,11 +179,11 @@ def recent(
         axes.fill_between(*band, step="post", color=GREY, alpha=0.3, linewidth=0, label="Announced outage")
     corrected = _numbers(past, "corrected_mw")
     if "metered_mw" in past.columns:
-        axes.plot(past["period_start"], _numbers(past, "metered_mw"), color=RED, linewidth=0.9, label="Metered")
+        axes.plot(past["period_start"], _numbers(past, "metered_mw"), color=PURPLE, linewidth=0.9, label="Metered")
     axes.plot(past["period_start"], corrected, color=INK, linewidth=0.9, label="Corrected")
     axes.set_ylim(bottom=min(axes.get_ylim()[0], 0))
     figure.legend(ncols=3, loc="outside upper left", labelspacing=0.15)
-    _over_time(axes, "MW")
+    _over_time(axes, "MW", zone)
     return _uri(figure)
 
 

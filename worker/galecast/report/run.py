@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import polars as pl
@@ -11,9 +11,10 @@ from sqlalchemy import Engine
 from galecast.errors import GalecastError
 from galecast.fleet.events import BASE_MODEL
 from galecast.fleet.events import MODEL as FLEET
-from galecast.report import attention, current, figures, page
+from galecast.report import attention, current, figures, page, tomorrow
 from galecast.report.charts import chart
 from galecast.report.page import Grid, Picture, Section
+from galecast.settings import Settings
 from galecast.store import portfolios, queries, report_queries
 from galecast.store.tables import LIVE
 from galecast_models.names import BASELINE, DAY_AHEAD
@@ -28,10 +29,16 @@ MEASURES = (
 
 
 def write(
-    engine: Engine, run: str, farms: list[str] | None, path: Path, credit: str = "", every: float | None = None
+    engine: Engine,
+    settings: Settings,
+    run: str,
+    farms: list[str] | None,
+    path: Path,
+    credit: str = "",
+    every: float | None = None,
 ) -> None:
     queries.check_run(engine, run, farms)
-    now, (first, last, minutes) = datetime.now(UTC), report_queries.span(engine, run, farms).row(0)
+    now, (first, last, minutes) = datetime.now(settings.zone), report_queries.span(engine, run, farms).row(0)
     if not (ids := sorted(farms or queries.farm_ids(engine, run))) and not every:
         raise GalecastError(f"the run {run!r} has no farms yet. Send readings, and run `galecast run`.")
     of_current, intraday, day_ahead = queries.by_horizon(queries.mean_scores(engine, run, farms))
@@ -40,7 +47,7 @@ def write(
     )
     doubts = attention.in_order(report_queries.attention(engine, run, farms))
     doubtful = list(dict.fromkeys(doubts["farm_id"]))
-    sections = [*report.forecasts(ids, doubtful, now), attention.section(doubts), report.portfolios()]
+    sections = [*report.forecasts(settings, ids, doubtful, now), attention.section(doubts), report.portfolios()]
     sections += [
         report.current_scores(of_current),
         report.day_ahead(day_ahead),
@@ -48,10 +55,15 @@ def write(
         report.curtailment(),
     ]
     if len(report.of_farms):
-        sections += [report.inputs(), report.accuracy(), report.calibration(), report.by_farm()]
+        sections += [
+            report.inputs(),
+            report.accuracy(),
+            report.calibration(pl.concat([of_current, day_ahead])),
+            report.by_farm(),
+        ]
     count = len(doubtful)
     opening = {0: "No farm needs", 1: "1 farm needs"}.get(count, f"{count:,} farms need")
-    title = f"Galecast: {'the live run' if run == LIVE else run}, at {now:%Y-%m-%d %H:%M} UTC"
+    title = f"Galecast: {'the live run' if run == LIVE else run}, at {now:%Y-%m-%d %H:%M} {settings.local_timezone}"
     title += f", scored from {first:%Y-%m-%d} to {last:%Y-%m-%d}" if first else ""
     page.write(path, title, f"{opening} attention. {report.headline()}", list(filter(None, sections)), credit, every)
 
@@ -91,16 +103,21 @@ class _Report:
             f"Over {best['n']:,} forecasts its CRPS is {100 * best['crps']:.2f}% of capacity{skill}."
         )
 
-    def forecasts(self, ids: list[str], doubtful: list[str], now: datetime) -> Iterator[Section]:
-        """The table of the coming hours, and the charts: portfolios, farms that need attention, and then the rest."""
+    def forecasts(self, settings: Settings, ids: list[str], doubtful: list[str], now: datetime) -> Iterator[Section]:
+        """Tomorrow, the coming hours and the charts. Portfolios come first, and then farms that need attention."""
         period, rows = timedelta(minutes=self.minutes), queries.current_forecasts(self.engine, self.chosen)
         found = {name: each for (name,), each in rows.partition_by("farm_id", as_dict=True).items() if self.run == LIVE}
         with self.engine.connect() as connection:
             books = sorted(portfolios.known_ids(connection, self.run) & {*ids, *found})
         names = list(dict.fromkeys([*books, *(name for name in doubtful if name in ids), *ids]))
         if self.run == LIVE:
+            in_service = [name for name in books if name in found]
+            if first := tomorrow.section(self.engine, in_service or names[:MOST_CHARTS], settings, now):
+                yield first
+            times = report_queries.input_times(self.engine, self.chosen).iter_rows()
+            inputs = {name: current.InputTimes(*both) for name, *both in times}
             without = [name for name in names if name not in found]
-            yield current.section({name: found[name] for name in names if name in found}, without, period, now)
+            yield current.section({name: found[name] for name in names if name in found}, inputs, without, period, now)
         best = pl.concat([self.of_farms, self.of_portfolios]).sort("step", "crps").unique("farm_id", keep="first")
         models = dict(best.select("farm_id", "model").iter_rows())
         names = [name for name in names if name in models or name in found]
@@ -111,7 +128,7 @@ class _Report:
             )
             for at, name in enumerate(shown)
         ]
-        text = "The median, and the range that should hold 80% of outcomes. Times are UTC. Choose the farms to show."
+        text = "The median, and the range that should hold 80% of outcomes. Choose the farms to show."
         more = f" For any of the other {len(names) - len(shown):,}, run galecast report --farm."
         if pictures:
             yield Section("Charts", text + more * (len(names) > len(shown)), list(pictures))
@@ -120,7 +137,7 @@ class _Report:
         if (farms := queries.without_portfolios(scores)[0]).is_empty():
             return None
         rows = self._with_lead(queries.by_model(farms), "model", steps=queries.headline_steps(farms))
-        text = "This is the forecast that the first table shows. It has a skill for as long as persistence reaches."
+        text = "This is the forecast that the first tables show. It has a skill for as long as persistence reaches."
         return Section("How good the current forecast has been", text, [Grid("Means over farms", rows)])
 
     def day_ahead(self, scores: pl.DataFrame) -> Section | None:
@@ -196,10 +213,13 @@ class _Report:
             items.append(Picture("Skill by lead time", figures.skill_by_step(self._means, self.minutes)))
         return Section("Accuracy", MEASURES, items)
 
-    def calibration(self) -> Section:
-        curves = report_queries.calibration(self.engine, self.run, self.steps, self._farm_ids)
+    def calibration(self, of_day_ahead: pl.DataFrame) -> Section:
+        """`of_day_ahead` has the scores of the models that reach beyond the intraday steps."""
+        further = [step for step in queries.headline_steps(of_day_ahead) if step > max(self.steps)]
+        steps = [*self.steps, *(further[1::2] or further)]
+        curves = report_queries.calibration(self.engine, self.run, steps, self._farm_ids)
         pictures: list[Picture | Grid] = [
-            Picture(f"{self._lead(step)} ahead", figures.reliability(curves.filter(step=step))) for step in self.steps
+            Picture(f"{self._lead(step)} ahead", figures.reliability(curves.filter(step=step))) for step in steps
         ]
         return Section("Calibration", "A calibrated forecast lies on the diagonal.", pictures)
 

@@ -106,9 +106,9 @@ class FleetService(Service):
             if self._settings.delivery == "at-least-once":
                 reports = fleet.without_repeats(reports)
             fleet.add(reports, record.timestamp, self._wait_ms)
-        elif envelope.kind == "tick":
-            fleet.wait.move_clock(record.timestamp)
         else:
+            fleet.wait.move_clock(record.timestamp)
+        if envelope.kind == "end":
             fleet.wait.release_all()
         return max(len(envelope.reports), 1)
 
@@ -172,7 +172,7 @@ class FleetService(Service):
     def save(self, connection: Connection) -> None:
         for fleet_id in self._touched:
             self._fleets[fleet_id].save(connection)
-        archive.save(connection, self._current, self._settings.forecast_retention_days)
+        archive.save(connection, LIVE, self._current, self._settings.forecast_retention_days)
         self._touched, self._current = {}, []
 
     def on_idle(self, is_at_end: Callable[[], bool], is_ending: bool) -> list[Outgoing]:

@@ -138,7 +138,7 @@ class Forecaster(Service):
 
     def save(self, connection: Connection) -> None:
         self._loaded.save(connection)
-        archive.save(connection, self._current, self._settings.forecast_retention_days)
+        archive.save(connection, LIVE, self._current, self._settings.forecast_retention_days)
         if self._off_grid:
             store.note_off_grid(connection, self._off_grid)
             self._off_grid = {}

@@ -29,7 +29,7 @@ class FarmOutput(NamedTuple):
     refused: list[tuple[Event, Refusal]]
 
     def as_issued(self) -> Output:
-        current = [CurrentForecast(each.forecasts, each.details) for each in self.forecasts if each.details]
+        current = [each.current for each in self.forecasts if each.details]
         others = [each.forecasts for each in self.forecasts if not each.details]
         return Output(self.observations, others, current, self.refused)
 

@@ -112,8 +112,8 @@ class LoadedFleet:
         reached = max([self._fleet.refiner.newest, *(each[-1].period for each in held.by_key.values())])
         if lacking and reached:
             with self._engine.connect() as connection, self._contained():
-                for forecast in archive.newest(connection, lacking, (reached + 3) * self._rules.period_seconds):
-                    held.put(forecast)
+                for kept in archive.standing(connection, lacking, (reached + 3) * self._rules.period_seconds):
+                    held.put(MemberForecast.current(kept.farm_id, kept.current, kept.levels))
                     self._needs_base = True
 
     def without_repeats(self, reports: list[FarmReport]) -> list[FarmReport]:

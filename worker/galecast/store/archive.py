@@ -1,15 +1,16 @@
-"""The archive of the live run's current forecasts. Migration 0014 reads it, for forecasts_as_of and its view."""
+"""The archive of current forecasts. Migrations 0014 and 0016 read it too, for the public view and functions."""
 
 from collections.abc import Collection, Iterator, Sequence
 from itertools import groupby
+from typing import Any
 
 import msgspec
 import numpy as np
+from psycopg.rows import namedtuple_row
 from sqlalchemy import Connection
 
 from galecast.farm import flags as flag_bits
-from galecast.farm.events import CurrentDetails, CurrentForecast, Forecasts
-from galecast.fleet.events import MemberForecast
+from galecast.farm.events import CurrentDetails, Forecasts
 from galecast.store.database import cursor
 from galecast.wire.forecast_messages import ForecastMessages
 from galecast_models.base import MASSES
@@ -18,64 +19,71 @@ from galecast_models.names import CURRENT
 # A farm that was reset counts its revisions again, so a row may exist already.
 _INSERT = """
     INSERT INTO galecast.archive
-    SELECT farm_id, to_timestamp(0) + issued_ms * interval '1 millisecond', revision, to_timestamp(origin), %s,
+    SELECT %s, farm_id, to_timestamp(0) + issued_ms * interval '1 millisecond', revision, to_timestamp(origin), %s,
            capacity_mw, warming_up, %s, first_steps::integer[], labels::jsonb,
-           translate(mean_mw, '[]', '{}')::float8[], rises, large_rises::jsonb
+           translate(mean_mw, '[]', '{}')::float8[], rises, large_rises::jsonb, due_at
     FROM unnest(%b::text[], %b::bigint[], %b::integer[], %b::bigint[], %b::float8[], %b::boolean[],
-                %b::text[], %b::text[], %b::text[], %b::bytea[], %b::text[])
+                %b::text[], %b::text[], %b::text[], %b::bytea[], %b::text[], %b::bigint[])
          AS given (farm_id, issued_ms, revision, origin, capacity_mw, warming_up,
-                   first_steps, labels, mean_mw, rises, large_rises)
-    ON CONFLICT (farm_id, issued_at, revision) DO UPDATE SET
+                   first_steps, labels, mean_mw, rises, large_rises, due_at)
+    ON CONFLICT (run, farm_id, issued_at, revision) DO UPDATE SET
         capacity_mw = excluded.capacity_mw, warming_up = excluded.warming_up, levels = excluded.levels,
         first_steps = excluded.first_steps, labels = excluded.labels, mean_mw = excluded.mean_mw,
-        rises = excluded.rises, large_rises = excluded.large_rises
+        rises = excluded.rises, large_rises = excluded.large_rises, outlook_due_at = excluded.outlook_due_at
 """
 # OFFSET 0 keeps this an index scan for each farm, whatever the statistics say.
 _EXPIRE = """
     DELETE FROM galecast.archive WHERE ctid = ANY(ARRAY(
         SELECT expired.ctid FROM unnest(%b::text[], %b::bigint[]) AS given (farm, before),
-        LATERAL (SELECT ctid FROM galecast.archive WHERE farm_id = farm AND issued_at < to_timestamp(before) OFFSET 0)
-            AS expired))
+        LATERAL (SELECT ctid FROM galecast.archive
+                 WHERE run = %s AND farm_id = farm AND issued_at < to_timestamp(before) OFFSET 0) AS expired))
 """
-_NEWEST = """
-    SELECT farm_id, round(1000 * date_part('epoch', issued_at))::bigint, revision,
-           date_part('epoch', origin)::bigint / period_seconds, capacity_mw, warming_up,
-           levels, first_steps, labels, mean_mw, rises, large_rises
+_STANDING = """
+    SELECT farm_id, round(1000 * date_part('epoch', issued_at))::bigint AS issued_ms, revision,
+           date_part('epoch', origin)::bigint / period_seconds AS origin, period_seconds, capacity_mw, warming_up,
+           levels, first_steps, labels, mean_mw, rises, large_rises, outlook_due_at
     FROM unnest(%b::text[]) AS given (farm),
-         LATERAL (SELECT * FROM galecast.archive WHERE farm_id = farm AND issued_at < to_timestamp(%s)
+         LATERAL (SELECT * FROM galecast.archive WHERE run = 'live' AND farm_id = farm AND issued_at <= to_timestamp(%s)
                   ORDER BY issued_at DESC, revision DESC LIMIT 1) AS newest
 """
 
 
-def save(connection: Connection, current: Sequence[ForecastMessages], retention_days: int) -> None:
+def save(connection: Connection, run: str, current: Sequence[ForecastMessages], retention_days: int) -> None:
     """Keep these current forecasts, and delete each farm's that are older than them by the retention."""
     if not current:
         return
     rows = {row[:3]: row for row in map(_row, current)}  # A portfolio that has just moved fleets may come twice.
     columns = map(list, zip(*rows.values(), strict=True))
-    cursor(connection).execute(_INSERT, (current[0].period_seconds, list(current[0].levels), *columns))
+    cursor(connection).execute(_INSERT, (run, current[0].period_seconds, list(current[0].levels), *columns))
     if retention_days:
         before = {each.farm_id: int(each.forecasts.issued_at[0]) // 1000 - retention_days * 86_400 for each in current}
-        cursor(connection).execute(_EXPIRE, (list(before), list(before.values())))
+        cursor(connection).execute(_EXPIRE, (list(before), list(before.values()), run))
 
 
-def newest(connection: Connection, farm_ids: Collection[str], before: int) -> Iterator[MemberForecast]:
-    """Each farm's newest current forecast from before a time, in seconds, as its portfolios take it."""
-    for row in cursor(connection).execute(_NEWEST, (list(farm_ids), before)):
-        farm_id, issued_at, revision, origin, capacity, warming_up, levels, first_steps, labels, means, small, large = (
-            row
-        )
-        rises = np.frombuffer(small, "<u2").astype(np.int64)
-        rises[list(map(int, large))] = list(large.values())
-        values = np.pad(rises.reshape(len(means), -1).cumsum(axis=1) / 1000, ((0, 0), (0, MASSES)))
-        steps = np.arange(1, len(means) + 1)
-        by_step = [labels[at] for at in (np.searchsorted(first_steps, steps, side="right") - 1).tolist()]
-        flags = np.array([flag_bits.of_names(label["flags"]) for label in by_step])
-        shared = np.bitwise_and.reduce(flags) & ~flag_bits.OF_STEPS
-        columns = origin, revision, issued_at, capacity, warming_up, shared, values
-        forecast = Forecasts._make([CURRENT, *(np.array([each]) for each in columns)])
-        details = CurrentDetails(means, [label["model"] for label in by_step], (flags & ~shared).tolist())
-        yield MemberForecast.current(farm_id, CurrentForecast(forecast, details), tuple(levels))
+def ids_in_service(connection: Connection) -> list[str]:
+    """The live farms that have a reading and are not retired, and the portfolios."""
+    return [name for (name,) in cursor(connection).execute("SELECT farm_id FROM galecast.ids_in_service ORDER BY 1")]
+
+
+def standing(connection: Connection, farm_ids: Collection[str], time: float) -> Iterator[ForecastMessages]:
+    """Each of these farms' live forecast that stood at a time, in seconds. The masses at its bounds are not kept."""
+    reader = cursor(connection)
+    reader.row_factory = namedtuple_row
+    return map(_forecast_in, reader.execute(_STANDING, (list(farm_ids), time)))
+
+
+def _forecast_in(row: Any) -> ForecastMessages:
+    rises, steps = np.frombuffer(row.rises, "<u2").astype(np.int64), len(row.mean_mw)
+    rises[list(map(int, row.large_rises))] = list(row.large_rises.values())
+    values = np.pad(rises.reshape(steps, -1).cumsum(axis=1) / 1000, ((0, 0), (0, MASSES)))
+    lengths = np.diff(row.first_steps, append=steps + 1)
+    models = np.repeat([label["model"] for label in row.labels], lengths)
+    flags = np.repeat([flag_bits.of_names(label["flags"]) for label in row.labels], lengths)
+    shared = np.bitwise_and.reduce(flags) & ~flag_bits.OF_STEPS
+    columns = row.origin, row.revision, row.issued_ms, row.capacity_mw, row.warming_up, shared, values
+    forecast = Forecasts._make([CURRENT, *(np.array([each]) for each in columns)])
+    details = CurrentDetails(row.mean_mw, models.tolist(), (flags & ~shared).tolist(), row.outlook_due_at)
+    return ForecastMessages(row.farm_id, forecast, tuple(row.levels), row.period_seconds, details)
 
 
 def _row(messages: ForecastMessages) -> tuple[object, ...]:
@@ -100,6 +108,7 @@ def _row(messages: ForecastMessages) -> tuple[object, ...]:
         _json(details.mean),
         rises.astype("<u2").tobytes(),
         _json(dict(zip(places.tolist(), rises[places].tolist(), strict=True))),
+        details.outlook_due_at,
     )
 
 

@@ -10,10 +10,15 @@ from galecast.store.database import cursor
 Sections = Mapping[tuple[str, int], bytes | None]  # One farm's, by source and time. None is a run to delete.
 
 
-def load(connection: Connection, run: str, farm_ids: Collection[str]) -> dict[str, dict[tuple[str, int], bytes]]:
-    query = "SELECT farm_id, source, available_at, section FROM galecast.held_runs WHERE run = %s AND farm_id = ANY(%s)"
+def load(
+    connection: Connection, run: str, farm_ids: Collection[str], since: int = 0
+) -> dict[str, dict[tuple[str, int], bytes]]:
+    query = """
+        SELECT farm_id, source, available_at, section FROM galecast.held_runs
+        WHERE run = %s AND farm_id = ANY(%s) AND available_at >= %s
+    """
     found: dict[str, dict[tuple[str, int], bytes]] = defaultdict(dict)
-    for farm_id, source, available_at, section in cursor(connection).execute(query, (run, list(farm_ids))):
+    for farm_id, source, available_at, section in cursor(connection).execute(query, (run, list(farm_ids), since)):
         found[farm_id][source, available_at] = section
     return found
 

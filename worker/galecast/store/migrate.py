@@ -21,9 +21,12 @@ PUBLIC_VIEWS = (
     "portfolios",
     "portfolio_members",
     "outlook_scores",
+    "outlook_sources",
     "current_forecasts",
     "failures",
 )
+# The public functions read these with their caller's rights, and so do `galecast export` and `read_forecasts`.
+ALSO_READ = "archive", "ids_in_service", "alembic_version"
 
 log = logging.getLogger(__name__)
 
@@ -62,6 +65,6 @@ def _grant_analysts(connection: Connection) -> None:
     # Only what is lacking, so that a user who does not own the schema can repeat `init`.
     if not connection.scalar(select(func.has_schema_privilege(ANALYST_ROLE, "galecast", "USAGE"))):
         connection.execute(text(f"GRANT USAGE ON SCHEMA galecast TO {ANALYST_ROLE}"))
-    for view in (*PUBLIC_VIEWS, "archive"):  # The function forecasts_as_of reads that table with its caller's rights.
+    for view in (*PUBLIC_VIEWS, *ALSO_READ):
         if not connection.scalar(select(func.has_table_privilege(ANALYST_ROLE, f"galecast.{view}", "SELECT"))):
             connection.execute(text(f"GRANT SELECT ON galecast.{view} TO {ANALYST_ROLE}"))

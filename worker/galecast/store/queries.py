@@ -1,6 +1,7 @@
 """What the commands and the report ask of the scores."""
 
 from collections.abc import Collection
+from datetime import datetime
 from typing import Any, NamedTuple
 
 import polars as pl
@@ -134,6 +135,27 @@ def farm_states(engine: Engine, stale_minutes: int) -> list[FarmStates]:
         FROM galecast.checkpoints c WHERE run = 'live' ORDER BY c.newest NULLS FIRST, farm_id
     """
     return [FarmStates(*row) for row in frame(engine, query, minutes=stale_minutes).iter_rows()]
+
+
+def outlook_sources(engine: Engine) -> pl.DataFrame:
+    """What the live farms are doing with each source. Farms that do the same with it share a row."""
+    query = """
+        SELECT source, status, count(*), min(farm_id), to_char(max(newest_run), 'YYYY-MM-DD HH24:MI'), reason
+        FROM galecast.outlook_sources WHERE run = 'live' GROUP BY source, status, reason ORDER BY source, status, reason
+    """
+    return frame(engine, query)
+
+
+def observations(engine: Engine, farm_ids: list[str], since: datetime) -> pl.DataFrame:
+    """The live outcomes of these farms over the days that a forecast from a time can reach. Times are in seconds."""
+    query = """
+        SELECT farm_id, date_part('epoch', period_start)::bigint AS start, corrected_mw FROM galecast.observations
+        WHERE run = 'live' AND farm_id = ANY(:farms)
+          AND period_start BETWEEN CAST(:since AS timestamptz) - interval '1 day'
+                               AND CAST(:since AS timestamptz) + interval '4 days'
+        ORDER BY 1, 2
+    """
+    return frame(engine, query, farms=farm_ids, since=since)
 
 
 def failures(engine: Engine) -> pl.DataFrame:

@@ -30,6 +30,26 @@ def attention(engine: Engine, run: str, farms: list[str] | None) -> pl.DataFrame
     return frame(engine, query, run=run, farms=farms)
 
 
+def input_times(engine: Engine, farms: list[str] | None) -> pl.DataFrame:
+    """When each live farm's newest reading ended and its newest run came. A portfolio has its members' oldest."""
+    query = """
+        WITH of_farms AS (
+            SELECT farm_id,
+                   newest + (SELECT max(period_seconds) FROM galecast.layouts) * interval '1 second' AS reading,
+                   (SELECT to_timestamp(max(newest_run)) FROM galecast.source_states s
+                    WHERE s.run = c.run AND s.farm_id = c.farm_id AND NOT is_on_trial) AS run
+            FROM galecast.checkpoints c WHERE run = 'live'
+        )
+        SELECT * FROM (
+            TABLE of_farms
+            UNION ALL
+            SELECT portfolio_id, min(reading), min(f.run)
+            FROM galecast.memberships m JOIN of_farms f USING (farm_id) WHERE m.run = 'live' GROUP BY 1
+        ) AS found WHERE CAST(:farms AS text[]) IS NULL OR farm_id = ANY(:farms)
+    """
+    return frame(engine, query, farms=farms)
+
+
 def calibration(engine: Engine, run: str, steps: list[int], farms: list[str]) -> pl.DataFrame:
     query = f"""
         SELECT model, step, level, sum(below[step][i]::float8) / sum(counts[step]) AS observed_share

@@ -87,14 +87,13 @@ outlook_values = _by_farm(
     _key("source", Name),
     *_required(period_seconds=Integer, available_at=ARRAY(BigInteger), power_mw=ARRAY(Double)),
 )
-archive = Table(
+archive = _by_farm(
     "archive",
-    metadata,
-    _key("farm_id", Name),
     _key("issued_at", Time),
     _key("revision", Integer),
     *_required(origin=Time, period_seconds=Integer, capacity_mw=Double, warming_up=Boolean, levels=ARRAY(Double)),
     *_required(first_steps=ARRAY(Integer), labels=JSONB, mean_mw=ARRAY(Double), rises=LargeBinary, large_rises=JSONB),
+    Column("outlook_due_at", BigInteger, nullable=False, server_default="0"),
 )
 portfolio_ids = Table("portfolio_ids", metadata, _key("run", Name), _key("portfolio_id", Name))
 memberships = Table(

@@ -6,12 +6,13 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import polars as pl
 
 from galecast.errors import GalecastError
-from galecast.farm.events import Forecasts
+from galecast.farm.events import Forecasts, Output
 from galecast.farm.learning.farm_model import NumericalFailure
 from galecast.farm.rules import Rules
 from galecast.fleet.events import MODEL as FLEET
@@ -21,18 +22,36 @@ from galecast.jobs.progress import Bar
 from galecast.scoring.measures import KEYS, measures
 from galecast.study import current_backtest, day_ahead_backtest, fleet_backtest, forecast_file
 from galecast.study.current_backtest import CurrentBacktest, Issued
-from galecast.study.forecast_file import Sink, steps_and_targets
+from galecast.study.forecast_file import Evaluated, Sink, steps_and_targets
 from galecast.study.outlook_scores import OutlookTotals
 from galecast.study.portfolio_backtest import PortfolioBacktest
 from galecast.study.series import FarmSeries
 from galecast_models.base import Ints
 from galecast_models.names import CURRENT, DAY_AHEAD, baseline_of
-from galecast_models.scoring import evaluate, medians
+from galecast_models.scoring import medians
 
 CHUNK_NUMBERS = 8_000_000
 SUMMED = "n", "crps", "crps_mw", "absolute_error_mw", "error_mw"
 
 log = logging.getLogger(__name__)
+
+
+class Scores(NamedTuple):
+    """A backtest's mean scores. Each is written as a file of its name."""
+
+    scores: pl.DataFrame
+    outlook_scores: pl.DataFrame
+    trial_scores: pl.DataFrame
+
+
+class Results(Protocol):
+    """What is done with the forecasts as they are made. Several threads may use it."""
+
+    def add(self, farm: FarmSeries, chunks: Iterable[Forecasts]) -> None:
+        """Take intraday forecasts."""
+
+    def add_outputs(self, farm: FarmSeries, model: str, outputs: Iterable[Output]) -> None:
+        """Take all that a farm or a portfolio issues, for its current or its day-ahead forecasts."""
 
 
 def forecasts(series: FarmSeries, rules: Rules) -> Iterator[Forecasts]:
@@ -44,15 +63,17 @@ def forecasts(series: FarmSeries, rules: Rules) -> Iterator[Forecasts]:
         yield from farm.apply_rows(series.rows[start : start + size]).forecasts
 
 
-def score(farm: FarmSeries, rules: Rules, issued: Forecasts) -> pl.DataFrame:
+def score(farm: FarmSeries, rules: Rules, issued: Forecasts, evaluated: Evaluated | None = None) -> pl.DataFrame:
     """The scores of every step whose target has an outcome in the test period. `row` is its place in the series."""
-    (step, target), levels = steps_and_targets(issued), np.array(rules.levels)
-    capacity = np.repeat(issued.capacity, issued.values.shape[1])
-    known = np.isin(target, farm.period) & (target >= rules.test_from) & (capacity > 0)
-    row = farm.period.searchsorted(target[known])
-    values, outcomes = issued.values.reshape(len(step), -1)[known], farm.corrected[row]
-    crps, crps_mw, _ = evaluate(values, levels, outcomes, capacity[known])
-    columns = {"crps": crps, "crps_mw": crps_mw, "error_mw": medians(values, levels) - outcomes}
+    (step, target), (known, row, values, crps, crps_mw) = (
+        steps_and_targets(issued),
+        evaluated or Evaluated.of(farm, rules, issued),
+    )
+    columns = {
+        "crps": crps,
+        "crps_mw": crps_mw,
+        "error_mw": medians(values, np.array(rules.levels)) - farm.corrected[row],
+    }
     scores = pl.DataFrame({"period": target[known], "row": row, "step": step[known], **columns})
     return scores.with_columns(farm_id=pl.lit(farm.farm_id), model=pl.lit(issued.model))
 
@@ -65,18 +86,29 @@ def backtest(
     sink: Sink,
     bar: Bar,
     metering_delay: int = 0,
-) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """Give the `written` models' forecasts to the sink, in chunks. Returns their mean scores, and power outlooks'.
+) -> Scores:
+    """Give the `written` models' forecasts to the sink, in chunks, and score them."""
+    run(farms, rules, written, membership, results := _Results(rules, written, sink), bar, metering_delay)
+    return Scores(*results.means(), trial_scores=pl.DataFrame())
 
-    The models `current` and `day-ahead` have each reading only `metering_delay` seconds after its period.
-    """
+
+def run(
+    farms: Sequence[FarmSeries],
+    rules: Rules,
+    written: Sequence[str],
+    membership: Membership,
+    results: Results,
+    bar: Bar,
+    metering_delay: int,
+) -> None:
+    """Make the forecasts. `current` and `day-ahead` get each reading `metering_delay` seconds after its period."""
     is_intraday, is_day_ahead = bool(set(written) - {DAY_AHEAD, CURRENT}), DAY_AHEAD in written
     if is_day_ahead and not any(len(farm.outlooks) for farm in farms):
         raise GalecastError("day-ahead needs outlooks, and these farms have none. See docs/outlooks.md.")
     if metering_delay and is_intraday:
         log.warning("--metering-delay applies to current and day-ahead. The other models forecast from each reading.")
     tested, portfolios = _with_test_period(farms, rules), fleet_backtest.portfolio_series(farms, membership)
-    intraday_rules, results = replace(rules, day_ahead_steps=0), _Results(rules, written, sink)
+    intraday_rules = replace(rules, day_ahead_steps=0)
     of_day_ahead, of_current = (PortfolioBacktest(rules, membership, metering_delay) for _ in range(2))
     # With a fleet, a farm's current forecasts wait for its refinements.
     current = {
@@ -90,22 +122,21 @@ def backtest(
             results.add(farm, forecasts(farm, intraday_rules) if is_intraday else ())
             if is_day_ahead:
                 keep = of_day_ahead.keeper(farm.farm_id)
-                results.add(farm, day_ahead_backtest.of_farm(farm, rules, metering_delay, keep))
+                results.add_outputs(farm, DAY_AHEAD, day_ahead_backtest.outputs_of(farm, rules, metering_delay, keep))
             if current and FLEET not in written:
-                results.add_current(farm, current[farm.farm_id].rest())
+                results.add_outputs(farm, CURRENT, current[farm.farm_id].rest())
 
     list(on_all_cores(work, tested, "Forecasting farms", bar))
     if FLEET in written:
         for name, issued in fleet_backtest.forecasts(farms, intraday_rules, membership, bar):
             results.add(series[name], [issued])
-            results.add_current(series[name], current[name].through(issued) if name in current else ())
+            results.add_outputs(series[name], CURRENT, current[name].through(issued) if name in current else ())
         for name, of_farm in current.items():
-            results.add_current(series[name], of_farm.rest())
+            results.add_outputs(series[name], CURRENT, of_farm.rest())
     for name, output in of_day_ahead.outputs(farms, bar) if is_day_ahead else ():
-        results.add(series[name], day_ahead_backtest.issued_in([output]))
+        results.add_outputs(series[name], DAY_AHEAD, [output])
     for name, output in of_current.outputs(farms, bar) if current else ():
-        results.add_current(series[name], current_backtest.issued_in([output]))
-    return results.means()
+        results.add_outputs(series[name], CURRENT, [output])
 
 
 def _with_test_period(farms: Sequence[FarmSeries], rules: Rules) -> list[FarmSeries]:
@@ -130,7 +161,7 @@ def _unless_it_fails(farm: FarmSeries) -> Iterator[None]:
 
 
 class _Results:
-    """Writes the chosen models' forecasts, and adds up every model's scores. Several threads may use it."""
+    """Writes the chosen models' forecasts, and adds up every model's scores."""
 
     def __init__(self, rules: Rules, written: Sequence[str], sink: Sink) -> None:
         self._rules, self._written, self._sink = rules, written, sink
@@ -142,7 +173,13 @@ class _Results:
         for issued in chunks:
             self._totals[farm.farm_id].append(self._write_and_score(farm, issued).group_by(KEYS).agg(pl.sum(*SUMMED)))
 
-    def add_current(self, farm: FarmSeries, chunks: Iterable[Issued]) -> None:
+    def add_outputs(self, farm: FarmSeries, model: str, outputs: Iterable[Output]) -> None:
+        if model == CURRENT:
+            self._add_current(farm, current_backtest.issued_in(outputs))
+        else:
+            self.add(farm, day_ahead_backtest.issued_in(outputs))
+
+    def _add_current(self, farm: FarmSeries, chunks: Iterable[Issued]) -> None:
         """Add current forecasts, which do not have all their origins and steps in common with the baseline's."""
         for issued, step_flags, baseline in chunks:
             scores = self._write_and_score(farm, issued, step_flags)
@@ -155,11 +192,12 @@ class _Results:
             self._current_totals[farm.farm_id].append(both.group_by(KEYS).agg(sums, medians=pl.sum("n"), **paired))
 
     def _write_and_score(self, farm: FarmSeries, issued: Forecasts, step_flags: Ints | None = None) -> pl.DataFrame:
+        evaluated = Evaluated.of(farm, self._rules, issued)
         if issued.model in self._written:
-            rows = forecast_file.table(farm, self._rules, issued, step_flags)
+            rows = forecast_file.table(farm, self._rules, issued, step_flags, evaluated)
             with self._lock:
                 self._sink(rows)
-        scores = score(farm, self._rules, issued)
+        scores = score(farm, self._rules, issued, evaluated)
         scores = scores.with_columns(n=pl.lit(1, pl.UInt32), absolute_error_mw=pl.col("error_mw").abs())
         self._beside_outlooks.add(farm, issued.model, scores)
         return scores

@@ -61,9 +61,15 @@ def rules_for(settings: Settings, models: Sequence[str], test_from: datetime | N
     return replace(Rules.of(with_baseline(settings, models), test_from), shadow_models=(), issues_current=False)
 
 
-def usable_farms(data: Dataset, settings: Settings, only: Sequence[str]) -> tuple[list[FarmSeries], dict[str, str]]:
+def usable_farms(
+    data: Dataset, settings: Settings, only: Sequence[str], trial_sources: Sequence[str] = ()
+) -> tuple[list[FarmSeries], dict[str, str]]:
     """The chosen farms that have something to forecast, and the reason for each farm that has not."""
     refuse_unknown("farm", only, data.farms, "The data has no readings under that id.")
+    if trial_sources:
+        refuse_unknown(
+            "source", trial_sources, set(data.outlooks["source"]), "The data has no outlooks under that name."
+        )
     farms, unusable = farm_series(data, settings)
     for farm_id, reason in unusable.items():
         log.warning("Skipping %s: %s.", farm_id, reason)

@@ -25,7 +25,7 @@ class Issued(NamedTuple):
 
 
 class CurrentBacktest:
-    """One farm's current forecasts, with the last revision of each origin."""
+    """What one farm issues when it makes current forecasts."""
 
     def __init__(
         self, series: FarmSeries, rules: Rules, delay_seconds: int, keep: Callable[[Output], None] | None
@@ -34,17 +34,18 @@ class CurrentBacktest:
         self._timeline = Timeline(series, replace(rules, models=models, issues_current=True), delay_seconds, keep)
         self._rules, self._delay = rules, delay_seconds
 
-    def through(self, of_fleet: Forecasts) -> Iterator[Issued]:
+    def through(self, of_fleet: Forecasts) -> Iterator[Output]:
         """The forecasts up to the last of some by the farm's fleet. Each of those comes just after its reading."""
         seconds = self._rules.period_seconds
         refinements = [as_it_would_come(each, seconds, self._delay) for each in Refinement.each_of(refined(of_fleet))]
-        return issued_in(self._timeline.until(int(of_fleet.origin[-1]) + self._delay // seconds, refinements))
+        return self._timeline.until(int(of_fleet.origin[-1]) + self._delay // seconds, refinements)
 
-    def rest(self) -> Iterator[Issued]:
-        return issued_in(self._timeline.until())
+    def rest(self) -> Iterator[Output]:
+        return self._timeline.until()
 
 
 def issued_in(outputs: Iterable[Output]) -> Iterator[Issued]:
+    """The last revision of each origin."""
     for output in outputs:
         baseline = next((last_revisions(each) for each in output.forecasts if each.model == BASELINE), None)
         by_origin = {int(each.forecast.origin[0]): each for each in output.current}

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +14,8 @@ from galecast.farm import flags as flag_bits
 from galecast.farm.events import Forecasts
 from galecast.farm.rules import Rules
 from galecast.study.series import FarmSeries
-from galecast_models.base import MASSES, Ints
+from galecast_models.base import MASSES, Floats, Ints
+from galecast_models.scoring import evaluate
 
 Sink = Callable[[pa.Table], None]
 
@@ -25,11 +27,36 @@ def steps_and_targets(issued: Forecasts) -> tuple[NDArray[np.int32], Ints]:
     return step, np.repeat(issued.origin, steps) + step
 
 
+class Evaluated(NamedTuple):
+    """The scores of those steps whose target has an outcome in the test period."""
+
+    is_scored: NDArray[np.bool_]  # For every step of every forecast.
+    row: Ints  # The outcome's place in the series.
+    values: Floats
+    crps: Floats
+    crps_mw: Floats
+
+    @classmethod
+    def of(cls, farm: FarmSeries, rules: Rules, issued: Forecasts) -> "Evaluated":
+        (_, target), capacity = steps_and_targets(issued), np.repeat(issued.capacity, issued.values.shape[1])
+        is_scored = np.isin(target, farm.period) & (target >= rules.test_from) & (capacity > 0)
+        row, values = farm.period.searchsorted(target[is_scored]), issued.values.reshape(len(target), -1)[is_scored]
+        crps, crps_mw, _ = evaluate(values, np.array(rules.levels), farm.corrected[row], capacity[is_scored])
+        return cls(is_scored, row, values, crps, crps_mw)
+
+    def by_step(self, scores: Floats) -> pa.Array:
+        """Some of these scores, with null for each step that has none."""
+        every = np.zeros(len(self.is_scored))
+        every[self.is_scored] = scores
+        return pa.array(every, mask=~self.is_scored)
+
+
 def schema(rules: Rules) -> pa.Schema:
     name, quantiles = pa.dictionary(pa.int32(), pa.string()), [(f"q{level:g}", pa.float64()) for level in rules.levels]
     keys = [("farm_id", name), ("model", name), ("period_start", pa.timestamp("us", "UTC")), ("step", pa.int32())]
     details = [("issued_at", pa.timestamp("us", "UTC")), ("mean_mw", pa.float64()), ("flags", pa.list_(pa.string()))]
-    return pa.schema([*keys, *quantiles, ("observed_mw", pa.float64()), *details])
+    scores = [("crps", pa.float64()), ("crps_mw", pa.float64())]
+    return pa.schema([*keys, *quantiles, ("observed_mw", pa.float64()), *details, *scores])
 
 
 @contextmanager
@@ -45,7 +72,13 @@ def parquet_file(path: Path, rules: Rules) -> Iterator[Sink]:
         unfinished.unlink(missing_ok=True)
 
 
-def table(farm: FarmSeries, rules: Rules, issued: Forecasts, step_flags: Ints | None = None) -> pa.Table:
+def table(
+    farm: FarmSeries,
+    rules: Rules,
+    issued: Forecasts,
+    step_flags: Ints | None = None,
+    evaluated: Evaluated | None = None,
+) -> pa.Table:
     """The steps whose targets are in the test period, as rows of the forecasts' file.
 
     `step_flags` has those of a current forecast's steps, by origin and step.
@@ -63,7 +96,10 @@ def table(farm: FarmSeries, rules: Rules, issued: Forecasts, step_flags: Ints | 
     known, observed = np.isin(target, farm.period), np.zeros(len(target))
     observed[known] = farm.corrected[farm.period.searchsorted(target[known])]
     keys = *names, target * rules.period_seconds * 10**6, step[keep]
-    return pa.table([*keys, *values.T[:-MASSES], pa.array(observed, mask=~known), *details], schema=schema(rules))
+    evaluated = evaluated or Evaluated.of(farm, rules, issued)
+    scores = (evaluated.by_step(each).filter(keep) for each in (evaluated.crps, evaluated.crps_mw))
+    columns = *keys, *values.T[:-MASSES], pa.array(observed, mask=~known), *details, *scores
+    return pa.table(list(columns), schema=schema(rules))
 
 
 def _names_of(flags: Ints) -> pa.Array:

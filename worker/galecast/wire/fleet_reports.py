@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 
 from galecast.farm import flags
-from galecast.farm.events import CurrentForecast, Forecasts, Refusal
+from galecast.farm.events import Forecasts, Refusal
 from galecast.fleet.events import (
     BASE_MODEL,
     BaseForecast,
@@ -78,10 +78,10 @@ def current_report_of(record: Record, farm_id: str, period_seconds: int) -> Farm
         messages = read_packed(record.value or b"", farm_id, period_seconds)
     except Refusal:
         return None
-    forecast, details = messages.forecasts, messages.details
-    if forecast.model != CURRENT or not details or _is_early(int(forecast.origin[0]), period_seconds, record):
+    forecast = messages.forecasts
+    if forecast.model != CURRENT or not messages.details or _is_early(int(forecast.origin[0]), period_seconds, record):
         return None
-    return MemberForecast.current(farm_id, CurrentForecast(forecast, details), messages.levels)
+    return MemberForecast.current(farm_id, messages.current, messages.levels)
 
 
 def _is_early(origin: int, period_seconds: int, record: Record) -> bool:

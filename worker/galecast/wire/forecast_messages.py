@@ -101,6 +101,11 @@ class ForecastMessages:
             return cls(farm_id, issued.forecast, rules.levels, rules.period_seconds, issued.details)
         return cls(farm_id, issued, rules.levels, rules.period_seconds)
 
+    @property
+    def current(self) -> CurrentForecast:
+        assert self.details, "only a current forecast has details"
+        return CurrentForecast(self.forecasts, self.details)
+
     def __len__(self) -> int:
         return len(self.forecasts.origin)
 

@@ -155,10 +155,19 @@ class CurrentStep(Step, gc=False):
     flags: Flags
 
 
+class Correlation(Struct, gc=False):
+    """How the errors of two periods go together, for drawing scenarios. docs/bidding.md has the formula."""
+
+    fast_hours: Annotated[float, Meta(gt=0)]
+    slow_hours: Annotated[float, Meta(gt=0)]
+    slow_share: Annotated[float, Meta(ge=0, le=1)]
+
+
 class Current(Forecast, gc=False):
     """A forecast by the model `current`. Its origin is the last period that had ended when it was issued."""
 
     steps: Annotated[list[CurrentStep], Meta(min_length=1)]  # type: ignore[assignment]
+    correlation: Correlation | None = None
 
 
 class Observation(Struct, gc=False):

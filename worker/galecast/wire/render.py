@@ -8,12 +8,14 @@ import numpy as np
 from galecast.farm import flags as flag_bits
 from galecast.farm.events import CurrentDetails, Forecasts, Observations
 from galecast.wire.json_writer import write_steps
+from galecast_models.scenarios import CORRELATION
 
 _FORECAST = (
     b'%s,"origin":"%sZ","revision":%d,"issued_at":"%sZ","capacity_mw":%.3f,"warming_up":%s,'
     b'"flags":%s,"levels":%s,"steps":['
 )
 _DETAILS = b'%s,"mean_mw":%.3f,"model":"%s","flags":%s}'
+_END_OF_CURRENT = b'],"correlation":%s}' % msgspec.json.encode(CORRELATION)
 _OBSERVATION = b'{"farm_id":%s,"period_start":"%sZ","revision":%d,"metered_mw":%r,"corrected_mw":%r,"capacity_mw":%r%s}'
 
 
@@ -75,7 +77,9 @@ def render_forecasts(
             _flags(flags),
             listed_levels,
         )
-        messages.append(b"".join((head, _with_details(steps, details) if details else steps, b"]}")))
+        messages.append(
+            b"".join((head, _with_details(steps, details), _END_OF_CURRENT) if details else (head, steps, b"]}"))
+        )
     return messages
 
 

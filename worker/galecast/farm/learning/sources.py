@@ -25,6 +25,14 @@ class Expected(NamedTuple):
     statuses: dict[Source, Floats]  # Each source's Status at each reading.
 
 
+class Standing(NamedTuple):
+    """What a farm makes of one source."""
+
+    flags: int
+    is_set_aside: bool
+    weight: float  # In the mean of the sources, before it is divided by the sum of them all.
+
+
 @dataclass
 class Sources:
     """Each source's power curve, and how well it agrees with the meter. All of a farm's models share them."""
@@ -34,14 +42,21 @@ class Sources:
     def copy(self) -> "Sources":
         return Sources({source: state.copy() for source, state in self.states.items()})
 
-    def flags(self, outlooks: Outlooks, capacity: float) -> dict[Source, int]:
-        """Each source's flags at the newest reading. A run that cannot be right adds one before the meter can."""
-        flags = {source: int(state.view(model.Source)[0]["flags"]) for source, state in self.states.items()}
-        for source, runs in outlooks.runs.items() if capacity else ():
-            values = np.frombuffer(runs[-1].values, "<f4").reshape(-1, 2).astype(float)
-            snapshot = model.snapshot_for(self.states.get(source, PRIORS[source[1]]), source[1], values, capacity)
-            flags[source] = flags.get(source, 0) | OUTLOOK_MISMATCH * int(snapshot.view(Snapshot)[0]["is_set_aside"])
-        return flags
+    def standings(self, outlooks: Outlooks, capacity: float) -> dict[Source, Standing]:
+        """How each source stands. A run that cannot be right sets its source aside before the meter can."""
+        found = {}
+        for source in self.states.keys() | outlooks.runs.keys():
+            state, runs = self.states.get(source, PRIORS[source[1]]), outlooks.runs.get(source) if capacity else None
+            values = np.frombuffer(runs[-1].values if runs else b"", "<f4").reshape(-1, 2).astype(float)
+            snapshot = model.snapshot_for(state, source[1], values, capacity).view(Snapshot)[0]
+            is_set_aside, flags = bool(snapshot["is_set_aside"]), int(state.view(model.Source)[0]["flags"])
+            weight = (
+                model.weight_of(snapshot["squared_error"])
+                if runs and not (is_set_aside or flags & OUTLOOK_STALE)
+                else 0
+            )
+            found[source] = Standing(flags | OUTLOOK_MISMATCH * bool(runs and is_set_aside), is_set_aside, weight)
+        return found
 
     def update(self, readings: Series, outlooks: list[Outlook], steps: int) -> Expected:
         """Learn from these readings, and from what the outlooks said around each one."""

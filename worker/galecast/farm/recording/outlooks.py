@@ -5,6 +5,7 @@ A run is known from its `available_at`, which is never later than its arrival.
 
 import math
 from bisect import bisect_left, bisect_right, insort
+from collections.abc import Collection
 from itertools import accumulate, pairwise
 from operator import attrgetter
 from typing import NamedTuple, TypeVar
@@ -96,6 +97,10 @@ class Outlooks:
 
     def copy(self) -> "Outlooks":
         return Outlooks({source: list(runs) for source, runs in self.runs.items()})
+
+    def take_out(self, names: Collection[str]) -> "Outlooks":
+        """Move the runs of these sources to a new holder."""
+        return Outlooks({source: self.runs.pop(source) for source in list(self.runs) if source[0] in names})
 
     def has_room(self, source: Source, limit: int) -> bool:
         return len(self) < limit and (source in self.runs or len(self.runs) < MAX_SOURCES)

@@ -79,6 +79,7 @@ class RevisionWindow:
 
     def __post_init__(self) -> None:
         self.newest = int(self.rows[-1, PERIOD]) if len(self.rows) else NEVER
+        self.on_trial = self.outlooks.take_out(self.rules.trial_sources)
         self.action_count = sum(map(len, self.actions.values()))
         self.actions_changed = self.outages_changed = True  # Since the last checkpoint.
         self._new: list[Reading] = []  # New readings that are not among the rows yet.
@@ -167,7 +168,8 @@ class RevisionWindow:
         for final in [each for each in self.actions if each < period]:
             self.action_count -= len(self.actions.pop(final))
             self.actions_changed = True
-        self.outlooks.forget_before(period - max(MARGIN, case_span(self.rules.periods_per_day)[0]))
+        for outlooks in (self.outlooks, self.on_trial):
+            outlooks.forget_before(period - max(MARGIN, case_span(self.rules.periods_per_day)[0]))
         self.outages_changed |= self.outages.forget_before((period - MARGIN) * self.rules.period_seconds)
 
     def _in_whole_periods(self, event: Event) -> Iterable[Event]:
@@ -186,7 +188,7 @@ class RevisionWindow:
         if event.period <= self.newest or isinstance(event, OutageNotice):
             return True
         if isinstance(event, OutlookRun):
-            return not self.outlooks.has_room(event.source, self.rules.max_outlooks)
+            return not self._holder_of(event).has_room(event.source, self.rules.max_outlooks)
         return self.action_count >= self.rules.max_actions
 
     def _add_new(self, curtailed: int | None = None, is_live: bool = False) -> Iterator[Change]:
@@ -247,8 +249,11 @@ class RevisionWindow:
         before = row[0, CORRECTED]
         return None if self._corrected(row)[0, CORRECTED] == before else self._revision(action, row)
 
+    def _holder_of(self, run: OutlookRun) -> Outlooks:
+        return self.on_trial if run.name in self.rules.trial_sources else self.outlooks
+
     def _record_outlook(self, event: OutlookRun) -> Change | None:
-        outlooks = self.outlooks
+        outlooks = self._holder_of(event)
         held = outlooks.find(event.source, event.run.available_at)
         newest = outlooks.runs.get(event.source, [None])[-1]
         if held == event.run or (event.is_early and newest and newest[1:] == event.run[1:]):
@@ -265,6 +270,8 @@ class RevisionWindow:
                 "`galecast rebuild`.",
             )
         outlooks.put(event.source, event.run)
+        if outlooks is self.on_trial:
+            return None
         run, seconds = event.run, self.rules.period_seconds
         news = Announcement(run.available_at, [(run.first * seconds, run.end * seconds)])
         return self._announcement(event, event.period <= self.newest, news)
@@ -306,9 +313,10 @@ class RevisionWindow:
         return Change(cause, event.period, rows, np.array([event.arrival]), self.curtailed(), self._said_of(rows))
 
     def _said_of(self, rows: Floats) -> list[PowerSaid]:
-        if not self.outlooks.runs:
+        if not (self.outlooks.runs or self.on_trial.runs):
             return []
-        return self.outlooks.power_said(rows[:, PERIOD].astype(np.int64), self.rules.period_seconds, self.rules.steps)
+        given = rows[:, PERIOD].astype(np.int64), self.rules.period_seconds, self.rules.steps
+        return self.outlooks.power_said(*given) + self.on_trial.power_said(*given)
 
     def _row_of(self, period: int) -> Floats:
         """A view of the period's row, which is empty if the period has no reading."""

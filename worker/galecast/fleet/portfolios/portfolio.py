@@ -133,10 +133,11 @@ class Portfolio:
             step_flags |= each.flags_by_step()[members.steps_of(each, steps)]
         flags = _flags(members) & ~OUTAGE | OUTAGE * bool((step_flags & OUTAGE).any())
         # A member whose meter is late issues nothing when its run is missed, so it cannot raise this flag itself.
-        flags |= OUTLOOK_LATE * any(each and 0 < each.outlook_due_at < as_of // 1000 for each in members.forecasts)
+        due_at = min((each.outlook_due_at for each in members.forecasts if each and each.outlook_due_at), default=0)
+        flags |= OUTLOOK_LATE * (0 < due_at < as_of // 1000)
         forecast = _unissued(CURRENT, members, self._add_up(members, dependence), flags)
         models = [intraday_model if weight >= 0.5 else DAY_AHEAD for weight in intraday_weight.tolist()]
-        details = CurrentDetails(self.rules.means(forecast.values[0]).tolist(), models, step_flags.tolist())
+        details = CurrentDetails(self.rules.means(forecast.values[0]).tolist(), models, step_flags.tolist(), due_at)
         return self.revisions.number_current(CurrentForecast(forecast, details), self.rules, as_of)
 
     def _move_intraday_origin(self, period: int, believed: list[BaseForecast]) -> bool:
