@@ -116,7 +116,7 @@ def test_learn_capacity_in_a_file_ends_a_declaration():
 
 
 def test_the_surface_is_declared_and_has_every_reading_option():
-    assert dir(galecast) == ["Backtest", "Data", "GalecastError", "backtest", "read"]
+    assert dir(galecast) == ["Backtest", "Data", "GalecastError", "backtest", "read", "read_forecasts", "scenarios"]
     # A dataclass with no docstring is given its signature as one, which does not end as a sentence does.
     assert all(getattr(galecast, name).__doc__.strip().endswith(".") for name in galecast.__all__)
     assert not hasattr(galecast, "Settings")

@@ -85,8 +85,8 @@ def test_the_current_forecast_is_the_fleets_then_the_day_ahead_one_and_outlasts_
     first = wait_until(lambda: page.exists() and page.stat().st_mtime_ns)
     wait_until(lambda: page.stat().st_mtime_ns != first)
     process.terminate()
-    text = page.read_text()
-    assert text.index("The coming hours") < text.index(">book<") < text.index(">A<") < text.index("Needs attention</h2")
+    opening, _, text = page.read_text().partition("The coming hours</h2")
+    assert ">book<" in opening and text.index(">book<") < text.index(">A<") < text.index("Needs attention</h2")
     assert 'http-equiv="refresh"' in text or "location.reload" in text
 
 

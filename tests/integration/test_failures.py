@@ -136,9 +136,13 @@ class TwoFleets:
         return [len(origins(self.site, self.site.topics.fleet_forecasts, name)) for name in ("book", "F2")]
 
 
+def has_book(fleet):
+    return "book" in fleet.portfolios.by_id
+
+
 def test_a_failed_fleet_is_named_and_goes_on_from_its_checkpoint(new_site, monkeypatch):
     fleets = TwoFleets(site := new_site(partitions=1, steps=1))
-    raise_when(monkeypatch, Fleet, "apply", lambda fleet, period, *_: fleet.portfolios and period == FIRST + 110)
+    raise_when(monkeypatch, Fleet, "apply", lambda fleet, period, *_: has_book(fleet) and period == FIRST + 110)
     assert [fleets.go_on(periods) for periods in (110, 1, 2)] == [[110, 110], [110, 111], [112, 113]]
     assert failures(site) == [(None, "north", None, "IndexError: out of reach")]
     newest = [each for each in site.read(site.topics.fleet_forecasts) if each["farm_id"] == "book"][-1]
@@ -152,7 +156,7 @@ def test_a_fleet_that_fails_outside_its_model_loses_no_forecast_and_can_be_reset
         if place == "waiting":
             raise_when(patch, Wait, "hear", lambda wait, *_: "F0" in wait.forecast)
         else:
-            raise_when(patch, fleet_checkpoint, "dump", lambda fleet: fleet.portfolios)
+            raise_when(patch, fleet_checkpoint, "dump", has_book)
         assert fleets.go_on(3) == [3, 3]
     assert [each.fleet_id for each in failures(site)] == ["north"]
     assert "no live fleet 'F0'" in site.cli("reset", "--fleet", "F0", ok=False).stderr

@@ -79,6 +79,7 @@ def test_a_rebuild_brings_a_vendors_history_to_a_live_farm_its_fleet_and_its_por
     assert site.rows("neighbours") == clean.rows("neighbours") != []
     # A portfolio is fitted once a day and at a rebuild, so the two agree only when both were fitted at one moment.
     for each in (site, clean):
+        each.run()  # This takes the fleet's last refinements, which would replace the rebuilt forecasts.
         each.cli("rebuild")
         each.run()
         each.fleet()

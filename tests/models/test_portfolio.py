@@ -5,9 +5,9 @@ from itertools import permutations
 import numpy as np
 import pytest
 
-from galecast_models import portfolio
-from galecast_models.portfolio import CORRELATION_SAMPLES, Dependence
+from galecast_models.quantile import portfolio
 from galecast_models.quantile.knots import KNOT_LEVELS, KNOT_Z
+from galecast_models.quantile.portfolio import CORRELATION_SAMPLES, Dependence
 
 MEANS, SPREADS = np.array([200.0, 60.0, 35.0, 90.0]), np.array([30.0, 12.0, 5.0, 20.0])
 NORMAL = MEANS[:, None] + SPREADS[:, None] * KNOT_Z

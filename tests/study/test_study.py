@@ -86,7 +86,7 @@ def test_a_backtest_names_the_farms_that_it_cannot_use(folder, tmp_path):
         "period_start",
         "step",
         *(f"q{level}" for level in LEVELS),
-        *("observed_mw", "issued_at", "mean_mw", "flags"),
+        *("observed_mw", "issued_at", "mean_mw", "flags", "crps", "crps_mw"),
     ]
     assert found["period_start"].min() == datetime(2024, 1, 1, tzinfo=UTC) and len(found) == 2 * 70 * 48 + 3
 

@@ -12,8 +12,8 @@ from galecast.fleet.events import MemberForecast
 from galecast.fleet.membership import Shares
 from galecast_models.base import Floats, Ints
 from galecast_models.names import CURRENT, DAY_AHEAD, FLEET
-from galecast_models.portfolio import TINY
 from galecast_models.quantile.knots import KNOT_WIDTH, KNOT_Z, KNOTS
+from galecast_models.quantile.portfolio import TINY
 from galecast_models.quantile.refine import MIDDLE
 
 HELD_ORIGINS = 4  # A member may be ahead of its portfolio, which must not use what it said from a later origin.

@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from galecast.farm.rules import Rules
-from galecast_models import portfolio
 from galecast_models.base import Floats, Ints
 from galecast_models.names import DAY_AHEAD, FLEET
-from galecast_models.portfolio import SUMMARY_NUMBERS, Dependence
+from galecast_models.quantile import portfolio
 from galecast_models.quantile.day_ahead import climatology
+from galecast_models.quantile.portfolio import SUMMARY_NUMBERS, Dependence
 
 # The ring has room for the days that are learned from, and for the targets that are still to come.
 SAMPLES_PER_DAY, LEARNED_DAYS, COMING_DAYS = 12, 90, 4

@@ -19,12 +19,11 @@ from galecast.fleet.portfolios.members import HeldForecasts, Members
 from galecast.fleet.portfolios.observations import Sums
 from galecast.fleet.portfolios.past_errors import Fit, PastErrors
 from galecast.fleet.portfolios.persistence import Persistence
-from galecast_models import portfolio
 from galecast_models.base import MASSES, Floats
 from galecast_models.names import BASELINE, CLIMATOLOGY, CURRENT, DAY_AHEAD, FLEET
 from galecast_models.paper.persistence import PERSISTENCE
-from galecast_models.portfolio import Dependence
-from galecast_models.quantile import knots
+from galecast_models.quantile import knots, portfolio
+from galecast_models.quantile.portfolio import Dependence
 
 # A member whose readings come early leaves the portfolio's origin to the others, unless they are silent for this long.
 EARLY_MEMBER_PATIENCE_SECONDS = 3 * 3600
