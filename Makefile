@@ -36,7 +36,7 @@ short-faults: .venv/dev.stamp ## A kill, a rebalance and an outage for each serv
 	$(BIN)/pytest -n 3 --dist worksteal -m fault
 
 faults: .venv/dev.stamp ## SEED=n changes the input and the moments
-	FAULTS=long $(BIN)/pytest -n 2 --dist worksteal -v tests/faults tests/servers tests/integration tests/farm tests/fleet tests/mixes tests/test_messages.py
+	FAULTS=long $(BIN)/pytest -n 2 --dist worksteal -v tests/faults tests/servers tests/integration tests/farm tests/fleet tests/mixes tests/desk tests/test_messages.py
 
 MINUTES ?= 20
 

@@ -87,7 +87,7 @@ def test_the_current_forecast_is_the_fleets_then_the_day_ahead_one_and_outlasts_
     process.terminate()
     opening, _, text = page.read_text().partition("The coming hours</h2")
     assert ">book<" in opening and text.index(">book<") < text.index(">A<") < text.index("Needs attention</h2")
-    assert 'http-equiv="refresh"' in text or "location.reload" in text
+    assert 'http-equiv="refresh"' in opening
 
 
 def test_no_hours_switch_it_off(new_site):
