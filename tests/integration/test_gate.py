@@ -116,5 +116,5 @@ def test_the_sources_are_listed_and_the_report_opens_with_tomorrow(new_site):
         """SELECT sum(mean_mw - observed_mw) / 2 FROM galecast.gate_scores('11:00', 'Europe/Berlin')
            WHERE farm_id = 'book' AND day = (now() AT TIME ZONE 'Europe/Berlin')::date - 1"""
     )
-    assert f"|{error:+,.0f}\n" in shown["Tomorrow"] and re.search(r"reading \d+ min old\nrun \d+ min old", page)
+    assert f"|{error:+,.0f}\n" in shown["Tomorrow"] and re.search(r"reading \d+ min old, run \d+ min old", page)
     assert page.count("The dashed line is vendor</figcaption>") == 3 and "48 h ahead" in shown["Calibration"]

@@ -33,7 +33,7 @@ def chart(
     past = report_queries.recent(engine, run, farm_id, model, PAST // period * (1 if current is not None else 2))
     if current is not None:
         past = past.filter(pl.col("period_start") >= now - PAST) if len(past) else past
-        caption = f"{farm_id}: {'; '.join(current_table.made_by(current, current_table.InputTimes(), now))}"
+        caption = f"{farm_id}: {'; '.join(current_table.made_by(current, now))}"
         outages = _outages(engine, run, farm_id, now - PAST, current["period_start"][-1], period)
         caption += "" if outages is None else ". An outage is announced"
         by_source = _power_outlooks(engine, run, farm_id, current["period_start"], period, now)

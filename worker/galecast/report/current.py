@@ -12,7 +12,7 @@ MOST_ROWS = 200
 
 
 class InputTimes(NamedTuple):
-    """When the newest inputs behind a forecast are from."""
+    """When the newest inputs behind a forecast are from. A new forecast may rest on old ones."""
 
     reading: datetime | None = None
     run: datetime | None = None
@@ -29,10 +29,9 @@ def age(since: datetime, now: datetime) -> str:
     )
 
 
-def made_by(rows: pl.DataFrame, inputs: InputTimes, now: datetime) -> list[str]:
-    """The models behind one farm's forecast, and the ages of its inputs. A new forecast may rest on old ones."""
-    issued = f"issued {age(rows['issued_at'][0], now)} ago"
-    return [", ".join(rows["model"].unique(maintain_order=True)), issued, *inputs.ages(now)]
+def made_by(rows: pl.DataFrame, now: datetime) -> tuple[str, str]:
+    """The models behind one farm's forecast, and its age."""
+    return ", ".join(rows["model"].unique(maintain_order=True)), f"issued {age(rows['issued_at'][0], now)} ago"
 
 
 def section(
@@ -61,9 +60,8 @@ def section(
         by_start = {row["period_start"]: row for row in rows.iter_rows(named=True)}
         cells = {heading: _cell(by_start.get(start)) for start, heading in zip(starts, headings, strict=True)}
         flags = sorted({flag for row in by_start.values() for flag in row["flags"]})
-        table.append(
-            {"farm": name, **cells, "from": "\n".join([*made_by(rows, inputs.get(name, InputTimes()), now), *flags])}
-        )
+        lines = *made_by(rows, now), ", ".join(inputs.get(name, InputTimes()).ages(now)), ", ".join(flags)
+        table.append({"farm": name, **cells, "from": "\n".join(filter(None, lines))})
     text = "The median in MW, over the range that should hold 80% of outcomes, for the period that starts then."
     return Section("The coming hours", text + lacking * bool(without), [Grid("", pl.DataFrame(table), has_notes=True)])
 

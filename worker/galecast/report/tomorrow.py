@@ -35,7 +35,7 @@ def section(engine: Engine, names: list[str], settings: Settings, now: datetime)
         "Tomorrow's expected energy, over the range that should hold 80% of outcomes. Beside it is yesterday's "
         f"forecast at the gate of {gate}, less what could have been delivered."
     )
-    return Section("Tomorrow", text, [Grid("", pl.DataFrame(rows, ["", *headings], orient="row"), has_notes=True)])
+    return Section("Tomorrow", text, [Grid("", pl.DataFrame(rows, ["farm", *headings], orient="row"), has_notes=True)])
 
 
 def _tomorrow(engine: Engine, names: list[str], settings: Settings, now: datetime) -> dict[str, tuple[str, str]]:
