@@ -6,7 +6,6 @@ from pathlib import Path
 
 import polars as pl
 
-import galecast
 from galecast.fleet.membership import Membership
 from galecast.ingest.options import ReadOptions
 from galecast.ingest.reader import read
@@ -55,22 +54,7 @@ def report(folder, name, test_from, minutes, steps, models):
             print(f"| {name}, {what} | {model} | {skill} | {100 * rows['skill'].min():.1f} | {crps} | {held:.1f} |")
 
 
-def blocks(folder):
-    """How often the sum of the steps' 80% ranges holds the total of a block of hours."""
-    farms = ["Dudgeon", "London_Array", "Walney_Extension"]
-    made = galecast.backtest(
-        folder / "gb-offshore", models=OURS, farms=farms, test_from="2023-01-01", steps=8
-    ).forecasts
-    made = made.with_columns(origin=pl.col("period_start") - pl.duration(minutes=30 * pl.col("step")))
-    for steps in (2, 4, 8):
-        rows = made.filter(pl.col("step") <= steps).drop_nulls("observed_mw")
-        sums = rows.group_by("farm_id", "origin").agg(pl.sum("observed_mw", "q0.1", "q0.9"), n=pl.len()).filter(n=steps)
-        held = sums.select(pl.col("observed_mw").clip(0).is_between("q0.1", "q0.9").mean()).item()
-        print(f"Over {steps // 2} hours, the sum of the 80% ranges holds {100 * held:.1f}% of the totals.")
-
-
 if __name__ == "__main__":
     print("| Data | Model | Mean skill by step | Lowest skill of any farm and step | CRPS % | The 80% range holds |")
     for case in CASES:
         report(Path(sys.argv[1]), *case)
-    blocks(Path(sys.argv[1]))

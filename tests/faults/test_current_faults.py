@@ -32,6 +32,8 @@ def test_each_current_forecast_is_published_kept_and_scored_once(new_site):
     site.run()
     assert {each["steps"][0]["model"] for each in site.read(site.topics.current)} >= {"fleet", "online-quantile"}
     unbroken = trial.verify(with_fleet=True)
-    archives = (each.sql("SELECT * FROM galecast.archive ORDER BY farm_id, issued_at, revision") for each in (site, unbroken))
+    archives = (
+        each.sql("SELECT * FROM galecast.archive ORDER BY farm_id, issued_at, revision") for each in (site, unbroken)
+    )
     for kept, expected in zip(*archives, strict=True):
         assert kept._asdict() == expected._asdict()

@@ -42,7 +42,9 @@ def read_shares(path: Path | None, column: str) -> dict[str, Shares]:
     rows = zip(cells.ids(table, group), cells.ids(table, farm), _shares(path, table, share), strict=True)
     for group_id, farm_id, its_share in rows:
         if not (group_id and farm_id):
-            raise GalecastError(f"{path}: {advice}. Mend the row {group_id!r}, {farm_id!r}.")
+            lacking, other = ("farm_id", group_id) if group_id else (column, farm_id)
+            row = f"the row of {other!r}" if other else "a row"
+            raise GalecastError(f"{path}: {advice}. In {row}, {lacking} is empty or has a control character.")
         if groups[group_id].setdefault(farm_id, its_share) != its_share:
             raise GalecastError(f"{path}: {farm_id!r} has two shares in {group_id!r}. Give it one row, with their sum.")
     checks.check_ids(groups, column.removesuffix("_id"))
