@@ -9,7 +9,7 @@ import pytest
 
 from galecast.farm.events import Output
 from galecast.farm.farm import Farm
-from galecast.farm.flags import FROZEN, MEMBER_MISSING, OUTAGE, OUTLOOK_LATE
+from galecast.farm.flags import FROZEN, MEMBER_MISSING, NO_OUTLOOK, OUTAGE, OUTLOOK_LATE
 from galecast.fleet import checkpoint
 from galecast.fleet.events import FleetOutput, MemberForecast, Observed, reports_of, round_of
 from galecast.fleet.fleet import Fleet
@@ -121,6 +121,23 @@ def test_a_members_missed_run_is_flagged_even_if_its_meter_is_too_late_to_issue_
     assert book.current[-1].forecast.flags[0] & OUTLOOK_LATE and not book.current[-50].forecast.flags[0] & OUTLOOK_LATE
     [day_ahead] = (each for each in book.forecasts if each.model == "day-ahead")
     assert (day_ahead.flags[-6:] & MEMBER_MISSING > 0).tolist() == [False] * 4 + [True] * 2
+
+
+def test_where_no_outlook_reaches_its_members_miss_the_same_weather():
+    """A and B have the same size, so independent errors would give 0.71 of the width of their added ranges."""
+    of_members = [arrivals(name, weather_until=NOW - 60) for name in "AB"]
+    fleet = fleet_with({"book": {"A": 1.0, "B": 1.0}})
+    live(fleet, [each for arrived in of_members for each in arrived])
+    book = fleet.portfolios.by_id["book"]
+    fits = book.fits["current"].by_model
+    fits["day-ahead"] = fits["day-ahead"]._replace(steps=[1], correlation=[0.0], scale=[1.0], power_correlation=1.0)
+    made = book.forecast_current(fleet.portfolios.known, book.revisions.current_issued_at + 1)
+    low, high = (RULES.levels.index(level) for level in (0.1, 0.9))
+    added = sum(100 * last_current(arrived).shares() for arrived in of_members)
+    share = (made.forecast.values[0, :, high] - made.forecast.values[0, :, low]) / (added[:, high] - added[:, low])
+    has_none = np.array(made.details.flags) & NO_OUTLOOK != 0
+    assert has_none[60:].all() and share[60:] == pytest.approx(1, abs=0.02)
+    assert not has_none[20:40].any() and (share[20:40] < 0.9).all()
 
 
 def test_a_members_broken_meter_shows_on_it():

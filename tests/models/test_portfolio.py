@@ -54,3 +54,10 @@ def test_the_estimate_makes_the_range_hold_and_its_correlation_is_that_of_the_pa
     assert found == pytest.approx((count * seen + CORRELATION_SAMPLES * 0.2) / (count + CORRELATION_SAMPLES), abs=1e-4)
     low, high = added(NORMAL, found, scale)[portfolio.RANGE] - MEANS.sum()
     assert ((low < errors.sum(axis=0)) & (errors.sum(axis=0) < high)).mean() == pytest.approx(0.8, abs=0.015)
+
+
+def test_the_correlation_of_power_is_that_of_the_simulation_whatever_is_missing():
+    power = MEANS[:, None] + correlated_errors(0.7, 20_000)
+    is_known = np.random.default_rng(1).random(power.shape) < 0.8
+    assert portfolio.correlation_of_power(np.where(is_known, power, 999), is_known) == pytest.approx(0.7, abs=0.02)
+    assert portfolio.correlation_of_power(power, is_known & False) == portfolio.USUAL_POWER_CORRELATION

@@ -11,6 +11,7 @@ the shape of a member that has nearly all of the uncertainty, as one with a doub
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from galecast_models.base import Floats
 from galecast_models.quantile.knots import KNOT_LEVELS, KNOT_WIDTH, KNOT_Z
@@ -21,6 +22,7 @@ MEAN, SPREAD, TO_LOW, TO_HIGH = range(4)  # The numbers of a summary.
 SUMMARY_NUMBERS = 4
 # What is assumed before any error is known, and how many errors each guess is worth.
 USUAL_SCALE, SCALE_SAMPLES, CORRELATION_SAMPLES = 1.05, 60, 12
+USUAL_POWER_CORRELATION = 0.5
 LEAST_SCALE, MOST_SCALE = 0.7, 1.6
 # The scale applies in full once the other members have about a quarter of the largest one's spread.
 SCALE_ONSET = 3.0
@@ -59,18 +61,36 @@ def estimate(outcomes: Floats, summaries: Floats, usual_correlation: float) -> t
     Both arrays are by member and sample, and are zero where a member has no error.
     """
     errors, spreads = outcomes - summaries[..., MEAN], summaries[..., SPREAD]
-    of_spreads = _sum_over_pairs(spreads)
-    has_pair = of_spreads > TINY * spreads.sum(axis=0) ** 2
+    has_pair, correlation = _has_pair(spreads), _correlation(errors, spreads, usual_correlation)
     if not (count := int(has_pair.sum())):
-        return usual_correlation, USUAL_SCALE
-    seen = np.clip(_sum_over_pairs(errors).sum() / of_spreads.sum(), 0, 1)
-    correlation = (count * seen + CORRELATION_SAMPLES * usual_correlation) / (count + CORRELATION_SAMPLES)
+        return correlation, USUAL_SCALE
     summed = summaries[..., [TO_LOW, TO_HIGH]].sum(axis=0)
     to_low, to_high = _deviations(spreads, summed, KNOT_Z[RANGE], correlation)[has_pair].T
     error = errors.sum(axis=0)[has_pair]
     needed = np.quantile(abs(error) / np.maximum(np.where(error < 0, -to_low, to_high), TINY), HELD)
     scale = (count * np.clip(needed, LEAST_SCALE, MOST_SCALE) + SCALE_SAMPLES * USUAL_SCALE) / (count + SCALE_SAMPLES)
-    return float(correlation), float(scale)
+    return correlation, float(scale)
+
+
+def correlation_of_power(outcomes: Floats, is_known: NDArray[np.bool_]) -> float:
+    """How the members' power goes together, which is how their errors do when nothing is known of the weather."""
+    count = np.maximum(is_known.sum(axis=1, keepdims=True), 1)
+    errors = (outcomes - (outcomes * is_known).sum(axis=1, keepdims=True) / count) * is_known
+    spreads = np.sqrt((errors**2).sum(axis=1, keepdims=True) / count) * is_known
+    return _correlation(errors, spreads, USUAL_POWER_CORRELATION)
+
+
+def _correlation(errors: Floats, spreads: Floats, usual: float) -> float:
+    """The one correlation that gives the errors' sum its variance, drawn toward the usual one while samples are few."""
+    if not (count := int(_has_pair(spreads).sum())):
+        return usual
+    seen = np.clip(_sum_over_pairs(errors).sum() / _sum_over_pairs(spreads).sum(), 0, 1)
+    return float((count * seen + CORRELATION_SAMPLES * usual) / (count + CORRELATION_SAMPLES))
+
+
+def _has_pair(spreads: Floats) -> NDArray[np.bool_]:
+    """For each sample, whether two members have a spread."""
+    return np.asarray(_sum_over_pairs(spreads) > TINY * spreads.sum(axis=0) ** 2)
 
 
 def _sum_over_pairs(values: Floats) -> Floats:

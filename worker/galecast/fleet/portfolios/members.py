@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from galecast.farm.adjustments import FORGET_HOURS
+from galecast.farm.flags import MEMBER_MISSING
 from galecast.farm.rules import Rules
 from galecast.fleet.events import MemberForecast
 from galecast.fleet.membership import Shares
@@ -53,9 +53,13 @@ class Members(NamedTuple):
         ends = np.array([each.period + each.steps if each else -np.inf for each in self.forecasts])
         return np.asarray(self.origin + np.arange(1, steps + 1) - ends[:, None]).clip(0)
 
-    def is_missing(self, steps: int) -> NDArray[np.bool_]:
-        """For each step, whether any member's forecast has ended before it."""
-        return np.asarray(self.periods_past_end(steps).any(axis=0))
+    def flags_by_step(self, steps: int) -> Ints:
+        """The flags by member and step. A member is missing at a step if its forecast has ended before it."""
+        flags = MEMBER_MISSING * (self.periods_past_end(steps) > 0)
+        for row, forecast in enumerate(self.forecasts):
+            if forecast and forecast.reaches(self.origin + 1):
+                flags[row] |= forecast.flags_by_step()[self.steps_of(forecast, steps)]
+        return np.asarray(flags)
 
     def quantiles(self, steps: int, rules: Rules) -> Floats:
         """MW by member, step and knot. Past the end of its forecast, a member comes to run like the others."""

@@ -42,10 +42,14 @@ class Fit(NamedTuple):
     correlation: list[float]  # At each of those steps, as is the scale.
     scale: list[float]
     usual: list[float]  # The portfolio's climatology: quantiles at the knots, as shares of capacity.
+    power_correlation: float
 
-    def dependence(self, steps: int) -> Dependence:
+    def dependence(self, steps: int, without_outlook: Floats | float = 0.0) -> Dependence:
+        """The numbers for each step. `without_outlook` is the share of the capacity that no outlook reaches."""
         wanted = np.arange(1, steps + 1)
-        return Dependence(np.interp(wanted, self.steps, self.correlation), np.interp(wanted, self.steps, self.scale))
+        correlation, scale = (np.interp(wanted, self.steps, each) for each in (self.correlation, self.scale))
+        # Two members that both lack an outlook miss the same weather, so the share of such pairs counts.
+        return Dependence(correlation + without_outlook**2 * (self.power_correlation - correlation), scale)
 
 
 @dataclass
@@ -106,7 +110,8 @@ class PastErrors:
                 given = np.where(has_error, outcomes, 0.0), np.where(has_error[..., None], summaries, 0.0)
                 found.append((step, *portfolio.estimate(*given, usual)))
         steps, correlation, scale = map(list, zip(*found, strict=True))
-        return Fit(steps, correlation, scale, _climatology(outcomes, is_known, megawatts).tolist())
+        usual_power = _climatology(outcomes, is_known, megawatts).tolist()
+        return Fit(steps, correlation, scale, usual_power, portfolio.correlation_of_power(outcomes, is_known))
 
     def _rows_of(self, farm_ids: Sequence[str]) -> Ints:
         """Each farm's row, or -1."""

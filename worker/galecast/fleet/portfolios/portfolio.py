@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 
 from galecast.farm.events import CurrentDetails, CurrentForecast, Forecasts
-from galecast.farm.flags import MEMBER_MISSING, OUTAGE, OUTLOOK_LATE
+from galecast.farm.flags import MEMBER_MISSING, NO_OUTLOOK, OUTAGE, OUTLOOK_LATE
 from galecast.farm.forecasting.issuing import Revisions
 from galecast.farm.learning.farm_model import to_megawatts
 from galecast.farm.rules import Rules
@@ -125,11 +125,11 @@ class Portfolio:
             return None
         steps, fits = max(each.steps for each in in_reach), self._fits(known, CURRENT, members)
         intraday_weight, intraday_model = _intraday_part(members, steps)
-        both = zip(fits[FLEET].dependence(steps), fits[DAY_AHEAD].dependence(steps), strict=True)
+        by_member = members.flags_by_step(steps)
+        without_outlook = members.megawatts @ (by_member & NO_OUTLOOK != 0) / (members.capacity or 1.0)
+        both = zip(fits[FLEET].dependence(steps), fits[DAY_AHEAD].dependence(steps, without_outlook), strict=True)
         dependence = Dependence._make(intraday_weight * near + (1 - intraday_weight) * far for near, far in both)
-        step_flags = MEMBER_MISSING * members.is_missing(steps)
-        for each in in_reach:
-            step_flags |= each.flags_by_step()[members.steps_of(each, steps)]
+        step_flags = np.bitwise_or.reduce(by_member)
         flags = _flags(members) & ~OUTAGE | OUTAGE * bool((step_flags & OUTAGE).any())
         # A member whose meter is late issues nothing when its run is missed, so it cannot raise this flag itself.
         due_at = min((each.outlook_due_at for each in members.forecasts if each and each.outlook_due_at), default=0)
