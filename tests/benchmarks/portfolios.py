@@ -14,8 +14,9 @@ def main(folder):
         farms = sorted(pl.read_parquet(folder / name / "metering.parquet")["farm_id"].unique())
         books = {"all": farms, "three": farms[:3]}
         for model, delay in (("day-ahead", "0"), ("day-ahead", "30d"), ("current", "0")):
-            made = forecasts(folder, name, models=model, steps=24, metering_delay=delay, portfolios=books)
-            for rows in (made.filter(farm_id=book) for book in books):
+            steps = None if model == "current" else 24
+            made = forecasts(folder, name, models=model, steps=steps, metering_delay=delay, portfolios=books)
+            for rows in (made.filter(pl.col("step") <= 24, farm_id=book) for book in books):
                 by_step = [held(rows.filter(step=step)) for step in (1, 2, 4, 6, 9, 12, 18, 24)]
                 ranges = f"{held(rows):.1f} | " + " ".join(f"{share:.0f}" for share in by_step)
                 print(f"| {name}, {rows['farm_id'][0]} | {model} | {delay} | {crps(rows):.2f} | {ranges} |", flush=True)

@@ -8,6 +8,7 @@ import pytest
 from scipy.integrate import quad
 
 from galecast.farm import checkpoint
+from galecast.farm.adjustments import set_quantiles
 from galecast.farm.events import Output, Refinement, Refusal
 from galecast.farm.farm import Farm
 from galecast.farm.forecasting.current import forecast
@@ -17,6 +18,7 @@ from galecast.local.simulate import simulated_power, simulated_speeds
 from galecast.settings import Settings
 from galecast.wire.decode import InputDecoder
 from galecast.wire.forecast_messages import ForecastMessages
+from galecast_models.base import MASSES
 from tests.data import FIRST, action, at, notice, outlook, reading
 from tests.mixes.inputs import Sent
 
@@ -230,3 +232,9 @@ def test_the_notice_in_force_is_the_highest_revision_that_was_available_in_any_o
     known = ([each for each in notices if each.available_at <= time] for time in range(9))
     assert 100 * found == pytest.approx([max(each).largest_mw if each else 0 for each in known])
     assert held == Outages({"cable": sorted(notices)})
+
+
+def test_with_no_capacity_all_of_the_mass_is_at_zero():
+    values = np.ones((1, len(RULES.levels) + MASSES))
+    set_quantiles(values, 0 * values[:, :-MASSES], np.array(RULES.levels), 0.0)
+    assert values[0, -MASSES:].tolist() == [RULES.levels[-1], 0]

@@ -11,7 +11,9 @@ from galecast.errors import GalecastError
 from galecast.farm.recording.readings import from_power
 from galecast.jobs.progress import silent
 from galecast.local.simulate import simulated_power
+from galecast.settings import Settings
 from galecast.study import cases, quality, sensitivity
+from galecast.study.choices import with_steps
 from galecast.study.series import FarmSeries
 from galecast.study.study import study
 from galecast_models.levels import LEVELS
@@ -150,3 +152,12 @@ def test_skill_on_real_farms(tmp_path):
     skill = dict(pl.read_csv(tmp_path / "backtest/scores.csv").group_by("model").agg(pl.mean("skill")).rows())
     assert skill["online-quantile"] > 0.15 and skill["bayes-nu"] > max(0.08, skill["bayes"] - 0.002)
     assert min(value for model, value in skill.items() if model != "persistence") > 0.06
+
+
+@pytest.mark.parametrize(
+    ("models", "steps", "intraday"),
+    [(["current"], 48, 12), (["current"], 4, 4), (["day-ahead"], 4, 12), (["current", "online-quantile"], 48, 48)],
+)
+def test_more_steps_of_the_current_forecast_leave_its_intraday_part_as_it_is_live(models, steps, intraday):
+    settings = with_steps(Settings(), models, steps)
+    assert (settings.steps, settings.day_ahead_steps) == (intraday, steps)

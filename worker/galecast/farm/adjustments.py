@@ -45,7 +45,8 @@ def _medians(quantiles: Floats, levels: Floats) -> Floats:
 
 def set_quantiles(values: Floats, quantiles: Floats, levels: Floats, capacity: float | Floats) -> None:
     """Write new quantiles, with the masses to match, rounded as any forecast is."""
-    at_zero, at_full = quantiles <= EPSILON * capacity, quantiles >= (1 - EPSILON) * capacity
+    at_zero = quantiles <= EPSILON * capacity
+    at_full = (quantiles >= (1 - EPSILON) * capacity) & ~at_zero  # With no capacity, the two bounds are one.
     values[:, :-MASSES] = np.where(at_zero, 0.0, np.where(at_full, capacity, quantiles)).round(3)
     values[:, P_ZERO] = np.where(at_zero, levels, 0.0).max(axis=1).round(4)
     values[:, P_FULL] = (1 - np.where(at_full, levels, 1.0).min(axis=1)).round(4)

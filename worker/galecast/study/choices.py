@@ -53,7 +53,10 @@ def with_steps(settings: Settings, models: Sequence[str], steps: int | None) -> 
         raise GalecastError(
             f"day-ahead reaches 72 hours at most. Give --steps from 1 to {4320 // settings.period_minutes}."
         )
-    return changed(settings, day_ahead_hours=hours, steps=steps if set(models) - {DAY_AHEAD} else None)
+    if set(models) - {DAY_AHEAD, CURRENT}:
+        return changed(settings, day_ahead_hours=hours, steps=steps)
+    # A longer intraday horizon would make `current` another forecast than the one that is published.
+    return changed(settings, day_ahead_hours=hours, steps=min(steps, settings.steps) if CURRENT in models else None)
 
 
 def rules_for(settings: Settings, models: Sequence[str], test_from: datetime | None) -> Rules:
