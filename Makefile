@@ -33,7 +33,7 @@ lint: .venv/dev.stamp
 
 short-faults: .venv/dev.stamp ## A kill, a rebalance and an outage for each service and delivery; and the upgrades
 	@$(MAKE) --no-print-directory -j 3 compile-worker compile-fleet jars
-	$(BIN)/pytest -n 3 --dist worksteal -m fault
+	$(BIN)/pytest -n 3 --dist worksteal -m "fault and not long"
 
 faults: .venv/dev.stamp ## SEED=n changes the input and the moments
 	FAULTS=long $(BIN)/pytest -n 2 --dist worksteal -v tests/faults tests/servers tests/integration tests/farm tests/fleet tests/mixes tests/desk tests/test_messages.py

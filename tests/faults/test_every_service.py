@@ -8,7 +8,11 @@ from tests.data import fleet, reading
 from tests.faults.harness import RELATIONS, SERVICES, Trial, assignment, frozen
 from tests.site import wait_until
 
-pytestmark = [pytest.mark.fault, pytest.mark.parametrize("delivery", ["exactly-once", "at-least-once"])]
+pytestmark = pytest.mark.fault
+under_both = pytest.mark.parametrize("delivery", ["exactly-once", "at-least-once"])
+under_both_in_the_long_run = pytest.mark.parametrize(
+    "delivery", ["exactly-once", pytest.param("at-least-once", marks=pytest.mark.long)]
+)
 
 
 def new_trial(new_site, delivery, **options):
@@ -25,6 +29,7 @@ def verify(trial, delivery):
     trial.verify(repeats_allowed=delivery == "at-least-once", with_fleet=True)
 
 
+@under_both
 def test_a_kill(new_site, delivery):
     trial = new_trial(new_site, delivery)
     trial.feed()
@@ -37,6 +42,7 @@ def test_a_kill(new_site, delivery):
     verify(trial, delivery)
 
 
+@under_both
 def test_a_rebalance(new_site, delivery):
     trial = new_trial(new_site, delivery)
     first = list(map(trial.start, SERVICES))
@@ -53,6 +59,7 @@ def test_a_rebalance(new_site, delivery):
 
 
 @pytest.mark.parametrize("server", ["postgres", "kafka"])
+@under_both
 def test_an_outage(new_site, stack, delivery, server):
     trial, server = new_trial(new_site, delivery, batch_size=10), getattr(stack, server)
     site, services = trial.site, list(map(trial.start, SERVICES))
@@ -72,6 +79,7 @@ def test_an_outage(new_site, stack, delivery, server):
 
 
 @pytest.mark.parametrize(("server", "named"), [("postgres", "PostgreSQL"), ("kafka", "Kafka")])
+@under_both_in_the_long_run
 def test_a_frozen_server_shows_in_the_probes_and_the_log_and_lets_sigterm_through(
     new_site, stack, delivery, server, named
 ):
@@ -91,6 +99,7 @@ def test_a_frozen_server_shows_in_the_probes_and_the_log_and_lets_sigterm_throug
     verify(trial, delivery)
 
 
+@under_both_in_the_long_run
 def test_scorers_join_and_leave_ten_times_through_a_backlog(new_site, delivery):
     trial = Trial(new_site, periods=400, delivery=delivery, batch_size=5000)
     trial.feed()
