@@ -75,11 +75,11 @@ schemas: .venv/dev.stamp
 	$(BIN)/python -m tests.project.write_keywords
 	$(BIN)/python -m tests.project.write_commands
 
-network: .venv-peers/stamp ## DATA=the folder of data sets. Fits the three networks again
+NETWORKS ?= history-only fleet day-ahead
+
+network: .venv-peers/stamp ## DATA=the folder of data sets. Fits the networks again; NETWORKS=day-ahead fits only that
 	$(PEERS)/pip install --quiet jax==0.10.2 optax==0.2.9
-	NUMBA_CACHE_DIR=.venv-peers/numba $(PEERS)/python -m galecast.study.network_data own "$(DATA)/gb-offshore"
-	NUMBA_CACHE_DIR=.venv-peers/numba $(PEERS)/python -m galecast.study.network_data fleet "$(DATA)/gb-offshore"
-	NUMBA_CACHE_DIR=.venv-peers/numba $(PEERS)/python -m galecast.study.day_ahead_data "$(DATA)"
+	for name in $(NETWORKS); do NUMBA_CACHE_DIR=.venv-peers/numba $(PEERS)/python -m network_fitting $$name "$(DATA)" || exit 1; done
 
 constraints: .venv/dev.stamp ## Pins what is installed now
 	$(BIN)/pip freeze --all --exclude setuptools --exclude-editable > constraints.txt

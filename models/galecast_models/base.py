@@ -10,6 +10,7 @@ from galecast_models.compiler import inline
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
+Singles = NDArray[np.float32]
 Parameters = dict[str, float | list[float]]
 # A numpy record, or an array of them: named fields laid over an array of floats, with no copy. Kernels write
 # `record.name`, and Python `record["name"]`. A record does not keep its array alive inside a kernel, so take one only
@@ -18,6 +19,7 @@ Record = Any
 
 EPSILON = 0.005  # Power within this fraction of capacity of a bound counts as being at the bound.
 MAX_LAGS = 6
+GOLDEN_RATIO = (5**0.5 - 1) / 2  # Its multiples spread evenly between 0 and 1.
 
 # One step's forecast is a quantile for each level, however many there are, and then the masses at the two bounds.
 MASSES = 2
@@ -69,12 +71,22 @@ MARGIN = 3  # An outlook is seen from this many periods before the origin to thi
 Source = tuple[str, bool]  # The name of a source of outlooks, and whether it gives power.
 
 
+class Runs(NamedTuple):
+    """Some runs of one source, oldest first, on the period grid."""
+
+    available_at: Ints  # In seconds.
+    first: Ints  # The period of each one's first value.
+    bounds: Ints  # Where each run's values begin, and then where the last one's end.
+    values: Singles  # Pairs of speed or power, and direction in radians. NaN where there is none.
+
+
 class Outlook(NamedTuple):
     """One source's forecast of wind or power, as it was known at each of some origins."""
 
     source: str
     is_power: bool
     points: Floats  # Indexed by origin and period, and NaN where the source has not said.
+    runs: Runs  # Those that the points were taken from.
 
     def rows(self, start: int, end: int) -> "Outlook":
         return self._replace(points=self.points[start:end])

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from galecast_models.base import Floats, Record, clip, floats_in
+from galecast_models.base import GOLDEN_RATIO, Floats, Ints, Record, clip, floats_in
 from galecast_models.compiler import inline, kernel
 
 FALSE, CAPS, SCALES = range(3)
@@ -29,6 +29,8 @@ METER_SPREAD, OUTLOOK_SPREAD, OUTLOOK_ERROR_HOURS = 0.02, 0.15, 4.0
 PRESENT_HOURS, USUAL_HOURS = 48.0, 240.0  # The memories of the two.
 BLIND_BELOW = 0.3  # With less than this available, the readings say less and less of the wind.
 BISECTIONS = 20
+# A reading is always learned from if the share that it may be scaled wrongly by is below this, and never at twice this.
+LEARNED_IN_FULL = 0.1
 
 
 def start() -> Floats:
@@ -61,12 +63,18 @@ def _weigh(belief: Record, x: float, unavailable: float, expected: float, hours:
             belief.usual[case] += min(hours / USUAL_HOURS, 1.0) * unavailable * (chance - belief.usual[case])
 
 
+@inline
+def is_new(belief: Record, unavailable: float) -> bool:
+    """Whether what is out at a reading is no outage, or another one than at the reading before."""
+    return bool(unavailable < LEAST_OUT or unavailable > belief["unavailable"] + NEW_OUTAGE)
+
+
 @kernel
 def update(numbers: Floats, x: Floats, unavailable: Floats, expected: Floats, hours: float) -> Floats:
     """Learn from readings that each last so many hours. Returns the chance of each case after each."""
     belief, chances = numbers.view(Belief)[0], np.empty((len(x), CASES))
     for row in range(len(x)):
-        if unavailable[row] < LEAST_OUT or unavailable[row] > belief.unavailable + NEW_OUTAGE:
+        if is_new(belief, unavailable[row]):
             for case in range(CASES):
                 belief.present[case] = belief.usual[case]
         if unavailable[row] >= LEAST_OUT:
@@ -86,6 +94,24 @@ def _whole(case: int, x: float, unavailable: float, unknown: float) -> float:
     seen = x + hidden * unavailable * unknown if case == CAPS else min(x / available, 1.0)
     trust = min(available / BLIND_BELOW, 1.0)
     return trust * seen + (1 - trust) * unknown
+
+
+@kernel
+def of_whole_farm(chances: Floats, period: Ints, x: Floats, unavailable: Floats) -> Floats:
+    """What the whole farm would have given, by the chance of each case. It is NaN for a reading that is left out.
+
+    The less sure the scaling is, the more readings are left out. That never depends on their values, which would bias
+    what is learned. A cap leaves it unsure, since it hides the strong winds.
+    """
+    whole = np.full(len(x), np.nan)
+    for row, out in enumerate(unavailable):
+        is_blind = 1 - out < BLIND_BELOW
+        unsure = out * (1 - max(chances[FALSE], 0.0 if is_blind else chances[SCALES]))
+        if period[row] * GOLDEN_RATIO % 1 < 2 - unsure / LEARNED_IN_FULL:
+            whole[row] = chances[FALSE] * x[row]
+            for case in (CAPS, SCALES):
+                whole[row] += chances[case] * _whole(case, x[row], out, 0.5)
+    return whole
 
 
 @inline

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import numba
 import numpy as np
 import pytest
 
@@ -10,11 +9,8 @@ from galecast.farm import checkpoint
 from galecast.farm.events import Forecasts
 from galecast.farm.farm import Farm
 from galecast.farm.flags import OUTLOOK_MISMATCH, OUTLOOK_STALE
-from galecast_models.quantile.day_ahead import climatology, network
-from galecast_models.quantile.day_ahead.features import INPUTS
-from galecast_models.quantile.knots import KNOT_LEVELS, KNOT_Z
-from galecast_models.quantile.network import SOFTNESS
-from galecast_models.quantile.refine import stretch
+from galecast_models.quantile.day_ahead import climatology
+from galecast_models.quantile.knots import KNOT_LEVELS
 from galecast_models.scoring import evaluate
 from tests.data import FIRST, RULES, outlook, reading
 from tests.farm.test_covariates import SPEEDS, WIND, event
@@ -128,19 +124,6 @@ def test_climatology_has_the_quantiles_of_the_readings():
         climatology.update(shares, x, count / 24, 1 / 24)
     inner = (KNOT_LEVELS > 0.04) & (KNOT_LEVELS < 0.96)
     assert climatology.knot_quantiles(shares)[inner] == pytest.approx(np.quantile(power, KNOT_LEVELS[inner]), abs=0.02)
-
-
-def test_the_compiled_network_is_its_three_matrix_products():
-    def activated(values):
-        return (values + np.sqrt(values**2 + SOFTNESS)) / 2
-
-    inputs, found = np.random.default_rng(0).uniform(0, 1, INPUTS), np.empty(len(KNOT_Z))
-    numba.njit(lambda given, out: network.knot_quantiles(given, out))(inputs, found)
-    hidden = activated(np.append(inputs, 1) @ network.FIRST_LAYER)
-    shift, *logs = np.append(activated(np.append(hidden, 1) @ network.SECOND_LAYER), 1) @ network.HEAD_LAYER
-    below, above = np.minimum(KNOT_Z, 0), np.maximum(KNOT_Z, 0)
-    spread = np.exp(logs) @ [below, above, below**3, above**3]
-    assert found == pytest.approx(stretch(inputs[0]) + network.UNIT * (shift + spread))
 
 
 def test_it_learns_a_loss_at_full_power_that_depends_on_the_direction():

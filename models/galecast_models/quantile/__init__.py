@@ -1,1 +1,1 @@
-"""`online-quantile`: its features, its network with the fitting, and each farm's corrections."""
+"""`online-quantile`: its features, its network, and each farm's corrections."""

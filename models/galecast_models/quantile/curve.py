@@ -46,6 +46,7 @@ NOISE_PER_HOUR = 0.15  # Far above one error's variance, since errors last for h
 DRIFT_DAYS = 3000.0  # In this time, the weights may wander by as much as their prior.
 ERROR_DAYS, START_ERROR = 10.0, 0.05
 USUAL_MIDPOINT, STEEPNESS, RATED = 7.5, 4.0, 0.95  # Of the curve that a speed outlook starts from.
+REOPENED = 0.05  # More of the prior would let the curve follow each hour's error, and so hide a feed that is wrong.
 HEIGHT_SPREAD, HEIGHT_SMOOTHNESS = 0.12, 0.12
 TURN_SPREADS = (0.06, 0.3, 0.3, 0.3, *[0.015] * 4, *[0.015] * 2 * HARMONICS)
 
@@ -64,13 +65,41 @@ def prior(is_power: bool) -> Floats:
 
 
 @inline
-def position_of(value: float, is_power: bool, scale: float) -> float:
-    """Where a value lies on the curve, from 0 to 1. Dividing it by `scale` gives m/s, or a share of capacity."""
+def reopen(curve: Record, prior: Record) -> None:
+    """Make a curve quick to learn again, by giving it back some of its prior."""
+    for i in range(WEIGHTS):
+        for j in range(WEIGHTS):
+            curve.covariance[i, j] += REOPENED * prior.covariance[i, j]
+
+
+@inline
+def position_of(value: float, is_power: bool) -> float:
+    """Where a value, in m/s or as a share of capacity, lies on the curve, from 0 to 1."""
     if math.isnan(value):
         return math.nan
     if is_power:
-        return clip(value / scale / MOST_POWER, 0, 1)
-    return math.log(clip(value / scale, SLOWEST, FASTEST) / SLOWEST) / LOG_RANGE
+        return clip(value / MOST_POWER, 0, 1)
+    return math.log(clip(value, SLOWEST, FASTEST) / SLOWEST) / LOG_RANGE
+
+
+@inline
+def top(weights: Floats) -> float:
+    """The most that the curve gives."""
+    highest = 0.0
+    for knot in range(KNOTS):
+        highest = max(highest, weights[knot])
+    return min(highest, 1.0)
+
+
+@inline
+def midpoint(weights: Floats) -> float:
+    """The speed at which the curve first gives half of its most."""
+    half, knot = top(weights) / 2, 0
+    while knot < KNOTS - 2 and weights[knot + 1] < half:
+        knot += 1
+    beyond = clip((half - weights[knot]) / max(weights[knot + 1] - weights[knot], 1e-6), 0, 1)
+    position = (knot + beyond) / (KNOTS - 1) - weights[KNOTS]  # The first effect is a constant.
+    return SLOWEST * math.exp(LOG_RANGE * position)
 
 
 @inline
@@ -89,18 +118,18 @@ def _difference(other: float, position: float) -> float:
 
 
 @kernel
-def describe(points: Floats, is_power: bool, scale: float, first: int, per_day: float) -> tuple[Floats, Floats]:
-    """The position and the effects of each of a source's points, which begin at the period `first`."""
+def describe(points: Floats, is_power: bool, first: int, per_day: float) -> tuple[Floats, Floats]:
+    """The position and the effects of each of a source's converted points, which begin at the period `first`."""
     positions, all_effects = np.empty(len(points)), np.zeros((len(points), EFFECTS))
     for at in range(len(points)):
-        positions[at] = position_of(points[at, VALUE], is_power, scale)
+        positions[at] = position_of(points[at, VALUE], is_power)
     records = all_effects.reshape(-1).view(Effects)
     for at, position in enumerate(positions):
         if math.isnan(position):
             continue
         effects = records[at]
         effects.constant = 1.0
-        effects.earlier_run = _difference(position_of(points[at, EARLIER], is_power, scale), position)
+        effects.earlier_run = _difference(position_of(points[at, EARLIER], is_power), position)
         effects.before = _difference(positions[max(at - 1, 0)], position)
         effects.after = _difference(positions[min(at + 1, len(positions) - 1)], position)
         set_harmonics(2 * math.pi * ((first + at) % per_day / per_day), effects.day)

@@ -1,29 +1,35 @@
-"""What a farm learns of one source of outlooks: its power curve, and whether it still agrees with the meter."""
+"""What a farm learns of one source of outlooks: its power curve, its cut-out speed, and how far to trust it."""
 
 import math
 
 import numpy as np
 
-from galecast_models.base import EARLIER, MARGIN, VALUE, Floats, Ints, Record, Series, clip, floats_in
+from galecast_models.base import EPSILON, MARGIN, VALUE, Floats, Record, Runs, Series, clip, floats_in
 from galecast_models.compiler import inline, kernel
-from galecast_models.quantile import agreement, curve
-from galecast_models.quantile.agreement import RELEARN_HOURS, UNITS, Agreement
+from galecast_models.quantile import agreement, curve, run_checks, storm
+from galecast_models.quantile.agreement import RELEARN_HOURS, Agreement
+from galecast_models.quantile.combine import last_known
 from galecast_models.quantile.curve import Curve
+from galecast_models.quantile.run_checks import FACTORS, SURE, UNITS, RunChecks
+from galecast_models.quantile.snapshot import SNAPSHOT, Snapshot, converted, write_chances
+from galecast_models.quantile.storm import CutOut
 
 FORGOTTEN_DAYS = 90  # A source that has been silent for this long starts afresh.
-PREFERENCE = 4  # Sources are averaged with weights of their squared error to minus this power.
-LEAST_ERROR = 1e-4
-ERROR_PER_HOUR = 0.005  # What a source's squared error gains for each hour that its last value is carried on.
+# A reading checks only the runs of the day before it, since a farm may have dropped older ones after a gap.
+CHECKED_SECONDS = 86_400
+UNIT_EVIDENCE_HOURS = 8.0  # Readings this far apart count as separate evidence of a unit.
+CONFIRMING_HOURS = 24.0  # A new unit is reported until the meter has borne it out for this long.
+SETTLED_HOURS = 72.0  # A curve has found its place after this many hours of readings.
+LEAST_TRUST_BY_RUNS = 0.5  # Odd runs may be right: zeros may be an outage that only the vendor knows of.
 
-# New fields go at the end, and start at zero: a shorter state, from an earlier release, is padded.
-Source = np.dtype([("curve", Curve), ("agreement", Agreement), ("flags", "f8")], align=True)
-# All that it takes to turn a source's values into power, as it stood at some time.
-Snapshot = np.dtype(
+Source = np.dtype(
     [
-        ("weights", "f8", curve.WEIGHTS),
-        ("unit", "f8"),
-        ("squared_error", "f8"),
-        ("is_set_aside", "f8"),
+        ("curve", Curve),
+        ("agreement", Agreement),
+        ("runs", RunChecks),
+        ("cut_out", CutOut),
+        ("hours_confirming", "f8"),
+        ("flags", "f8"),  # At the newest reading.
     ],
     align=True,
 )
@@ -34,197 +40,180 @@ Status = np.dtype(
         ("cases", "f8"),
         ("squared_error", "f8"),
         ("is_mismatched", "f8"),
+        ("is_shut_down", "f8"),  # Whether the farm had stopped in a wind that may well have stopped it.
         ("silent_days", "f8"),  # NaN if it has a value for a coming period, or has never been in use.
     ],
     align=True,
 )
-SNAPSHOT, STATUS = floats_in(Snapshot), floats_in(Status)
-# A point means a share of capacity. So would a little less wind, a little more, and the run before. The last two are
-# the sine and the cosine of its direction, or zeros.
-LEVEL, LOWER, HIGHER, BEFORE, EAST, NORTH = range(6)
-CHANNELS, NUDGE = 6, 0.05  # The second is in position on the curve, and is about a fifth of the speed.
+STATUS = floats_in(Status)
+# The two results of `update` for each point.
+POWER, SHUTDOWN = range(2)
 
 
-def restore(stored: Floats) -> Floats:
-    return np.pad(stored, (0, floats_in(Source) - len(stored)))
+def _prior(is_power: bool) -> Floats:
+    state = np.zeros(floats_in(Source))
+    state[: floats_in(Curve)], source = curve.prior(is_power), state.view(Source)[0]
+    agreement.start(source["agreement"])
+    run_checks.start(source["runs"], is_power)
+    source["cut_out"]["variance"] = storm.PRIOR_VARIANCE
+    return state
 
 
-PRIORS = {is_power: restore(curve.prior(is_power)) for is_power in (False, True)}
+PRIORS = {is_power: _prior(is_power) for is_power in (False, True)}
+
+
+@kernel
+def _take_snapshot(source: Record, is_power: bool, capacity: float, snapshot: Record) -> None:
+    runs, doubt = source.runs, source.agreement.doubt
+    for i in range(curve.WEIGHTS):
+        snapshot.weights[i] = source.curve.weights[i]
+    p_unit, has_given_zeros = runs.chances[int(runs.unit)], run_checks.has_given_zeros(runs, is_power)
+    by_runs = LEAST_TRUST_BY_RUNS if has_given_zeros else 1 - (1 - LEAST_TRUST_BY_RUNS) * (1 - p_unit) ** 2
+    snapshot.trust = agreement.trust(source.agreement) * by_runs
+    snapshot.squared_error = source.curve.squared_error / math.sqrt(snapshot.trust)
+    snapshot.is_set_aside = doubt >= agreement.ALARM or math.isnan(runs.factor) or has_given_zeros
+    is_unsure = p_unit < SURE or runs.unit != runs.confirmed_unit
+    snapshot.is_mismatched = snapshot.is_set_aside or doubt >= agreement.WARNING or is_unsure
+    snapshot.factor, snapshot.earlier_factor, snapshot.changed_at = runs.factor, runs.earlier_factor, runs.changed_at
+    snapshot.highest_possible = run_checks.highest_possible(runs, is_power, capacity)
+    is_settled = source.agreement.hours_seen >= SETTLED_HOURS and not snapshot.is_mismatched
+    usual_speed = math.exp(runs.usual_level)
+    snapshot.usual_speed = usual_speed if is_settled else math.nan
+    snapshot.cut_out_speed = storm.speed_of(source.cut_out, curve.midpoint(source.curve.weights), usual_speed)
+    snapshot.cut_out_scale = storm.scale_of(source.cut_out)
+
+
+@kernel
+def snapshot_after(state: Floats, is_power: bool, runs: Runs, capacity: float, per_day: float) -> Floats:
+    """A Snapshot of a source, once it has checked any of these runs that came after its newest reading.
+
+    The state, which should be a copy, is changed by those checks.
+    """
+    source, numbers = state.view(Source)[0], np.empty(SNAPSHOT)
+    for run in range(len(runs.first)):
+        run_checks.check(source.runs, is_power, runs, run, capacity, per_day)
+    _take_snapshot(source, is_power, capacity, numbers.view(Snapshot)[0])
+    return numbers
 
 
 @inline
-def _scale(unit: float, is_power: bool, capacity: float) -> float:
-    """What to divide a source's values by, to have m/s or a share of capacity."""
-    return agreement.unit_factor(unit, is_power) * (capacity if is_power else 1.0)
+def _weigh_units(source: Record, is_power: bool, value: float, effects: Floats, x: float, hours: float) -> None:
+    """Change each unit's chance by how well it explains a reading. `value` is in the unit that is in use."""
+    runs = source.runs
+    for unit in range(UNITS):
+        position = curve.position_of(value * runs.factor / FACTORS[int(is_power), unit], is_power)
+        surprise = agreement.surprise(source.agreement, curve.power_at(source.curve.weights, position, effects), x)
+        runs.chances[unit] *= math.exp(-surprise * hours / UNIT_EVIDENCE_HOURS)
 
 
 @inline
-def _last_known(values: Floats) -> int:
-    """The place of the last value that is not NaN, or -1."""
-    at = len(values) - 1
-    while at >= 0 and math.isnan(values[at]):
-        at -= 1
-    return at
+def _learn_unit(
+    source: Record, is_power: bool, value: float, effects: Floats, period: int, x: float, hours: float
+) -> bool:
+    """Let a reading have its say on the unit. Returns whether the unit that was in use stands, beyond much doubt."""
+    runs, unit = source.runs, source.runs.unit
+    if period < runs.changed_at:  # The value is from a run before the change.
+        return True
+    if source.agreement.doubt > agreement.SLIGHT_DOUBT or runs.chances[int(unit)] < 0.99 or source.hours_confirming:
+        _weigh_units(source, is_power, value, effects, x, hours)
+        run_checks.choose_unit(runs, is_power, period)
+    if runs.unit != unit:  # The doubt was earned in the wrong unit.
+        source.agreement.doubt = source.agreement.hours_reported = 0.0
+    is_sure = runs.unit == unit and runs.chances[int(unit)] >= SURE
+    is_new = runs.unit != runs.confirmed_unit
+    source.hours_confirming = source.hours_confirming + hours if is_sure and is_new else 0.0
+    if source.hours_confirming >= CONFIRMING_HOURS:
+        runs.confirmed_unit = runs.unit
+    return bool(is_sure)
 
 
 @kernel
 def _learn(source: Record, prior: Record, is_power: bool, points: Floats, readings: Series, row: int) -> None:
     """Learn from a reading that the source has a value for. `points` are that period's, and its two neighbours'."""
-    size, per_day, state = readings.capacity[row], readings.periods_per_day, source.agreement
-    x, hours = clip(readings.power[row] / size, 0, 1), 24 / per_day
-    scale = _scale(state.unit, is_power, size)
-    positions, effects = curve.describe(points, is_power, scale, readings.period[row] - 1, per_day)
-    agreement.compare(
-        state, points[1, VALUE] / scale, curve.power_at(source.curve.weights, positions[1], effects[1]), x, hours
-    )
-    if agreement.is_learning(state):
+    period, per_day, hours = readings.period[row], readings.periods_per_day, 24 / readings.periods_per_day
+    x, value = clip(readings.power[row] / readings.capacity[row], 0, 1), points[1, VALUE]
+    positions, effects = curve.describe(points, is_power, period - 1, per_day)
+    expected = curve.power_at(source.curve.weights, positions[1], effects[1])
+    if is_power and value <= 0 and x <= EPSILON:
+        source.runs.zero_hours = 0.0
+    if value <= 0 and run_checks.has_given_zeros(source.runs, is_power):
+        return
+    if not agreement.has_stopped(expected, x):
+        hours_before = source.agreement.hours_reported
+        agreement.compare(source.agreement, expected, x, hours)
+        if hours_before < RELEARN_HOURS <= source.agreement.hours_reported:
+            curve.reopen(source.curve, prior.curve)
+        if not _learn_unit(source, is_power, value, effects[1], period, x, hours):
+            return
+    if agreement.is_learning(source.agreement):
         curve.learn(source.curve, prior.curve, positions[1], effects[1], x, per_day)
-    if state.is_set_aside:
-        expected, hours_before = np.empty(UNITS), state.hours_set_aside
-        for unit in range(UNITS):
-            position = curve.position_of(points[1, VALUE], is_power, _scale(unit, is_power, size))
-            expected[unit] = curve.power_at(source.curve.weights, position, effects[1])
-        agreement.try_units(state, expected, x, hours)
-        if hours_before < RELEARN_HOURS <= state.hours_set_aside:
-            for i in range(curve.WEIGHTS):
-                for j in range(curve.WEIGHTS):
-                    source.curve.covariance[i, j] = prior.curve.covariance[i, j]
-
-
-@kernel
-def expect(state: Floats, is_power: bool, points: Floats, first: int, capacity: float, per_day: float) -> Floats:
-    """The share of capacity that each of a source's points means. It is all NaN while the source is set aside."""
-    source, expected = state.view(Source)[0], np.full(len(points), np.nan)
-    if not source.agreement.is_set_aside:
-        scale = _scale(source.agreement.unit, is_power, capacity)
-        positions, effects = curve.describe(points, is_power, scale, first, per_day)
-        for at in range(len(points)):
-            expected[at] = curve.power_at(source.curve.weights, positions[at], effects[at])
-    return expected
 
 
 @inline
-def _take_snapshot(source: Record, snapshot: Record) -> None:
-    for i in range(curve.WEIGHTS):
-        snapshot.weights[i] = source.curve.weights[i]
-    snapshot.unit, snapshot.is_set_aside = source.agreement.unit, source.agreement.is_set_aside
-    snapshot.squared_error = source.curve.squared_error
+def _learn_storm(source: Record, snapshot: Record, speeds: Floats, x: float, hours: float) -> bool:
+    """Learn the cut-out speed from a reading, by the speeds up to its period. Returns whether the farm shut down."""
+    chances = np.empty(len(speeds))
+    write_chances(snapshot, False, speeds, chances)
+    is_stopped = x < curve.top(source.curve.weights) / 2
+    if chances[-1] > 0 and not snapshot.is_mismatched:
+        storm.learn(source.cut_out, chances[-1], is_stopped, hours)
+    return bool(is_stopped and chances[-1] >= storm.AT_RISK)
+
+
+@inline
+def _expect(snapshot: Record, is_power: bool, points: Floats, first: int, per_day: float, out: Floats) -> None:
+    """Write the share of capacity that each converted point means, and the chance of a shutdown."""
+    positions, effects = curve.describe(points, is_power, first, per_day)
+    for at in range(len(points)):
+        out[POWER, at] = curve.power_at(snapshot.weights, positions[at], effects[at])
+    write_chances(snapshot, is_power, points[:, VALUE], out[SHUTDOWN])
+
+
+@inline
+def _check_runs(source: Record, is_power: bool, runs: Runs, run: int, end: int, capacity: float, per_day: float) -> int:
+    """Check the runs from a place on that had come by the end of a period. Returns the place of the next."""
+    while run < len(runs.first) and runs.available_at[run] <= end:
+        if runs.available_at[run] > end - CHECKED_SECONDS:
+            run_checks.check(source.runs, is_power, runs, run, capacity, per_day)
+        run += 1
+    return run
 
 
 @kernel
-def snapshot_for(state: Floats, is_power: bool, points: Floats, capacity: float) -> Floats:
-    """A Snapshot of a source as it is now. It is set aside if these points hold a value that cannot be right."""
-    source, numbers = state.view(Source)[0], np.empty(SNAPSHOT)
-    snapshot, scale = numbers.view(Snapshot)[0], _scale(source.agreement.unit, is_power, capacity)
-    _take_snapshot(source, snapshot)
-    for value in points[:, VALUE]:
-        if agreement.is_impossible(source.agreement, value / scale, is_power):
-            snapshot.is_set_aside = 1.0
-    return numbers
+def update(
+    state: Floats, prior: Floats, is_power: bool, readings: Series, outlook: Floats, runs: Runs
+) -> tuple[Floats, Floats]:
+    """Learn these readings. Returns what the source expects around each one, and its Status then.
 
-
-@kernel
-def levels(
-    snapshots: Floats, is_power: bool, outlook: Floats, firsts: Ints, capacity: Floats, per_day: float
-) -> Floats:
-    """The CHANNELS of each point of an outlook, whose rows each have a Snapshot, a first period and a capacity."""
-    out = np.full((outlook.shape[0], outlook.shape[1], CHANNELS), np.nan)
-    for row in range(len(snapshots)):
-        snapshot = snapshots[row].view(Snapshot)[0]
-        if snapshot.is_set_aside:
-            continue
-        scale = _scale(snapshot.unit, is_power, capacity[row])
-        positions, effects = curve.describe(outlook[row], is_power, scale, firsts[row], per_day)
-        for at, position in enumerate(positions):
-            level = out[row, at, LEVEL] = curve.power_at(snapshot.weights, position, effects[at])
-            if math.isnan(level):
-                continue
-            direction = effects[at].view(curve.Effects)[0].direction
-            out[row, at, EAST], out[row, at, NORTH] = direction[0], direction[1]
-            earlier = curve.position_of(outlook[row, at, EARLIER], is_power, scale)
-            out[row, at, BEFORE] = curve.power_at(snapshot.weights, earlier, effects[at])
-            if is_power:  # The wind behind a power outlook is not known, so a usual power curve stands in.
-                change = 2 * NUDGE * math.sqrt(level * (1 - level)) + 8 * NUDGE * level * (1 - level)
-                out[row, at, LOWER], out[row, at, HIGHER] = max(level - change, 0.0), min(level + change, 1.0)
-            else:
-                out[row, at, LOWER] = curve.power_at(snapshot.weights, position - NUDGE, effects[at])
-                out[row, at, HIGHER] = curve.power_at(snapshot.weights, position + NUDGE, effects[at])
-    return out
-
-
-@kernel
-def update(state: Floats, prior: Floats, is_power: bool, readings: Series, outlook: Floats) -> tuple[Floats, Floats]:
-    """Learn these readings. Returns the power that the source expects around each one, and its Status then.
-
-    `outlook` is an Outlook's `points`, and the first result has the same rows and columns. A reading whose power is NaN
-    teaches nothing.
+    `outlook` is an Outlook's `points`, and `runs` are those that it was laid out from. The first result is by POWER or
+    SHUTDOWN, reading and point. It is NaN while the source is set aside. A reading of NaN teaches nothing.
     """
-    source, per_day = state.view(Source)[0], readings.periods_per_day
-    expected, statuses = np.empty(outlook.shape[:2]), np.empty((len(outlook), STATUS))
+    source, per_day, numbers = state.view(Source)[0], readings.periods_per_day, np.empty(SNAPSHOT)
+    expected, statuses = np.full((2, len(outlook), outlook.shape[1]), np.nan), np.zeros((len(outlook), STATUS))
+    known = 0
     for row, period in enumerate(readings.period):
-        points, size = outlook[row], readings.capacity[row]
+        size, first, status = readings.capacity[row], period - MARGIN, statuses[row].view(Status)[0]
         if period - source.curve.seen_at > FORGOTTEN_DAYS * per_day:
             for i in range(len(state)):
                 state[i] = prior[i]
-        status, last = statuses[row].view(Status)[0], _last_known(points[:, VALUE])
-        _take_snapshot(source, status.before)
+        last = last_known(outlook[row, :, VALUE])
         if last >= 0:
             source.curve.seen_at = period
-        agreement.check_runs(
-            source.agreement, points, is_power, _scale(source.agreement.unit, is_power, size), 24 / per_day
-        )
+        known = _check_runs(source, is_power, runs, known, (period + 1) * int(86_400 / per_day), size, per_day)
+        _take_snapshot(source, is_power, size, status.before)
+        points = converted(status.before, is_power, outlook[row], first, size)
         if not math.isnan(points[MARGIN, VALUE] + readings.power[row]):
-            _learn(source, prior.view(Source)[0], is_power, points[MARGIN - 1 : MARGIN + 2], readings, row)
-        for at, share in enumerate(expect(state, is_power, points, period - MARGIN, size, per_day)):
-            expected[row, at] = share
+            x, speeds = readings.power[row] / size, points[: MARGIN + 1, VALUE]
+            if not is_power:
+                status.is_shut_down = _learn_storm(source, status.before, speeds, x, 24 / per_day)
+            if not status.is_shut_down:
+                _learn(source, prior.view(Source)[0], is_power, points[MARGIN - 1 : MARGIN + 2], readings, row)
+        after = numbers.view(Snapshot)[0]
+        _take_snapshot(source, is_power, size, after)
+        if not after.is_set_aside:
+            points = converted(after, is_power, outlook[row], first, size)
+            _expect(after, is_power, points, first, per_day, expected[:, row])
         status.cases, has_run_out = source.curve.cases, last <= MARGIN and source.curve.cases > 0
-        status.squared_error, status.is_mismatched = (
-            source.curve.squared_error,
-            agreement.is_mismatched(source.agreement),
-        )
+        status.squared_error, status.is_mismatched = after.squared_error, after.is_mismatched
         status.silent_days = (period - source.curve.seen_at) / per_day if has_run_out else math.nan
     return expected, statuses
-
-
-@inline
-def weight_of(squared_error: float) -> float:
-    return float(max(squared_error, LEAST_ERROR) ** -PREFERENCE)
-
-
-@inline
-def blend(values: Floats, weights: Floats) -> float:
-    """The weighted mean of what the sources say of one period. It is NaN if none of them has a value."""
-    total, weight = 0.0, 0.0
-    for i in range(len(values)):
-        if not math.isnan(values[i]):
-            total, weight = total + weights[i] * values[i], weight + weights[i]
-    return total / weight if weight else math.nan
-
-
-@kernel
-def combine(expected: Floats, errors: Floats, hours: float) -> tuple[Floats, Ints]:
-    """The sources' weighted mean by origin and period, and the last step that any of them reaches from each origin.
-
-    `expected` is indexed by source, origin and period, and `errors` by the first two. Beyond its end, a source goes on
-    from its last value and follows the changes of the sources that do reach there, with a weight that fades.
-    """
-    sources, rows, columns = expected.shape
-    mean, reach = np.full((rows, columns), np.nan), np.zeros(rows, np.int64)
-    ends, latest, changes = np.empty(sources, np.int64), np.empty(sources), np.empty(sources)
-    weights, faded = np.empty(sources), np.empty(sources)
-    for row in range(rows):
-        for i in range(sources):
-            ends[i], weights[i] = _last_known(expected[i, row]), weight_of(errors[i, row])
-            reach[row] = max(reach[row], ends[i] - MARGIN)
-        for at in range(columns):
-            for i in range(sources):
-                changes[i] = expected[i, row, at] - expected[i, row, at - 1] if at else math.nan
-            change = blend(changes, weights)
-            for i in range(sources):
-                if MARGIN <= ends[i] < at:
-                    latest[i] = clip(latest[i] + (0.0 if math.isnan(change) else change), 0, 1)
-                else:
-                    latest[i] = expected[i, row, at]
-                faded[i] = weight_of(errors[i, row] + ERROR_PER_HOUR * hours * max(at - ends[i], 0))
-            mean[row, at] = blend(latest, faded)
-    return mean, reach

@@ -29,13 +29,14 @@ from galecast.farm.recording.parts import Gatherer
 from galecast.farm.recording.window import RevisionWindow
 from galecast.farm.rules import Rules
 from galecast_models.base import Floats, Source, State
+from galecast_models.quantile import earlier_sources
 from galecast_models.quantile.day_ahead.model import DAY_AHEAD
-from galecast_models.quantile.source import restore as restore_source
 from galecast_models.registry import MODELS
 
-FORMAT = 3
+FORMAT = 4
 CURVE = "curve "  # In format 2, this began the name of each source's array in the state of online-quantile.
 T = TypeVar("T")
+Arrays = dict[str, tuple[list[int], bytes]]  # Each is stored as its shape and its numbers.
 
 
 class CorruptCheckpoint(Exception):
@@ -64,16 +65,17 @@ class _StoredModel(msgspec.Struct):
     steps: int
     shared: bytes
     by_step: bytes
-    # Each array is stored as its shape and its numbers.
-    by_name: dict[str, tuple[list[int], bytes]] = msgspec.field(name="aided", default_factory=dict)
+    by_name: Arrays = msgspec.field(name="aided", default_factory=dict)
     failure: str | None = None
 
 
 class _StoredDayAhead(msgspec.Struct):
     version: int
     state: bytes
-    recent: bytes
-    leanings: list[tuple[Source, bytes]]
+    by_name: Arrays = {}
+    # Version 1 had these two in place of `by_name`.
+    recent: bytes = b""
+    leanings: list[tuple[Source, bytes]] = []
 
 
 class StoredLearner(msgspec.Struct):
@@ -85,9 +87,11 @@ class StoredLearner(msgspec.Struct):
     period: bytes
     power: bytes
     models: dict[str, _StoredModel] = msgspec.field(name="members")
-    sources: list[tuple[Source, bytes]] = []
+    sources: list[tuple[Source, bytes]] = msgspec.field(name="checked_sources", default_factory=list)
+    earlier_sources: list[tuple[Source, bytes]] = msgspec.field(name="sources", default_factory=list)  # In format 3.
     day_ahead: _StoredDayAhead | None = None
     availability: tuple[bytes, int] | None = None
+    span_of_outage: tuple[int, bytes] | None = None
 
 
 class _Recent(msgspec.Struct):
@@ -137,6 +141,14 @@ def _unpack(data: bytes) -> Floats:
     return np.frombuffer(data, "<f8").astype(np.float64)
 
 
+def _pack_each(arrays: dict[str, Floats]) -> Arrays:
+    return {name: (list(array.shape), _pack(array)) for name, array in sorted(arrays.items())}
+
+
+def _unpack_each(stored: Arrays) -> dict[str, Floats]:
+    return {name: _unpack(numbers).reshape(shape) for name, (shape, numbers) in stored.items()}
+
+
 def _stored_model(model: FarmModel) -> _StoredModel:
     state = model.state
     return _StoredModel(
@@ -148,14 +160,13 @@ def _stored_model(model: FarmModel) -> _StoredModel:
         steps=state.steps,
         shared=_pack(state.shared),
         by_step=_pack(state.by_step),
-        by_name={name: (list(array.shape), _pack(array)) for name, array in sorted(state.by_name.items())},
+        by_name=_pack_each(state.by_name),
         failure=model.failure,
     )
 
 
 def _restored_model(name: str, stored: _StoredModel) -> FarmModel:
-    by_step = _unpack(stored.by_step)
-    by_name = {key: _unpack(numbers).reshape(shape) for key, (shape, numbers) in stored.by_name.items()}
+    by_step, by_name = _unpack(stored.by_step), _unpack_each(stored.by_name)
     state = State(_unpack(stored.shared), by_step.reshape(stored.steps, len(by_step) // stored.steps), by_name)
     return FarmModel(
         name, state, stored.version, stored.since, stored.retry_at, stored.fitted, stored.outgrown_at, stored.failure
@@ -163,19 +174,36 @@ def _restored_model(name: str, stored: _StoredModel) -> FarmModel:
 
 
 def _stored_day_ahead(state: State) -> _StoredDayAhead:
-    numbers, recent, leanings = DAY_AHEAD.parts(state)
-    packed = [(source, _pack(rows)) for source, rows in sorted(leanings.items())]
-    return _StoredDayAhead(DAY_AHEAD.version, _pack(numbers), _pack(recent), packed)
+    return _StoredDayAhead(DAY_AHEAD.version, _pack(state.shared), _pack_each(state.by_name))
 
 
 def _restored_day_ahead(farm_id: str, stored: _StoredDayAhead) -> State:
     refuse_newer(f"day-ahead state of farm {farm_id!r}", stored.version, DAY_AHEAD.version)
+    if stored.version > 1:
+        return State(_unpack(stored.state), np.zeros((0, 0)), _unpack_each(stored.by_name))
     leanings = {source: _unpack(rows).reshape(2, -1) for source, rows in stored.leanings}
-    return DAY_AHEAD.state(_unpack(stored.state), _unpack(stored.recent).reshape(-1, 2), leanings)
+    return DAY_AHEAD.from_version_1(_unpack(stored.state), _unpack(stored.recent).reshape(-1, 2), leanings)
+
+
+def _restored_sources(rules: Rules, stored: StoredLearner) -> Sources:
+    earlier = (*stored.earlier_sources, *_take_curves(stored.models))
+    states = {source: earlier_sources.restore(_unpack(state), is_power=source[1]) for source, state in earlier}
+    states |= {source: _unpack(state) for source, state in stored.sources}
+    # A source that was in use before its trial would otherwise seem to have run out.
+    return Sources({source: state for source, state in states.items() if source[0] not in rules.trial_sources})
+
+
+def _restored_availability(stored: StoredLearner) -> Availability | None:
+    if not stored.availability:
+        return None
+    restored = Availability(_unpack(stored.availability[0]), stored.availability[1])
+    if stored.span_of_outage:
+        restored.span, restored.chances = stored.span_of_outage[0], _unpack(stored.span_of_outage[1])
+    return restored
 
 
 def stored_learner(learner: Learner, rules: Rules) -> StoredLearner:
-    known = learner.availability
+    known = learner.availability if learner.availability and learner.availability.newest != NEVER else None
     return StoredLearner(
         period_seconds=rules.period_seconds,
         end=learner.end,
@@ -185,7 +213,8 @@ def stored_learner(learner: Learner, rules: Rules) -> StoredLearner:
         models={name: _stored_model(model) for name, model in learner.models.items()},
         sources=[(source, _pack(state)) for source, state in sorted(learner.sources.states.items())],
         day_ahead=_stored_day_ahead(learner.day_ahead) if learner.day_ahead else None,
-        availability=(_pack(known.belief), known.newest) if known and known.newest != NEVER else None,
+        availability=(_pack(known.belief), known.newest) if known else None,
+        span_of_outage=(known.span, _pack(known.chances)) if known else None,
     )
 
 
@@ -198,19 +227,16 @@ def restore_learner(farm_id: str, rules: Rules, stored: StoredLearner) -> Learne
     for name, model in stored.models.items():
         if name in MODELS:
             refuse_newer(f"{name} state of farm {farm_id!r}", model.version, MODELS[name].version)
-    # A source that was in use before its trial would otherwise seem to have run out.
-    sources = [
-        each for each in (*stored.sources, *_take_curves(stored.models)) if each[0][0] not in rules.trial_sources
-    ]
+    sources = _restored_sources(rules, stored)  # This comes first, since it takes the curves out of the models.
     return Learner(
         feed=feed.restore(_unpack(stored.feed)),
         end=stored.end,
         period=np.frombuffer(stored.period, "<i8").astype(np.int64),
         power=_unpack(stored.power),
         models={name: _restored_model(name, model) for name, model in stored.models.items()},
-        sources=Sources({source: restore_source(_unpack(state)) for source, state in sources}),
+        sources=sources,
         day_ahead=_restored_day_ahead(farm_id, stored.day_ahead) if stored.day_ahead else None,
-        availability=Availability(_unpack(known[0]), known[1]) if (known := stored.availability) else None,
+        availability=_restored_availability(stored),
     )
 
 

@@ -32,7 +32,7 @@ def findings(farm: Farm) -> dict[str, float]:
 def outlook_sources(farm: Farm) -> list[dict[str, object]]:
     """Each source that the farm has used or holds runs of, for the views source_states and outlook_sources."""
     window, published_at = farm.window, farm.revisions.current_issued_at // 1000
-    standings = farm.head.sources.standings(window.outlooks, farm.head.capacity)
+    standings = farm.head.sources.standings(window.outlooks, farm.head.capacity, float(farm.rules.periods_per_day))
     standings |= dict.fromkeys(window.on_trial.runs, Standing(0, False, 0.0))
     held, due_times = window.outlooks.runs | window.on_trial.runs, window.outlooks.due_times()
     total_weight = math.fsum(each.weight for each in standings.values()) or 1.0

@@ -4,6 +4,8 @@ from collections.abc import Collection
 from functools import cache
 from typing import TypeVar
 
+import numpy as np
+
 from galecast_models.base import Ints
 
 Flags = TypeVar("Flags", int, Ints)
@@ -12,6 +14,7 @@ AWAITING_ACTIONS, FROZEN, IMPLAUSIBLE, CAPACITY_MISMATCH, MEMBER_MISSING = 1, 2,
 OUTLOOK_STALE, OUTLOOK_MISMATCH = 32, 64
 OUTAGE, OUTAGE_TOO_LARGE = 128, 256
 OUTLOOK_LATE, NO_OUTLOOK = 512, 1024  # Only a current forecast has the first, and only its steps the second.
+STORM = 2048
 NAMES = {
     AWAITING_ACTIONS: "awaiting_actions",
     FROZEN: "frozen",
@@ -24,15 +27,22 @@ NAMES = {
     OUTAGE_TOO_LARGE: "outage_too_large",
     OUTLOOK_LATE: "outlook_late",
     NO_OUTLOOK: "no_outlook",
+    STORM: "storm",
 }
 OF_CURRENT_ONLY = OUTLOOK_LATE | NO_OUTLOOK
-OF_STEPS = OUTAGE | NO_OUTLOOK  # A farm's current forecast has these for each step.
+OF_SOME_STEP = OUTAGE | STORM  # A current forecast has these if any of its steps has.
+OF_STEPS = OF_SOME_STEP | NO_OUTLOOK  # A farm's current forecast has these for each step.
 BROKEN_FEED = FROZEN, IMPLAUSIBLE, CAPACITY_MISMATCH  # These need an operator; late actions are routine.
 
 
 def of_step(flags: Flags, step_flags: Flags) -> Flags:
     """The flags of one step of a current forecast: its own, and those of the forecast that hold for every step."""
-    return flags & ~OUTAGE | step_flags
+    return flags & ~OF_SOME_STEP | step_flags
+
+
+def of_forecast(flags: int, step_flags: Ints) -> int:
+    """The flags of a whole current forecast, from those of its parts and of its steps."""
+    return flags & ~OF_SOME_STEP | int(np.bitwise_or.reduce(step_flags)) & OF_SOME_STEP
 
 
 def of_names(given: Collection[str]) -> int:

@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from galecast.farm import adjustments
 from galecast.farm.events import CurrentForecast, Forecasts, Observations, Output
 from galecast.farm.flags import AWAITING_ACTIONS, FROZEN, IMPLAUSIBLE, OUTAGE
-from galecast_models.base import MASSES, Floats, Ints
+from galecast_models.base import MASSES, Floats, Ints, Singles
 from galecast_models.levels import LEVELS
 from galecast_models.names import CURRENT, DAY_AHEAD, FLEET
 from galecast_models.quantile.knots import KNOT_LEVELS, KNOT_Z, KNOTS
@@ -23,7 +23,6 @@ STEP_BYTES = 4 * KNOTS
 WHOLE_CAPACITY = 2**16 - 1  # In a member's forecast.
 LATEST_MEMBER_DAYS = 32  # A reading may come 30 days late, and is then still revised for a while.
 TURN_MS = 60_000
-Singles = NDArray[np.float32]
 
 
 class Observed(msgspec.Struct, array_like=True, tag="o", gc=False):

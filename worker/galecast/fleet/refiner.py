@@ -11,9 +11,8 @@ from numpy.typing import NDArray
 from galecast.farm.learning.farm_model import to_megawatts
 from galecast.farm.rules import Rules
 from galecast.fleet import neighbours
-from galecast.fleet.events import Singles
 from galecast.fleet.neighbours import CHOOSE_EVERY, HISTORY_PERIODS
-from galecast_models.base import MASSES, Floats, Ints
+from galecast_models.base import MASSES, Floats, Ints, Singles
 from galecast_models.quantile import knots
 from galecast_models.quantile.fleet import model, ridge, state
 from galecast_models.quantile.refine import MIDDLE

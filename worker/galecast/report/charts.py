@@ -12,7 +12,7 @@ from galecast.farm import checkpoint
 from galecast.farm.recording.outages import FOR_EVER
 from galecast.farm.recording.outlooks import Outlooks
 from galecast.report import current as current_table
-from galecast.report import figures
+from galecast.report import figures, storms
 from galecast.report.page import Picture
 from galecast.store import farms, gate_queries, held_runs, queries, report_queries
 from galecast_models.base import VALUE
@@ -39,7 +39,9 @@ def chart(
         by_source = _power_outlooks(engine, run, farm_id, current["period_start"], period, now)
         lines = zip(figures.OUTLOOK_LINES, by_source, strict=False)
         caption += "".join(f". The {line} line is {source}" for line, source in lines)
-        picture = figures.recent(past, current, now, outages, list(by_source.values()), zone)
+        stormy = [(start, start + period) for start in storms.at_risk(current)["period_start"]]
+        caption += ". A storm may shut it down" * bool(stormy)
+        picture = figures.recent(past, current, now, outages, list(by_source.values()), zone, stormy)
         return Picture(caption, picture, farm_id)
     latest = queries.latest_forecast(engine, run, farm_id).rows(named=True)
     ahead = [
@@ -66,7 +68,7 @@ def _power_outlooks(
         with contextlib.suppress(checkpoint.CorruptCheckpoint):
             for source, its_run in checkpoint.load_runs(farm_id, sections):
                 outlooks.put(source, its_run)
-        for source_name, is_power, points in outlooks.known_by(
+        for source_name, is_power, points, _ in outlooks.known_by(
             np.array([int(now.timestamp())]), firsts, len(starts), seconds, 0
         ):
             columns = {

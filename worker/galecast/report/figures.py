@@ -159,11 +159,13 @@ def recent(
     outages: pl.DataFrame | None = None,
     outlooks: Sequence[pl.DataFrame] = (),
     zone: tzinfo = UTC,
+    storms: Sequence[tuple[datetime, datetime]] = (),
 ) -> str:
     """A chart of a farm's recent outcomes and its forecast, with a line at the present if that is given.
 
     Both frames have period_start, p10_mw, median_mw and p90_mw. `past` also has corrected_mw, and perhaps metered_mw.
     `outages` has period_start, capacity_mw and available_mw. Each of `outlooks` has period_start and outlook_mw.
+    `storms` has the start and the end of each period at risk.
     """
     figure, axes = _panel()
     _fan(axes, past, BLUE, "One step ahead")
@@ -177,6 +179,8 @@ def recent(
     if outages is not None:
         band = outages["period_start"], outages["available_mw"], outages["capacity_mw"]
         axes.fill_between(*band, step="post", color=GREY, alpha=0.3, linewidth=0, label="Announced outage")
+    for at, span in enumerate(storms):
+        axes.axvspan(*dates.date2num(span), color=RED, alpha=0.2, linewidth=0, label=None if at else "Storm")  # type: ignore[no-untyped-call]
     corrected = _numbers(past, "corrected_mw")
     if "metered_mw" in past.columns:
         axes.plot(past["period_start"], _numbers(past, "metered_mw"), color=PURPLE, linewidth=0.9, label="Metered")

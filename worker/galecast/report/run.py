@@ -11,7 +11,7 @@ from sqlalchemy import Engine
 from galecast.errors import GalecastError
 from galecast.fleet.events import BASE_MODEL
 from galecast.fleet.events import MODEL as FLEET
-from galecast.report import attention, current, figures, page, tomorrow
+from galecast.report import attention, current, figures, page, storms, tomorrow
 from galecast.report.charts import chart
 from galecast.report.page import Grid, Picture, Section
 from galecast.settings import Settings
@@ -117,7 +117,10 @@ class _Report:
             times = report_queries.input_times(self.engine, self.chosen).iter_rows()
             inputs = {name: current.InputTimes(*both) for name, *both in times}
             without = [name for name in names if name not in found]
-            yield current.section({name: found[name] for name in names if name in found}, inputs, without, period, now)
+            in_order = {name: found[name] for name in names if name in found}
+            if warning := storms.section(in_order, period, now.tzinfo):
+                yield warning
+            yield current.section(in_order, inputs, without, period, now)
         best = pl.concat([self.of_farms, self.of_portfolios]).sort("step", "crps").unique("farm_id", keep="first")
         models = dict(best.select("farm_id", "model").iter_rows())
         names = [name for name in names if name in models or name in found]

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from galecast.scoring.forecasts import IssuedForecasts, Outcome, Singles
-from galecast_models.base import EPSILON, Floats, Ints, Record
+from galecast.scoring.forecasts import IssuedForecasts, Outcome
+from galecast_models.base import EPSILON, Floats, Ints, Record, Singles
 from galecast_models.compiler import inline, kernel
 from galecast_models.names import baseline_of
 from galecast_models.scoring import crps, pinball_weights, pit_range, place_of, quantile_at, share_below

@@ -8,13 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from galecast.errors import GalecastError
-from galecast_models.base import Floats, Ints
+from galecast_models.base import Floats, Ints, Singles
 
 FORMAT = 1
 BLOCK_BYTES = 7500  # Fits a PostgreSQL page, which is far cheaper to write and delete than a longer value.
 BLOCK_STEPS = 16  # An outcome needs one step of each forecast, so a long one is not read whole.
 HEADER_BYTES = 32  # One forecast's origin, revision, time and capacity.
-Singles = NDArray[np.float32]
 
 
 class Outcome(NamedTuple):

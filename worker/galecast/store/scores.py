@@ -11,10 +11,10 @@ import numpy as np
 from sqlalchemy import Connection
 
 from galecast.scoring.farm_scores import SCORE_FIELDS, SCORE_NAMES, Scored
-from galecast.scoring.forecasts import IssuedForecasts, Outcome, Singles, load_block
+from galecast.scoring.forecasts import IssuedForecasts, Outcome, load_block
 from galecast.store.binary_copy import decode_arrays
 from galecast.store.database import cursor
-from galecast_models.base import Ints
+from galecast_models.base import Ints, Singles
 
 # The fields of a step in the column `marks`. Release 415ffa7 stored the first seven.
 MARKS = "crps", "crps_mw", "baseline", "pit_low", "pit_high", "revision", "on_time", "baseline_mw", "median_mw"

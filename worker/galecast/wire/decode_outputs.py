@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from galecast.farm.events import Refusal
-from galecast.scoring.forecasts import FarmBatch, IssuedForecasts, Outcome, Singles
+from galecast.scoring.forecasts import FarmBatch, IssuedForecasts, Outcome
 from galecast.settings import Settings
 from galecast.wire.decode import check_place, in_future, parse_output
 from galecast.wire.dialects import UNREADABLE
@@ -23,7 +23,7 @@ from galecast.wire.json_writer import step_times
 from galecast.wire.messages import CONTROL, Forecast, Observation
 from galecast.wire.records import Record
 from galecast.wire.topics import Topics
-from galecast_models.base import Floats, Ints
+from galecast_models.base import Floats, Ints, Singles
 
 MAX_QUANTILE_MW = 1e30  # Scores are kept in single precision.
 CLOCK_SKEW_SECONDS = 86_400

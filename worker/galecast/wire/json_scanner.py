@@ -9,7 +9,6 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from galecast.scoring.forecasts import Singles
 from galecast.wire.json_writer import (
     BEFORE_P_FULL,
     BEFORE_P_ZERO,
@@ -21,7 +20,7 @@ from galecast.wire.json_writer import (
     ZERO,
     Bytes,
 )
-from galecast_models.base import MASSES, P_FULL, P_ZERO, Ints
+from galecast_models.base import MASSES, P_FULL, P_ZERO, Ints, Singles
 from galecast_models.compiler import inline, kernel
 
 BRACE, BRACKET = b"}]"

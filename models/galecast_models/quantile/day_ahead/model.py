@@ -16,15 +16,16 @@ from galecast_models.compiler import inline, kernel
 from galecast_models.model import Model
 from galecast_models.quantile import knots, refine
 from galecast_models.quantile.curve import set_harmonics
-from galecast_models.quantile.day_ahead import climatology, features, network
+from galecast_models.quantile.day_ahead import climatology, features, network, wind_field
 from galecast_models.quantile.day_ahead.features import (
     AROUND_HOURS,
     FRESH_HOURS,
     LEANING_TERMS,
-    Inputs,
-    Known,
+    Periods,
+    Target,
     periods_in,
 )
+from galecast_models.quantile.day_ahead.wind_field import FEATURES, WindField
 from galecast_models.quantile.knots import KNOTS
 
 AS_STEP = 5  # The refinement's rates are those of this intraday step, counted from 0, whose errors are about as large.
@@ -33,6 +34,9 @@ FADE_HOURS = 8.0  # Past the outlooks' end, the forecast turns into climatology 
 DRIFT_DAYS = 400.0  # In this time, the weights may wander by as much as their prior.
 ROOM_AT_BOUND, USUAL_ROOM = 0.4, 0.8
 LEANING_SPREAD, LEANING_NOISE, LEAST_ERROR = 0.25, 2.5, 0.06
+ANCHOR_SPREAD = 0.5
+ANCHOR_DAYS = 30.0  # A state from version 1 starts with the anchor that a farm of its age would have, at this pace.
+LEAST_TRUST = 0.9  # A forecast from sources that had less teaches nothing.
 
 Regressors = np.dtype(
     [
@@ -65,10 +69,13 @@ Learned = np.dtype(
         ("days_learned", "f8"),
         ("shares", "f8", climatology.BINS),
         ("refinement", refine.record_type(REGRESSORS, SCALES - refine.OWN_SCALES)),
+        # How far the median is moved back to what power outlooks gave. A new farm has 1, and follows its vendor.
+        ("anchor", "f8"),
+        ("anchor_variance", "f8"),
     ],
     align=True,
 )
-RECENT = "recent"
+RECENT, FIELD, FIELD_LEANING = "recent", "field", "field leaning"
 LEANING, VARIANCE = range(2)  # The rows of what is learned of each source. It has a column for each term.
 NEW_SOURCE = np.outer([0.0, LEANING_SPREAD**2], np.ones(LEANING_TERMS))
 
@@ -101,6 +108,7 @@ class AtOrigin(NamedTuple):
     sources: list[Source]
     levels: Floats  # By source, period and channel. The periods reach AROUND_HOURS beyond the origin and the last step.
     errors: Floats  # By source.
+    reading_scale: float  # The capacity that the readings were shares of, over the one that the levels are shares of.
 
 
 def case_span(periods_per_day: float) -> tuple[int, int]:
@@ -109,13 +117,17 @@ def case_span(periods_per_day: float) -> tuple[int, int]:
     return periods_in(FRESH_HOURS, periods_per_day) + around, around
 
 
+@inline
+def _recent_reading(recent: Floats, period: int) -> float:
+    return float(recent[period % len(recent), 1]) if recent[period % len(recent), 0] == period else math.nan
+
+
 @kernel
 def readings_known(recent: Floats, first: int, count: int, newest: int) -> Floats:
     """The recent readings of `count` periods from `first` on, with NaN for any that is missing or after `newest`."""
     found = np.full(count, np.nan)
     for period in range(first, min(first + count, newest + 1)):
-        if recent[period % len(recent), 0] == period:
-            found[period - first] = recent[period % len(recent), 1]
+        found[period - first] = _recent_reading(recent, period)
     return found
 
 
@@ -141,7 +153,7 @@ def _start_step(numbers: Floats, quantiles: Floats, regressors: Floats, scales: 
     """Write one step's stretched quantiles by the network, and the regressors that refine them."""
     network.knot_quantiles(numbers, quantiles)
     regressors[:] = 0.0
-    given, x, s = numbers.view(Inputs)[0], regressors.view(Regressors)[0], scales.view(Scales)[0]
+    given, x, s = numbers.view(Target)[0], regressors.view(Regressors)[0], scales.view(Scales)[0]
     level = 2 * given.level - 0.7
     x.constant, x.level[0], x.level[1], x.level_by_lead = 1.0, level, 2 * level**2 - 1, level * (given.lead - 0.7)
     x.width, x.slope = given.before[1] + given.after[1], given.after[1] - given.before[1]
@@ -174,38 +186,79 @@ def _lean(sources: Floats, offsets: Floats, error: float, drift: float) -> None:
 
 
 @inline
-def _learn_case(state: Record, sources: Floats, known: Known, at: int, x: float) -> None:
+def _to_anchor(given: Record, quantiles: Floats) -> float:
+    """How far the anchor, at its full weight, moves stretched quantiles."""
+    if not given.share_of_power:
+        return 0.0
+    gap = refine.stretch(clip(given.given, 0, 1)) - quantiles[refine.MIDDLE]
+    return float(gap * given.share_of_power)
+
+
+@inline
+def _learn_anchor(state: Record, given: Record, quantiles: Floats, x: float, drift: float) -> None:
+    move = _to_anchor(given, quantiles)
+    if move:
+        error = refine.stretch(x) - quantiles[refine.MIDDLE] - state.anchor * move
+        gain = state.anchor_variance * move
+        gain /= LEANING_NOISE * max(abs(error), LEAST_ERROR) + gain * move
+        state.anchor = clip(state.anchor + gain * error, 0, 1)
+        state.anchor_variance += (
+            drift * (ANCHOR_SPREAD**2 - state.anchor_variance) - gain * move * state.anchor_variance
+        )
+
+
+@inline
+def _learn_case(state: Record, sources: Floats, known: Periods, at: int, x: float) -> None:
     numbers, offsets = features.describe(known, at, 1)
-    given, drift = numbers[0].view(Inputs)[0], 1 / (24 * DRIFT_DAYS)
-    if given.gap_hours or state.days_learned < SETTLED_DAYS:
+    given, drift = numbers[0].view(Target)[0], 1 / (24 * DRIFT_DAYS)
+    if given.gap_hours or given.trust < LEAST_TRUST or state.days_learned < SETTLED_DAYS:
         return
     _lean(sources, offsets[0], x - given.level, drift)
     quantiles, regressors, scales, gain = np.empty(KNOTS), np.empty(REGRESSORS), np.empty(SCALES), np.empty(REGRESSORS)
     _start_step(numbers[0], quantiles, regressors, scales)
+    refined = quantiles.copy()
+    refine.apply(state.refinement, AS_STEP, regressors, scales, refined)
+    _learn_anchor(state, numbers[0].view(Target)[0], refined, x, drift)
     refine.learn(state.refinement, AS_STEP, regressors, scales, quantiles, x, gain)
     refine.drift(state.refinement, SPREADS, drift)
 
 
+@inline
+def _learn_field(known: Periods, at: int, x: float) -> None:
+    found, angle = np.empty(FEATURES), features.time_of_day(known, at)
+    usual = wind_field.describe(
+        known.levels, features.weights_of(known), known.places, at, angle, known.per_hour, found
+    )
+    if not math.isnan(usual + x):
+        wind_field.learn(known.field.view(WindField)[0], found, usual, x)
+
+
 @kernel
-def _update(numbers: Floats, sources: Floats, recent: Floats, readings: Series, cases: Cases) -> None:
+def _update(
+    numbers: Floats, field: Floats, leanings: Floats, recent: Floats, readings: Series, places: Ints, cases: Cases
+) -> None:
     """Learn from some readings, and from the cases whose targets they are."""
     state, per_day, case = numbers.view(Learned)[0], readings.periods_per_day, 0
-    before, columns = len(recent) - 1, cases.levels.shape[2]
+    before, columns, day = len(recent) - 1, cases.levels.shape[2], int(per_day)
     for row, period in enumerate(readings.period):
         x = clip(readings.power[row] / readings.capacity[row], 0, 1)
         if case < len(cases.row) and cases.row[case] == row:
             origin, first = cases.origin[case], period - before
-            known = Known(
+            known = Periods(
                 cases.levels[case],
                 cases.errors[case],
-                sources[:, LEANING].copy(),
+                places,
+                field,
+                leanings[:, LEANING].copy(),
                 readings_known(recent, first, columns, cases.newest[case]),
                 first,
                 origin - first,
                 per_day / 24,
                 state.days_learned,
             )
-            _learn_case(state, sources, known, before, x)
+            _learn_case(state, leanings, known, before, x)
+            # The field learns a day late. Errors last for hours, so it would otherwise seem to have foreseen each case.
+            _learn_field(known, before - day, _recent_reading(recent, period - day))
             case += 1
         state.days_learned += 1 / per_day
         climatology.update(state.shares, x, state.days_learned, 1 / per_day)
@@ -219,10 +272,14 @@ def _predict(numbers: Floats, inputs: Floats, z: Floats) -> Floats:
     usual = climatology.knot_quantiles(state.shares)
     below, beyond = knots.place_levels(z)
     for h in range(len(inputs)):
-        weight = math.exp(-inputs[h].view(Inputs)[0].gap_hours / FADE_HOURS)
+        given = inputs[h].view(Target)[0]
+        weight = given.trust * math.exp(-given.gap_hours / FADE_HOURS)
         if weight:
             _start_step(inputs[h], quantiles, regressors, scales)
             refine.apply(state.refinement, AS_STEP, regressors, scales, quantiles)
+            move = state.anchor * _to_anchor(given, quantiles)
+            for k in range(KNOTS):
+                quantiles[k] += move
             refine.finish(quantiles)
             knots.sort(quantiles)
         for k in range(KNOTS):
@@ -232,22 +289,31 @@ def _predict(numbers: Floats, inputs: Floats, z: Floats) -> Floats:
 
 
 class DayAheadModel(Model[ReadingsAndCases, AtOrigin]):
-    """The model `day-ahead`. Its state's named arrays are the ring of recent readings, and each source's leanings."""
+    """The model `day-ahead`. Its state's named arrays are the recent readings, the wind field and the leanings."""
 
-    name, version = names.DAY_AHEAD, 1
+    name, version = names.DAY_AHEAD, 2
 
     def start(self, periods_per_day: float) -> State:
-        """A new farm's state. Each row of its ring has a period and that period's share of capacity."""
+        """A new farm's state. Each row of its ring of readings has a period and that period's share of capacity."""
         numbers = np.zeros(floats_in(Learned))
         learned = numbers.view(Learned)[0]
         learned["shares"], learned["refinement"]["covariance"] = climatology.PRIOR, np.diag(SPREADS**2)
-        return self.state(numbers, np.full((case_span(periods_per_day)[0] + 1, 2), np.nan), {})
+        learned["anchor"], learned["anchor_variance"] = 1.0, ANCHOR_SPREAD**2
+        return _state(numbers, np.full((case_span(periods_per_day)[0] + 1, 2), np.nan))
+
+    def from_version_1(self, numbers: Floats, recent: Floats, leanings: dict[Source, Floats]) -> State:
+        """A state that has all that version 1 had learned. That had no anchor and no wind field."""
+        state = _state(np.append(numbers, [0.0, ANCHOR_SPREAD**2]), recent)
+        state.shared.view(Learned)["anchor"] = math.exp(-self.days_learned(state) / ANCHOR_DAYS)
+        state.by_name |= {_name_of(source): rows for source, rows in leanings.items()}
+        return state
 
     def update(self, state: State, readings: ReadingsAndCases) -> None:
-        leanings = _leanings_of(state, readings.sources)
-        _update(state.shared, leanings, state.by_name[RECENT], readings.series, readings.cases)
-        rows = zip(readings.sources, leanings, strict=True)
-        state.by_name |= {_name_of(source): row for source, row in rows if row[LEANING].any()}
+        named, places = _leanings_of(state, readings.sources), wind_field.places_of(readings.sources)
+        leanings = np.array([*named.values()])
+        arrays = state.shared, state.by_name[FIELD], leanings, state.by_name[RECENT]
+        _update(*arrays, readings.series, places, readings.cases)
+        state.by_name |= {name: row for name, row in zip(named, leanings, strict=True) if row[LEANING].any()}
 
     def predict(self, state: State, known: AtOrigin, z: Floats) -> Floats:
         return _predict(state.shared, self.inputs(state, known), z)
@@ -255,17 +321,20 @@ class DayAheadModel(Model[ReadingsAndCases, AtOrigin]):
     def climatology(self, state: State, z: Floats) -> Floats:
         """The forecast of any one step, when no outlook is near it."""
         far_from_any_outlook = np.zeros((1, features.NUMBERS))
-        far_from_any_outlook.view(Inputs)["gap_hours"] = np.inf
+        far_from_any_outlook.view(Target)["gap_hours"] = np.inf
         return _predict(state.shared, far_from_any_outlook, z).ravel()
 
     def inputs(self, state: State, known: AtOrigin) -> Floats:
-        """The network's Inputs for each step."""
+        """Each step, as a Target."""
         around, width = case_span(known.periods_per_day)[1], known.levels.shape[1]
-        described = Known(
+        readings = readings_known(state.by_name[RECENT], known.origin - around, width, known.newest)
+        described = Periods(
             levels=known.levels,
             errors=known.errors,
-            leanings=_leanings_of(state, known.sources)[:, LEANING].copy(),
-            readings=readings_known(state.by_name[RECENT], known.origin - around, width, known.newest),
+            places=wind_field.places_of(known.sources),
+            field=state.by_name[FIELD],
+            leanings=np.array([rows[LEANING] for rows in _leanings_of(state, known.sources).values()]),
+            readings=readings * known.reading_scale,
             first=known.origin - around,
             origin=around,
             per_hour=known.periods_per_day / 24,
@@ -273,18 +342,16 @@ class DayAheadModel(Model[ReadingsAndCases, AtOrigin]):
         )
         return features.describe(described, around + 1, known.steps)[0]
 
+    def is_finite(self, state: State) -> bool:
+        leanings = (rows.sum() for name, rows in state.by_name.items() if name not in (RECENT, FIELD))
+        return math.isfinite(state.shared.sum() + sum(leanings) + state.by_name[FIELD].view(WindField)["weights"].sum())
+
     def days_learned(self, state: State) -> float:
         return float(state.shared.view(Learned)[0]["days_learned"])
 
-    def state(self, numbers: Floats, recent: Floats, leanings: dict[Source, Floats]) -> State:
-        """A state from its three parts, which is how it is stored."""
-        by_name = {_name_of(source): rows for source, rows in leanings.items()}
-        return State(numbers, np.zeros((0, 0)), {RECENT: recent, **by_name})
 
-    def parts(self, state: State) -> tuple[Floats, Floats, dict[Source, Floats]]:
-        """The three parts that `state` takes."""
-        named = ((*name.partition(" ")[::2], rows) for name, rows in state.by_name.items() if name != RECENT)
-        return state.shared, state.by_name[RECENT], {(name, kind == "power"): rows for kind, name, rows in named}
+def _state(numbers: Floats, recent: Floats) -> State:
+    return State(numbers, np.zeros((0, 0)), {RECENT: recent, FIELD: wind_field.start()})
 
 
 def _name_of(source: Source) -> str:
@@ -292,9 +359,9 @@ def _name_of(source: Source) -> str:
     return f"{'power' if is_power else 'wind'} {name}"
 
 
-def _leanings_of(state: State, sources: list[Source]) -> Floats:
-    leanings = [state.by_name.get(_name_of(source), NEW_SOURCE) for source in sources]
-    return np.array(leanings).reshape(-1, *NEW_SOURCE.shape)
+def _leanings_of(state: State, sources: list[Source]) -> dict[str, Floats]:
+    """What has been learned of each source and then of the wind field, by the name of its array."""
+    return {name: state.by_name.get(name, NEW_SOURCE) for name in (*map(_name_of, sources), FIELD_LEANING)}
 
 
 DAY_AHEAD = DayAheadModel()

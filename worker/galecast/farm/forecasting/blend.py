@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from galecast.farm import adjustments
 from galecast.farm.events import CurrentDetails, CurrentForecast, Forecasts
-from galecast.farm.flags import FROZEN, IMPLAUSIBLE, NO_OUTLOOK, OUTAGE
+from galecast.farm.flags import FROZEN, IMPLAUSIBLE, NO_OUTLOOK, OUTAGE, STORM, of_forecast
 from galecast.farm.rules import Rules
 from galecast_models.base import MASSES, Floats
 from galecast_models.names import CURRENT, FLEET
@@ -25,6 +25,7 @@ class Steps(NamedTuple):
     origin: int
     has_outlook: NDArray[np.bool_]
     has_outage: NDArray[np.bool_]
+    has_storm: NDArray[np.bool_]
 
 
 def weights(intraday: Forecasts, rules: Rules, steps: Steps) -> Floats:
@@ -33,7 +34,7 @@ def weights(intraday: Forecasts, rules: Rules, steps: Steps) -> Floats:
     periods = steps.origin - intraday.origin[0] + np.arange(1, len(steps.has_outlook) + 1)
     hours_past_end = np.maximum(periods - rules.steps, 0) * hours_a_period
     is_misled = bool(intraday.flags[0] & (FROZEN | IMPLAUSIBLE))
-    against_outlook = np.interp(periods * hours_a_period, _fade_of(intraday.model), (1.0, 0.0))
+    against_outlook = np.interp(periods * hours_a_period, _fade_of(intraday), (1.0, 0.0))
     if not steps.has_outlook[min(rules.steps, len(periods) - 1) :].any():
         against_outlook[:] = 1.0  # The day-ahead model learns nothing from outlooks as short as notifications.
     against_outlook[(hours_past_end > 0) | is_misled] = 0.0
@@ -42,10 +43,12 @@ def weights(intraday: Forecasts, rules: Rules, steps: Steps) -> Floats:
     return np.where(steps.has_outlook, against_outlook, against_climatology).astype(float)
 
 
-def _fade_of(model: str) -> tuple[float, float]:
-    if model == FLEET:
+def _fade_of(intraday: Forecasts) -> tuple[float, float]:
+    if intraday.warming_up[0]:  # It has not yet learned what the outlooks are worth.
+        return FROM_READINGS
+    if intraday.model == FLEET:
         return FROM_NEIGHBOURS
-    return FROM_OUTLOOKS if MODELS[model].takes_covariates else FROM_READINGS
+    return FROM_OUTLOOKS if MODELS[intraday.model].takes_covariates else FROM_READINGS
 
 
 def to_period(forecast: Forecasts, last: int) -> Forecasts:
@@ -65,11 +68,10 @@ def blend(intraday: Forecasts | None, day_ahead: Forecasts, rules: Rules, steps:
         names = [intraday.model if each >= 0.5 else day_ahead.model for each in weight.tolist()]
         flags |= int(intraday.flags[0])
         is_warming_up = bool(intraday.warming_up[0]) or (is_warming_up and bool(steps.has_outlook.any()))
-    step_flags = OUTAGE * steps.has_outage | NO_OUTLOOK * (~steps.has_outlook & (weight < 1))
-    flags = flags & ~OUTAGE | OUTAGE * bool(steps.has_outage.any())
+    step_flags = OUTAGE * steps.has_outage | STORM * steps.has_storm | NO_OUTLOOK * (~steps.has_outlook & (weight < 1))
     forecast = Forecasts.unissued(CURRENT, np.array([steps.origin]), np.array([capacity]), is_warming_up, values[None])
     details = CurrentDetails(rules.means(values).tolist(), names, step_flags.tolist())
-    return CurrentForecast(forecast._replace(flags=np.array([flags])), details)
+    return CurrentForecast(forecast._replace(flags=np.array([of_forecast(flags, step_flags)])), details)
 
 
 def _by_step(forecast: Forecasts, steps: Steps) -> Floats:

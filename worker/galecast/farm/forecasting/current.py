@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from galecast.farm import adjustments
+from galecast.farm import adjustments, storms
 from galecast.farm.events import NEVER, CurrentForecast, Forecasts
 from galecast.farm.flags import AWAITING_ACTIONS, FROZEN, OUTAGE_TOO_LARGE, OUTLOOK_LATE, OUTLOOK_STALE
 from galecast.farm.forecasting import day_ahead, intraday
@@ -14,8 +14,10 @@ from galecast.farm.learning.availability import FLAGGED_CHANGE, Availability
 from galecast.farm.learning.learner import Learner
 from galecast.farm.recording import readings
 from galecast.farm.recording.outlooks import Outlooks
+from galecast.farm.rules import Rules
 from galecast_models.base import MASSES, Floats
 from galecast_models.names import FLEET
+from galecast_models.quantile.storm import AT_RISK
 
 if TYPE_CHECKING:
     from galecast.farm.farm import Farm
@@ -32,7 +34,11 @@ def forecast(farm: "Farm", as_of: int) -> CurrentForecast | None:
         return None
     near = _intraday(farm, learner, origin)
     capacity = float(near.capacity[0]) if near else capacity
-    far, steps = _day_ahead(farm, learner, origin, known_by, capacity, near)
+    weather = _weather(farm, learner, origin, known_by, capacity, near)
+    far, capacity = day_ahead.predict(learner, rules, weather), weather.capacity
+    steps = Steps(origin, weather.has_outlook, np.zeros_like(weather.has_outlook), weather.p_shutdown >= AT_RISK)
+    if near and weather.p_shutdown.any():
+        near = _with_storms(near, rules, origin, weather.p_shutdown)
     if window.outages.notices:
         availability = learner.availability or Availability()
         ahead = availability.ahead(rules, window.outages, origin, len(steps.has_outlook), known_by, capacity)
@@ -79,10 +85,10 @@ def _refined(farm: "Farm", own: Forecasts) -> Forecasts:
     return own._replace(model=FLEET, values=values)
 
 
-def _day_ahead(
+def _weather(
     farm: "Farm", learner: Learner, origin: int, known_by: int, capacity: float, near: Forecasts | None
-) -> tuple[Forecasts, Steps]:
-    """The day-ahead model's forecast from the newest reading and runs. With no outlooks, it is climatology."""
+) -> day_ahead.Weather:
+    """What the day-ahead model takes from the newest reading and runs. With no outlooks, it gives climatology."""
     rules, window = farm.rules, farm.window
     has_outlooks = bool(rules.day_ahead_steps and (window.outlooks.runs or learner.sources.states))
     count = rules.current_steps if has_outlooks else rules.steps
@@ -92,8 +98,13 @@ def _day_ahead(
     # Readings that wait for their actions, or that came while a meter was sticking, may not show the wind.
     if near and near.flags[0] & (AWAITING_ACTIONS | FROZEN):
         weather = weather._replace(at_origin=weather.at_origin._replace(newest=window.curtailed() or NEVER))
-    steps = Steps(origin, weather.has_outlook, has_outage=np.zeros(count, bool))
-    return day_ahead.predict(learner, rules, weather, capacity), steps
+    return weather
+
+
+def _with_storms(near: Forecasts, rules: Rules, origin: int, p_shutdown: Floats) -> Forecasts:
+    """An intraday forecast, carried on to the last step and limited by the storms in the runs that are known now."""
+    past = np.zeros(origin - near.origin[0])
+    return storms.allow_for(to_period(near, origin + len(p_shutdown)), rules, np.append(past, p_shutdown)[None])
 
 
 def _with_outages(

@@ -1,6 +1,6 @@
 """How far a farm believes its announced outages, once its readings have had their say."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,9 @@ from galecast_models import outage
 from galecast_models.base import MARGIN, Floats, Ints, Series
 from galecast_models.outage import CAPS, FALSE, SCALES, Belief
 
-MOST_OUT_FOR_LEARNING = 0.1  # With more out, a reading says too little of the whole farm's power curve.
+# Readings are scaled to the whole farm by what was believed at the start of a span of this length. So the sources can
+# learn a span at once, although the belief depends on what they expect.
+SPAN_SECONDS = 6 * 3600
 FLAGGED_CHANGE, FLAGGED_OUT = 0.15, 0.5  # A forecast has the flag `outage` from these shares of capacity on.
 
 
@@ -64,9 +66,22 @@ class Availability:
 
     belief: Floats = field(default_factory=outage.start)
     newest: int = NEVER  # The period of the newest reading in an announced outage.
+    span: int = NEVER  # That of the newest reading in an announced outage,
+    chances: Floats = field(default_factory=outage.PRIOR.copy)  # and the chance of each case at its first one.
 
     def copy(self) -> "Availability":
-        return Availability(self.belief.copy(), self.newest)
+        return replace(self, belief=self.belief.copy())
+
+    def of_whole_farm(self, rules: Rules, readings: Series, unavailable: Floats) -> Series:
+        """Some readings of one span as the whole farm would have given them, and NaN for those that say too little."""
+        if not unavailable.any():
+            return readings
+        if (span := int(spans(rules, readings.period)[0])) != self.span:
+            belief, first = self.belief.view(Belief)[0], int(unavailable.nonzero()[0][0])
+            is_new = first > 0 or outage.is_new(belief, unavailable[first])
+            self.span, self.chances = span, belief["usual" if is_new else "present"].copy()
+        whole = outage.of_whole_farm(self.chances, readings.period, readings.power / readings.capacity, unavailable)
+        return readings._replace(power=np.where(unavailable > 0, whole * readings.capacity, readings.power))
 
     def update(self, rules: Rules, readings: Series, unavailable: Floats, expected: Floats | None) -> ExpectedOutages:
         """Weigh the notices by some readings. The other arrays begin MARGIN periods before each reading."""
@@ -120,13 +135,8 @@ class Availability:
         return OutagesAhead(unavailable[0, -steps:], p_real, p_capped, bool(announced.is_too_large[0]))
 
 
-def of_whole_farm(readings: Series, announced: Floats | None) -> Series:
-    """Readings as the whole farm would have given them, and NaN where too much of it was out to say."""
-    if announced is None:
-        return readings
-    unavailable = announced[:, MARGIN]
-    available = np.where(unavailable <= MOST_OUT_FOR_LEARNING, 1 - unavailable, np.nan)
-    return readings._replace(power=readings.power / available)
+def spans(rules: Rules, periods: Ints) -> Ints:
+    return periods * rules.period_seconds // SPAN_SECONDS
 
 
 def _is_refuted(chances: Floats) -> NDArray[np.bool_]:

@@ -15,6 +15,9 @@ YOUTH_DAYS = 2.0  # A new farm has not shown its capacity yet. The allowances fo
 MATURE_DAYS = 3 * YOUTH_DAYS  # and then end.
 ESTABLISHED_MW = 1.0  # A smaller peak may be a meter's noise, from before the farm was built.
 LARGEST_FARM_MW = 10_000.0
+# A week's peak is a freak only if the wind must have been there in others: two of them topped out this close together,
+# or this many have passed.
+SAME_CEILING, PROVING_WEEKS = 0.985, 8
 
 # A reading contradicts a declaration if it is above this many times it, plus this share of what the farm has shown.
 OVER_DECLARED, OVER_SHOWN = 1.1, 0.05
@@ -60,12 +63,20 @@ def _week(capacity: Record) -> int:
 
 
 @inline
-def _second_highest(peaks: Floats) -> float:
-    second, highest = 0.0, 0.0
+def _supported(peaks: Floats, weeks: int) -> float:
+    """The peak that so many past weeks support: the second highest, once the highest can be taken for a freak."""
+    third, second, highest = 0.0, 0.0, 0.0
     for peak in peaks:
+        third = max(third, min(peak, second))
         second = max(second, min(peak, highest))
         highest = max(peak, highest)
-    return second
+    return second if weeks >= PROVING_WEEKS or third > SAME_CEILING * second else highest
+
+
+@inline
+def may_not_have_shown(capacity: Record) -> bool:
+    """Whether a farm has declared nothing, and is too new to be sure that it has had a strong wind."""
+    return bool(math.isnan(capacity.declared) and _week(capacity) < PROVING_WEEKS)
 
 
 @inline
@@ -83,8 +94,8 @@ def believe(capacity: Record, power: float, periods_per_day: float) -> None:
     week = _week(capacity)
     capacity.age_days += 1 / periods_per_day
     if _week(capacity) > week:
-        # The second-highest week, so that one freak week is soon forgotten; and the last, for a farm that grows.
-        capacity.settled = max(capacity.peaks[week % WEEKS], _second_highest(capacity.peaks))
+        # The last week always counts, since the farm may be growing.
+        capacity.settled = max(capacity.peaks[week % WEEKS], _supported(capacity.peaks, week + 1))
         week += 1
         capacity.peaks[week % WEEKS] = 0.0
     capacity.peaks[week % WEEKS] = max(capacity.peaks[week % WEEKS], sustained)

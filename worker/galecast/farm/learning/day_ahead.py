@@ -1,33 +1,32 @@
 """Teaching the day-ahead model: for some of the readings, one of the forecasts that had that period as a target."""
 
-import math
-
 import numpy as np
 
 from galecast.farm.events import NEVER
 from galecast.farm.learning.farm_model import NumericalFailure
+from galecast.farm.learning.sources import Sources
 from galecast.farm.recording.outlooks import Outlooks, day_ahead_origin, latest_issue_time
 from galecast.farm.rules import Rules
-from galecast_models.base import Floats, Ints, Series, Source, State
+from galecast_models.base import GOLDEN_RATIO, Floats, Ints, Series, Source, State
 from galecast_models.compiler import kernel
-from galecast_models.quantile import source as source_model
+from galecast_models.quantile import snapshot
 from galecast_models.quantile.day_ahead.model import DAY_AHEAD, Cases, ReadingsAndCases, case_span
-from galecast_models.quantile.source import CHANNELS, PRIORS, SNAPSHOT, Snapshot, Status
-
-GOLDEN_RATIO = (math.sqrt(5) - 1) / 2  # Its multiples spread evenly between 0 and 1.
+from galecast_models.quantile.snapshot import CHANNELS, SNAPSHOT, Snapshot
+from galecast_models.quantile.source import Status
 
 
 def update(state: State, rules: Rules, readings: Series, outlooks: Outlooks, statuses: dict[Source, Floats]) -> None:
     """Learn from the readings that came while a source was in use. `statuses` has each source's at each reading."""
     in_use = np.any([status.view(Status)["cases"][:, 0] > 0 for status in statuses.values()], axis=0)
-    in_use &= ~np.isnan(readings.power)
+    # The model is of a farm that runs. Its forecast is limited for storms afterwards.
+    is_shut_down = np.any([status.view(Status)["is_shut_down"][:, 0] for status in statuses.values()], axis=0)
+    in_use &= ~np.isnan(readings.power) & ~is_shut_down
     series = Series(
         readings.period[in_use], readings.power[in_use], readings.capacity[in_use], readings.periods_per_day
     )
     sources, cases = _cases(rules, series, outlooks, {source: each[in_use] for source, each in statuses.items()})
     DAY_AHEAD.update(state, ReadingsAndCases(series, sources, cases))
-    numbers, _, leanings = DAY_AHEAD.parts(state)
-    if not math.isfinite(numbers.sum() + sum(each.sum() for each in leanings.values())):
+    if not DAY_AHEAD.is_finite(state):
         raise NumericalFailure(DAY_AHEAD.name)
 
 
@@ -49,16 +48,14 @@ def _cases(
     firsts, width = readings.period[rows] - before, before + 1 + after
     seen = outlooks.known_by(latest_issue_time(origins, seconds), firsts, width, seconds, rules.steps)
     levels, errors = np.empty((len(rows), len(seen), width, CHANNELS)), np.empty((len(rows), len(seen)))
-    for at, (name, is_power, points) in enumerate(seen):
+    capacity, per_day = readings.capacity[rows], readings.periods_per_day
+    for at, (name, is_power, points, _) in enumerate(seen):
         if (name, is_power) in statuses:
             snapshots = statuses[name, is_power][rows, :SNAPSHOT].copy()
         else:  # No reading has had a value of this source.
-            snapshots = np.tile(
-                source_model.snapshot_for(PRIORS[is_power], is_power, points[0, :0], 1.0), (len(rows), 1)
-            )
-        levels[:, at] = source_model.levels(
-            snapshots, is_power, points, firsts, readings.capacity[rows], readings.periods_per_day
-        )
+            given = (Sources().snapshot((name, is_power), Outlooks(), 0, size, per_day) for size in capacity)
+            snapshots = np.array([*given])
+        levels[:, at] = snapshot.levels(snapshots, is_power, points, firsts, capacity, per_day)
         errors[:, at] = snapshots.view(Snapshot)["squared_error"][:, 0]
     # Half of the cases are learned as if the meter were late, so that both kinds of forecast are calibrated.
     hours = readings.period[rows] * seconds // 3600

@@ -91,6 +91,11 @@ def capacity_in_force(state: Floats) -> float:
 
 
 @kernel
+def may_not_have_shown_capacity(state: Floats) -> bool:
+    return capacities.may_not_have_shown(state.view(Feed)[0].capacity)
+
+
+@kernel
 def _in_force(state: Floats) -> float:
     capacity = state.view(Feed)[0].capacity
     return capacities.in_force(capacity, capacities.youth(capacity))

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from galecast.farm import adjustments
+from galecast.farm import adjustments, storms
 from galecast.farm.events import NEVER, Forecasts, joined_by_model
 from galecast.farm.flags import OUTAGE_TOO_LARGE
 from galecast.farm.learning import day_ahead, feed, shadow
-from galecast.farm.learning.availability import Availability, ExpectedOutages, of_whole_farm
+from galecast.farm.learning.availability import Availability, ExpectedOutages, spans
 from galecast.farm.learning.farm_model import FarmModel
 from galecast.farm.learning.feed import Assessed
 from galecast.farm.learning.sources import Expected, Sources
@@ -33,6 +33,7 @@ from galecast_models.base import (
     State,
 )
 from galecast_models.quantile.day_ahead.model import DAY_AHEAD
+from galecast_models.registry import MODELS
 
 
 class Learned(NamedTuple):
@@ -66,9 +67,10 @@ class Learner:
     sources: Sources = field(default_factory=Sources)
     day_ahead: State | None = None  # None until the farm has an outlook.
     availability: Availability | None = None  # None until the farm has had an outage notice.
-    # These two are of the newest reading. They are not stored, since a farm's window has that reading.
+    # These three are of the newest reading. They are not stored, since a farm's window has that reading.
     newest: Assessed | None = None
     expected_outages: ExpectedOutages | None = None
+    p_shutdown: Floats | None = None  # In one row, by step.
 
     @property
     def capacity(self) -> float:
@@ -80,6 +82,10 @@ class Learner:
         """The capacity after the newest reading. None while the farm has neither produced nor declared one."""
         capacity = feed.capacity_in_force(self.feed)
         return capacity if capacity or feed.declared(self.feed) == 0 else None
+
+    @property
+    def may_not_have_shown_capacity(self) -> bool:
+        return feed.may_not_have_shown_capacity(self.feed)
 
     def copy(self) -> "Learner":
         models = {name: each.copy() for name, each in self.models.items()}
@@ -100,12 +106,14 @@ class Learner:
             return Learned(inputs.period, np.zeros(0), [], None)
         assessed = feed.assess(self.feed, inputs, rules.periods_per_day)
         seen, stretches = outlooks.seen_from(inputs.period, rules.period_seconds, rules.steps), []
-        [changes] = (assessed.usable[1:] != assessed.usable[:-1]).nonzero()
-        for start, end in pairwise([0, *(changes + 1).tolist(), count]):
+        is_cut = assessed.usable[1:] != assessed.usable[:-1]
+        if outages.notices:
+            is_cut |= np.diff(spans(rules, inputs.period)) != 0
+        for start, end in pairwise([0, *(is_cut.nonzero()[0] + 1).tolist(), count]):
             alike = assessed.rows(start, end)
-            announced = _announced(rules, alike, outages)
+            announced, self.p_shutdown = _announced(rules, alike, outages), None
             if alike.usable[0]:
-                whole = of_whole_farm(alike.series(rules), announced and announced.unavailable)
+                whole = self._of_whole_farm(rules, alike.series(rules), announced)
                 expected = self._update_sources(rules, whole, [each.rows(start, end) for each in seen], outlooks)
                 stretches.append(self._learn(rules, alike, inputs.parts[start:end], expected, announced, predict_each))
             else:
@@ -125,11 +133,18 @@ class Learner:
         if not self.newest:
             return []
         predict = self._from_newest if self.newest.usable[0] else _from_unusable
-        return _flagged(self._of_each_model(names or rules.models, rules, self.newest, predict), self.newest)
+        forecasts = self._of_each_model(names or rules.models, rules, self.newest, predict)
+        return _flagged(_with_storms(forecasts, rules, self.p_shutdown), self.newest)
 
     def predict_published(self, rules: Rules) -> Forecasts:
         """The first of the forecasts that `predict` gives. This changes nothing."""
         return self.predict(rules, rules.models[:1])[0]
+
+    def _of_whole_farm(self, rules: Rules, readings: Series, announced: Announced | None) -> Series:
+        if not announced:
+            return readings
+        self.availability = self.availability or Availability()
+        return self.availability.of_whole_farm(rules, readings, announced.unavailable[:, MARGIN].copy())
 
     def _update_sources(self, rules: Rules, series: Series, seen: list[Outlook], outlooks: Outlooks) -> Expected | None:
         """Teach the sources and the day-ahead model. Returns what the outlooks expect, if the farm has any."""
@@ -152,8 +167,7 @@ class Learner:
     ) -> _Stretch:
         """Weigh the announced outages by some usable readings, and teach the intraday models."""
         covariates, outages = _covariates(rules, parts, expected), None
-        if announced:
-            self.availability = self.availability or Availability()
+        if announced and self.availability:
             outages = self.availability.update(
                 rules, usable.series(rules), announced.unavailable, covariates and covariates.expected
             )
@@ -161,7 +175,13 @@ class Learner:
         elif self.availability:
             self.availability.note_no_outage()
         flags = _outage_flags(usable, announced, outages) | (expected.flags if expected else 0)
-        return _Stretch(flags, self._update_models(rules, usable, covariates, predict_each), outages)
+        forecasts = self._update_models(rules, usable, covariates, predict_each)
+        if expected:
+            forecasts, self.p_shutdown = (
+                _with_storms(forecasts, rules, expected.p_shutdown),
+                expected.p_shutdown[-1:].copy(),
+            )
+        return _Stretch(flags, forecasts, outages)
 
     def _pass_over(self, rules: Rules, unusable: Assessed, announced: Announced | None, predict_each: bool) -> _Stretch:
         """Forecast from readings that nothing may learn from."""
@@ -232,6 +252,15 @@ def _from_unusable(model: FarmModel, rules: Rules, unusable: Assessed) -> Foreca
         values[row] = model.predict_supposing(rules, series.rows(row, row + 1)).values[0]
         adjustments.widen(values[row], levels, series.capacity[row], unusable.blind_hours[row])
     return Forecasts.unissued(model.name, series.period, series.capacity, not model.fitted, values)
+
+
+def _with_storms(forecasts: list[Forecasts], rules: Rules, p_shutdown: Floats | None) -> list[Forecasts]:
+    """The models' forecasts from some readings, with those that take outlooks limited for storms."""
+    if p_shutdown is None:
+        return forecasts
+    return [
+        storms.allow_for(each, rules, p_shutdown) if MODELS[each.model].takes_covariates else each for each in forecasts
+    ]
 
 
 def _covariates(rules: Rules, parts: Floats, expected: Expected | None) -> Covariates | None:

@@ -1,18 +1,22 @@
 """What a farm has learned of its sources of outlooks, and the power that they expect together."""
 
+import math
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from galecast.farm.flags import OUTLOOK_MISMATCH, OUTLOOK_STALE
-from galecast.farm.recording.outlooks import Outlooks
+from galecast.farm.recording.outlooks import Outlooks, as_arrays
 from galecast_models.base import MARGIN, Floats, Ints, Outlook, Series, Source
+from galecast_models.quantile import combine
 from galecast_models.quantile import source as model
-from galecast_models.quantile.source import FORGOTTEN_DAYS, PRIORS, Snapshot, Status
+from galecast_models.quantile.snapshot import Snapshot
+from galecast_models.quantile.source import FORGOTTEN_DAYS, POWER, PRIORS, SHUTDOWN, Status
 
-# A source that has run out while another goes on is reported for this long, and is then taken to be retired.
+# A source that has run out while another goes on is reported for this long, and is then taken to be retired. With a
+# late meter, the other must also have been compared with it, since a renamed source starts with no curve.
 RETIRED_DAYS = 7
 
 
@@ -21,6 +25,7 @@ class Expected(NamedTuple):
 
     power: Floats  # As a share of capacity, by reading and period.
     reach: Ints  # The last step that a source has a value for.
+    p_shutdown: Floats  # By reading and step.
     flags: Ints
     statuses: dict[Source, Floats]  # Each source's Status at each reading.
 
@@ -42,36 +47,42 @@ class Sources:
     def copy(self) -> "Sources":
         return Sources({source: state.copy() for source, state in self.states.items()})
 
-    def standings(self, outlooks: Outlooks, capacity: float) -> dict[Source, Standing]:
-        """How each source stands. A run that cannot be right sets its source aside before the meter can."""
+    def snapshot(self, source: Source, outlooks: Outlooks, known_by: float, capacity: float, per_day: float) -> Floats:
+        """A Snapshot of a source at a time. The runs since its newest reading are checked, however late the meter."""
+        state = self.states.get(source, PRIORS[source[1]]).copy()
+        runs = outlooks.since(source, state.view(model.Source)[0]["runs"]["checked_until"], known_by)
+        return model.snapshot_after(state, source[1], runs, capacity, per_day)
+
+    def standings(self, outlooks: Outlooks, capacity: float, per_day: float) -> dict[Source, Standing]:
+        """How each source stands, by all the runs that are held."""
         found = {}
         for source in self.states.keys() | outlooks.runs.keys():
-            state, runs = self.states.get(source, PRIORS[source[1]]), outlooks.runs.get(source) if capacity else None
-            values = np.frombuffer(runs[-1].values if runs else b"", "<f4").reshape(-1, 2).astype(float)
-            snapshot = model.snapshot_for(state, source[1], values, capacity).view(Snapshot)[0]
-            is_set_aside, flags = bool(snapshot["is_set_aside"]), int(state.view(model.Source)[0]["flags"])
-            weight = (
-                model.weight_of(snapshot["squared_error"])
-                if runs and not (is_set_aside or flags & OUTLOOK_STALE)
-                else 0
-            )
-            found[source] = Standing(flags | OUTLOOK_MISMATCH * bool(runs and is_set_aside), is_set_aside, weight)
+            flags = int(self.states.get(source, PRIORS[source[1]]).view(model.Source)[0]["flags"])
+            now = self.snapshot(source, outlooks, math.inf, capacity or 1.0, per_day).view(Snapshot)[0]
+            is_in_use = source in outlooks.runs and not flags & OUTLOOK_STALE
+            if is_in_use:
+                flags = OUTLOOK_MISMATCH * bool(now["is_mismatched"])
+            weight = combine.weight_of(now["squared_error"]) if is_in_use and not math.isnan(now["factor"]) else 0.0
+            found[source] = Standing(flags, bool(now["is_set_aside"]), weight)
         return found
 
     def update(self, readings: Series, outlooks: list[Outlook], steps: int) -> Expected:
         """Learn from these readings, and from what the outlooks said around each one."""
-        points = {(each.source, each.is_power): each.points for each in outlooks}
-        sources = sorted(points.keys() | self.states.keys())
-        shape = len(readings.period), steps + 1 + 2 * MARGIN
-        expected, statuses = np.empty((len(sources), *shape)), np.empty((len(sources), shape[0], model.STATUS))
+        seen = {(each.source, each.is_power): each for each in outlooks}
+        sources = sorted(seen.keys() | self.states.keys())
+        rows, width = len(readings.period), steps + 1 + 2 * MARGIN
+        expected, statuses = np.empty((2, len(sources), rows, width)), np.empty((len(sources), rows, model.STATUS))
         for at, source in enumerate(sources):
             is_power = source[1]
             if source not in self.states:
                 self.states[source] = PRIORS[is_power].copy()
-            said = points[source] if source in points else np.full((*shape, 3), np.nan)
-            expected[at], statuses[at] = model.update(self.states[source], PRIORS[is_power], is_power, readings, said)
+            said = seen.get(source) or Outlook(*source, np.full((rows, width, 3), np.nan), as_arrays([]))
+            state, prior = self.states[source], PRIORS[is_power]
+            expected[:, at], statuses[at] = model.update(state, prior, is_power, readings, said.points, said.runs)
         status = statuses.view(Status)[..., 0]
-        power, reach = model.combine(expected, status["squared_error"].copy(), 24 / readings.periods_per_day)
+        errors = status["squared_error"].copy()
+        power, reach = combine.combine(expected[POWER], errors, 24 / readings.periods_per_day)
+        p_shutdown = combine.chance_of_shutdown(expected[SHUTDOWN], errors)[:, MARGIN + 1 : MARGIN + 1 + steps]
         flags = _flags(status["silent_days"], status["is_mismatched"], has_another=reach > 0)
         oldest = readings.period[-1] - FORGOTTEN_DAYS * readings.periods_per_day
         for source, its_flags in zip(sources, flags[:, -1].tolist(), strict=True):
@@ -79,10 +90,16 @@ class Sources:
             record["flags"] = its_flags
             if record["curve"]["seen_at"] < oldest:
                 del self.states[source]
-        return Expected(power, reach, np.bitwise_or.reduce(flags), dict(zip(sources, statuses, strict=True)))
+        by_source = dict(zip(sources, statuses, strict=True))
+        return Expected(power, reach, p_shutdown, np.bitwise_or.reduce(flags), by_source)
+
+
+def is_stale(silent_days: Floats | float, has_another: NDArray[np.bool_] | bool) -> Any:
+    """Whether a source that ran out so many days ago is still reported."""
+    return silent_days <= np.where(has_another, RETIRED_DAYS, FORGOTTEN_DAYS)
 
 
 def _flags(silent_days: Floats, is_mismatched: Floats, has_another: NDArray[np.bool_]) -> Ints:
     """Each source's flags at each reading."""
-    is_stale = silent_days <= np.where(has_another, RETIRED_DAYS, FORGOTTEN_DAYS)
-    return np.where(np.isnan(silent_days), OUTLOOK_MISMATCH * (is_mismatched > 0), OUTLOOK_STALE * is_stale)
+    stale = OUTLOOK_STALE * is_stale(silent_days, has_another)
+    return np.where(np.isnan(silent_days), OUTLOOK_MISMATCH * (is_mismatched > 0), stale)

@@ -7,12 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from galecast.farm.recording.outlooks import PAIR_BYTES, Run, first_origin, kept_periods
-from galecast_models.base import MARGIN, Floats, Ints
+from galecast_models.base import MARGIN, Floats, Ints, Singles
 from galecast_models.compiler import inline, kernel
 
 LONGEST_GAP_SECONDS = 6 * 3600  # Between two points. A longer one is a hole.
 SAMPLES = 6  # A period's mean is taken over this many instants.
-Singles = NDArray[np.float32]
 
 
 class Points(NamedTuple):

@@ -11,9 +11,8 @@ from operator import attrgetter
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
-from galecast_models.base import DIRECTION, EARLIER, MARGIN, VALUE, Floats, Ints, Outlook, Source
+from galecast_models.base import DIRECTION, EARLIER, MARGIN, VALUE, Floats, Ints, Outlook, Runs, Source
 from galecast_models.compiler import kernel
 
 MAX_SOURCES = 24
@@ -39,20 +38,11 @@ class Run(NamedTuple):
         return self.first + len(self.values) // PAIR_BYTES
 
 
-class RunArrays(NamedTuple):
-    """Some runs of one source, oldest first, as arrays."""
-
-    available_at: Ints
-    first: Ints
-    bounds: Ints  # Where each run's values begin, and then where the last one's end.
-    values: NDArray[np.float32]
-
-    @classmethod
-    def of(cls, runs: list[Run]) -> "RunArrays":
-        available_at, first, values = zip(*runs, strict=True)
-        bounds = np.array([*accumulate(map(len, values), initial=0)]) // PAIR_BYTES
-        pairs = np.frombuffer(bytearray().join(values), "<f4").reshape(-1, 2)
-        return cls(np.array(available_at), np.array(first), bounds, pairs)
+def as_arrays(runs: list[Run]) -> Runs:
+    available_at, first, values = zip(*runs, strict=True) if runs else ((), (), ())
+    bounds = np.array([*accumulate(map(len, values), initial=0)]) // PAIR_BYTES
+    pairs = np.frombuffer(bytearray().join(values), "<f4").reshape(-1, 2)
+    return Runs(np.array(available_at, np.int64), np.array(first, np.int64), bounds, pairs)
 
 
 class PowerSaid(NamedTuple):
@@ -139,13 +129,13 @@ class Outlooks:
         if not runs:
             del self.runs[source]
 
-    def available_between(self, start: int, end: int, power_only: bool = False) -> dict[Source, RunArrays]:
+    def available_between(self, start: int, end: int, power_only: bool = False) -> dict[Source, Runs]:
         """Each source's runs that became available after `start` and by `end`, in order of source."""
         found = {}
         for source, runs in sorted(self.runs.items()):
             oldest, newest = (bisect_right(runs, time, key=_AVAILABLE_AT) for time in (start, end))
             if oldest < newest and (source[1] or not power_only):
-                found[source] = RunArrays.of(runs[oldest:newest])
+                found[source] = as_arrays(runs[oldest:newest])
         return found
 
     def power_said(self, periods: Ints, period_seconds: int, steps: int) -> list[PowerSaid]:
@@ -180,7 +170,15 @@ class Outlooks:
         # After this many seconds, no value of a run can be for a period that is still of interest.
         seen_for = (kept_periods(period_seconds, steps) + MARGIN + 1) * period_seconds
         by_source = self.available_between(int(times.min()) - seen_for, int(times.max()))
-        return [Outlook(*source, _lay_out(runs, times, seen_for, firsts, width)) for source, runs in by_source.items()]
+        return [
+            Outlook(*source, _lay_out(runs, times, seen_for, firsts, width), runs) for source, runs in by_source.items()
+        ]
+
+    def since(self, source: Source, start: float, end: float) -> Runs:
+        """A source's runs that became available after `start` and by `end`, led by the one before them."""
+        runs = self.runs.get(source, [])
+        oldest, newest = (bisect_right(runs, time, key=_AVAILABLE_AT) for time in (start, end))
+        return as_arrays(runs[max(oldest - 1, 0) : newest] if oldest < newest else [])
 
     def reach(self, time: int, period_seconds: int, steps: int) -> int:
         """The furthest end of the runs that were known at a time, and could still reach beyond it. 0 if none could."""
@@ -218,7 +216,7 @@ class Outlooks:
 
 
 @kernel
-def _lay_out(runs: RunArrays, known_by: Ints, seen_for: int, firsts: Ints, width: int) -> Floats:
+def _lay_out(runs: Runs, known_by: Ints, seen_for: int, firsts: Ints, width: int) -> Floats:
     """For each row, the newest value that was known by then for each of `width` periods, and the value before that."""
     points, known = np.full((len(firsts), width, 3), np.nan), 0
     for row, first in enumerate(firsts):

@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 
 from galecast.farm.events import CurrentDetails, CurrentForecast, Forecasts
-from galecast.farm.flags import MEMBER_MISSING, NO_OUTLOOK, OUTAGE, OUTLOOK_LATE
+from galecast.farm.flags import MEMBER_MISSING, NO_OUTLOOK, OUTLOOK_LATE, of_forecast
 from galecast.farm.forecasting.issuing import Revisions
 from galecast.farm.learning.farm_model import to_megawatts
 from galecast.farm.rules import Rules
@@ -130,7 +130,7 @@ class Portfolio:
         both = zip(fits[FLEET].dependence(steps), fits[DAY_AHEAD].dependence(steps, without_outlook), strict=True)
         dependence = Dependence._make(intraday_weight * near + (1 - intraday_weight) * far for near, far in both)
         step_flags = np.bitwise_or.reduce(by_member)
-        flags = _flags(members) & ~OUTAGE | OUTAGE * bool((step_flags & OUTAGE).any())
+        flags = of_forecast(_flags(members), step_flags)
         # A member whose meter is late issues nothing when its run is missed, so it cannot raise this flag itself.
         due_at = min((each.outlook_due_at for each in members.forecasts if each and each.outlook_due_at), default=0)
         flags |= OUTLOOK_LATE * (0 < due_at < as_of // 1000)

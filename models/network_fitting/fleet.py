@@ -1,4 +1,4 @@
-"""Fits the fleet's network, on the pinball loss. It needs jax and optax, which `make network` installs."""
+"""The fleet's network, in JAX, and its fit."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -6,14 +6,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from galecast_models.quantile import fitting
-from galecast_models.quantile.fitting import Layers, activated, through
 from galecast_models.quantile.fleet import network
-from galecast_models.quantile.fleet.examples import Example
 from galecast_models.quantile.fleet.network import HIDDEN, POOLED, SUMMARY
 from galecast_models.quantile.knots import KNOT_Z
 from galecast_models.quantile.network import HEADS
-from galecast_models.quantile.refine import EDGE, EDGE_SLOPE, HIGH, LEAST_UNIT, LOW, MIDDLE, SOFTENING
+from galecast_models.quantile.refine import HIGH, LEAST_UNIT, LOW, MIDDLE
+from network_fitting.descent import Layers, activated, descend, pinball, through, unstretched
+from network_fitting.fleet_examples import Example
+from network_fitting.history_only import STEP_WEIGHT
 
 EPOCHS = 12
 # Each layer's inputs and outputs, and the spread of its random start.
@@ -26,34 +26,32 @@ LAYERS = (
 )
 
 
-def _outputs(layers: Layers, batch: Example) -> Any:
-    """The network's outputs, as `network.advise` computes them."""
+def outputs(layers: Layers, own: Any, neighbours: Any, present: Any) -> Any:
+    """The outputs by example and step. The arguments are an Example's columns."""
     context, neighbour, first, second, head = layers
-    made = activated(through(neighbour, batch.neighbours) + through(context, batch.own)[:, None])
-    attention = made[..., POOLED:] ** 2 * batch.present[..., None]
+    made = activated(through(neighbour, neighbours) + through(context, own)[:, None])
+    attention = made[..., POOLED:] ** 2 * present[..., None]
     weighted = attention / (attention.sum(axis=1, keepdims=True) + network.LEAST_ATTENTION) * made[..., :POOLED]
-    joined = jnp.hstack([batch.own, weighted.sum(axis=1), (weighted * batch.neighbours[..., :1]).sum(axis=1)])
+    joined = jnp.hstack([own, weighted.sum(axis=1), (weighted * neighbours[..., :1]).sum(axis=1)])
     summary = activated(through(second, activated(through(first, joined))))
     return through(head, summary).reshape(-1, HEADS, network.OUTPUTS, 1)
 
 
 def _loss(layers: Layers, batch: Example) -> Any:
     """The pinball loss of the quantiles that `refine` would give, if it trusted the network alone and in full."""
-    outputs, given = _outputs(layers, batch), batch.quantiles
+    made, given = outputs(layers, batch.own, batch.neighbours, batch.present), batch.quantiles
     median, unit = (
         given[..., MIDDLE, None],
         jnp.maximum((given[..., HIGH] - given[..., LOW]) / 2, LEAST_UNIT)[..., None],
     )
-    shift = outputs[:, :, network.SHIFT] + (1 + outputs[:, :, network.GAIN]) * batch.shifts[..., None]
+    shift = made[:, :, network.SHIFT] + (1 + made[:, :, network.GAIN]) * batch.shifts[..., None]
     moved = abs(shift) / (abs(shift) + 1)
     spread = (1 - moved) * (given - median) + moved * unit * KNOT_Z
-    stretched = median + unit * shift + jnp.exp(outputs[:, :, network.SCALE]) * spread
-    inside = jnp.clip(stretched, -EDGE, EDGE)
-    quantiles = 0.5 + 0.5 * inside * jnp.sqrt(2 + 4 * SOFTENING - inside**2) + (stretched - inside) / EDGE_SLOPE
-    return fitting.pinball(quantiles, batch.outcomes)
+    stretched = median + unit * shift + jnp.exp(made[:, :, network.SCALE]) * spread
+    return (pinball(unstretched(stretched), batch.outcomes) @ STEP_WEIGHT).mean()
 
 
 def fit(examples: Iterable[Example], rng: np.random.Generator) -> Layers:
     columns = Example._make(map(np.array, zip(*examples, strict=True)))
     start = [jnp.vstack([rng.normal(0, spread, (rows, width)), np.zeros(width)]) for rows, width, spread in LAYERS]
-    return fitting.descend(_loss, start, columns, EPOCHS, rng)
+    return descend(_loss, start, columns, EPOCHS, rng)

@@ -3,12 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from galecast_models.base import Floats, Singles
 from galecast_models.quantile.fleet import network
 from galecast_models.quantile.fleet.state import NEIGHBOURS, Arrays, Origin, Pending
-
-Singles = NDArray[np.float32]
 
 
 class Example(NamedTuple):
@@ -22,7 +20,7 @@ class Example(NamedTuple):
     outcomes: Singles  # [step]: as shares of capacity, and NaN where there is no reading.
 
 
-def example(arrays: Arrays, farm: int, period: int, outcomes_mw: NDArray[np.float64]) -> Example | None:
+def example(arrays: Arrays, farm: int, period: int, outcomes_mw: Floats) -> Example | None:
     """A farm's training example, taken just after a period was run. None if the farm took no part in it."""
     ring = period % arrays.origins.shape[1]
     origin, pending = arrays.origins[farm, ring].view(Origin)[0], arrays.pending[farm, ring]
