@@ -65,7 +65,7 @@ bench: .venv/dev.stamp ## Linux only. PARTS="throughput flood" runs only those, 
 	$(if $(filter models,$(PARTS)),NUMBA_CACHE_DIR=.venv-peers/numba $(PEERS)/python -m tests.benchmarks.models)
 	$(if $(filter-out models,$(PARTS)),$(BIN)/python -m tests.benchmarks $(filter-out models,$(PARTS)))
 
-QUALITY ?= headline awkward_farms covariates neighbours broken_outlooks day_ahead current portfolios scenarios outages
+QUALITY ?= headline awkward_farms covariates neighbours broken_outlooks hard_weather day_ahead current portfolios scenarios outages
 
 quality: .venv/dev.stamp .venv/quality.stamp ## DATA=the folder of data sets. QUALITY="headline outages" runs only those
 	for part in $(QUALITY); do $(BIN)/python -m tests.benchmarks.$$part "$(DATA)" || exit 1; done

@@ -11,7 +11,7 @@ from galecast_models.quantile.refine import SOFTENING
 from network_fitting.day_ahead_examples import Examples
 from network_fitting.descent import BASIS, Layers, activated, descend, pinball, through, unstretched
 
-EPOCHS = 2
+EPOCHS = 6
 START_SPREADS = 0.2, network.HIDDEN**-0.5, 0.01  # Of each layer's random weights.
 START_OUTPUTS = 0, 0, 0, -3, -3
 

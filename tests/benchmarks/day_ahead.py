@@ -1,4 +1,4 @@
-"""The day-ahead model on the GEFCom sets: its loss and its range. Run by `make quality`."""
+"""The day-ahead model on the GEFCom sets and the European one: its loss and its range. Run by `make quality`."""
 
 import sys
 from datetime import UTC, datetime
@@ -12,7 +12,8 @@ from galecast_models.levels import LEVELS
 
 CAPACITY = 100
 PERCENTILES = np.arange(1, 100) / 100
-TEST_PERIODS = {"gefcom2012": ("2010-07-01", 2011), "gefcom2014": ("2012-07-01", 2013)}  # With the year after each.
+# The first day of each, and the year after it.
+TEST_PERIODS = {"gefcom2012": ("2010-07-01", 2011), "gefcom2014": ("2012-07-01", 2013), "europe": ("2014-01-01", 2015)}
 
 
 def forecasts(folder, name, outlooks=None, **options):
@@ -50,6 +51,7 @@ def losses(folder):
         ("gefcom2014", 1, 24, "30d", with_neighbours),
         ("gefcom2014", 1, 24, "0", None),
         ("gefcom2012", 13, 36, "7d", None),
+        ("europe", 11, 34, "7d", None),
     ):
         rows = forecasts(folder, name, outlooks, steps=last, metering_delay=delay).filter(pl.col("step") >= first)
         sources = "with its neighbours' sources" if outlooks else "own sources"

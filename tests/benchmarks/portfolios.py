@@ -6,11 +6,11 @@ from pathlib import Path
 import polars as pl
 
 from tests.benchmarks.current import crps
-from tests.benchmarks.day_ahead import TEST_PERIODS, forecasts, held
+from tests.benchmarks.day_ahead import forecasts, held
 
 
 def main(folder):
-    for name in TEST_PERIODS:
+    for name in ("gefcom2012", "gefcom2014"):
         farms = sorted(pl.read_parquet(folder / name / "metering.parquet")["farm_id"].unique())
         books = {"all": farms, "three": farms[:3]}
         for model, delay in (("day-ahead", "0"), ("day-ahead", "30d"), ("current", "0")):

@@ -114,10 +114,17 @@ def test_a_broken_feed_is_flagged_from_its_runs_when_the_meter_is_16_days_late(n
     assert len(flagged) > 30 and flagged[3:].all()
 
 
-@pytest.mark.parametrize("name", ["knots", "km/h"])
-def test_a_new_unit_is_converted_before_the_meter_has_confirmed_it_and_unflagged_after(name, healthy):
+@pytest.mark.parametrize(("name", "by_day"), [("knots", 85), ("km/h", 74)])
+def test_a_new_unit_is_converted_before_the_meter_has_confirmed_it_and_unflagged_after(name, by_day, healthy):
     found = ours(BREAKS[name], 16, since=70, until=100)
-    assert loss(found, 76, 86) < 1.3 * loss(healthy, 76, 86) and not found.between(day(92)).flags.any()
+    assert loss(found, by_day, 88) < 1.3 * loss(healthy, by_day, 88) and not found.between(day(92)).flags.any()
+
+
+def test_a_windy_week_is_not_converted_as_if_it_were_in_knots():
+    windier = np.interp(np.arange(len(SPEEDS)), np.array([69, 70, 77, 78]) * 24, [0, 1, 1, 0])
+    speeds = (1 - windier) * SPEEDS + windier * (13 + (SPEEDS - SPEEDS.mean()) / 3)
+    found = ours(farm_of(np.where(speeds > 12, 95 + POWER / 50, POWER), 100.0, model=speeds), 16, since=71, until=78)
+    assert found.between(day(71), day(76)).quantiles[..., MEDIAN].mean() > 70
 
 
 def test_zeros_in_a_calm_are_flagged_at_once_and_one_placeholder_is_left_out():

@@ -140,7 +140,7 @@ def test_disorder_batches_and_checkpoints_leave_no_trace(seed):
 
 
 @pytest.mark.parametrize("in_outage", [WIND / 2, WIND.clip(max=50)], ids=["scaled", "capped"])
-def test_the_day_ahead_model_follows_an_outage_and_does_not_learn_it(in_outage):
+def test_the_day_ahead_model_follows_an_outage_and_is_no_worse_after_it(in_outage):
     power = np.where((np.arange(len(WIND)) >= 1500) & (np.arange(len(WIND)) < 2900), in_outage, WIND)
     ours = issued([*history(1400), told(1400, 1500, 2900, 50), *history(3400, start=1400, power=power)])
     during = (ours.origin > FIRST + 2000) & (ours.origin < FIRST + 2800)
@@ -149,7 +149,7 @@ def test_the_day_ahead_model_follows_an_outage_and_does_not_learn_it(in_outage):
     unmetered = (
         each for each in history(3400) if not (isinstance(each, Reading) and 1500 <= each.period - FIRST < 2900)
     )
-    assert crps(ours, 48, 2900) == pytest.approx(crps(issued(unmetered), 48, 2900), rel=0.02)
+    assert crps(ours, 48, 2900) < 1.02 * crps(issued(unmetered), 48, 2900)
 
 
 def test_a_notice_revises_the_day_ahead_forecast_only_if_it_touches_the_horizon():

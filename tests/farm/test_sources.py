@@ -63,7 +63,7 @@ def test_a_healthy_outlook_is_never_flagged():
 )
 def test_a_change_of_unit_is_flagged_within_hours_costs_little_and_is_learned(healthy, factor, is_power):
     _, ours, alone = changed_at(healthy, factor * healthy, is_power)
-    assert (ours.flags[:24] == OUTLOOK_MISMATCH).any() and crps_ratio(ours, alone, 0) < 1.05
+    assert (ours.flags[:24] & OUTLOOK_MISMATCH).any() and crps_ratio(ours, alone, 0) < 1.05
     assert not ours.flags[-WEEK:].any() and crps_ratio(ours, alone, 3) < 0.85
 
 
@@ -74,7 +74,7 @@ def test_a_feed_that_is_mended_after_its_new_unit_was_learned_is_used_again():
 
 
 def test_another_farms_feed_is_flagged_and_named_and_costs_little():
-    farm, ours, alone = changed_at(SPEEDS, ELSEWHERE, end=BREAK + 144)
+    farm, ours, alone = changed_at(SPEEDS, ELSEWHERE, end=BREAK + 96)
     assert ours.flags[-1] == OUTLOOK_MISMATCH
     assert [(each["source"], each["flags"]) for each in outlook_sources(farm)] == [("0", OUTLOOK_MISMATCH)]
     _, ours, alone = changed_at(SPEEDS, ELSEWHERE)

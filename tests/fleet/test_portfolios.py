@@ -9,7 +9,7 @@ import pytest
 
 from galecast.farm.events import Output
 from galecast.farm.farm import Farm
-from galecast.farm.flags import FROZEN, MEMBER_MISSING, NO_OUTLOOK, OUTAGE, OUTLOOK_LATE
+from galecast.farm.flags import FROZEN, MEMBER_MISSING, NO_OUTLOOK, OUTAGE, OUTLOOK_LATE, STORM
 from galecast.fleet import checkpoint
 from galecast.fleet.events import FleetOutput, MemberForecast, Observed, reports_of, round_of
 from galecast.fleet.fleet import Fleet
@@ -112,6 +112,16 @@ def test_it_follows_a_members_trip_and_its_withdrawal_between_runs():
     assert during.details.flags == [OUTAGE] * 60 + [0] * 36 and during.forecast.flags == [OUTAGE]
     assert np.array_equal(after.forecast.values, before.forecast.values) and after.forecast.flags == [0]
     assert after.details.models == ["online-quantile"] * 10 + ["day-ahead"] * 86
+
+
+def test_a_members_storm_marks_its_steps_and_takes_that_member_away():
+    speeds = [14.0] * 40 + [34.0] * 16 + [14.0] * 52
+    of_c = arrivals("C", event(NOW, outlook("F", NOW, speeds), 300))
+    book = of("book", live(fleet_with(), [*usual("A"), *of_c])).current[-1]
+    at_risk = np.flatnonzero(np.array(book.details.flags) & STORM)
+    assert book.forecast.flags == [STORM] and {*range(40, 55)} <= {*at_risk} <= {*range(38, 58)}
+    own = 100 * last_current(usual("A")).shares()[:, MEDIAN]
+    assert book.forecast.values[0, 42:54, MEDIAN] == pytest.approx(own[42:54], abs=15)
 
 
 @pytest.mark.parametrize("delay", [0, 100])

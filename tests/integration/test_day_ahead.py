@@ -54,6 +54,19 @@ def test_live_a_replay_and_a_backtest_agree_and_a_late_outcome_is_scored(site):
     assert written["q0.5"].to_list()[-15:] == pytest.approx(medians[-15:], abs=1e-3)
 
 
+def test_a_storm_shows_in_the_topic_the_view_and_the_report(site):
+    shift, speeds = until_now(301), [9.0] * 40 + [34.0] * 16 + [9.0] * 52
+    site.process([*messages("A", 301, shift), *messages("B", 301, shift), outlook("A", shift + 301, speeds)])
+    newest = {each["farm_id"]: each for each in site.read(site.topics.current)}
+    at_risk = [step["period_start"] for step in newest["A"]["steps"] if "storm" in step["flags"]]
+    assert newest["A"]["flags"] == ["storm"] and not newest["B"]["flags"] and 16 <= len(at_risk) <= 17
+    rows = site.sql("SELECT farm_id, p10_mw FROM galecast.current_forecasts WHERE 'storm' = ANY (flags)")
+    assert rows == [("A", 0)] * len(at_risk)
+    site.cli("report")
+    page = Path("report.html").read_text()
+    assert page.count("A storm may shut it down</figcaption>") == 1 and "hours at risk" in page
+
+
 def test_the_current_forecast_is_the_fleets_then_the_day_ahead_one_and_outlasts_a_meter(site):
     shift = until_now(181)
     site.declare(portfolios={"book": ["A", "B"]})

@@ -12,15 +12,17 @@ import numpy as np
 from galecast_models.base import EPSILON, Record, clip
 from galecast_models.compiler import inline
 
-# Trust begins to fall at the first, the source is reported from the second, and it is set aside from the third.
-SLIGHT_DOUBT, WARNING, ALARM, MOST_DOUBT = 15.0, 28.0, 36.0, 45.0
+# Trust begins to fall at the first, and the source is reported from the second.
+SLIGHT_DOUBT, WARNING, MOST_DOUBT = 15.0, 20.0, 45.0
 LEAST_TRUST = 0.25  # Climatology is seldom better than a doubtful source, so the last one is never left out whole.
 FORGIVEN_PER_HOUR = 0.15
 KEPT_SHARE = 0.25  # The other forecast keeps this much of the source's difference from the farm's mean.
 SHORTFALL_WEIGHT = 0.5  # Power below the outlook counts for less against it, since stopped turbines explain that too.
 LEAST_ERROR, START_ERROR, START_MEAN, START_MEANS_ERROR, MOST_COUNTED = 0.001, 0.05, 0.35, 0.08, 12.0
 MEMORY_HOURS, MATURE_HOURS = 720.0, 168.0
+LASTING_HOURS = 12.0  # Any source is right in a calm, so one that was reported for this long must earn its trust back.
 RELEARN_HOURS = 96.0  # A source that has been reported for this long, while the farm ran, is learned anew.
+LEAST_SKILL = 0.1  # A source that cuts the squared error of the farm's mean by less than this is of no use.
 RUNNING = 0.15  # A farm that gives nothing when more than this is expected has stopped.
 
 Agreement = np.dtype(
@@ -43,6 +45,20 @@ def start(agreement: Record) -> None:
 @inline
 def trust(agreement: Record) -> float:
     return 1 - (1 - LEAST_TRUST) * clip((agreement.doubt - SLIGHT_DOUBT) / (MOST_DOUBT - SLIGHT_DOUBT), 0, 1)
+
+
+@inline
+def is_mismatched(agreement: Record) -> bool:
+    """Whether the source is in strong doubt, or has been reported for a while and is not yet trusted again."""
+    return bool(agreement.doubt >= WARNING or agreement.hours_reported >= LASTING_HOURS)
+
+
+@inline
+def usefulness(agreement: Record) -> float:
+    """Whether the source has lately said anything of the power, from 0 to 1. A new one is taken to."""
+    youth = max(1 - agreement.hours_seen / MATURE_HOURS, 0.0)
+    skill = 1 - (1 - youth) * agreement.usual_error / agreement.means_error
+    return clip((skill - LEAST_SKILL) / LEAST_SKILL, 0, 1)
 
 
 @inline
@@ -91,7 +107,7 @@ def compare(agreement: Record, expected: float, x: float, hours: float) -> None:
     agreement.doubt = clip(agreement.doubt + hours * (evidence - FORGIVEN_PER_HOUR), 0, MOST_DOUBT)
     if agreement.doubt >= WARNING:
         agreement.hours_reported += hours
-    elif agreement.doubt < SLIGHT_DOUBT:
+    elif agreement.doubt <= (SLIGHT_DOUBT if agreement.hours_reported < RELEARN_HOURS else 0.0):
         agreement.hours_reported = 0.0
     agreement.hours_seen += hours
     if is_learning(agreement):

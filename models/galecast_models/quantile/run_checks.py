@@ -17,9 +17,9 @@ from galecast_models.compiler import inline, kernel
 FACTORS = np.array([[1, 3.6, 1 / 3.6, 1.944, 1 / 1.944, 2.237, 1 / 2.237], [1, 1e3, 1e-3, 1e6, 1e-6, 1, 1]])
 DAILY_CHANCES = np.array([[1e-2, 3e-3, 1e-4, 8e-3, 1e-4, 2e-3, 1e-5], [1e-2, 1e-3, 1e-8, 1e-4, 1e-12, 0, 0]])
 UNITS = FACTORS.shape[1]
-# A source is reported while its unit has less chance than the first. Its values are converted from a new unit once the
-# present one has less than the second, since a wrong conversion costs far more than a wrong report.
-SURE, RULED_OUT = 0.8, 0.01
+# A source is reported while its unit has less chance than the first, and set aside below the second. Only below the
+# third is it converted, since a windy fortnight looks much like knots, and converting that costs dearly.
+SURE, UNLIKELY, RULED_OUT = 0.8, 0.02, 1e-4
 
 FASTEST_WIND, MOST_CAPACITIES = 59.0, 20.0  # No value above these can be right.
 LARGEST_NEW_FARM_MW = 2000.0  # A new farm may not have shown a twentieth of its capacity, so this much is possible.
@@ -74,6 +74,12 @@ def highest_possible(checks: Record, is_power: bool, capacity: float) -> float:
 @inline
 def has_given_zeros(checks: Record, is_power: bool) -> bool:
     return bool(checks.zero_hours >= (ZERO_POWER_HOURS if is_power else ZERO_WIND_HOURS))
+
+
+@inline
+def doubt_of_unit(checks: Record) -> float:
+    """How far the unit in use has come toward being ruled out, from 0 to 1."""
+    return math.log(max(checks.chances[int(checks.unit)], RULED_OUT)) / math.log(RULED_OUT)
 
 
 @inline

@@ -22,6 +22,7 @@ Snapshot = np.dtype(
         ("usual_speed", "f8"),  # NaN while the source is new or mismatched.
         ("cut_out_speed", "f8"),
         ("cut_out_scale", "f8"),
+        ("p_shows_storms", "f8"),  # The chance that a high value means a strong wind at the farm.
     ],
     align=True,
 )
@@ -60,7 +61,7 @@ def write_chances(snapshot: Record, is_power: bool, speeds: Floats, out: Floats)
     before = 0.0
     for at, speed in enumerate(speeds):
         before = storm.chance(speed, snapshot.cut_out_speed, snapshot.cut_out_scale, before)
-        out[at] = math.nan if is_power or math.isnan(speed) else before
+        out[at] = math.nan if is_power or math.isnan(speed) else snapshot.p_shows_storms * before
 
 
 @kernel

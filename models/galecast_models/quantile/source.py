@@ -10,7 +10,7 @@ from galecast_models.quantile import agreement, curve, run_checks, storm
 from galecast_models.quantile.agreement import RELEARN_HOURS, Agreement
 from galecast_models.quantile.combine import last_known
 from galecast_models.quantile.curve import Curve
-from galecast_models.quantile.run_checks import FACTORS, SURE, UNITS, RunChecks
+from galecast_models.quantile.run_checks import FACTORS, SURE, UNITS, UNLIKELY, RunChecks
 from galecast_models.quantile.snapshot import SNAPSHOT, Snapshot, converted, write_chances
 from galecast_models.quantile.storm import CutOut
 
@@ -64,16 +64,16 @@ PRIORS = {is_power: _prior(is_power) for is_power in (False, True)}
 
 @kernel
 def _take_snapshot(source: Record, is_power: bool, capacity: float, snapshot: Record) -> None:
-    runs, doubt = source.runs, source.agreement.doubt
+    runs = source.runs
     for i in range(curve.WEIGHTS):
         snapshot.weights[i] = source.curve.weights[i]
     p_unit, has_given_zeros = runs.chances[int(runs.unit)], run_checks.has_given_zeros(runs, is_power)
-    by_runs = LEAST_TRUST_BY_RUNS if has_given_zeros else 1 - (1 - LEAST_TRUST_BY_RUNS) * (1 - p_unit) ** 2
+    by_runs = 1 - (1 - LEAST_TRUST_BY_RUNS) * (1.0 if has_given_zeros else run_checks.doubt_of_unit(runs))
     snapshot.trust = agreement.trust(source.agreement) * by_runs
     snapshot.squared_error = source.curve.squared_error / math.sqrt(snapshot.trust)
-    snapshot.is_set_aside = doubt >= agreement.ALARM or math.isnan(runs.factor) or has_given_zeros
-    is_unsure = p_unit < SURE or runs.unit != runs.confirmed_unit
-    snapshot.is_mismatched = snapshot.is_set_aside or doubt >= agreement.WARNING or is_unsure
+    is_broken = math.isnan(runs.factor) or has_given_zeros or p_unit < UNLIKELY
+    snapshot.is_set_aside = is_broken or agreement.is_mismatched(source.agreement)
+    snapshot.is_mismatched = snapshot.is_set_aside or p_unit < SURE or runs.unit != runs.confirmed_unit
     snapshot.factor, snapshot.earlier_factor, snapshot.changed_at = runs.factor, runs.earlier_factor, runs.changed_at
     snapshot.highest_possible = run_checks.highest_possible(runs, is_power, capacity)
     is_settled = source.agreement.hours_seen >= SETTLED_HOURS and not snapshot.is_mismatched
@@ -81,6 +81,7 @@ def _take_snapshot(source: Record, is_power: bool, capacity: float, snapshot: Re
     snapshot.usual_speed = usual_speed if is_settled else math.nan
     snapshot.cut_out_speed = storm.speed_of(source.cut_out, curve.midpoint(source.curve.weights), usual_speed)
     snapshot.cut_out_scale = storm.scale_of(source.cut_out)
+    snapshot.p_shows_storms = p_unit * agreement.usefulness(source.agreement)
 
 
 @kernel

@@ -18,7 +18,7 @@ WORDS = {
     "incomplete_periods": "{value} of its last 12 periods have half of their finer readings or fewer, and so no "
     "reading. Check the feed, and its interval_minutes.",
     "stale": "Its newest reading is {value} hours old. Check the feed, or retire the farm.",
-    "outlook_mismatch": "The outlook {source} has stopped agreeing with its meter. Check the outlook's "
+    "outlook_mismatch": "The outlook {source} disagrees with its meter or with earlier runs. Check the outlook's "
     "unit, and that it is for this farm.",
     "outlook_late": "The next run of the outlook {source} is overdue. Check its feed.",
     "outlook_stale": "The outlook {source} has run out. Check its feed.",

@@ -70,7 +70,7 @@ def weather(
 
 
 def _highest_power(seen: list[Outlook], snapshots: Floats, first: int, coming: slice) -> float:
-    """The most that any power outlook gives for the coming periods, in MW, less if the meter has fallen far short of it."""
+    """The most MW that any power outlook gives for the coming periods. It is less if the meter has fallen far short."""
     highest = 0.0
     for each, record in zip(seen, snapshots.view(Snapshot)[:, 0], strict=True):
         if each.is_power:
