@@ -8,6 +8,7 @@ from galecast.farm import checkpoint
 from galecast.farm.rules import Rules
 from galecast.store import farms
 from galecast_models.quantile.day_ahead.model import DAY_AHEAD
+from galecast_models.quantile.source import Source
 from tests.data import at, fleet, notice, reading, with_covariates
 from tests.faults.harness import Trial
 from tests.integration.test_day_ahead import messages as recent_messages
@@ -36,7 +37,7 @@ def vendors_run(index):
 
 def every_kind_of_input():
     """No record is late, since what a fleet makes of a late one depends on timing."""
-    messages = [reading("F0", 0, "lots")]
+    messages = [reading("F3", 0, "lots")]
     for index, period in enumerate(zip(*[iter(fleet(4, 330))] * 4, strict=True)):
         messages += [NOTICES[index]] if index in NOTICES else []
         messages += [vendors_run(index)] if index % 6 == 0 else []
@@ -76,11 +77,13 @@ def test_this_build_takes_over_from_the_killed_release(new_site):
     farm = checkpoint.load("F0", Rules.of(site.settings), found.checkpoint)
     assert farm.window.outages.notices.keys() == {"cable", "ended"} and len(farm.window.outlooks) > 10
     assert DAY_AHEAD.days_learned(farm.base.day_ahead) > 1 and farm.base.availability, "what it had learned was lost"
+    [source] = (state.view(Source)[0] for state in farm.base.sources.states.values())
+    assert source["curve"]["cases"] > 50 and source["agreement"]["hours_seen"] > 20, "its source was lost"
 
     trial.feed()
     site.run()
     site.fleet()
-    verify_with_portfolio(trial)
+    verify_with_portfolio(trial, changed_farms=("F0", "F1", "F2"))  # The first two have outlooks, and are F2's fleet.
     of_book = [each for each in site.read(site.topics.day_ahead) if each["farm_id"] == "book"]
     keys = [(each["origin"], each["revision"]) for each in of_book]
     assert len(keys) == len(set(keys)) and of_book[-1]["origin"] >= at(324)

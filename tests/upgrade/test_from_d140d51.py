@@ -23,21 +23,28 @@ from tests.upgrade.test_from_415ffa7 import contents, view_columns
 RELEASE = "d140d51"
 pytestmark = pytest.mark.fault
 
+OBSERVED, ISSUED = ("period_start", "revision", "metered_mw", "corrected_mw"), ("origin", "revision", "issued_at")
 
-def verify_with_portfolio(trial, **options):
-    """The release forecast a portfolio in another way. It must still get each forecast, observation and score once."""
-    sites = trial.site, trial.verify(with_fleet=True, except_for=["book"], **options)
-    for topic, fields in (
-        ("observations", ("period_start", "revision", "metered_mw", "corrected_mw")),
-        ("fleet_forecasts", ("origin", "revision", "issued_at")),
-    ):
-        found = (site.read(getattr(site.topics, topic)) for site in sites)
-        ours, unbroken = ([itemgetter(*fields)(each) for each in read if each["farm_id"] == "book"] for read in found)
-        assert len(ours) >= 330 and ours == unbroken, topic
+
+def verify_with_portfolio(trial, changed_farms=(), **options):
+    """The release forecast a portfolio, and perhaps some farms, in another way.
+
+    Each of those must still get every forecast, observation and score once, and be forecast about as well.
+    """
+    names = "book", *changed_farms
+    sites = trial.site, trial.verify(with_fleet=True, except_for=names, **options)
     query = """SELECT model, count(*) AS n, avg(crps_mw) AS crps FROM galecast.scores
-               WHERE farm_id = 'book' AND model IN ('fleet', 'persistence') GROUP BY 1 ORDER BY 1"""
-    for ours, unbroken in zip(*(site.sql(query) for site in sites), strict=True):
-        assert ours.n == unbroken.n and ours.crps == pytest.approx(unbroken.crps, rel=0.1)
+               WHERE farm_id = %s AND model = ANY (%s) GROUP BY 1 ORDER BY 1"""
+    for name in names:
+        topics = ["observations", "fleet_forecasts"] + ["forecasts"] * (name != "book")
+        for topic in topics:
+            fields = itemgetter(*OBSERVED if topic == "observations" else ISSUED)
+            found = (site.read(getattr(site.topics, topic)) for site in sites)
+            ours, unbroken = ([fields(each) for each in read if each["farm_id"] == name] for read in found)
+            assert len(ours) >= 330 and ours == unbroken, (name, topic)
+        models = ["fleet", "persistence"] + ["online-quantile", "day-ahead"] * (name != "book")
+        for ours, unbroken in zip(*(site.sql(query, name, models) for site in sites), strict=True):
+            assert ours.n == unbroken.n and ours.crps == pytest.approx(unbroken.crps, rel=0.1), (name, ours.model)
 
 
 def test_this_build_takes_over_from_the_killed_release(new_site):

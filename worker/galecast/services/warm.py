@@ -4,6 +4,7 @@ A kernel that compiled later would hold up every farm, while the probes said tha
 does a little of every kind of its work.
 """
 
+import math
 import sys
 from dataclasses import replace
 
@@ -38,16 +39,16 @@ def _messages(forecasts: Forecasts) -> ForecastMessages:
 
 
 def _every_kind_of_event() -> list[Event]:
-    """Readings that have finer ones, with a run, a notice and an action among them."""
+    """Readings that have finer ones, with a run of each kind, a notice and an action among them."""
     count, seconds, parts = len(_POWER), _RULES.period_seconds, features_of([1.0, 2.0])
-    readings = [Reading(period, 0, 0, mw, 10.0, parts=parts) for period, mw in enumerate(_POWER)]
+    readings = [Reading(period, 0, 0, mw, math.nan, parts=parts) for period, mw in enumerate(_POWER)]
     times = seconds * np.arange(count - 12, count + 12)
     one_run = RunsOfPoints(times[:1].copy(), np.array([len(times)]), np.ones(1, bool))
     [run] = on_grid(one_run, Points(times, np.ones(len(times)), np.ones(len(times))), seconds, _RULES.steps)
     notice = Notice.of(0, int(times[0]), None, [Span(int(times[6]), int(times[-1]), 5.0)])
     return [
         *readings[:-12],
-        OutlookRun(count - 13, 0, "", False, run),
+        *(OutlookRun(count - 13, 0, "", is_power, run) for is_power in (False, True)),
         OutageNotice(count - 13, 0, "", notice),
         *readings[-12:],
         Action(count - 1, 0, 0, "bid", "", -1.0),
