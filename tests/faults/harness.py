@@ -172,7 +172,7 @@ class Trial:
                 for site, t in ((self.site, ours), (expected, theirs))
             )
             lost = list(wanted - seen)
-            assert wanted and not lost, f"{ours}: records were lost, such as {lost[:1]}"
+            assert expected.records(theirs) and not lost, f"{ours}: records were lost, such as {lost[:1]}"
             extra = seen.keys() - wanted.keys() if repeats_allowed else seen - wanted
             assert not extra, f"{ours}: records were repeated or changed"
         for relation in relations:
