@@ -75,7 +75,8 @@ def broken_feeds(farms, steps):
         ways["swapped"] = weather.with_runs_of(farm, other, start)
         for name, broken in ways.items():
             ours = next(day_ahead(broken, 16, steps, start))
-            is_wrong = np.nansum(ours.error, axis=1) > 2 * np.nansum(sound.error, axis=1)
+            sound_error = np.interp(ours.origin, sound.origin, np.nansum(sound.error, axis=1))
+            is_wrong = np.nansum(ours.error, axis=1) > 2 * sound_error
             is_silent = is_wrong & (ours.flags & (OUTLOOK_MISMATCH | OUTLOOK_STALE) == 0)
             found.setdefault(name, []).append((is_silent.mean(), np.nansum(ours.loss), np.nansum(usual.loss)))
     means = {name: np.mean(rows, axis=0) for name, rows in found.items()}

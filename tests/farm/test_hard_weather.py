@@ -99,6 +99,13 @@ def test_a_storm_marks_its_steps_of_the_current_forecast_and_limits_each_model_t
     assert newest["history-only"].flags[-1] == 0
 
 
+def test_a_storm_is_allowed_for_in_a_batch_that_ends_the_warming_up():
+    stormy, [periods] = weather.with_storms(weather.part(FARM, 0, day(32)), [day(30)])
+    ours = stormy.new_farm(WITH_CURRENT).apply_rows(stormy.rows).forecasts[0]
+    assert ours.warming_up[0] and not ours.warming_up[-1]
+    assert ours.origin[ours.flags == STORM].min() == periods[0] - WITH_CURRENT.steps
+
+
 BREAKS = {
     "zeros": weather.scaled(FARM, 0, day(70)),
     "knots": weather.scaled(FARM, 1.944, day(70)),

@@ -175,12 +175,10 @@ class Learner:
         elif self.availability:
             self.availability.note_no_outage()
         flags = _outage_flags(usable, announced, outages) | (expected.flags if expected else 0)
-        forecasts = self._update_models(rules, usable, covariates, predict_each)
+        forecasts = joined_by_model(self._update_models(rules, usable, covariates, predict_each))
         if expected:
-            forecasts, self.p_shutdown = (
-                _with_storms(forecasts, rules, expected.p_shutdown),
-                expected.p_shutdown[-1:].copy(),
-            )
+            forecasts = _with_storms(forecasts, rules, expected.p_shutdown)
+            self.p_shutdown = expected.p_shutdown[-1:].copy()
         return _Stretch(flags, forecasts, outages)
 
     def _pass_over(self, rules: Rules, unusable: Assessed, announced: Announced | None, predict_each: bool) -> _Stretch:
