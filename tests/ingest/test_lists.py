@@ -46,7 +46,7 @@ def test_a_column_that_is_not_used_is_named(caplog):
         ("portfolio_id,farm_id,share\nNord,A,25\n", "utf-8", "the share '25' is not above 0 and at most"),
         ("portfolio_id,farm_id,share\nNord,A,half\n", "utf-8", "Write a quarter as 0.25 or 25%"),
         ("portfolio_id,farm_id,share\nNord,A,0.5\nNord,A,0.25\n", "utf-8", "'A' has two shares in 'Nord'"),
-        ("portfolio_id,site\nNord,A\n", "utf-8", "needs the columns portfolio_id and farm_id"),
+        ("portfolio_id,town\nNord,A\n", "utf-8", "needs the columns portfolio_id and farm_id"),
     ],
 )
 def test_a_table_that_cannot_be_used_is_named(text, encoding, said):

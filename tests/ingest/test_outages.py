@@ -75,7 +75,7 @@ def test_an_outage_with_no_time_of_notice_is_not_known_before_it_starts():
 
 @pytest.mark.parametrize(
     ("header", "advice"),
-    [("Site,Start,End,Available (MW)", "--value-column"), ("Site,Start,End,Unavailable", "--unit")],
+    [("Site,Start,End,Available (MW)", "--capacity"), ("Site,Start,End,Unavailable", "--unit")],
 )
 def test_a_plan_that_does_not_say_what_is_out_stops(header, advice):
     Path("plan.csv").write_text(f"{header}\nF,{at(10)},{at(20)},5\n")

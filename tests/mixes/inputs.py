@@ -123,6 +123,7 @@ class Feeds:
                 fields |= rng.choice(
                     [
                         {"available_mw": 1.5 * power},
+                        {"curtailed": True},
                         {"parts_mw": [power, None, 0]},
                         {"power_mw": rng.choice([-1e9, 1e9])},
                     ]

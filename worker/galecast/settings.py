@@ -26,7 +26,7 @@ TOPIC_OR_EMPTY = r"^[A-Za-z0-9._-]{0,249}$"
 MAPPED_FIELDS = {
     "metering_fields": (
         *("farm_id", "period_start period_end", "power_mw power_kw energy_mwh energy_kwh", "revision"),
-        *("capacity_mw", "available_mw", "parts_mw", "interval_minutes", "learn_capacity"),
+        *("capacity_mw", "available_mw", "parts_mw", "interval_minutes", "learn_capacity", "curtailed"),
     ),
     "balancing_fields": ("farm_id", "period_start", "side", "volume_mwh", "action_id", "revision", "derived"),
 }

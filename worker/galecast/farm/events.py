@@ -36,6 +36,7 @@ class Reading(NamedTuple):
     available: float = math.nan  # What the farm could have delivered, if its owner says.
     parts: tuple[float, ...] = NO_PARTS  # The features of its finer readings.
     interval: Interval | None = None
+    is_curtailed: bool = False  # Whether its owner says that it was held back.
 
     @property
     def identity(self) -> str:
@@ -170,6 +171,7 @@ class Observations(NamedTuple):
     metered: Floats
     corrected: Floats
     capacity: Floats
+    is_lower_bound: NDArray[np.bool_]  # Whether the farm was held back by an amount that is not known.
     outlooks: Sequence[PowerSaid] = ()
 
     @classmethod
@@ -178,10 +180,10 @@ class Observations(NamedTuple):
         starts = accumulate((len(each.period) for each in several), initial=0)
         placed = zip(several, starts, strict=False)
         outlooks = [said._replace(row=said.row + start) for each, start in placed for said in each.outlooks]
-        period, revision, metered, corrected, capacity = map(
+        period, revision, metered, corrected, capacity, is_lower_bound = map(
             np.concatenate, zip(*(each[:-1] for each in several), strict=True)
         )
-        return cls(period, revision, metered, corrected, capacity, outlooks)
+        return cls(period, revision, metered, corrected, capacity, is_lower_bound, outlooks)
 
     def outlooks_by_row(self) -> dict[int, dict[str, dict[int, float]]]:
         """For each row that has any, what each source's runs said of its period, by their times."""

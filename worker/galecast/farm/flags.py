@@ -14,7 +14,7 @@ AWAITING_ACTIONS, FROZEN, IMPLAUSIBLE, CAPACITY_MISMATCH, MEMBER_MISSING = 1, 2,
 OUTLOOK_STALE, OUTLOOK_MISMATCH = 32, 64
 OUTAGE, OUTAGE_TOO_LARGE = 128, 256
 OUTLOOK_LATE, NO_OUTLOOK = 512, 1024  # Only a current forecast has the first, and only its steps the second.
-STORM = 2048
+STORM, CURTAILED = 2048, 4096
 NAMES = {
     AWAITING_ACTIONS: "awaiting_actions",
     FROZEN: "frozen",
@@ -28,10 +28,12 @@ NAMES = {
     OUTLOOK_LATE: "outlook_late",
     NO_OUTLOOK: "no_outlook",
     STORM: "storm",
+    CURTAILED: "curtailed",
 }
 OF_CURRENT_ONLY = OUTLOOK_LATE | NO_OUTLOOK
 OF_SOME_STEP = OUTAGE | STORM  # A current forecast has these if any of its steps has.
 OF_STEPS = OF_SOME_STEP | NO_OUTLOOK  # A farm's current forecast has these for each step.
+UNBELIEVED = FROZEN | IMPLAUSIBLE | CURTAILED  # The forecast starts from an earlier reading than its newest.
 BROKEN_FEED = FROZEN, IMPLAUSIBLE, CAPACITY_MISMATCH  # These need an operator; late actions are routine.
 
 

@@ -19,7 +19,7 @@ from galecast.fleet.fleet import Fleet
 from galecast.fleet.membership import Shares
 from galecast.fleet.neighbours import HISTORY_PERIODS
 from galecast.fleet.portfolios.members import HeldForecasts
-from galecast.fleet.portfolios.observations import Sums
+from galecast.fleet.portfolios.observations import COLUMNS, Sums
 from galecast.fleet.portfolios.past_errors import PastErrors, Sample
 from galecast.fleet.portfolios.portfolio import DailyFits, IntradayOrigin, Known, Portfolio
 from galecast.fleet.portfolios.portfolios import Portfolios
@@ -163,10 +163,10 @@ def _load_portfolios(fleet_id: str, rules: Rules, contents: _Contents, sections:
 
 
 def _restored_portfolio(name: str, rules: Rules, stored: _Portfolio) -> Portfolio:
-    shape = len(stored.shares), -1
-    by_period = {
-        period: np.frombuffer(data, "<f8").reshape(shape).copy() for period, data in stored.observations.items()
-    }
+    by_period = {}
+    for period, data in stored.observations.items():
+        members = np.frombuffer(data, "<f8").reshape(len(stored.shares), -1)
+        by_period[period] = np.pad(members, ((0, 0), (0, COLUMNS - members.shape[1])))  # Format 3 had fewer.
     sums = Sums(name, stored.shares, stored.start, by_period, stored.observation_revisions)
     persistence = Portfolio.new(name, stored.shares, rules).persistence
     stored.persistence.copy_into(persistence.state.by_step)

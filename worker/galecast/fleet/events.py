@@ -11,14 +11,14 @@ from scipy.special import ndtri
 
 from galecast.farm import adjustments
 from galecast.farm.events import CurrentForecast, Forecasts, Observations, Output
-from galecast.farm.flags import AWAITING_ACTIONS, FROZEN, IMPLAUSIBLE, OUTAGE
+from galecast.farm.flags import AWAITING_ACTIONS, OUTAGE, UNBELIEVED
 from galecast_models.base import MASSES, Floats, Ints, Singles
 from galecast_models.levels import LEVELS
 from galecast_models.names import CURRENT, DAY_AHEAD, FLEET
 from galecast_models.quantile.knots import KNOT_LEVELS, KNOT_Z, KNOTS
 
 MODEL, BASE_MODEL = FLEET, "online-quantile"
-MISLEADING = AWAITING_ACTIONS | FROZEN | IMPLAUSIBLE  # A reading with one of these flags does not show the wind.
+MISLEADING = AWAITING_ACTIONS | UNBELIEVED  # A reading with one of these flags does not show the wind.
 STEP_BYTES = 4 * KNOTS
 WHOLE_CAPACITY = 2**16 - 1  # In a member's forecast.
 LATEST_MEMBER_DAYS = 32  # A reading may come 30 days late, and is then still revised for a while.
@@ -33,6 +33,7 @@ class Observed(msgspec.Struct, array_like=True, tag="o", gc=False):
     metered: float
     corrected: float
     capacity: float = math.nan  # Release 0.2.0 passed on none.
+    is_lower_bound: bool = False
 
 
 class BaseForecast(msgspec.Struct, array_like=True, tag="f", gc=False):
@@ -183,7 +184,7 @@ def reports_of(farm_id: str, output: Output, levels: tuple[float, ...]) -> list[
     """A farm's output, as its fleet would have read it from the topics."""
     reports: list[FarmReport] = []
     for each in output.observations:
-        observed = each.period, each.metered, each.corrected, each.capacity
+        observed = each.period, each.metered, each.corrected, each.capacity, each.is_lower_bound
         reports += map(Observed, [farm_id] * len(each.period), *(column.tolist() for column in observed))
     for forecasts in output.forecasts:
         model, *columns, values = forecasts
@@ -227,6 +228,7 @@ class Outcome(NamedTuple):
     metered: float
     corrected: float
     capacity: float
+    is_lower_bound: bool
 
 
 class FleetOutput(NamedTuple):
@@ -247,9 +249,9 @@ class FleetOutput(NamedTuple):
 
     def observations(self) -> Iterable[tuple[str, Observations]]:
         for name, rows in _rows_by_name(outcome.portfolio_id for outcome in self.outcomes):
-            _, period, revision, metered, corrected, capacity = zip(*(self.outcomes[row] for row in rows), strict=True)
-            columns = np.array([metered, corrected, capacity])
-            yield name, Observations(np.array(period), np.array(revision), columns[0], columns[1], columns[2])
+            _, *columns = zip(*(self.outcomes[row] for row in rows), strict=True)
+            period, revision, metered, corrected, capacity, is_lower_bound = map(np.array, columns)
+            yield name, Observations(period, revision, metered, corrected, capacity, is_lower_bound)
 
 
 def _rows_by_name(names: Iterable[str]) -> Iterable[tuple[str, list[int]]]:

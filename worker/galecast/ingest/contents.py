@@ -17,6 +17,7 @@ READINGS = pl.Schema(
         "available_mw": pl.Float64(),
         "parts_mw": pl.List(pl.Float64),
         "learn_capacity": pl.Boolean(),
+        "curtailed": pl.Boolean(),
     }
 )
 ACTIONS = pl.Schema(
@@ -93,7 +94,7 @@ def readings(frame: pl.DataFrame, farm: pl.Expr, start: pl.Expr, power: pl.Expr,
     columns = {
         "revision": pl.lit(0),
         **dict.fromkeys(("capacity_mw", "available_mw", "parts_mw"), pl.lit(None)),
-        "learn_capacity": pl.lit(False),
+        **dict.fromkeys(("learn_capacity", "curtailed"), pl.lit(False)),
         **more,
     }
     return frame.select(farm_id=farm, start=start, power_mw=power, **columns).cast(READINGS)
@@ -107,6 +108,16 @@ def is_declaration() -> pl.Expr:
 def deliverable() -> pl.Expr:
     """The power that a farm could deliver, for summing readings of which only some say what was available."""
     return pl.max_horizontal("power_mw", "available_mw")
+
+
+def has_lower_bound() -> pl.Expr:
+    """Whether any of some readings that are summed was held back by an amount that is not known."""
+    return (pl.col("curtailed") & pl.col("available_mw").is_null()).any()
+
+
+def has_available() -> pl.Expr:
+    """Whether the available power is known of some readings that are summed."""
+    return (pl.col("available_mw").count() > 0) & ~has_lower_bound()
 
 
 def actions(

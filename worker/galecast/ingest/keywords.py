@@ -41,3 +41,9 @@ class Keywords(TypedDict, total=False):
     direction_column: str
     u_column: str
     v_column: str
+    lead: str
+    available_column: str
+    curtailed_column: str
+    remaining_column: str
+    capacity_column: str
+    capacity: float

@@ -7,12 +7,22 @@ from pathlib import Path
 import polars as pl
 
 from galecast.errors import GalecastError
-from galecast.ingest.contents import OUTLOOKS, PART_MARK, READINGS, deliverable, is_declaration, shown
-from galecast.ingest.layouts import parts
+from galecast.ingest.contents import (
+    OUTLOOKS,
+    PART_MARK,
+    READINGS,
+    deliverable,
+    has_available,
+    has_lower_bound,
+    is_declaration,
+    shown,
+)
+from galecast.ingest.layouts import headers, parts
 from galecast.ingest.tables import cells
 from galecast.ingest.tables.lists import read_list
 
-UNIT_HEADERS, FARM_HEADERS = ("unit", "unitid", "bmunit"), ("farmid", "farm")
+UNIT_HEADERS = "unit", "unit_id", "bm_unit"
+FARM_HEADERS = tuple(name for name in headers.LISTED_FARMS if name not in UNIT_HEADERS)
 RULES = {
     "gap": "They are left as gaps. If such a part was stopped, give --missing zero; if it ran, --missing scale.",
     "zero": "Each such part counts as zero.",
@@ -91,7 +101,8 @@ def sum_readings(readings: pl.DataFrame, mapping: dict[str, str], missing: str) 
             pl.sum("revision"),  # Rises whenever any unit's does.
             pl.when(whole & (capacity.null_count() == 0)).then(capacity.sum()),
             pl.col("learn_capacity").any(),
-            available_mw=pl.when(pl.col("available_mw").count() > 0).then((deliverable().sum() * factor).round(9)),
+            available_mw=pl.when(has_available()).then((deliverable().sum() * factor).round(9)),
+            curtailed=has_lower_bound(),
             whole=whole,
             factor=factor,
         )

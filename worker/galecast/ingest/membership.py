@@ -9,7 +9,7 @@ import polars as pl
 
 from galecast.errors import GalecastError
 from galecast.fleet.membership import Membership, Shares
-from galecast.ingest.layouts import checks
+from galecast.ingest.layouts import checks, headers
 from galecast.ingest.tables import cells
 from galecast.ingest.tables.lists import read_list
 from galecast.ingest.tables.table import Table, bare_name
@@ -30,7 +30,7 @@ def read_shares(path: Path | None, column: str) -> dict[str, Shares]:
     if not path:
         return {}
     advice = f"it needs the columns {column} and farm_id, with one row for each member"
-    table, (group, farm) = read_list(path, None, advice, (column,), ("farm_id",))
+    table, (group, farm) = read_list(path, None, advice, (column,), headers.LISTED_FARMS)
     if table.frame.is_empty():
         raise GalecastError(f"{path}: {advice}.")
     takes_shares = column == "portfolio_id"

@@ -60,7 +60,9 @@ class ReadOptions:
     )
     max_unpacked_mb: int = _option(1000, "The most that one .gz or .zip may unpack to.")
     source: str | None = _option(None, "The outlooks' source, if no column names it. Default: weather, or vendor.")
-    run_column: str | None = _option(None, "The column that gives the time of each outlook's run.")
+    run_column: str | None = _option(
+        None, "The column that gives the time of each outlook's run, or of each outage's notice."
+    )
     available_at: str | None = _option(None, "The time of a file's only run, such as 2024-03-13T06:00Z.")
     delay: str | None = _option(None, "How long after its time a run could first be had, such as 6h or 90m.")
     lead_column: str | None = _option(None, "The column of hours after the run's time, in place of a time column.")
@@ -68,6 +70,18 @@ class ReadOptions:
     direction_column: str | None = _option(None, "The column of the direction that the wind comes from, in degrees.")
     u_column: str | None = _option(None, "The column of the wind's eastward component, in place of a speed.")
     v_column: str | None = _option(None, "The column of the wind's northward component.")
+    lead: str | None = _option(None, "For outlooks with no run time: how long before its time each point was known.")
+    available_column: str | None = _option(None, "The column of the power that the wind would have given.")
+    curtailed_column: str | None = _option(None, "The column of what was curtailed, or of whether anything was.")
+    remaining_column: str | None = _option(None, "The column of what remains in an outage, in place of what is out.")
+    capacity_column: str | None = _option(
+        None, "The column of the capacity, for outages given as a remainder or a share."
+    )
+    capacity: float | None = _option(None, "That capacity in MW, if no column gives it.")
+
+    def __post_init__(self) -> None:
+        if self.capacity is not None and not (isinstance(self.capacity, int | float) and 0 < self.capacity < 1e6):
+            raise GalecastError(f"--capacity {self.capacity!r} is not a farm's capacity. Give it in MW, above zero.")
 
 
 HELP: dict[str, str] = {option.name: option.metadata["help"] for option in fields(ReadOptions)}

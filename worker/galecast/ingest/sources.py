@@ -1,6 +1,7 @@
 """Finds the files, sheets and archive members, has each read, and says what came of it."""
 
 import logging
+import re
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path, PurePath
@@ -15,12 +16,14 @@ from galecast.ingest.layouts import headers, kinds
 from galecast.ingest.options import Kind, ReadOptions, Unrecognised
 from galecast.ingest.tables import archives, cells
 from galecast.ingest.tables.files import SUFFIXES, is_hidden, tables_in
-from galecast.ingest.tables.table import NoSuchColumn, Table
+from galecast.ingest.tables.table import NoSuchColumn, Table, words
 
 SHOWN = 20  # Rows set aside, for each file. GALECAST_LOG_LEVEL=DEBUG shows the rest.
 SLOW_BYTES = 5 * 10**6  # A larger file can take seconds to read, so the log names it first.
 # A data folder's files are named after their topics. They are never passed over.
 KINDS: dict[str, Kind] = {"metering": "metering", "balancing": "actions", "outlooks": "outlooks", "outages": "outages"}
+FETCHED_FOLDERS = {"b1610", "boav", "instructions", "outlooks", "remit"}  # `galecast fetch` makes these.
+READ_SUFFIXES = *SUFFIXES, *archives.SUFFIXES
 
 log = logging.getLogger(__name__)
 
@@ -69,6 +72,7 @@ def _sources(paths: Sequence[Path], options: ReadOptions) -> Iterator[_Source]:
         if not path.exists():
             raise GalecastError(f"{path}: there is no such file. Check the path.")
         inside = sorted(file for file in path.rglob("*") if file.is_file()) if path.is_dir() else [path]
+        _warn_of_subfolders(path, inside)
         for file in inside:
             if file.resolve() in seen or (file != path and not _is_wanted(path, file.relative_to(path), in_zip=False)):
                 continue
@@ -79,6 +83,19 @@ def _sources(paths: Sequence[Path], options: ReadOptions) -> Iterator[_Source]:
                 yield from _unpacked(file, file == path, options)
             else:
                 yield _Source(str(file), file, file.read_bytes, file == path)
+
+
+def _warn_of_subfolders(folder: Path, files: list[Path]) -> None:
+    """Warn of subfolders that lie beside a folder's own tables, or that are named as if they were set aside."""
+    paths = [file.relative_to(folder) for file in files if file != folder and file.suffix.lower() in READ_SUFFIXES]
+    paths = [path for path in paths if not is_hidden(path)]
+    has_own = any(len(path.parts) == 1 for path in paths)
+    names = {path.parts[0] for path in paths if len(path.parts) > 1} - FETCHED_FOLDERS
+    if found := sorted(name for name in names if has_own or re.search(r"\b(old|backup|bak|archive|test)", words(name))):
+        log.warning(
+            "%s: its subfolders are read too: %s. Move any that should not be, or name the files.",
+            *(folder, ", ".join(found[:SHOWN])),
+        )
 
 
 def _unpacked(file: Path, is_named: bool, options: ReadOptions) -> Iterator[_Source]:

@@ -287,7 +287,7 @@ class Replay:
         for farm_id, output in outputs.items():
             for observed in output.observations:
                 columns = observed.period, observed.revision, observed.corrected, observed.metered, observed.capacity
-                outcomes = map(Outcome, *(column.tolist() for column in columns))
+                outcomes = map(Outcome, *(column.tolist() for column in (*columns, observed.is_lower_bound)))
                 batch[farm_id].outcomes += [outcome for outcome in outcomes if outcome.period >= first]
                 for row, by_source in observed.outlooks_by_row().items():
                     if (period := int(observed.period[row])) >= first:

@@ -45,14 +45,14 @@ def messages(data: Dataset, period_seconds: int) -> Iterator[Input]:
     waiting: Iterator[Outage | Outlook] = heapq.merge(*both, key=attrgetter("available_at"))
     announced, sent_until = next(waiting, None), 0
     last_end = data.readings["start"][-1] + period_seconds if len(data.readings) else 0
-    for farm_id, start, power, revision, capacity, available, parts, learn_capacity in data.readings.iter_rows():
+    for farm_id, start, power, revision, capacity, available, parts, *switches in data.readings.iter_rows():
         if start + period_seconds > sent_until:
             # The runs that are newer than every reading go last, so that their day-ahead forecasts know them all.
             sent_until = min(start + max(TURN_SECONDS, period_seconds), last_end)
             while announced and announced.available_at.timestamp() <= sent_until:
                 yield announced
                 announced = next(waiting, None)
-        yield Metering(farm_id, _time(start), power, revision, capacity, available, parts, None, learn_capacity)
+        yield Metering(farm_id, _time(start), power, revision, capacity, available, parts, None, *switches)
     yield from chain([announced] if announced else [], waiting)
 
 

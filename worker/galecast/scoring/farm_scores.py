@@ -188,6 +188,7 @@ class FarmScores:
         self.period_seconds = period_seconds
         self.period = np.array([outcome.period for outcome in outcomes], np.int64)
         self.observed = np.array([outcome.mw for outcome in outcomes], float)
+        self.is_lower_bound = np.array([outcome.is_lower_bound for outcome in outcomes], bool)
         self.stored = np.array([outcome.period in stored for outcome in outcomes], bool)
         self.changed = np.array([outcome != stored.get(outcome.period) for outcome in outcomes], bool)
         self.models: dict[str, ModelScores] = {}
@@ -208,11 +209,14 @@ class FarmScores:
         held, rows = self._of_model(model, scored.scores.shape[1]), self.period.searchsorted(period)
         held.scored.put(rows, scored)
         held.stored[rows] = True
+        # An outcome that has been revised to a lower bound loses the scores that it had.
+        withdrawn = rows[self.is_lower_bound[rows]]
+        held.scored.scores[withdrawn], held.changed[withdrawn] = np.nan, True
 
     def score(self, forecasts: IssuedForecasts, is_new: bool) -> int:
         """Score new forecasts against every outcome, or old ones against those that changed. Returns how many steps."""
         held = self._of_model(forecasts.model, int(forecasts.steps[-1]))
-        wanted = np.ones(len(self.period), bool) if is_new else self.changed
+        wanted = ~self.is_lower_bound & (is_new | self.changed)
         return _score_forecasts(
             levels=forecasts.levels,
             steps=forecasts.steps,

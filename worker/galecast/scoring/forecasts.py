@@ -24,6 +24,7 @@ class Outcome(NamedTuple):
     mw: float  # Corrected.
     metered_mw: float | None = None  # These two are None in what release 415ffa7 stored.
     capacity_mw: float | None = None
+    is_lower_bound: bool = False  # Nothing is scored against such an outcome.
 
 
 class IssuedForecasts(NamedTuple):

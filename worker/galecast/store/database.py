@@ -12,7 +12,7 @@ from galecast.store.failures import DATABASE_ERRORS, RUNNING, diagnose
 from galecast.store.time_limit import TimeLimitedConnection
 from galecast.waiting import waiting_for
 
-REVISION = "0016"
+REVISION = "0017"
 DEFAULT_PORT = "5432"
 TIMEOUTS_TO_GIVE_UP = 6  # A connection is dropped after this many times GALECAST_TIMEOUT_SECONDS without an answer.
 

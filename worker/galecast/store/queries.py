@@ -150,7 +150,7 @@ def observations(engine: Engine, farm_ids: list[str], since: datetime) -> pl.Dat
     """The live outcomes of these farms over the days that a forecast from a time can reach. Times are in seconds."""
     query = """
         SELECT farm_id, date_part('epoch', period_start)::bigint AS start, corrected_mw FROM galecast.observations
-        WHERE run = 'live' AND farm_id = ANY(:farms)
+        WHERE run = 'live' AND farm_id = ANY(:farms) AND NOT curtailed
           AND period_start BETWEEN CAST(:since AS timestamptz) - interval '1 day'
                                AND CAST(:since AS timestamptz) + interval '4 days'
         ORDER BY 1, 2

@@ -20,7 +20,7 @@ from galecast.store.scores import Newest
 from galecast_models.base import Floats, Ints
 
 # What rows are copied into.
-OUTCOMES = "outcomes (run, farm_id, period_start, revision, observed_mw, metered_mw, capacity_mw)"
+OUTCOMES = "outcomes (run, farm_id, period_start, revision, observed_mw, metered_mw, capacity_mw, curtailed)"
 _SCORES = "period_scores (run, farm_id, model, period_start, period_seconds, observed_mw, numbers"
 USUAL_SCORES = f"{_SCORES}, issued_from, issued_after)"
 OTHER_SCORES = f"{_SCORES}, issued_ms, revisions)"
@@ -103,12 +103,14 @@ class ScoreChanges:
         if len(rows := farm.changed.nonzero()[0]):
             self._replace(DELETE_OUTCOMES, farm_id, starts[farm.changed & farm.stored])
             changed = [farm.outcomes[row] for row in rows.tolist()]
-            _, revision, *megawatts = np.array(list(zip(*changed, strict=True)), float)
+            _, revision, *megawatts, _ = np.array(list(zip(*changed, strict=True)), float)
             times = binary_copy.timestamps(starts[rows])
-            self._add(OUTCOMES, len(rows), farm_id, times, revision.astype(np.int32), *megawatts)
+            self._add(
+                OUTCOMES, len(rows), farm_id, times, revision.astype(np.int32), *megawatts, farm.is_lower_bound[rows]
+            )
         for model, held in farm.models.items():
-            if len(rows := held.changed.nonzero()[0]):
-                self._replace(DELETE_SCORES, farm_id, starts[held.changed & held.stored], model)
+            self._replace(DELETE_SCORES, farm_id, starts[held.changed & held.stored], model)
+            if len(rows := (held.changed & ~farm.is_lower_bound).nonzero()[0]):
                 self._add_periods(farm_id, model, starts[rows], farm.observed[rows], held.scored.rows(rows))
             self._add_day_totals(farm_id, model, farm, stored_days=set((starts[held.stored] // DAY).tolist()))
 

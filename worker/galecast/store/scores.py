@@ -64,7 +64,8 @@ def read_outcomes(connection: Connection, run: str, spans: Spans, period_seconds
         SELECT farm, found.*
         FROM unnest(%(farms)b::text[], %(firsts)b::bigint[], %(lasts)b::bigint[]) AS span (farm, first, last),
         LATERAL (
-            SELECT date_part('epoch', period_start)::bigint, revision, observed_mw, metered_mw, capacity_mw
+            SELECT date_part('epoch', period_start)::bigint, revision, observed_mw, metered_mw, capacity_mw,
+                   curtailed
             FROM galecast.outcomes
             WHERE run = %(run)s AND farm_id = farm AND period_start BETWEEN to_timestamp(first) AND to_timestamp(last)
             OFFSET 0

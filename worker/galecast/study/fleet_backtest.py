@@ -37,7 +37,9 @@ def portfolio_series(farms: Sequence[FarmSeries], membership: Membership) -> lis
         whole = periods[counts == len(names)]
         members = ((by_id[name], share) for name, share in membership.shares_in(portfolio_id).items())
         power = np.sum([share * farm.corrected[farm.period.searchsorted(whole)] for farm, share in members], axis=0)
-        found.append(FarmSeries.of(portfolio_id, readings.from_power(whole, power)))
+        rows = readings.from_power(whole, power)
+        rows[~np.all([by_id[name].has_outcome(whole) for name in names], axis=0), readings.IS_CURTAILED] = 1.0
+        found.append(FarmSeries.of(portfolio_id, rows))
     return found
 
 

@@ -39,7 +39,7 @@ class Evaluated(NamedTuple):
     @classmethod
     def of(cls, farm: FarmSeries, rules: Rules, issued: Forecasts) -> "Evaluated":
         (_, target), capacity = steps_and_targets(issued), np.repeat(issued.capacity, issued.values.shape[1])
-        is_scored = np.isin(target, farm.period) & (target >= rules.test_from) & (capacity > 0)
+        is_scored = farm.has_outcome(target) & (target >= rules.test_from) & (capacity > 0)
         row, values = farm.period.searchsorted(target[is_scored]), issued.values.reshape(len(target), -1)[is_scored]
         crps, crps_mw, _ = evaluate(values, np.array(rules.levels), farm.corrected[row], capacity[is_scored])
         return cls(is_scored, row, values, crps, crps_mw)
@@ -93,7 +93,7 @@ def table(
     details = 1000 * np.repeat(issued_at, steps)[keep], rules.means(values), _names_of(flags[keep])
     target, same = target[keep], np.zeros(keep.sum(), np.int32)
     names = (pa.DictionaryArray.from_arrays(same, [name]) for name in (farm.farm_id, issued.model))
-    known, observed = np.isin(target, farm.period), np.zeros(len(target))
+    known, observed = farm.has_outcome(target), np.zeros(len(target))
     observed[known] = farm.corrected[farm.period.searchsorted(target[known])]
     keys = *names, target * rules.period_seconds * 10**6, step[keep]
     evaluated = evaluated or Evaluated.of(farm, rules, issued)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from galecast.farm.farm import Farm
 from galecast.farm.learning.capacity import LEARN
@@ -16,7 +17,7 @@ from galecast.farm.recording.grid import Points, RunsOfPoints, on_grid
 from galecast.farm.recording.outages import Notice, Outages, Span
 from galecast.farm.recording.outlooks import Outlooks
 from galecast.farm.recording.parts import summarise
-from galecast.farm.recording.readings import AVAILABLE, CORRECTED, DECLARED, PARTS, PERIOD
+from galecast.farm.recording.readings import AVAILABLE, CORRECTED, DECLARED, IS_CURTAILED, PARTS, PERIOD
 from galecast.farm.recording.window import RevisionWindow
 from galecast.farm.rules import Rules
 from galecast.ingest.notices import notices
@@ -44,6 +45,10 @@ class FarmSeries(NamedTuple):
         period, corrected = rows[:, PERIOD].astype(np.int64), rows[:, CORRECTED].copy()
         return cls(farm_id, rows, period, corrected, outlooks or Outlooks(), outages or Outages())
 
+    def has_outcome(self, periods: Ints) -> NDArray[np.bool_]:
+        """Whether each of these periods has a reading that forecasts are scored against."""
+        return np.isin(periods, self.period[~readings.lower_bounds(self.rows)])
+
     def new_farm(self, rules: Rules) -> Farm:
         """A farm that holds the outlooks and outages, but no reading. Nothing comes late, so it needs no window."""
         rules = replace(rules, window=0, issues_current=False)
@@ -65,11 +70,11 @@ def farm_series(data: Dataset, settings: Settings) -> tuple[list[FarmSeries], di
     for (farm_id,), table in sorted(past.partition_by("farm_id", as_dict=True).items()):
         rows = _rows(table, seconds)
         readings.correct(rows, volumes[farm_id], seconds)
-        if (rows[:, CORRECTED] > 0).any():
+        if (rows[~readings.lower_bounds(rows), CORRECTED] > 0).any():
             skipped.pop(farm_id, None)
             farms.append(FarmSeries.of(farm_id, rows, outlooks.get(farm_id), outages.get(farm_id)))
         else:
-            skipped[farm_id] = "all its readings are zero or below"
+            skipped[farm_id] = "all its readings are zero or below" + ", or curtailed" * table["curtailed"].any()
     return farms, dict(sorted(skipped.items()))
 
 
@@ -78,6 +83,7 @@ def _rows(table: pl.DataFrame, period_seconds: int) -> Floats:
     metered, available, declared = (table[name].to_numpy() for name in ("power_mw", "available_mw", "capacity_mw"))
     rows = readings.from_power(table["start"].to_numpy() // period_seconds, metered, declared)
     rows[table["learn_capacity"].to_numpy(), DECLARED] = LEARN
+    rows[table["curtailed"].to_numpy(), IS_CURTAILED] = 1.0
     rows[:, AVAILABLE], rows[:, PARTS] = available, _part_features(table["parts_mw"])
     return rows
 

@@ -38,6 +38,7 @@ def study(
 ) -> Tables:
     if not farms:
         raise GalecastError("no farm has any output to study. Check the data.")
+    farms = [FarmSeries.of(farm.farm_id, farm.rows[farm.has_outcome(farm.period)]) for farm in farms]
     span = min(farm.period[0] for farm in farms), max(farm.period[-1] for farm in farms) + 1
 
     def work(farm: FarmSeries) -> _Farm:

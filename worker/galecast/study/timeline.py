@@ -11,7 +11,7 @@ import numpy as np
 from galecast.farm.events import Action, Event, Forecasts, OutageNotice, OutlookRun, Output, Reading, as_it_would_come
 from galecast.farm.farm import Farm
 from galecast.farm.recording.outlooks import first_origin
-from galecast.farm.recording.readings import AVAILABLE, CORRECTED, DECLARED, METERED, PARTS, PERIOD
+from galecast.farm.recording.readings import AVAILABLE, CORRECTED, DECLARED, IS_CURTAILED, METERED, PARTS, PERIOD
 from galecast.farm.rules import Rules
 from galecast.fleet.portfolios.past_errors import COMING_DAYS, LEARNED_DAYS
 from galecast.study.series import FarmSeries
@@ -41,7 +41,8 @@ def _readings(series: FarmSeries, seconds: int) -> Iterator[Event]:
         period, volume = int(row[PERIOD]), (row[METERED] - row[CORRECTED]) * seconds / 3600
         if volume and math.isnan(row[AVAILABLE]):
             yield Action(period, 0, 0, "bid" if volume < 0 else "offer", "", volume)
-        yield Reading(period, 0, 0, row[METERED], row[DECLARED], None, row[AVAILABLE], tuple(row[PARTS]))
+        optional = row[AVAILABLE], tuple(row[PARTS]), None, row[IS_CURTAILED] == 1
+        yield Reading(period, 0, 0, row[METERED], row[DECLARED], None, *optional)
 
 
 def _announcements(series: FarmSeries, seconds: int) -> Iterator[Event]:

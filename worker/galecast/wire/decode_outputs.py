@@ -108,7 +108,9 @@ class OutputDecoder:
             self._refused.append((record, refusal))
         else:
             megawatts = observed.corrected_mw, observed.metered_mw, observed.capacity_mw
-            self._farms[observed.farm_id].outcomes.append(Outcome(period, observed.revision, *megawatts))
+            self._farms[observed.farm_id].outcomes.append(
+                Outcome(period, observed.revision, *megawatts, observed.curtailed)
+            )
             for source, runs in observed.outlooks_mw.items():
                 said = {int(available_at.timestamp()): mw for available_at, mw in runs.items()}
                 self._farms[observed.farm_id].outlooks[period, source] = said

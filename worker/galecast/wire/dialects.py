@@ -189,6 +189,7 @@ _CONVERTERS: dict[str, Callable[[Any], Any]] = {
     "available_mw": _number,
     "volume_mwh": _number,
     "learn_capacity": _flag,
+    "curtailed": _flag,
     "derived": _flag,
     "revision": _revision,
     "action_id": _action_id,

@@ -50,7 +50,7 @@ def report_of(record: Record, is_observation: bool, period_seconds: int, steps: 
         if is_observation:
             seen = parse_output(_OBSERVATION, record, 1)
             period = period_of(seen.period_start, period_seconds)
-            return Observed(seen.farm_id, period, seen.metered_mw, seen.corrected_mw, seen.capacity_mw)
+            return Observed(seen.farm_id, period, seen.metered_mw, seen.corrected_mw, seen.capacity_mw, seen.curtailed)
         if not any(model in (record.value or b"") for model in _QUOTED_MODELS):
             return None
         forecast, numbers, values = read_forecast(record, 1, steps, period_seconds)

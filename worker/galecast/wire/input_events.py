@@ -65,7 +65,16 @@ def reading(message: Metering, record: Record, rules: Rules) -> Reading:
     available = math.nan if message.available_mw is None else message.available_mw
     parts, interval = features_of(message.parts_mw or ()), Interval(place, count) if count > 1 else None
     return Reading(
-        period, message.revision, record.timestamp, message.power_mw, capacity, record, available, parts, interval
+        period=period,
+        revision=message.revision,
+        arrival=record.timestamp,
+        power=message.power_mw,
+        capacity=capacity,
+        record=record,
+        available=available,
+        parts=parts,
+        interval=interval,
+        is_curtailed=message.curtailed,
     )
 
 

@@ -44,6 +44,7 @@ class Metering(Struct, omit_defaults=True, gc=False):
     ) = None
     interval_minutes: Annotated[int, Meta(ge=1, le=1440, description="If this is one finer reading.")] | None = None
     learn_capacity: Annotated[bool, Meta(description="Forget the declared capacity, and use the learned one.")] = False
+    curtailed: Annotated[bool, Meta(description="The farm was held back, by an amount that is not known.")] = False
 
 
 class Balancing(Struct, omit_defaults=True, gc=False):
@@ -183,3 +184,4 @@ class Observation(Struct, gc=False):
         dict[Name, dict[Annotated[datetime, Meta(tz=True)], Amount]],
         Meta(description="What each power outlook had said of this period, by source and by each run's available_at."),
     ] = {}
+    curtailed: Annotated[bool, Meta(description="corrected_mw is only a lower bound, and is not scored.")] = False

@@ -85,11 +85,11 @@ def render_forecasts(
 
 def render_observations(farm_id: str, observations: Observations, period_seconds: int) -> list[bytes]:
     name = msgspec.json.encode(farm_id)
-    outlooks = [b""] * len(observations.period)
+    optional = [b',"curtailed":true' * each for each in observations.is_lower_bound.tolist()]
     for row, by_source in observations.outlooks_by_row().items():
         said = {
             source: {f"{_second(at).decode()}Z": mw for at, mw in runs.items()} for source, runs in by_source.items()
         }
-        outlooks[row] = b',"outlooks_mw":' + msgspec.json.encode(said)
-    rows = zip(*(column.tolist() for column in observations[:-1]), outlooks, strict=True)
+        optional[row] += b',"outlooks_mw":' + msgspec.json.encode(said)
+    rows = zip(*(column.tolist() for column in observations[:-2]), optional, strict=True)
     return [_OBSERVATION % (name, _second(period * period_seconds), *rest) for period, *rest in rows]

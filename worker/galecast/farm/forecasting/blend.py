@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from galecast.farm import adjustments
 from galecast.farm.events import CurrentDetails, CurrentForecast, Forecasts
-from galecast.farm.flags import FROZEN, IMPLAUSIBLE, NO_OUTLOOK, OUTAGE, STORM, of_forecast
+from galecast.farm.flags import NO_OUTLOOK, OUTAGE, STORM, UNBELIEVED, of_forecast
 from galecast.farm.rules import Rules
 from galecast_models.base import MASSES, Floats
 from galecast_models.names import CURRENT, FLEET
@@ -33,7 +33,7 @@ def weights(intraday: Forecasts, rules: Rules, steps: Steps) -> Floats:
     hours_a_period = rules.period_seconds / 3600
     periods = steps.origin - intraday.origin[0] + np.arange(1, len(steps.has_outlook) + 1)
     hours_past_end = np.maximum(periods - rules.steps, 0) * hours_a_period
-    is_misled = bool(intraday.flags[0] & (FROZEN | IMPLAUSIBLE))
+    is_misled = bool(intraday.flags[0] & UNBELIEVED)
     against_outlook = np.interp(periods * hours_a_period, _fade_of(intraday), (1.0, 0.0))
     if not steps.has_outlook[min(rules.steps, len(periods) - 1) :].any():
         against_outlook[:] = 1.0  # The day-ahead model learns nothing from outlooks as short as notifications.

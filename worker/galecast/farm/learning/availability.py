@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from galecast.farm.events import NEVER, Forecasts
-from galecast.farm.flags import FROZEN, IMPLAUSIBLE, OUTAGE
+from galecast.farm.flags import OUTAGE, UNBELIEVED
 from galecast.farm.recording.outages import Outages
 from galecast.farm.rules import Rules
 from galecast_models import outage
@@ -112,7 +112,7 @@ class Availability:
         belief, width = self.belief.view(Belief)[0], MARGIN + 1 + len(expected)
         times, firsts = np.array([known_by]), forecast.origin - MARGIN
         unavailable = outages.announced(times, firsts, width, rules.period_seconds, forecast.capacity).unavailable
-        if forecast.flags[0] & (FROZEN | IMPLAUSIBLE):  # It starts from the last reading that was believed.
+        if forecast.flags[0] & UNBELIEVED:  # It starts from the last reading that was believed.
             unavailable[:, : MARGIN + 1] = belief["unavailable"]
         return ExpectedOutages.of(unavailable, belief["present"][None], expected[None])
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from galecast.farm.flags import CAPACITY_MISMATCH, FROZEN, IMPLAUSIBLE
+from galecast.farm.flags import CAPACITY_MISMATCH, CURTAILED, FROZEN, IMPLAUSIBLE
 from galecast.farm.learning import capacity as capacities
 from galecast.farm.learning.capacity import ESTABLISHED_MW, LARGEST_FARM_MW, Capacity
 from galecast.farm.recording.readings import Inputs
@@ -103,8 +103,8 @@ def _in_force(state: Floats) -> float:
 
 def assess(state: Floats, inputs: Inputs, periods_per_day: int) -> Assessed:
     """Check each reading in turn, changing the state in place."""
-    columns = _assess(state, inputs.corrected, inputs.metered, inputs.declared, float(periods_per_day))
-    return Assessed(inputs.period, *columns)
+    given = inputs.corrected, inputs.metered, inputs.declared, inputs.is_lower_bound
+    return Assessed(inputs.period, *_assess(state, *given, float(periods_per_day)))
 
 
 @inline
@@ -144,12 +144,12 @@ def _too_high(feed: Record, corrected: float, metered: float, size: float, perio
 
 
 @inline
-def _frozen(meter: Record, corrected: float, metered: float, size: float, hours: float) -> bool:
+def _frozen(meter: Record, is_held_back: bool, metered: float, size: float, hours: float) -> bool:
     """Whether the meter is stuck.
 
     `size` is the most that the farm is known to reach, and `hours` is a period's length.
     """
-    free_running = corrected == metered and CALM * size < metered <= SPIKE * size
+    free_running = not is_held_back and CALM * size < metered <= SPIKE * size
     meter.repeats = meter.repeats + 1 if free_running and metered == meter.last else 0.0
     meter.last = metered
     if free_running and metered < FULL * size and meter.repeats <= LEAST_REPEATS:
@@ -169,7 +169,12 @@ def _frozen(meter: Record, corrected: float, metered: float, size: float, hours:
 
 @kernel
 def _assess(
-    state: Floats, corrected: Floats, metered: Floats, declared: Floats, periods_per_day: float
+    state: Floats,
+    corrected: Floats,
+    metered: Floats,
+    declared: Floats,
+    is_lower_bound: NDArray[np.bool_],
+    periods_per_day: float,
 ) -> tuple[Floats, Floats, NDArray[np.bool_], Ints, Floats]:
     feed, count, hours = state.view(Feed)[0], len(corrected), 24 / periods_per_day
     capacity, meter = feed.capacity, feed.meter
@@ -187,10 +192,11 @@ def _assess(
         too_low = _too_low(feed, corrected[i], metered[i], size)
         too_high = _too_high(feed, corrected[i], metered[i], size, periods_per_day)
         reached = min(in_force, max(capacities.learned(capacity, 0.0), metered[i]))
-        frozen = _frozen(meter, corrected[i], metered[i], reached, hours)
-        flags[i] = IMPLAUSIBLE if too_low or too_high else FROZEN if frozen else 0
+        frozen = _frozen(meter, is_lower_bound[i] or corrected[i] != metered[i], metered[i], reached, hours)
+        flags[i] = IMPLAUSIBLE if too_low or too_high else FROZEN if frozen else CURTAILED * is_lower_bound[i]
         meter.unbelieved = meter.unbelieved + 1 if flags[i] else 0.0
-        if not flags[i]:
+        # A lower bound above the last reading that was believed shows that the wind has risen at least that far.
+        if not flags[i] or (flags[i] == CURTAILED and metered[i] > capacity.last):
             capacities.weigh_declaration(capacity, metered[i], periods_per_day)
             power = capacities.limit_correction(capacity, corrected[i], metered[i], periods_per_day)
             capacities.believe(capacity, power, periods_per_day)

@@ -40,6 +40,7 @@ class Gathered(msgspec.Struct, array_like=True):
     revisions: list[int]
     available: dict[int, float] = {}  # By place, as is the next.
     capacities: dict[int, float] = {}
+    lower_bounds: list[int] = []  # The places that were held back by an amount that is not known.
 
     @property
     def is_enough(self) -> bool:
@@ -54,6 +55,9 @@ class Gathered(msgspec.Struct, array_like=True):
             known.pop(place, None)
             if not math.isnan(value):
                 known[place] = value
+        self.lower_bounds = [each for each in self.lower_bounds if each != place]
+        if reading.is_curtailed and math.isnan(reading.available):
+            self.lower_bounds = sorted([*self.lower_bounds, place])
         return True
 
     def reading(self, period: int, cause: Reading) -> Reading:
@@ -68,8 +72,9 @@ class Gathered(msgspec.Struct, array_like=True):
             power=power,
             capacity=self.capacities[max(self.capacities)] if self.capacities else math.nan,
             record=cause.record,
-            available=available if self.available else math.nan,
+            available=available if self.available and not self.lower_bounds else math.nan,
             parts=features_of(self.power),
+            is_curtailed=bool(self.lower_bounds),
         )
 
 

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from galecast.farm.events import Observations, Reading
 from galecast.farm.recording.outlooks import PowerSaid
@@ -16,7 +17,8 @@ from galecast_models.base import PART_FEATURES, Floats, Ints
 # REVISION is the sender's number for the reading, and PUBLISHED is our own for the period's observation.
 PERIOD, REVISION, METERED, DECLARED, CORRECTED, PUBLISHED, AVAILABLE = range(7)
 PARTS = slice(7, 7 + PART_FEATURES)
-COLUMNS = PARTS.stop
+IS_CURTAILED = PARTS.stop  # This is 1 if the owner says so, and otherwise NaN.
+COLUMNS = IS_CURTAILED + 1
 
 
 class Inputs(NamedTuple):
@@ -27,11 +29,16 @@ class Inputs(NamedTuple):
     metered: Floats  # Without the actions. Where the owner has said what was available, it is `corrected`.
     declared: Floats  # NaN where no capacity is.
     parts: Floats  # The features of each one's finer readings.
+    is_lower_bound: NDArray[np.bool_]
 
 
 def from_events(events: Sequence[Reading]) -> Floats:
     """The rows of some readings, before correction."""
-    return np.array([(e.period, e.revision, e.power, e.capacity, e.power, 0, e.available, *e.parts) for e in events])
+    rows = np.array(
+        [(e.period, e.revision, e.power, e.capacity, e.power, 0, e.available, *e.parts, math.nan) for e in events]
+    )
+    rows[[each.is_curtailed for each in events], IS_CURTAILED] = 1.0
+    return rows
 
 
 def from_power(period: Ints, power: Floats, declared: float | Floats = math.nan) -> Floats:
@@ -69,16 +76,25 @@ def correct(rows: Floats, volumes: Mapping[int, Sequence[float]], period_seconds
             rows[at, CORRECTED] = metered[at] - math.fsum(volumes[period]) * 3600 / period_seconds
 
 
+def lower_bounds(rows: Floats) -> NDArray[np.bool_]:
+    """Whether each reading was held back by an amount that neither its available power nor a bid gives."""
+    is_unexplained: NDArray[np.bool_] = np.isnan(rows[:, AVAILABLE]) & (rows[:, CORRECTED] <= rows[:, METERED])
+    return ~np.isnan(rows[:, IS_CURTAILED]) & is_unexplained
+
+
 def inputs(rows: Floats) -> Inputs:
     """The columns that a learner takes."""
     corrected = rows[:, CORRECTED].copy()
     metered = np.where(np.isnan(rows[:, AVAILABLE]), rows[:, METERED], corrected)
     # The finer readings of a period that was held back show the instructions, and not the wind.
     parts = np.where((corrected == rows[:, METERED])[:, None], rows[:, PARTS], np.nan)
-    return Inputs(rows[:, PERIOD].astype(np.int64), corrected, metered, rows[:, DECLARED].copy(), parts)
+    return Inputs(
+        rows[:, PERIOD].astype(np.int64), corrected, metered, rows[:, DECLARED].copy(), parts, lower_bounds(rows)
+    )
 
 
 def observations(rows: Floats, capacity: Floats, outlooks: list[PowerSaid]) -> Observations:
     """The observations that are published for these rows."""
     period, revision = rows[:, PERIOD].astype(np.int64), rows[:, PUBLISHED].astype(np.int64)
-    return Observations(period, revision, rows[:, METERED].copy(), rows[:, CORRECTED].copy(), capacity, outlooks)
+    metered, corrected = rows[:, METERED].copy(), rows[:, CORRECTED].copy()
+    return Observations(period, revision, metered, corrected, capacity, lower_bounds(rows), outlooks)

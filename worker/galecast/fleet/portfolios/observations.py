@@ -9,7 +9,8 @@ from galecast.fleet.events import Observed, Outcome
 from galecast.fleet.membership import Shares
 from galecast_models.base import Floats
 
-METERED, CORRECTED, CAPACITY = range(3)
+METERED, CORRECTED, CAPACITY, IS_LOWER_BOUND = range(4)
+COLUMNS = 4
 
 
 @dataclass
@@ -34,16 +35,17 @@ class Sums:
         if (period := observed.period) < self.start:
             return None
         if (members := self.by_period.get(period)) is None:
-            members = self.by_period[period] = np.full((len(self.shares), 3), np.nan)
+            members = self.by_period[period] = np.full((len(self.shares), COLUMNS), np.nan)
         own = members[self._rows[observed.farm_id]]
-        is_repeat = (own[METERED], own[CORRECTED]) == (observed.metered, observed.corrected)
-        own[:] = observed.metered, observed.corrected, observed.capacity
+        new = np.array([observed.metered, observed.corrected, observed.capacity, observed.is_lower_bound])
+        is_repeat, own[:] = (own == new)[[METERED, CORRECTED, IS_LOWER_BOUND]].all(), new
         if is_repeat or np.isnan(members[:, METERED]).any():
             return None
         revision = self.revisions[period] = self.revisions.get(period, -1) + 1
-        metered, corrected, capacity = map(math.fsum, members.T * self._shares)
+        metered, corrected, capacity = map(math.fsum, members.T[:IS_LOWER_BOUND] * self._shares)
         capacity = usual_capacity if math.isnan(capacity) else round(capacity, 3)
-        return Outcome(self.portfolio_id, period, revision, round(metered, 9), round(corrected, 9), capacity)
+        megawatts = round(metered, 9), round(corrected, 9), capacity
+        return Outcome(self.portfolio_id, period, revision, *megawatts, bool(members[:, IS_LOWER_BOUND].any()))
 
     def forget_before(self, period: int) -> None:
         if period > self.start:

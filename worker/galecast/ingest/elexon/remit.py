@@ -14,7 +14,7 @@ SPAN_COLUMNS = ("startTime", "eventStartTime"), ("endTime", "eventEndTime"), ("c
 
 
 def is_remit(table: Table) -> bool:
-    return bool(table.find("mrid") and table.find("revisionNumber"))
+    return bool(table.find("mrid") and table.find("revisionNumber") and table.find("publishTime", "assetId"))
 
 
 def read(table: Table, options: ReadOptions) -> Contents:

@@ -11,6 +11,7 @@ import polars as pl
 
 from galecast.errors import GalecastError
 from galecast.ingest.contents import PART_MARK, Contents, shown
+from galecast.ingest.layouts import quantities
 from galecast.ingest.options import ReadOptions
 
 _NINES = (999.0, 999.9, 999.99, 9999.0, 9999.9, 9999.99, 99999.0, 999999.0, 9999999.0)
@@ -54,6 +55,10 @@ def check_ids(ids: Iterable[str], noun: str = "farm") -> None:
             raise GalecastError(
                 f"{shown(name)} looks like a total, and would be counted twice. Take it alone, with --value-column "
                 "or --where in place of --sum; or leave it out of the file."
+            )
+        if (part := name.partition(PART_MARK)[2]) and (quantities.is_possible(part) or quantities.is_price(part)):
+            raise GalecastError(
+                f"{shown(name)} is no turbine or meter. Pick the metered power with --where, not --sum."
             )
     for names in (names for names in alike.values() if len(names) > 1):
         listed = " and ".join(ascii(name.replace(PART_MARK, " ")) for name in names)

@@ -3,6 +3,7 @@
 import logging
 import re
 from dataclasses import dataclass, replace
+from datetime import UTC, datetime
 
 import polars as pl
 
@@ -10,13 +11,14 @@ from galecast.errors import GalecastError
 from galecast.ingest.layouts import headers
 from galecast.ingest.layouts.headers import Slots, TimeHeader
 from galecast.ingest.options import ReadOptions, Unrecognised
-from galecast.ingest.tables import cells, times
+from galecast.ingest.tables import cells, date_text, times
 from galecast.ingest.tables.date_text import SPREADSHEET_EPOCH
 from galecast.ingest.tables.table import LINE, Table, bare_name
 
 SAMPLE_ROWS = 1000
 PERIOD_LENGTHS, LONGEST_DAY_MINUTES = (30, 15, 10, 5), 25 * 60  # Of numbered periods.
 _TIME_OF_DAY = r"^(1899-12-3\d[ T]|1900-01-01[ T])?\d\d?:\d\d"
+_HOUR_OR_DIGITS = r"(?i)^([012]?\d|[012]?\d[0-5]\d)(\.0)?z?$"  # Such as 6, 06Z or 0930.
 _RANGE = r"^(.*?\d:\d\d(?::\d\d)?\S*?)\s*(?:\s-\s|\u2013|\sto\s|-(?:\d\d?:\d\d)\s*$|/\d{4}-)"
 _OWN_ZONE = r"(?i)(\d:\d\d.*(z|utc|[-+]\d\d(:?\d\d)?)|^\d{10,13})$"
 
@@ -100,8 +102,78 @@ def has_time_of_day(table: Table, header: str) -> bool:
     )
 
 
+def holds_times_of_day(table: Table, header: str) -> bool:
+    """Whether a column has times with no date."""
+    return _mostly(table, header, _TIME_OF_DAY)
+
+
+def holds_ranges(table: Table, header: str) -> bool:
+    return _mostly(table, header, r"\d:\d\d\S*(\s+(-|to)\s+|\s*\u2013\s*|/\d{4}-).*\d:\d\d|^\d\d?:\d\d-\d\d?:\d\d$")
+
+
+def holds_dates(table: Table, header: str) -> bool:
+    """Whether any of a column's first cells is a date, with or without a time."""
+    if table.frame[header].dtype.is_nested() or table.frame[header].dtype == pl.Duration:
+        return False
+    first = table.frame[header].drop_nulls().head(5).cast(pl.String).str.head(100)
+    return any(date_text.is_time(cell) or date_text.parse([cell], "dmy") for cell in first)
+
+
+def holds_bare_dates(table: Table, header: str) -> bool:
+    """Whether a column's cells are dates that are written with no time, and not even that of midnight."""
+    return holds_dates(table, header) and not _mostly(table, header, r"\d:\d\d|\d[T ]\d{4}|^\d{5}[.,]\d|^\d{10,13}$")
+
+
+def may_hold_times(table: Table, header: str) -> bool:
+    """Whether a column has dates, times of day or ranges, or is empty."""
+    if table.frame[header].dtype == pl.Duration:
+        return False
+    signs = holds_dates, holds_times_of_day, holds_ranges
+    return not table.frame[header].count() or any(sign(table, header) for sign in signs)
+
+
+def of_moments(table: Table, header: str, options: ReadOptions, usual_date: str | None = None) -> Clock:
+    """The clock of moments such as a run's issue or an outage's start, whose date and time may be in two columns.
+
+    `header` is either of those. `usual_date` is for times of day that have no column of dates of their own.
+    """
+    name = headers.without_date_or_time(header)
+    alike = [header, *(h for h in table.headers if h != header and headers.without_date_or_time(h) == name)]
+    of_day = next((h for h in alike if holds_times_of_day(table, h) or _mostly(table, h, _HOUR_OR_DIGITS)), None)
+    date = next((h for h in alike if h != of_day and holds_dates(table, h) and not has_time_of_day(table, h)), None)
+    if header not in (of_day, date) or not of_day:
+        whole = next((h for h in alike if has_time_of_day(table, h)), header) if header == date else header
+        return Clock(time=whole, zone=zone_of(table, whole, options), stamp="instant")
+    if not (date := date or usual_date):
+        raise GalecastError(f"{of_day!r} holds times of day, and no column is known as their date. Join the two.")
+    zone = zone_of(table, of_day if headers.zone_in(of_day) else date, options)
+    return Clock(time=of_day, date=date, zone=zone, stamp="instant")
+
+
+def read_known_from(table: Table, clock: Clock, options: ReadOptions) -> pl.Expr:
+    """The moments from which each row's run or notice could be known."""
+    if clock.time and not (clock.date or options.delay) and holds_bare_dates(table, clock.time):
+        log.warning(
+            "%s: %r has no times of day, so each row counts as known from midnight, and a backtest may look ahead. Add "
+            "the times to that column.",
+            *(table.name, clock.time),
+        )
+    return read(table, clock, pl.col(LINE), options)[0]
+
+
+def given_time(text: str, options: ReadOptions) -> int:
+    """The value of --available-at, in seconds since 1970."""
+    if not (written := date_text.parse([text], options.date_order).get(text)):
+        raise GalecastError(f"--available-at {text!r} is not a time. Write it as 2024-03-13T06:00Z.")
+    if written.offset is not None:
+        return written.wall - written.offset
+    # Of a time that happens twice the later is taken, which cannot look ahead.
+    zone = times.zone_named(options.timezone or "UTC")
+    return int(datetime.fromtimestamp(written.wall, UTC).replace(tzinfo=zone, fold=1).timestamp())
+
+
 def _if_timed(table: Table, header: str) -> str | None:
-    return header if has_time_of_day(table, header) and not _mostly(table, header, _TIME_OF_DAY) else None
+    return header if has_time_of_day(table, header) and not holds_times_of_day(table, header) else None
 
 
 def _is_count(table: Table, header: str) -> bool:
@@ -153,8 +225,8 @@ def _timed(
 
     time = chosen or min(timed, key=preference, default=date or "")
     said = timed[time].stamp if time in timed else ""
-    of_day = _mostly(table, time, _TIME_OF_DAY)
-    ranges = _mostly(table, time, r"\d:\d\d\S*(\s+(-|to)\s+|\s*\u2013\s*|/\d{4}-).*\d:\d\d|^\d\d?:\d\d-\d\d?:\d\d$")
+    of_day = holds_times_of_day(table, time)
+    ranges = holds_ranges(table, time)
     if of_day and not date:
         raise GalecastError(f"{time!r} holds times of day, and no column is known as their date. Name that one Date.")
     stamp = "start" if ranges or options.values == "counter" else _stamp(options, said or usual_stamp, time)
@@ -217,6 +289,7 @@ def _complete(table: Table, header: str, clock: Clock) -> None:
     if clock.date:
         # A spreadsheet keeps a bare time on the last day of 1899, and 24:00 on the day after.
         text = text.str.replace(r"^1900-01-01[ T]00", "24").str.replace(r"^1899-12-3\d[ T]", "")
+        text = text.str.replace(r"^(\d+)\.0$", "${1}").str.replace(r"^(\d\d?)([zZ]?)$", "${1}:00${2}")
         date = cells.column(table, clock.date).cast(pl.String).str.replace(r"[ T]00:00:00\S*$", "")
         count = date.str.extract(r"^([3-6]\d{4})(?:[.,]0+)?$").cast(pl.Int32) - SPREADSHEET_EPOCH
         text = pl.coalesce(count.cast(pl.Date).cast(pl.String), date) + " " + text

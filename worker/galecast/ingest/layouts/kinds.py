@@ -7,7 +7,7 @@ import polars as pl
 from galecast.errors import GalecastError
 from galecast.ingest.contents import Contents
 from galecast.ingest.layouts import clock as clocks
-from galecast.ingest.layouts import headers, outages, outlook_headers, outlook_layout, outlooks, rows
+from galecast.ingest.layouts import headers, outage_layout, outages, outlook_headers, outlook_layout, outlooks, rows
 from galecast.ingest.layouts import layout as layouts
 from galecast.ingest.layouts.outlook_headers import METRES_PER_SECOND
 from galecast.ingest.options import ReadOptions
@@ -23,7 +23,11 @@ LARGEST_ZONE_SECONDS = (
 def read(table: Table, options: ReadOptions, period_seconds: int, is_only_file: bool) -> Contents:
     """A table of the user's own, read as whichever kind it is."""
     kind = table.kind or options.kind
-    if kind == "outages" or (not kind and outages.is_outages(table)):
+    if (
+        kind == "outages"
+        or (not kind and options.remaining_column and is_only_file)
+        or (not kind and outage_layout.is_outages(table, options))
+    ):
         return outages.read(table, options)
     if kind == "outlooks" or (not kind and _has_outlook_options(table, options, is_only_file)):
         return outlooks.read(table, options, period_seconds)
@@ -55,7 +59,16 @@ def _has_outlook_options(table: Table, options: ReadOptions, is_only_file: bool)
     """Whether the options describe this table as outlooks. Among several files, they must fit it."""
     columns = options.run_column, options.lead_column, options.speed_column, options.u_column, options.v_column
     if is_only_file:
-        return any((*columns, options.available_at, options.source, options.delay, options.unit in METRES_PER_SECOND))
+        return any(
+            (
+                *columns,
+                options.available_at,
+                options.source,
+                options.delay,
+                options.lead,
+                options.unit in METRES_PER_SECOND,
+            )
+        )
     return bool(table.find(*columns))
 
 

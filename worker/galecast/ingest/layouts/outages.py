@@ -1,124 +1,58 @@
-"""Reads a table of outages, with one span a row: a data folder's, or an owner's maintenance plan."""
+"""Reads a table of outages by its layout: a data folder's, an owner's plan, or a market's messages."""
 
-import re
+import logging
 import time
-from dataclasses import replace
 
 import polars as pl
 
 from galecast.errors import GalecastError
 from galecast.ingest.contents import OUTAGES, Contents
 from galecast.ingest.layouts import clock as clocks
-from galecast.ingest.layouts import headers, outlook_headers
-from galecast.ingest.layouts.outlooks import given_time
+from galecast.ingest.layouts import outage_layout, spans, units, unused, versions
+from galecast.ingest.layouts import rows as layout_rows
+from galecast.ingest.layouts.outage_layout import FRACTION, PERCENT, OutageLayout
+from galecast.ingest.notices import IDENTITY
 from galecast.ingest.options import ReadOptions
-from galecast.ingest.tables import cells, date_text, times
-from galecast.ingest.tables.table import LINE, Table, bare_name
+from galecast.ingest.tables import cells
+from galecast.ingest.tables.table import LINE, Table
+from galecast.wire.messages import MAX_MW
 
-MEGAWATTS = {"W": 1e-6, "kW": 1e-3, "MW": 1.0}
-_ABOUT, _WHEN = r"(outage|event|work|works|planned|maintenance)?", r"(date)?(and)?(time|at|on)?(utc|gmt|local)?"
-_START = re.compile(_ABOUT + r"(starts?|begins?|from)" + _WHEN)
-_END = re.compile(_ABOUT + r"(ends?|finish|to|until)" + _WHEN)
-_ANNOUNCED = re.compile(r"(date)?(announced|notified|notice|created|entered|updated|modified|raised)" + _WHEN)
-_UNAVAILABLE = re.compile(r"unavail|outage|reduc|derat|lost|loss|offline|(^|capacity|power)(out|off)$")
-_FARM = re.compile(r"(wind)?(farm|site|plant|park|asset|station)(id|name|code)?")
-_ID = re.compile(r"(outage|event|work|workorder|job|ticket|notice)?(id|ref|reference|number|no)|workorder|ticket")
-_NOTE = re.compile(r"[(\[][^)\]]*[)\]]")
+OVER_CAPACITY = 1.1  # More than this many times the capacity cannot remain, and shows a wrong unit or a wrong column.
+MEGAWATTS, UNIT = pl.col("unavailable_mw"), pl.col("unit")
 
-
-def is_outages(table: Table) -> bool:
-    """Whether a table has the fields of an outage's message."""
-    return bool(table.find("outage_id") and table.find("unavailable_mw"))
+log = logging.getLogger(__name__)
 
 
 def read(table: Table, options: ReadOptions) -> Contents:
-    start = table.named(options.time_column, "--time-column") or _needed(table, _START, "when each starts", "Start")
-    end, (value, unit) = _needed(table, _END, "when each ends", "End"), _value_column(table, options)
-    announced = _announced_column(table, options)
-    # A plan has few dates, so one column may have to show the order of day and month for the others.
-    dates = pl.concat(table.frame[header].cast(pl.String) for header in (start, end, announced) if header)
-    options = replace(options, date_order=options.date_order or date_text.evident_order(set(dates.drop_nulls())))
-    head, described = _notices(table, announced, options)
-    # A row with no span at all withdraws its outage.
-    is_empty = pl.all_horizontal(cells.column(table, header).is_null() for header in (start, end, value))
-    withdrawn, table.frame = table.frame.filter(is_empty).select(**head), table.frame.filter(~is_empty)
-    span = {name: _times(table, name, header, options) for name, header in (("start", start), ("end", end))}
-    span["unavailable_mw"] = (cells.amounts(table, "value", value, options.decimal) * MEGAWATTS[unit]).round(9)
-    table.reject(span["end"] < span["start"], "it ends at {}, before it starts", end)
-    table.reject(span["unavailable_mw"] < 0, "{} is below zero", value)
-    spans = table.frame.select(**head, **span).with_columns(
-        pl.col("outage_id").fill_null(pl.format("{}-{}-{}", "start", "end", pl.col("unit").fill_null(""))),
+    layout = outage_layout.decide(table, options)
+    span, identity, [value] = layout.rows.span, layout.rows.versions, layout.rows.units
+    assert span and identity
+    unused.warn(table, layout.rows, options)
+    options = spans.with_date_order(
+        table, span.columns + (layout.announced.columns if layout.announced else []), options
     )
-    spans = spans.with_columns(
-        pl.col("available_at").fill_null(
-            pl.min("start").over("farm_id", "outage_id").clip(upper_bound=int(time.time()))
-        )
-    )
-    # Rows of one notice that have the same span are two jobs at once.
-    spans = spans.group_by(pl.exclude("unavailable_mw"), maintain_order=True).agg(pl.sum("unavailable_mw"))
-    found = pl.concat([spans, withdrawn.drop_nulls(["outage_id", "available_at"])], how="diagonal").cast(OUTAGES)
-    return Contents(f"outages; {unit} unavailable from {value!r}; {start!r} to {end!r}; {described}", outages=found)
+    notice = {
+        "farm_id": layout_rows.series_of(table, layout.rows, options),
+        "available_at": table.add("available_at", _known_from(table, layout, options)),
+        "outage_id": _names(table, "id", identity.id),
+        "revision": versions.read_versions(table, identity),
+        "unit": _names(table, "unit", layout.unit_column),
+    }
+    # A row with no span at all withdraws its outage too.
+    is_empty = pl.all_horizontal(cells.column(table, header).is_null() for header in (*span.columns, value))
+    is_withdrawn = table.add("is_withdrawn", versions.read_cancelled(table, identity, options) | is_empty)
+    needs_no_span = is_withdrawn & notice["outage_id"].is_not_null() & notice["available_at"].is_not_null()
+    withdrawn, table.frame = table.frame.filter(needs_no_span).select(**notice), table.frame.filter(~needs_no_span)
+    start, end = spans.read(table, span, pl.col(LINE), options)
+    megawatts = pl.when(~is_withdrawn).then(_unavailable(table, layout, is_withdrawn, options))
+    rows = _with_ids_and_times(table.frame.select(**notice, start=start, end=end, unavailable_mw=megawatts))
+    return Contents(layout.describe(options), outages=_as_notices(pl.concat([rows, withdrawn], how="diagonal"), layout))
 
 
-def _announced_column(table: Table, options: ReadOptions) -> str | None:
-    issued = next(filter(outlook_headers.is_run, table.headers), None)
-    return table.named(options.run_column, "--run-column") or issued or _find(table, _ANNOUNCED)
-
-
-def _notices(table: Table, announced: str | None, options: ReadOptions) -> tuple[dict[str, pl.Expr], str]:
-    """The columns that say which notice each row belongs to, and a description of when it was known."""
-    farm_column = table.named(options.farm_column, "--farm-column") or _find(table, _FARM)
-    if not (farm_column or options.farm_id):
-        raise GalecastError("nothing names the farm. Give --farm-column or --farm-id.")
-    farm = table.add("farm", cells.ids(table, farm_column) if farm_column else pl.lit(options.farm_id))
-    table.reject(farm.is_null(), "it names no farm")
+def _known_from(table: Table, layout: OutageLayout, options: ReadOptions) -> pl.Expr:
     if options.available_at:
-        available_at, described = pl.lit(given_time(options.available_at, options)), "known from --available-at"
-    elif announced:
-        available_at, described = _times(table, "announced", announced, options), f"known from {announced!r}"
-    else:
-        available_at = pl.lit(None)
-        described = "each is known from its start, or from now if that is sooner (see --run-column and --available-at)"
-    revision = table.find("revision", "version")
-    return {
-        "available_at": table.add("available_at", available_at.cast(pl.Int64)),
-        "farm_id": farm,
-        "outage_id": _names(table, "id", _find(table, _ID)),
-        "revision": cells.whole_numbers(table, "revision", revision) if revision else pl.lit(0, pl.Int64),
-        "unit": _names(table, "unit", table.find("unit")),
-    }, described
-
-
-def _find(table: Table, pattern: re.Pattern[str]) -> str | None:
-    return next((header for header in table.headers if pattern.fullmatch(bare_name(_NOTE.sub("", header)))), None)
-
-
-def _needed(table: Table, pattern: re.Pattern[str], what: str, name: str) -> str:
-    if not (header := _find(table, pattern)):
-        raise GalecastError(f"no column of these outages says {what}. Head it {name}. Its columns are {table.headers}.")
-    if not clocks.has_time_of_day(table, header) and table.find(f"{name} time"):
-        raise GalecastError(f"the date and the time of {what} are in two columns. Join them into one, headed {name}.")
-    return header
-
-
-def _value_column(table: Table, options: ReadOptions) -> tuple[str, str]:
-    """The header of what is unavailable, and its unit."""
-    header = table.named(options.value_column, "--value-column")
-    found = [each for each in table.headers if _UNAVAILABLE.search(bare_name(headers.split_unit(each)[0]))]
-    found = [each for each in found if headers.split_unit(each)[1] in MEGAWATTS] or found
-    if not header and len(found) != 1:
-        raise GalecastError(
-            "no one column says how much is unavailable. Give --value-column. It must be what is out, and not what "
-            f"remains. Its columns are {table.headers}."
-        )
-    header = header or found[0]
-    if (unit := options.unit or headers.split_unit(header)[1]) not in MEGAWATTS:
-        raise GalecastError(f"{header!r} must be a power. Give --unit MW, kW or W.")
-    return header, str(unit)
-
-
-def _times(table: Table, name: str, header: str, options: ReadOptions) -> pl.Expr:
-    return table.add(name, times.instants(table, header, pl.col(LINE), options, clocks.zone_of(table, header, options)))
+        return pl.lit(clocks.given_time(options.available_at, options), pl.Int64)
+    return clocks.read_known_from(table, layout.announced, options) if layout.announced else pl.lit(None, pl.Int64)
 
 
 def _names(table: Table, name: str, header: str | None) -> pl.Expr:
@@ -126,3 +60,78 @@ def _names(table: Table, name: str, header: str | None) -> pl.Expr:
         return table.add(name, pl.lit(None, pl.String))
     names = cells.each_distinct(table.frame[header], lambda text: cells.clean_id(cells.reference(text)), pl.String())
     return table.add(name, names)
+
+
+def _unavailable(table: Table, layout: OutageLayout, is_withdrawn: pl.Expr, options: ReadOptions) -> pl.Expr:
+    """The MW that each row takes out. A row that is withdrawn needs no value."""
+    [(header, unit)] = layout.rows.units.items()
+    if unit in (PERCENT, FRACTION):
+        value = _shares(table, header, unit, is_withdrawn, options) * _capacity(table, layout, is_withdrawn, options)
+    else:
+        value = cells.amounts(table, "value", header, options.decimal, units.is_small(unit), is_withdrawn)
+        value /= units.PER_MEGA[unit]
+    table.reject(~is_withdrawn & ~value.is_between(0, MAX_MW), "{} is below zero, or too large", header)
+    if not layout.gives_remaining:
+        return value.round(9)
+    capacity = _capacity(table, layout, is_withdrawn, options)
+    if count := len(table.frame.filter(~is_withdrawn, value > OVER_CAPACITY * capacity)):
+        log.warning(
+            "%s: in %d rows, %r is above the capacity, so nothing is out. Check both.", table.name, count, header
+        )
+    return (capacity - value).clip(0).round(9)
+
+
+def _shares(table: Table, header: str, unit: str, is_withdrawn: pl.Expr, options: ReadOptions) -> pl.Expr:
+    has_signs = cells.has_percent_signs(table, header)
+    if has_signs:
+        table.frame = table.frame.with_columns(cells.column(table, header).str.strip_chars("% \xa0"))
+    share = cells.amounts(table, "value", header, options.decimal, unless=is_withdrawn)
+    if unit == PERCENT and not has_signs and 0 < (table.frame.select(share.max()).item() or 0) <= 1:
+        raise GalecastError(
+            f"no percentage in {header!r} is above 1, so they may be fractions, as a spreadsheet stores them. If they "
+            f"are, head the column 'Share {'available' if 'avail' in header.lower() else 'out'}'. If not, write 0.5%."
+        )
+    share /= 100 if unit == PERCENT else 1
+    table.reject(~is_withdrawn & (share > 1), "{} is more than the whole capacity", header)
+    return share
+
+
+def _capacity(table: Table, layout: OutageLayout, is_withdrawn: pl.Expr, options: ReadOptions) -> pl.Expr:
+    if layout.capacity:
+        header, unit = layout.capacity
+        capacity = cells.amounts(table, "capacity", header, options.decimal, units.is_small(unit), is_withdrawn)
+        table.reject(~is_withdrawn & (capacity <= 0), "{} is not a capacity", header)
+        return capacity / units.PER_MEGA[unit]
+    if layout.rows.farm_column and table.frame[layout.rows.farm_column].n_unique() > 1:
+        raise GalecastError(
+            "--capacity is one farm's, and these outages are of several. Give --capacity-column, or take one farm with "
+            f"--where '{layout.rows.farm_column}=VALUE'."
+        )
+    return pl.lit(options.capacity, pl.Float64)
+
+
+def _with_ids_and_times(rows: pl.DataFrame) -> pl.DataFrame:
+    """The rows, with an id and a time of announcement for any that lacks one."""
+    rows = rows.with_columns(pl.col("outage_id").fill_null(pl.format("{}-{}-{}", "start", "end", UNIT.fill_null(""))))
+    first_start = pl.min("start").over("farm_id", "outage_id").clip(upper_bound=int(time.time()))
+    return rows.with_columns(pl.col("available_at").fill_null(first_start))
+
+
+def _as_notices(rows: pl.DataFrame, layout: OutageLayout) -> pl.DataFrame:
+    """A row for each span of each notice. A notice whose rows are all withdrawn gets one row, with no span."""
+    assert layout.rows.versions
+    if layout.rows.versions.version or layout.gives_remaining:
+        rows = rows.unique(maintain_order=True)  # A market lists one message under each area that it is in.
+    stands = MEGAWATTS.is_not_null()
+    rows = rows.filter(stands | ~stands.any().over(IDENTITY)).with_columns(pl.when(stands).then(pl.col("start", "end")))
+    if layout.gives_remaining:  # Two limits on the same plant do not add up, so it is its own unit.
+        rows = rows.with_columns(UNIT.fill_null(pl.col("farm_id")))
+    # Rows of one notice that have the same span are two jobs at once. A notice names its unit only if it has just one.
+    rows = rows.with_columns(pl.when(UNIT.n_unique().over(IDENTITY) == 1).then(UNIT))
+    total = pl.when(stands.any()).then(MEGAWATTS.sum().round(9))
+    return (
+        rows.group_by(pl.exclude("unavailable_mw"), maintain_order=True)
+        .agg(total)
+        .select(OUTAGES.names())
+        .cast(OUTAGES)
+    )

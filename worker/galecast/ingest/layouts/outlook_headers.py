@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from galecast.ingest.tables.table import bare_name
+from galecast.ingest.tables.table import bare_name, plain_name, without_notes
 
 SOURCES = "source", "provider", "vendor", "model"
 METRES_PER_SECOND = {"m/s": 1.0, "km/h": 1 / 3.6, "mph": 0.44704, "kn": 1852 / 3600}
@@ -21,7 +21,6 @@ _FORECAST_TIME = re.compile(r"forecast(timestamp|datetime|date|time)(utc|gmt|loc
 _LEAD = re.compile(
     r"(forecast)?(lead|horizon|hors|hoursahead)(time)?(hours?|hrs?|h|minutes|mins?)?|forecast(hour|step|period)|fhr"
 )
-_ZONE_NOTE = re.compile(r"[(\[][^)\]]*[)\]]")
 _FORECAST = re.compile(r"forecast|fcst|fcast|predict|prognos|quantile|percentile")
 _NUMBERED = re.compile(r"(?i)(?:^|[\W_])[pq] ?(0?[._]?\d\d?)(?![a-z\d])")
 _SPEED = re.compile(r"(?i)speed|(^|[\W_])(wspd|ws|ff)(\d|[\W_]|$)")
@@ -35,34 +34,35 @@ _SPEED_UNITS = {
 }
 
 
-def _plain(header: str) -> str:
-    return bare_name(_ZONE_NOTE.sub("", header))
-
-
 def is_available_at(header: str) -> bool:
-    return bool(re.fullmatch(r"availableat(utc|gmt|local)?", _plain(header)))
+    return bool(re.fullmatch(r"availableat(utc|gmt|local)?", plain_name(header)))
 
 
 def is_model_start(header: str) -> bool:
     """Whether it names the time at which a model began, which is hours before its run can be had."""
-    return bool(_MODEL_START.fullmatch(_plain(header)))
+    return bool(_MODEL_START.fullmatch(plain_name(header)))
 
 
 def is_run(header: str) -> bool:
     """Whether it names the time of a forecast's making."""
-    return is_available_at(header) or is_model_start(header) or bool(_ISSUE.fullmatch(_plain(header)))
+    return is_available_at(header) or is_model_start(header) or bool(_ISSUE.fullmatch(plain_name(header)))
 
 
 def is_valid_time(header: str) -> bool:
-    return bool(_VALID.fullmatch(_plain(header)))
+    return bool(_VALID.fullmatch(plain_name(header)))
 
 
 def is_forecast_time(header: str) -> bool:
-    return bool(_FORECAST_TIME.fullmatch(_plain(header)))
+    return bool(_FORECAST_TIME.fullmatch(plain_name(header)))
 
 
 def is_lead(header: str) -> bool:
     return bool(_LEAD.fullmatch(bare_name(header)))
+
+
+def names_a_lead(header: str) -> bool:
+    """Whether a header says that all its values were forecast the same time ahead."""
+    return bool(re.search(r"ahead|previousday|\d+(h|hours?|d|days?)(before|lead)", bare_name(header)))
 
 
 def says_forecast(text: str) -> bool:
@@ -87,13 +87,13 @@ def is_direction(header: str) -> bool:
 
 def component(header: str) -> str | None:
     """The wind's component that a header names, u or v, if any."""
-    match = _COMPONENT.fullmatch(_plain(header))
+    match = _COMPONENT.fullmatch(plain_name(header))
     return match and match["axis"]
 
 
 def height(header: str) -> list[str]:
     """The numbers in a header, which tell a speed's direction from those at other heights."""
-    return re.findall(r"\d+", _ZONE_NOTE.sub("", header))
+    return re.findall(r"\d+", without_notes(header))
 
 
 def speed_unit(header: str) -> str | None:

@@ -1,5 +1,6 @@
 """What the columns of a table of outlooks are. Farms, times and power are found as they are for metering."""
 
+import logging
 from dataclasses import dataclass, replace
 
 import polars as pl
@@ -7,32 +8,36 @@ import polars as pl
 from galecast.durations import seconds_in
 from galecast.errors import GalecastError
 from galecast.ingest.layouts import clock as clocks
-from galecast.ingest.layouts import headers, outlook_headers
+from galecast.ingest.layouts import headers, outlook_headers, units
 from galecast.ingest.layouts import layout as layouts
 from galecast.ingest.layouts.clock import Clock
 from galecast.ingest.layouts.layout import SUMS, Layout
 from galecast.ingest.layouts.outlook_headers import METRES_PER_SECOND
 from galecast.ingest.options import ReadOptions
-from galecast.ingest.tables import cells, date_text
+from galecast.ingest.tables import cells
 from galecast.ingest.tables.table import Table, bare_name
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Runs:
     """Where a table gives the time of each row's run: in a column, in an option, or as the row's time less its lead."""
 
-    column: str | None
+    clock: Clock | None
     given: str | None
+    fixed_lead: int | None  # In seconds. With it, each point is a run of its own.
     lead: str | None  # Beside a run's time, it gives the row's.
     delay: int  # In seconds.
 
     @property
     def gives_times(self) -> bool:
         """Whether each row's time is its run's plus its lead."""
-        return bool(self.lead and (self.column or self.given))
+        return bool(self.lead and (self.clock or self.given))
 
     def describe(self) -> str:
-        source = repr(self.column) if self.column else self.given or f"the time less {self.lead!r}"
+        lead = repr(self.lead) if self.fixed_lead is None else f"{self.fixed_lead / 3600:g} hours"
+        source = " and ".join(map(repr, self.clock.columns)) if self.clock else self.given or f"the time less {lead}"
         return f"runs from {source}" + f", available {self.delay / 3600:g} hours later" * (self.delay > 0)
 
 
@@ -62,18 +67,6 @@ class OutlookLayout:
         return f"outlooks; {source}; {self.runs.describe()}; {self.points.describe()}"
 
 
-def holds_times(table: Table, header: str) -> bool:
-    """Whether a column's first cell is a date, with or without a time."""
-    first = table.frame[header].drop_nulls().head(1)
-    if first.dtype.is_nested() or first.dtype == pl.Duration or first.is_empty():
-        return False
-    return (
-        first.dtype.is_temporal()
-        or bool(date_text.parse(first.cast(pl.String).to_list(), "dmy"))
-        or (date_text.is_time(str(first[0])))
-    )
-
-
 def find_run_column(table: Table, options: ReadOptions) -> str | None:
     """The column whose header says that it holds the runs' times. Of several, it is the nearest to `available_at`."""
     timed = [header for header in table.headers if headers.time_like(header) or outlook_headers.is_valid_time(header)]
@@ -86,7 +79,7 @@ def find_run_column(table: Table, options: ReadOptions) -> str | None:
         is_start, zone = outlook_headers.is_model_start(header), headers.zone_in(header)
         return not outlook_headers.is_available_at(header), is_start, not zone
 
-    found = [header for header in found if outlook_headers.is_available_at(header) or holds_times(table, header)]
+    found = [header for header in found if outlook_headers.is_available_at(header) or clocks.holds_dates(table, header)]
     return min(found, key=preference, default=None)
 
 
@@ -111,7 +104,7 @@ def decide(table: Table, options: ReadOptions) -> OutlookLayout:
     runs = _runs(table, options)
     source_column = table.find("source") or (None if options.source else table.find(*outlook_headers.SOURCES))
     source_column = None if source_column == table.find(options.farm_column) else source_column
-    table.take_out(runs.column, runs.lead, source_column)
+    table.take_out(*(runs.clock.columns if runs.clock else ()), runs.lead, source_column)
     options = replace(with_valid_time(table, options), kind="outlooks")
     wind, power = _values(table, options)
     part = None if options.sum in SUMS else table.named(options.sum, "--sum")
@@ -121,15 +114,15 @@ def decide(table: Table, options: ReadOptions) -> OutlookLayout:
             clock = Clock(time=f"the run plus {runs.lead}", stamp=options.stamp or "instant")
         else:
             clock = clocks.decide(table, options, None, "instant" if wind or is_own_format else "")
-        farm_column = layouts.find_farm_column(table, options, part)
+        farm_column = layouts.find_farm_column(table, options, [part])
         farm_id = layouts.find_farm_id(table, options, "one row a point", farm_column, [value])
-        unit = _speed_unit(value, options) if wind else layouts.power_unit(value, options)
+        unit = _speed_unit(value, options) if wind else units.of_values(table, value, options)
         unused = [h for h in table.headers if h not in (*clock.columns, clock.second, farm_column, part, value)]
-        points = Layout("one row a point", clock, {value: unit}, farm_column, farm_id, part, None, {}, unused)
+        points = Layout("one row a point", clock, {value: unit}, farm_column, farm_id, unused, part)
     elif runs.gives_times:
         raise GalecastError(f"none of its columns, {table.headers}, is known as wind or power. Give --value-column.")
     else:
-        points = replace(layouts.decide(table, options, is_only_file=False), fields={})
+        points = replace(layouts.decide(table, options, is_only_file=False), fields={}, withheld=None)
     if not (source := cells.clean_id(options.source or ("weather" if wind else "vendor"))):
         raise GalecastError(f"{options.source!r} cannot name a source. Give --source 1 to 200 characters of text.")
     return OutlookLayout(points, runs, wind, source_column, source)
@@ -143,21 +136,32 @@ def _runs(table: Table, options: ReadOptions) -> Runs:
         table.take_out(column)
         column = None
     lead, has_run = table.named(options.lead_column, "--lead-column"), bool(column or options.available_at)
-    others = [header for header in table.headers if header != column]
+    clock = clocks.of_moments(table, column, options) if column else None
+    others = [header for header in table.headers if not (clock and header in clock.columns)]
+    delay = seconds_in(options.delay or "0", "--delay")
+    if options.lead and (options.run_column or options.available_at or lead):
+        raise GalecastError("--lead is for forecasts that have no run time. Drop it, or the option that gives one.")
+    if options.lead and not has_run:
+        return Runs(None, None, seconds_in(options.lead, "--lead"), None, delay)
+    if options.lead:
+        log.warning("%s: %r gives the time of each run, so --lead does not apply.", table.name, column)
     has_time = options.time_column or any(headers.time_like(h) or outlook_headers.is_valid_time(h) for h in others)
     if not lead and not (has_run and has_time):
         lead = find_lead_column(table)
     if not (has_run or (lead and has_time)):
-        raise GalecastError(
-            "nothing says when these forecasts could first be had. Give --run-column, or --available-at if the file "
-            "holds one run."
+        values = (
+            [options.value_column or options.speed_column] if options.value_column or options.speed_column else others
         )
+        advice = "If each point was forecast the same time ahead, give --lead, such as 24h."
+        if not any(outlook_headers.names_a_lead(header or "") for header in values):
+            advice = f"Give --run-column, or --available-at if the file holds one run. {advice}"
+        raise GalecastError(f"nothing says when these forecasts could first be had. {advice}")
     if column and options.delay is None and outlook_headers.is_model_start(column):
         raise GalecastError(
             f"{column!r} is when a model began, and its run could be had only later. Give --delay, such as 6h; "
             "otherwise a backtest would look ahead."
         )
-    return Runs(column, options.available_at, lead, seconds_in(options.delay or "0", "--delay"))
+    return Runs(clock, options.available_at, None, lead, delay)
 
 
 def _values(table: Table, options: ReadOptions) -> tuple[Wind | None, str | None]:

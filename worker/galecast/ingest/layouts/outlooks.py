@@ -2,13 +2,11 @@
 
 import logging
 from dataclasses import replace
-from datetime import UTC, datetime
 
 import polars as pl
 
-from galecast.errors import GalecastError
 from galecast.ingest.contents import OUTLOOKS, Contents
-from galecast.ingest.layouts import checks, outlook_layout, periods, spacing
+from galecast.ingest.layouts import checks, lengths, outlook_layout, periods, spacing, units, unused
 from galecast.ingest.layouts import clock as clocks
 from galecast.ingest.layouts import rows as layout_rows
 from galecast.ingest.layouts.layout import Layout
@@ -16,7 +14,7 @@ from galecast.ingest.layouts.outlook_headers import METRES_PER_SECOND
 from galecast.ingest.layouts.outlook_layout import OutlookLayout, Runs, Wind
 from galecast.ingest.layouts.periods import VALUE
 from galecast.ingest.options import ReadOptions
-from galecast.ingest.tables import cells, date_text, times
+from galecast.ingest.tables import cells
 from galecast.ingest.tables.table import LINE, Table
 from galecast.wire.messages import MAX_MW, MAX_SPEED, YEAR_2200
 
@@ -52,14 +50,15 @@ def _by_kind_of_point(table: Table, options: ReadOptions) -> list[Table]:
 
 def _read_alike(table: Table, options: ReadOptions, period_seconds: int) -> Contents:
     layout = outlook_layout.decide(table, options)
+    unused.warn(table, layout.points, replace(options, kind="outlooks"))
     rows, points = _rows(table, layout, options, period_seconds), layout.points
     rows = rows.sort("source", "available_at", "farm_id", "at", maintain_order=True)
     periods.check_repeats(table, rows, points, options)
     is_placeholder = checks.is_placeholder(rows, VALUE, pl.col("farm_id"))
     rows = periods.set_aside(table, points, rows, is_placeholder, "{value:g} is a placeholder")
     rows = periods.set_aside(table, points, rows, pl.col("at") >= YEAR_2200, "its time is after 2199")
-    stamp, units = points.clock.stamp, set(points.units.values())
-    if stamp == "end" or any(unit.endswith("Wh") for unit in units):
+    stamp = points.clock.stamp
+    if stamp == "end" or any(map(units.is_energy, points.units.values())):
         rows = _with_seconds(rows, replace(options, stamp="end" if stamp == "end" else "start"), period_seconds)
     if layout.wind:
         rows = _in_metres_per_second(table, points, rows)
@@ -82,7 +81,7 @@ def _rows(table: Table, layout: OutlookLayout, options: ReadOptions, period: int
     )
     table.reject(source.is_null(), "it names no source")
     run = table.add("run", _run_times(table, runs, options))
-    lead = table.add("lead", _lead_seconds(table, runs.lead, options) if runs.lead else pl.lit(0))
+    lead = table.add("lead", _lead_seconds(table, runs.lead, options) if runs.lead else pl.lit(runs.fixed_lead or 0))
     if runs.gives_times and points.clock.time:
         table.frame = table.frame.with_columns(
             pl.from_epoch(run + lead).dt.replace_time_zone("UTC").alias(points.clock.time)
@@ -97,35 +96,13 @@ def _rows(table: Table, layout: OutlookLayout, options: ReadOptions, period: int
 
 
 def _run_times(table: Table, runs: Runs, options: ReadOptions) -> pl.Expr:
-    if runs.column:
-        return times.instants(table, runs.column, pl.col(LINE), options, clocks.zone_of(table, runs.column, options))
-    return pl.lit(given_time(runs.given, options) if runs.given else None, pl.Int64)
-
-
-def given_time(text: str, options: ReadOptions) -> int:
-    """The value of --available-at, in seconds since 1970."""
-    if not (written := date_text.parse([text], options.date_order).get(text)):
-        raise GalecastError(f"--available-at {text!r} is not a time. Write it as 2024-03-13T06:00Z.")
-    if written.offset is not None:
-        return written.wall - written.offset
-    # Of a time that happens twice the later is taken, which cannot look ahead.
-    local = datetime.fromtimestamp(written.wall, UTC).replace(
-        tzinfo=times.zone_named(options.timezone or "UTC"), fold=1
-    )
-    return int(local.timestamp())
+    if runs.clock:
+        return clocks.read_known_from(table, runs.clock, options)
+    return pl.lit(clocks.given_time(runs.given, options) if runs.given else None, pl.Int64)
 
 
 def _lead_seconds(table: Table, header: str, options: ReadOptions) -> pl.Expr:
-    """Leads in seconds, from hours; from minutes if the header says so; or from durations, as pandas writes them."""
-    column = table.frame[header]
-    if column.dtype == pl.Duration:
-        seconds = column.dt.total_seconds().cast(pl.Float64)
-    else:
-        seconds = cells.numbers(table, header, options.decimal) * (60 if "min" in header.lower() else 3600)
-        parts = column.cast(pl.String).str.extract_groups(r"^(?:(\d+) days?,? )?(\d+):(\d\d)(?::00)?$").struct.unnest()
-        days, hours, minutes = (part.cast(pl.Float64) for part in parts)
-        seconds = seconds.fill_null(86_400 * days.fill_null(0) + 3600 * hours + 60 * minutes)
-    lead = table.add("lead", seconds)
+    lead = table.add("lead", lengths.seconds(table, header, options, usual_unit="h"))
     table.reject(~lead.is_between(-86_400, 366 * 86_400).fill_null(False), "{} is not a lead time in hours", header)
     return lead.round().cast(pl.Int64)
 

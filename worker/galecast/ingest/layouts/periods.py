@@ -8,14 +8,14 @@ import polars as pl
 from galecast.errors import GalecastError
 from galecast.ingest import contents
 from galecast.ingest.contents import shown
-from galecast.ingest.layouts import checks, parts, spacing
+from galecast.ingest.layouts import checks, headers, parts, quantities, spacing, units, withheld
 from galecast.ingest.layouts.layout import Layout
 from galecast.ingest.layouts.outlook_headers import METRES_PER_SECOND
 from galecast.ingest.layouts.spacing import SAME_SERIES
+from galecast.ingest.layouts.units import PER_MEGA
 from galecast.ingest.options import ReadOptions
 from galecast.ingest.tables.table import LINE, Table
 
-PER_MEGA = {"W": 1e6, "kW": 1e3, "MW": 1.0, "Wh": 1e6, "kWh": 1e3, "MWh": 1.0}
 UNITS = pl.Enum([*PER_MEGA, *METRES_PER_SECOND])
 # Repeated times are a second series, and not a few corrections, if this share of the rows are repeats.
 MANY_REPEATS, LEAST_UNEXPLAINED_REPEATS = 0.2, 6
@@ -35,7 +35,7 @@ def readings(
     options = replace(options, stamp="end" if is_counter or layout.clock.stamp == "end" else "start")
     rows = spacing.without_jitter(rows)
     check_repeats(table, rows, layout, options)
-    is_energy = any(unit.endswith("h") for unit in layout.units.values())
+    is_energy = any(map(units.is_energy, layout.units.values()))
     rows = spacing.with_seconds(table, rows, is_energy, options, period)
     seconds = pl.col("seconds")
     off_grid = pl.col("at") % seconds != 0
@@ -51,10 +51,14 @@ def readings(
 
     power = megawatts(layout)
     start = pl.col("at") - seconds * (options.stamp == "end")
-    fields = {name: pl.col(name) for name in layout.fields if name in contents.READINGS}
+    fields = {
+        name: pl.col(name) for name in (*layout.fields, "curtailed") if name in contents.READINGS and name in rows
+    }
     if options.flip_sign:
         power = 0 - power
         fields |= {"parts_mw": 0 - fields["parts_mw"]} if "parts_mw" in fields else {}
+    if layout.withheld and layout.withheld.unit:
+        fields["available_mw"] = withheld.available(layout.withheld, power, options)
     found = contents.readings(rows, pl.col("farm_id"), start, power, **fields)
     lengths = rows["seconds"].unique().sort().to_list() or [period]
     summary = f"{' and '.join(f'{length / 60:g}' for length in lengths)}-minute {'counter' if is_counter else 'rows'}"
@@ -96,10 +100,9 @@ def check_repeats(table: Table, rows: pl.DataFrame, layout: Layout, options: Rea
     many = rows.select(repeat.sum()).item() >= MANY_REPEATS * len(rows)
     said = f"{table.row_word} {clashes[LINE][0]} repeats a time of {shown(clashes['farm_id'][0])} with another value"
     if column := _telling_apart(table, layout, repeated, identity):
-        values = sorted(table.frame[column].cast(pl.String).drop_nulls().unique())[:4]
+        values = sorted(table.frame[column].cast(pl.String).drop_nulls().unique())
         said += (
-            f", and {column!r} tells such rows apart ({', '.join(values)}). To add up turbines or meters, give "
-            f"--sum {column!r}; to pick one channel, --where '{column}=VALUE'; to take the later row, --repeats last."
+            f", and {column!r} tells such rows apart ({', '.join(values[:4])}). {_advice_for_repeats(column, values)}"
         )
     else:
         many &= len(clashes) >= LEAST_UNEXPLAINED_REPEATS
@@ -107,6 +110,18 @@ def check_repeats(table: Table, rows: pl.DataFrame, layout: Layout, options: Rea
     if many:
         raise GalecastError(said)
     log.warning("%s: %s", table.name, said)
+
+
+def _advice_for_repeats(column: str, values: list[str]) -> str:
+    """What to do with rows that this column tells apart. Only the parts of a farm may be added up."""
+    pick = f"--where '{column}=VALUE'"
+    is_of_versions = headers.is_version(column) or headers.is_status(column)
+    if is_of_versions or any(quantities.is_other(value) or headers.is_reading(value) for value in values[:100]):
+        return f"Take one kind, with {pick}."
+    return (
+        f"To add up turbines or meters, give --sum {column!r}; to pick one channel, {pick}; to take the later row, "
+        "--repeats last."
+    )
 
 
 def _telling_apart(table: Table, layout: Layout, repeated: pl.DataFrame, identity: list[str]) -> str | None:
@@ -162,9 +177,8 @@ def _averaged(readings: pl.DataFrame, period: int) -> tuple[pl.DataFrame, int]:
         pl.max(LINE),
         pl.col("capacity_mw").filter(contents.is_declaration()).last(),
         pl.col("learn_capacity").filter(contents.is_declaration()).last().fill_null(False),
-        available_mw=pl.when(pl.col("available_mw").count() > 0).then(
-            (contents.deliverable() * weight).mean().round(9)
-        ),
+        curtailed=contents.has_lower_bound(),
+        available_mw=pl.when(contents.has_available()).then((contents.deliverable() * weight).mean().round(9)),
     )
     kept = periods.filter(pl.col("seconds") > period / 2).join(parts.from_rows(latest, period), parts.KEY, "left")
     both = pl.concat([kept.select(whole.columns), whole]).sort(LINE, maintain_order=True)

@@ -3,16 +3,15 @@
 import polars as pl
 
 from galecast.errors import GalecastError
-from galecast.ingest import contents
 from galecast.ingest.contents import PART_MARK, Contents
+from galecast.ingest.layouts import actions, headers, parts, periods, units, unused, withheld
 from galecast.ingest.layouts import clock as clocks
-from galecast.ingest.layouts import headers, parts, periods
 from galecast.ingest.layouts.layout import Layout
 from galecast.ingest.layouts.periods import UNITS
 from galecast.ingest.options import ReadOptions
 from galecast.ingest.tables import cells, times
-from galecast.ingest.tables.table import LINE, Table, bare_name
-from galecast.wire.messages import MAX_ID_LENGTH, MAX_MW
+from galecast.ingest.tables.table import LINE, Table
+from galecast.wire.messages import MAX_MW
 
 # Tells apart the sequences of rows that each run through time once, which shows how to read a repeated hour.
 SEQUENCE = pl.col("\0sequence")
@@ -20,9 +19,10 @@ SEQUENCE = pl.col("\0sequence")
 
 def read(table: Table, layout: Layout, options: ReadOptions, period_seconds: int) -> Contents:
     """A table of readings or actions."""
+    unused.warn(table, layout, options)
     if layout.shape == "one row an action":
-        series = _series(table, layout, options)
-        return Contents(layout.describe(), actions=_actions(table, layout, series, options, period_seconds))
+        series = series_of(table, layout, options)
+        return Contents(layout.describe(), actions=actions.read(table, layout, series, options, period_seconds))
     rows, named = values(table, layout, options, period_seconds)
     # A large file's peak of memory is here, so what parsing added is let go, and the ids become small numbers.
     table.frame = table.frame[[LINE, *table.headers]]
@@ -36,7 +36,7 @@ def values(
     table: Table, layout: Layout, options: ReadOptions, period_seconds: int, run: pl.Expr | None = None
 ) -> tuple[pl.DataFrame, set[str]]:
     """A row for each value, and the names of all the series. `run` tells an outlook's runs apart."""
-    series = _series(table, layout, options)
+    series = series_of(table, layout, options)
     table.add("sequence", series if run is None else pl.struct(series, run).hash())
     named = set(table.frame.select(series.unique()).to_series())
     if layout.slots:
@@ -47,7 +47,7 @@ def values(
     return _by_column(table, layout, series, options), named
 
 
-def _series(table: Table, layout: Layout, options: ReadOptions) -> pl.Expr:
+def series_of(table: Table, layout: Layout, options: ReadOptions) -> pl.Expr:
     """Each row's farm, followed by its part if parts are to be summed."""
     if layout.farm_column:
         series = table.add("farm", cells.ids(table, layout.farm_column))
@@ -59,7 +59,7 @@ def _series(table: Table, layout: Layout, options: ReadOptions) -> pl.Expr:
         part = table.add("part", cells.ids(table, layout.part_column))
         table.reject(part.is_null(), "{} is not a turbine's or a meter's id", layout.part_column)
         series += PART_MARK + part
-    elif options.sum in ("files", "sheets"):
+    elif options.sum in ("files", "sheets") and layout.shape != "one row an outage":
         series += PART_MARK + table.name
     return table.add("farm", series)
 
@@ -73,10 +73,6 @@ def _column_name(header: str, layout: Layout) -> str:
     return farm_id
 
 
-def _is_small(unit: str) -> bool:
-    return unit in ("W", "kW", "Wh", "kWh")
-
-
 def _select(
     frame: pl.DataFrame, series: pl.Expr, when: tuple[pl.Expr, pl.Expr], unit: str, **more: pl.Expr
 ) -> pl.DataFrame:
@@ -86,28 +82,25 @@ def _select(
 def _by_row(table: Table, layout: Layout, series: pl.Expr, options: ReadOptions, period_seconds: int) -> pl.DataFrame:
     [(header, unit)] = layout.units.items()
     when = clocks.read(table, layout.clock, SEQUENCE, options)
-    more = {"value": cells.amounts(table, "value", header, options.decimal, large=_is_small(unit))}
+    more = {"value": cells.amounts(table, "value", header, options.decimal, large=units.is_small(unit))}
     for name, column in layout.fields.items():
         if name == "revision":
             more[name] = cells.whole_numbers(table, name, column)
         elif name == "parts_mw":
             more[name] = table.add(name, parts.from_cells(table, column))
-        elif name == "learn_capacity":
-            more[name] = table.add(name, _is_true(table, column))
+        elif name in ("learn_capacity", "curtailed"):
+            more[name] = table.add(name, cells.switches(table, column))
         elif name == "interval_minutes":
             minutes = cells.whole_numbers(table, name, column)
             when = when[0], pl.when(minutes > 0).then(60 * minutes).otherwise(period_seconds)
         else:
             more[name] = _optional_megawatts(table, name, column, options)
+    if layout.withheld:
+        more |= withheld.read(table, layout.withheld, series, options)
     if "learn_capacity" in more and "capacity_mw" in more:
         both = more["learn_capacity"] & more["capacity_mw"].is_not_null()
         table.reject(both, "learn_capacity and capacity_mw contradict each other")
     return _select(table.frame, series, when, unit, **more)
-
-
-def _is_true(table: Table, header: str) -> pl.Expr:
-    words = cells.column(table, header).cast(pl.String).str.to_lowercase()
-    return words.is_in(["true", "1", "1.0", "yes"]).fill_null(False)
 
 
 def _optional_megawatts(table: Table, name: str, header: str, options: ReadOptions) -> pl.Expr:
@@ -128,7 +121,7 @@ def _cells_with_numbers(table: Table, layout: Layout, options: ReadOptions, may_
     frames = []
     for unit in dict.fromkeys(layout.units.values()):
         columns = [header for header, its_unit in layout.units.items() if its_unit == unit]
-        stack = cells.stacked_numbers(table, columns, options.decimal, large=_is_small(unit))
+        stack = cells.stacked_numbers(table, columns, options.decimal, large=units.is_small(unit))
         frames.append(stack.with_columns(unit=pl.lit(unit, UNITS)))
     stack = pl.concat(frames)
     unreadable = stack.filter(pl.col("value").is_null())
@@ -168,29 +161,3 @@ def _by_day(table: Table, layout: Layout, series: pl.Expr, options: ReadOptions)
     table.cells_set_aside += values.set_aside
     when = instant, pl.lit(slots.seconds, pl.Int64)
     return _select(values.frame, series, when, next(iter(layout.units.values())), value=pl.col("value"))
-
-
-def _actions(table: Table, layout: Layout, series: pl.Expr, options: ReadOptions, period_seconds: int) -> pl.DataFrame:
-    [(header, unit)], fields = layout.units.items(), layout.fields
-    instant, _ = clocks.read(table, layout.clock, series, options)
-    value = cells.amounts(table, "value", header, options.decimal, large=_is_small(unit))
-    start = instant - period_seconds * (layout.clock.stamp == "end")
-    table.reject(start % period_seconds != 0, "{} is not on the period grid", layout.clock.columns[-1])
-    energy = value / periods.PER_MEGA[unit] * (1 if unit.endswith("h") else period_seconds / 3600)
-    if column := fields.get("side"):
-        side = table.add("side", cells.each_distinct(table.frame[column], bare_name, pl.String()))
-        table.reject(~side.is_in(["bid", "offer"]).fill_null(False), "{} is neither bid nor offer", column)
-    elif options.side:
-        side = pl.lit(options.side)
-    else:
-        raise GalecastError("nothing says whether these volumes are bids or offers. Give --side bid or --side offer.")
-    more = {}
-    if column := fields.get("revision"):
-        more["revision"] = cells.whole_numbers(table, "revision", column)
-    if column := fields.get("action_id"):
-        ids = cells.each_distinct(table.frame[column], cells.reference, pl.String())
-        more["action_id"] = table.add("id", ids.fill_null(""))
-        table.reject(more["action_id"].str.len_chars() > MAX_ID_LENGTH, "the action's id {} is too long", column)
-    if column := fields.get("derived"):
-        more["derived"] = _is_true(table, column)
-    return contents.actions(table.frame, series, start, side, energy, **more)

@@ -17,6 +17,7 @@ import httpx
 import polars as pl
 
 from galecast.errors import GalecastError
+from galecast.ingest.layouts.headers import LISTED_FARMS
 from galecast.ingest.remote.web import JsonService, Refused, Unavailable
 from galecast.ingest.tables import cells
 from galecast.ingest.tables.lists import read_list
@@ -44,7 +45,7 @@ class Place(NamedTuple):
 
 def read_places(path: Path) -> list[Place]:
     advice = "coordinates need the columns farm_id, latitude and longitude, in degrees, and one row a farm"
-    columns = ("farm_id",), ("latitude", "lat"), ("longitude", "lon")
+    columns = LISTED_FARMS, ("latitude", "lat"), ("longitude", "lon", "long", "lng")
     table, (farm, latitude, longitude) = read_list(path, None, advice, *columns)
     if table.frame.is_empty():
         raise GalecastError(f"{path}: {advice}.")

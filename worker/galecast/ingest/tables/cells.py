@@ -15,6 +15,7 @@ from galecast.ingest.tables.table import Table
 from galecast.wire.messages import CONTROL, MAX_ID_LENGTH, MAX_MW, MAX_REVISION
 
 TEXT = pl.String()
+TRUE, FALSE = ["true", "t", "1", "1.0", "yes", "y"], ["false", "f", "0", "0.0", "no", "n", "nan"]
 SAMPLE_ROWS = 2000
 MAX_NUMBER = 1e14  # A counter in Wh is the largest that we meet.
 THOUSANDS_JUMP = 20  # 987 beside 1.004: read as a decimal, the second is this many times smaller.
@@ -129,14 +130,33 @@ def _decimal_mark(table: Table, where: str, text: pl.Series, large: bool) -> str
     raise GalecastError(f"{doubtful[0]!r} in {where} could be a decimal or thousands. Give --decimal point or comma.")
 
 
-def amounts(table: Table, name: str, header: str, decimal: str | None, large: bool = False) -> pl.Expr:
+def amounts(
+    table: Table, name: str, header: str, decimal: str | None, large: bool = False, unless: pl.Expr | bool = False
+) -> pl.Expr:
+    """A column's numbers. Rows that have none are set aside, `unless` they need none."""
     values = table.add(name, numbers(table, header, decimal, large))
-    table.reject(
-        values.is_null() | (values.abs() > (MAX_NUMBER if large else MAX_MW)),
-        f"{header} is {{}}, not a usable number",
-        header,
-    )
+    is_usable = values.abs().le(MAX_NUMBER if large else MAX_MW).fill_null(False)
+    table.reject(~(is_usable | unless), f"{header} is {{}}, not a usable number", header)
     return values
+
+
+def _lower_case(table: Table, header: str) -> pl.Series:
+    cells = table.frame[header]
+    return pl.Series(["a list"]) if cells.dtype.is_nested() else cells.cast(pl.String).str.to_lowercase()
+
+
+def holds_switches(table: Table, header: str) -> bool:
+    """Whether each cell of a column is empty, or says yes or no."""
+    return bool(_lower_case(table, header).drop_nulls().is_in([*TRUE, *FALSE]).all())
+
+
+def switches(table: Table, header: str) -> pl.Series:
+    """Whether each cell says yes."""
+    return table.frame[header].cast(pl.String).str.to_lowercase().is_in(TRUE).fill_null(False)
+
+
+def has_percent_signs(table: Table, header: str) -> bool:
+    return bool(_lower_case(table, header).str.ends_with("%").any())
 
 
 def whole_numbers(table: Table, name: str, header: str) -> pl.Expr:

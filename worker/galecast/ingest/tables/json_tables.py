@@ -12,7 +12,8 @@ from galecast.ingest.tables import date_text
 from galecast.ingest.tables.table import LINE, HeaderScore, Table, refuse_too_many_columns
 
 DEEPEST = 4  # Rows and fields are looked for within this many objects.
-SPAN_LISTS = "outageProfile", "spans"  # An outage notice has a row for each of these, and keeps all its own fields.
+# An outage notice has a row for each item of these, and keeps all its own fields. The last three are Nord Pool's.
+SPAN_LISTS = "outageProfile", "spans", "productionUnits", "generationUnits", "timePeriods"
 Record = dict[str, Any]
 
 
@@ -77,8 +78,10 @@ def _rows_of(item: Any, score: HeaderScore) -> list[Any]:
     """An item as rows. One that has no time of its own, as a place or a run has not, stands for the rows within it."""
     if not isinstance(item, dict) or not any(isinstance(value, list | dict) for value in item.values()):
         return [item]
-    if key := next((key for key in SPAN_LISTS if isinstance(item.get(key), list)), None):
-        return _with_fields({name: value for name, value in item.items() if name != key}, item[key] or [{}])
+    if keys := [key for key in SPAN_LISTS if isinstance(item.get(key), list)]:
+        own = {name: value for name, value in item.items() if name not in keys}
+        parts = _with_fields(own, [part for key in keys for part in item[key]] or [{}])
+        return [row for part in parts for row in _rows_of(part, score)]
     if not score(list(item)):
         timed = [rows for rows in _lists_within(item, score) if score(list(rows[0]))]
         return [_flat(row, DEEPEST) for row in max(timed, key=len, default=[item])]

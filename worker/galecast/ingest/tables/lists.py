@@ -22,8 +22,8 @@ def read_list(path: Path, encoding: str | None, advice: str, *columns: tuple[str
     except GalecastError as error:
         raise GalecastError(f"{path}: {advice}." if isinstance(error, Unrecognised) else f"{path}: {error}") from None
     headers = [header for spellings in columns if (header := table.find(*spellings))]
-    if len(headers) < len(columns):
-        raise GalecastError(f"{path}: {advice}.")
+    if lacking := next((spellings for spellings in columns if not table.find(*spellings)), None):
+        raise GalecastError(f"{path}: {advice}. None of its columns, {table.headers}, is known as {lacking[0]}.")
     if any(table.frame[header].cast(pl.String).str.contains(UNDECODED).any() for header in headers):
         raise GalecastError(f"{path}: it is not in {encoding or 'UTF-8'}. Save it as UTF-8.")
     if table.set_aside:

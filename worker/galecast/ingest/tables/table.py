@@ -12,7 +12,7 @@ from galecast.ingest.options import Kind
 
 LINE = "\0line"  # No header can have this name.
 MAX_COLUMNS, MAX_CELL_CHARACTERS = 10_000, 1_000_000
-_NOTE = re.compile(r"[(\[][^)\]]*[)\]]\s*$")
+_NOTE = re.compile(r"[(\[][^)\]]*[)\]]")
 
 HeaderScore = Callable[[Sequence[str]], int]  # How much a row looks like the header; 0 if not at all.
 
@@ -20,6 +20,22 @@ HeaderScore = Callable[[Sequence[str]], int]  # How much a row looks like the he
 def bare_name(name: str) -> str:
     """A header without its case, spaces and punctuation: `Quantity (MW)` is `quantitymw`."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def without_notes(header: str) -> str:
+    """A header without what it has in brackets, which may be the full-width ones of Chinese and Japanese."""
+    return _NOTE.sub("", unicodedata.normalize("NFKC", header))
+
+
+def plain_name(header: str) -> str:
+    return bare_name(without_notes(header))
+
+
+def words(header: str) -> str:
+    """A header as words in lower case: `windSpeed_100m` is `wind speed 100m`."""
+    # The unit kW is one word, although it has a capital in the middle.
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])(?!(?<=k)W)|(?<=[a-z])(?=kW)", " ", unicodedata.normalize("NFKC", header))
+    return re.sub(r"[\W_]+", " ", spaced).lower().strip()
 
 
 def refuse_too_many_columns(count: int) -> None:
@@ -75,12 +91,15 @@ class Table:
         if not name or self.find(name):
             return self.find(name)
         # A header may carry a note, as `wind_speed_100m (km/h)` does.
-        if (
-            len(found := [header for header in self.headers if bare_name(_NOTE.sub("", header)) == bare_name(name)])
-            != 1
-        ):
+        if len(found := [header for header in self.headers if plain_name(header) == bare_name(name)]) != 1:
             raise NoSuchColumn(f"it has no column {name!r} ({option}). Its columns are {self.headers}.")
         return found[0]
+
+    def is_chosen_by(self, header: str, conditions: list[str] | None) -> bool:
+        """Whether one of the conditions of --where is on this column."""
+        return any(
+            bare_name(each.partition("=")[0]) in (bare_name(header), plain_name(header)) for each in conditions or ()
+        )
 
     def take_out(self, *headers: str | None) -> None:
         """Hide these columns from what is decided next. They can still be read."""
