@@ -19,6 +19,7 @@ _ANNOUNCED = re.compile(
     r"(date|last|version)?(announced|announcement|notified|notification|notice|created(doc)?|entered|modified|raised"
     r"|reported|submitted|publication)(date)?(and)?(timestamp|time|at|on)?(utc|gmt|local)?"
 )
+_OF_OUTAGES = re.compile(r"unavail|^avail qty$|^(outage|offline) [km]?w$")
 _UNIT_COLUMNS = (
     *("unit", "turbine", "turbine_id", "turbine_name", "wtg"),
     *("production_resource_psr_name", "generation_unit", "unit_name", "unit_id"),
@@ -54,12 +55,14 @@ def is_outages(table: Table, options: ReadOptions) -> bool:
     """Whether a table has the fields of an outage's message, or spans of unavailable power and no readings."""
     if (table.find("outage_id") and table.find("unavailable_mw")) or table.find(options.remaining_column):
         return True
-    has_ranges = any(clocks.holds_ranges(table, header) for header in clocks.candidates(table))
-    if options.side or not (has_ranges or spans.candidates(table)):
+    has_ends = any((edge := headers.edge(header)) and edge.stamp == "end" for header in spans.candidates(table))
+    has_ranges = any(clocks.holds_ranges(table, h) for h in (*clocks.candidates(table), *spans.candidates(table)))
+    if options.side or not (has_ends or has_ranges or any(map(headers.is_duration, table.headers))):
         return False
     values = [table.find(options.value_column) or ""] if options.value_column else table.headers
-    has_readings = any(headers.is_reading(header) for header in values)
-    return not has_readings and any(re.search(r"unavail|outage|offline|avail qty", words(header)) for header in values)
+    if any(headers.is_reading(header) or outlook_headers.says_forecast(header) for header in values):
+        return False
+    return any(_OF_OUTAGES.search(words(header)) for header in values)
 
 
 def decide(table: Table, options: ReadOptions) -> OutageLayout:
@@ -100,13 +103,13 @@ def _announced(table: Table, others: list[str], options: ReadOptions) -> Clock |
 def _value_column(table: Table, others: list[str], options: ReadOptions) -> tuple[str, bool]:
     """The column of values, and whether it gives what remains."""
     if remaining := table.named(options.remaining_column, "--remaining-column"):
-        if table.find(options.value_column):
+        if table.find(options.value_column) not in (None, remaining):
             raise GalecastError("an outage is given by what is out or by what remains. Drop one of the two options.")
         return remaining, True
     if value := table.named(options.value_column, "--value-column"):
         if quantities.is_remaining(value):
             raise GalecastError(
-                f"{value!r} is what remains, and --value-column is for what is out. Give --remaining-column {value!r}."
+                f"{value!r} is what remains, and not what is out. Give it as --remaining-column, not --value-column."
             )
         return value, False
     numbers = [header for header in others if _holds_amounts(table, header)]

@@ -1,6 +1,7 @@
 """An export's values to mean MW in each period, with the checks that need the table that they came from."""
 
 import logging
+import re
 from dataclasses import replace
 
 import polars as pl
@@ -14,13 +15,19 @@ from galecast.ingest.layouts.outlook_headers import METRES_PER_SECOND
 from galecast.ingest.layouts.spacing import SAME_SERIES
 from galecast.ingest.layouts.units import PER_MEGA
 from galecast.ingest.options import ReadOptions
-from galecast.ingest.tables.table import LINE, Table
+from galecast.ingest.tables.table import LINE, Table, words
 
 UNITS = pl.Enum([*PER_MEGA, *METRES_PER_SECOND])
 # Repeated times are a second series, and not a few corrections, if this share of the rows are repeats.
 MANY_REPEATS, LEAST_UNEXPLAINED_REPEATS = 0.2, 6
 # A counter hardly ever falls. A short one must also be far larger than its steps, and then gets only a warning.
 COUNTER_FALLS, COUNTER_ROWS, SHORT_COUNTER_ROWS, SHORT_COUNTER_STEPS = 0.03, 48, 4, 20
+
+# Words in the header of a column that tells repeated rows apart.
+_PARTS = re.compile(r"\b(turbine|wtg)\b")
+_KINDS = re.compile(
+    r"\b(channel|signal|variable|quantity|measure|metric|parameter|direction|height|level|scenario|run)\b"
+)
 
 VALUE = pl.col("value")
 
@@ -114,14 +121,13 @@ def check_repeats(table: Table, rows: pl.DataFrame, layout: Layout, options: Rea
 
 def _advice_for_repeats(column: str, values: list[str]) -> str:
     """What to do with rows that this column tells apart. Only the parts of a farm may be added up."""
-    pick = f"--where '{column}=VALUE'"
-    is_of_versions = headers.is_version(column) or headers.is_status(column)
-    if is_of_versions or any(quantities.is_other(value) or headers.is_reading(value) for value in values[:100]):
-        return f"Take one kind, with {pick}."
-    return (
-        f"To add up turbines or meters, give --sum {column!r}; to pick one channel, {pick}; to take the later row, "
-        "--repeats last."
-    )
+    add, pick = f"--sum {column!r}", f"--where '{column}=VALUE'"
+    is_of_kinds = headers.is_version(column) or headers.is_status(column) or _KINDS.search(words(column))
+    if is_of_kinds or any(quantities.is_other(value) or headers.is_reading(value) for value in values[:100]):
+        return f"Take one of them, with {pick}."
+    if _PARTS.search(words(column)) or all(map(headers.is_turbine, values)):
+        return f"To add them up into the farm, give {add}."
+    return f"If they are turbines or meters, give {add}; if they are channels, {pick}; if corrections, --repeats last."
 
 
 def _telling_apart(table: Table, layout: Layout, repeated: pl.DataFrame, identity: list[str]) -> str | None:
