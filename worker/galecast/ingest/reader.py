@@ -57,7 +57,9 @@ def read(
     actions = _latest_revisions([derived, *(part.actions for part in parts)], aliases, "actions")
     actions = acceptances.without_replaced(actions)
     farms = {aliases.get(farm, farm) for part in parts for farm in part.farms}
-    checks.check_ids(farms)
+    checks.check_ids(
+        farms | {*actions["farm_id"].unique(), *(name for part in parts for name in part.outages["farm_id"])}
+    )
     if options.sum:
         readings = sum_readings(readings, _farms_of_parts(farms), options.missing)
         actions = move_actions(actions, _farms_of_parts(actions["farm_id"].unique()))

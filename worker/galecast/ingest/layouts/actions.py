@@ -5,7 +5,7 @@ import polars as pl
 from galecast.errors import GalecastError
 from galecast.ingest import contents
 from galecast.ingest.layouts import clock as clocks
-from galecast.ingest.layouts import outlook_headers, spans, units, versions
+from galecast.ingest.layouts import outlook_headers, quantities, spans, units, versions
 from galecast.ingest.layouts.layout import Layout
 from galecast.ingest.options import ReadOptions
 from galecast.ingest.tables import cells
@@ -20,6 +20,8 @@ START, END, REVISION = pl.col("start"), pl.col("end"), pl.col("revision")
 def read(table: Table, layout: Layout, series: pl.Expr, options: ReadOptions, period_seconds: int) -> pl.DataFrame:
     [(header, unit)] = layout.units.items()
     assert layout.versions
+    if quantities.is_remaining(header):
+        raise GalecastError(f"{header!r} is a limit, and an action is what was withheld. Add a column of that.")
     start, end = _times(table, layout, series, options, period_seconds)
     is_cancelled = versions.read_cancelled(table, layout.versions, options)
     value = cells.amounts(table, "value", header, options.decimal, units.is_small(unit), unless=is_cancelled)

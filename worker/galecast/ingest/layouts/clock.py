@@ -116,7 +116,7 @@ def holds_dates(table: Table, header: str) -> bool:
     if table.frame[header].dtype.is_nested() or table.frame[header].dtype == pl.Duration:
         return False
     first = table.frame[header].drop_nulls().head(5).cast(pl.String).str.head(100)
-    return any(date_text.is_time(cell) or date_text.parse([cell], "dmy") for cell in first)
+    return any(date_text.parse([cell], order) for cell in first for order in ("dmy", "mdy"))
 
 
 def holds_bare_dates(table: Table, header: str) -> bool:

@@ -37,17 +37,15 @@ _ZONE_NOTE = re.compile(r"(?i)(utc|gmt) ?[-+]\d[\d:]*|\b(gmt/bst|cet/cest|cet)\b
 # What a start or an end may be of, and other words for those two and for a date and a time.
 _EVENT = re.compile(
     r"outage|unavailability|event|works?|maintenance|curtailment|action|instruction|planned|scheduled|actual|expected"
-    r"|estimated|timeseries|(?<=start)ts|(?<=end)ts"
+    r"|estimated|valid|effective|timeseries|(?<=start)ts|(?<=end)ts"
 )
 _SYNONYMS = {
     "start": r"starts|started|begins|beginn|^von",
-    "end": r"ends|ended|ende(?!d)|stop(ped)?|finish(ed)?|until|^bis",
+    "end": r"ends|ended|ende(?!d)|stop(ped)?|finish(ed)?|until|return(toservice)?|restored|^bis",
     "date": r"datum",
     "time": r"(uhr)?zeit",
 }
-_STATUS = re.compile(
-    r"(event|doc|document|message|outage|work|order|job|action|approval|data|reading|umm)*(status|state)"
-)
+_STATUS = re.compile(r".*status|(event|doc|document|message|outage|work|order|job|action)?state")
 _VERSION = re.compile(r"(message|doc|document|event|umm)?(version|revision|rev|ver)(number|no|nr)?")
 _OFFSET = re.compile(r"(?i)(?:utc|gmt) ?([-+\u2212])(\d\d?)(?::?(\d\d))?")
 _QUANTITY = re.compile(

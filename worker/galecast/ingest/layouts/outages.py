@@ -102,7 +102,7 @@ def _capacity(table: Table, layout: OutageLayout, is_withdrawn: pl.Expr, options
         capacity = cells.amounts(table, "capacity", header, options.decimal, units.is_small(unit), is_withdrawn)
         table.reject(~is_withdrawn & (capacity <= 0), "{} is not a capacity", header)
         return capacity / units.PER_MEGA[unit]
-    if layout.rows.farm_column and table.frame[layout.rows.farm_column].n_unique() > 1:
+    if layout.rows.farm_column and cells.ids(table, layout.rows.farm_column).n_unique() > 1:
         raise GalecastError(
             "--capacity is one farm's, and these outages are of several. Give --capacity-column, or take one farm with "
             f"--where '{layout.rows.farm_column}=VALUE'."

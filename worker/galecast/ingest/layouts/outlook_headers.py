@@ -10,7 +10,7 @@ METRES_PER_SECOND = {"m/s": 1.0, "km/h": 1 / 3.6, "mph": 0.44704, "kn": 1852 / 3
 
 _WHEN = r"(at|on)?(timestamp|datetime|date|time|ts)?(utc|gmt|local)?"
 _ISSUE = re.compile(
-    r"(forecast|data|last)?(issued?|issuance|publish(ed)?|publication|created?|creation|generated|produced|evaluated"
+    r"(forecast|data|last|date(of)?|time(of)?)?(issued?|issuance|publish(ed)?|publication|created?|creation|generated|produced|evaluated"
     rf"|made|released?|updated?|asof|vintage){_WHEN}"
 )
 _MODEL_START = re.compile(

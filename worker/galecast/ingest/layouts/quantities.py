@@ -12,15 +12,16 @@ _FRACTION = re.compile(r"\b(share|fraction|factor|ratio|pu|p u)\b")
 _TURBINES, _STATE = r"(turbines|wtgs|units|machines)", r"(offline|online|out|down|stopped|running|affected|\w*avail\w*)"
 _COUNT = re.compile(
     rf"\b(count|(number|num|no|nr|n)( of)? (turbine|wtg|unit)s?|{_TURBINES} {_STATE}|{_STATE} {_TURBINES})\b"
+    rf"|^{_TURBINES}$"
 )
 _POSSIBLE = re.compile(
-    r"\b(possible|potential|avail|available|theoretical|producible|un(curtailed|constrained)|hsl|uigf|aap)\b"
-    r"|^availability( [km]wh?)?$"
+    r"\b(possible|potential|available|theoretical|producible|achievable|expected|capability|un(curtailed|constrained))"
+    r"|\b(avail|hsl|uigf|aap)\b|^availability( [km]wh?)?$"
 )
-_CURTAILED = re.compile(r"\b(curtail\w*|constrained|constraint|withheld|redispatch\w*|dispatch down|semidispatchcap)\b")
+_CURTAILED = re.compile(r"(?<!un)(curtail|constrain)|withheld|redispatch|dispatch down|semidispatchcap")
 _VOLUME = re.compile(r"\b(boa|boav|bids?|offers?|volume|accepted|curtail\w*|constrain\w*|reduction|redispatch\w*)\b")
 _REMAINING = re.compile(
-    r"(?<!non )(?<!not )\b(avail(able|ability)?|availablecapacity|remain\w*|residual|limit|limited to|in service"
+    r"(?<!non )(?<!not )\b(avail|availab\w*|remain\w*|residual|limit|limited to|in service"
     r"|(reduced|derated|restricted|capped) to|max(imum)? (export|output|power)|set ?point)\b"
 )
 _UNAVAILABLE = re.compile(
@@ -33,14 +34,16 @@ _CAPACITY = re.compile(
 _OTHER = re.compile(
     r"\b(speed|windspeed|direction|dir|ws|wd|[uv]\d+|temp|temperature|pressure|humidity|pitch|yaw|rpm|rotor|nacelle"
     r"|voltage|current|reactive|apparent|frequency|availability|setpoint|set point"
-    r"|expected|forecast|capacity|lost|import|price|status|state|flag|quality|count"
+    r"|forecast|capacity|lost|import|price|status|state|flag|quality|count"
     r"|maximum|minimum|max|min|std|stdev|id|zoneid|index|unnamed)\b"
 )
 _OTHER_UNIT = re.compile(r"(?i)[(\[] ?(m/s|km/h|mph|deg\w*|°\w?|%|rpm|hz|k?v|a|[km]?va[rh]*|hpa|eur.*|gbp.*) ?[)\]]")
 
 
 def is_price(header: str) -> bool:
-    return bool(_PRICE_MARK.search(header) or _PRICE.search(words(header)))
+    text = words(header)
+    is_named = re.search(r"\bprices?\b", text) and not (re.search(r"\b[km]?wh?\b", text) or is_curtailed(header))
+    return bool(is_named or _PRICE_MARK.search(header) or _PRICE.search(text))
 
 
 def is_percentage(header: str) -> bool:

@@ -65,7 +65,10 @@ def of_column(table: Table, header: str, options: ReadOptions) -> str:
 def _refuse_other_quantity(header: str) -> None:
     if quantities.is_price(header):
         raise GalecastError(f"{header!r} is a price, and not power or energy. Name another column with --value-column.")
-    if quantities.is_percentage(header):
-        raise GalecastError(f"{header!r} is a percentage. Add a column of MW, by multiplying it by the capacity.")
+    # A column such as Our share may well hold MW.
+    if quantities.is_percentage(header) or (quantities.is_fraction(header) and "share" not in header.lower()):
+        raise GalecastError(
+            f"{header!r} is a percentage or a share. Add a column of MW, by multiplying it by the capacity."
+        )
     if quantities.is_count(header):
         raise GalecastError(f"{header!r} is a count. Add a column of MW, by multiplying it by each turbine's rating.")

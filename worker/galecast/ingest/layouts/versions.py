@@ -12,7 +12,10 @@ from galecast.ingest.tables import cells
 from galecast.ingest.tables.table import Table, bare_name
 
 SHOWN = 5
-_OF = r"outage|event|work|workorder|job|ticket|notice|message|msg|umm|remit|document|thread|action|instruction"
+_OF = (
+    r"outage|unavailability|event|work|workorder|wo|job|ticket|permit|request|notice|message|msg|umm|remit|document"
+    r"|publication|thread|action|instruction|curtailment|dispatch"
+)
 _ID = re.compile(rf"({_OF})*(id|identifier|ref|reference|number|no)|workorder|ticket|mrid|instancecode")
 # ENTSO-E's codes are A05 for active, A09 for cancelled and A13 for withdrawn.
 _CANCELLED = (
@@ -54,6 +57,7 @@ def find(table: Table, own_id: str) -> Versions:
         (h for h in table.headers if _ID.fullmatch(bare_name(h))), key=lambda h: not re.match(_OF, bare_name(h))
     )
     if version:  # A table may number its rows too, but only the id of a message is shared by its versions.
+        ids += [header for header in table.headers if re.fullmatch(_OF, bare_name(header))]
         ids.sort(key=lambda header: table.frame[header].n_unique() == len(table.frame))
     return Versions(table.find(own_id, "mrid") or next(iter(ids), None), version, tuple(statuses))
 
