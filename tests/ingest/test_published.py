@@ -270,6 +270,7 @@ IN_ROWS = f"Site,Signal,Start,Value (MW)\nF,Active power,{FROM},5\nF,Possible po
         (f"Start,price_da\n{FROM},60\n", {"farm_id": "F", "value_column": "price_da"}, {"unit": "MWh"}, "a price"),
         (OUTAGE.format("Setpoint (MW)", 25), {"side": "bid", "value_column": "Setpoint"}, {}, "a limit"),
         (f"Site,Channel,Start,kWh\nF,AE,{FROM},5\nF,AI,{FROM},9\n", {}, {}, "Take one of them"),
+        (f"Site,Start,Power (MW)\nF,{FROM},5\n", {"capacity": 80}, {}, "are for outages"),
         (IN_ROWS, {}, {"sum": "Signal"}, "--where"),
         (f"Start,F (MW),F possible (MW)\n{FROM},5,9\n", {}, {"sum": "columns", "farm_id": "F"}, "--available-column"),
         (f"Site,Start,Fin,Volume (MWh)\nF,{FROM},{TO},5\nF,{TO},{LATER},5\n", {"side": "bid"}, {}, "end"),

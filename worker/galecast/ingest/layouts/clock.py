@@ -3,7 +3,6 @@
 import logging
 import re
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime
 
 import polars as pl
 
@@ -11,14 +10,14 @@ from galecast.errors import GalecastError
 from galecast.ingest.layouts import headers
 from galecast.ingest.layouts.headers import Slots, TimeHeader
 from galecast.ingest.options import ReadOptions, Unrecognised
-from galecast.ingest.tables import cells, date_text, times
+from galecast.ingest.tables import cells, times
 from galecast.ingest.tables.date_text import SPREADSHEET_EPOCH
 from galecast.ingest.tables.table import LINE, Table, bare_name
 
 SAMPLE_ROWS = 1000
 PERIOD_LENGTHS, LONGEST_DAY_MINUTES = (30, 15, 10, 5), 25 * 60  # Of numbered periods.
 _TIME_OF_DAY = r"^(1899-12-3\d[ T]|1900-01-01[ T])?\d\d?:\d\d"
-_HOUR_OR_DIGITS = r"(?i)^([012]?\d|[012]?\d[0-5]\d)(\.0)?z?$"  # Such as 6, 06Z or 0930.
+WITH_TIME = r"\d:\d\d|\d[T ]\d{4}|^\d{5}[.,]\d|^\d{10,13}$"
 _RANGE = r"^(.*?\d:\d\d(?::\d\d)?\S*?)\s*(?:\s-\s|\u2013|\sto\s|-(?:\d\d?:\d\d)\s*$|/\d{4}-)"
 _OWN_ZONE = r"(?i)(\d:\d\d.*(z|utc|[-+]\d\d(:?\d\d)?)|^\d{10,13})$"
 
@@ -53,7 +52,8 @@ def _text(table: Table, header: str) -> pl.Series:
     return table.frame[header].head(SAMPLE_ROWS).cast(pl.String).drop_nulls()
 
 
-def _mostly(table: Table, header: str, pattern: str) -> bool:
+def mostly(table: Table, header: str, pattern: str) -> bool:
+    """Whether most of a column's first cells match a pattern."""
     if table.frame[header].dtype.is_nested():
         return False
     text = _text(table, header)
@@ -61,7 +61,7 @@ def _mostly(table: Table, header: str, pattern: str) -> bool:
 
 
 def _is_zoned(table: Table, header: str) -> bool:
-    return bool(headers.zone_in(header)) or _mostly(table, header, _OWN_ZONE)
+    return bool(headers.zone_in(header)) or mostly(table, header, _OWN_ZONE)
 
 
 def _is_hour(header: str) -> bool:
@@ -97,79 +97,16 @@ def decide(table: Table, options: ReadOptions, slots: Slots | None, usual_stamp:
 
 
 def has_time_of_day(table: Table, header: str) -> bool:
-    return _mostly(table, header, r"\d:\d\d|\d[T ]\d{4}|^\d{5}[.,]\d|^\d{10,13}$") and not _mostly(
-        table, header, r"\d[ T]00:00:00(\.0+)?$"
-    )
+    return mostly(table, header, WITH_TIME) and not mostly(table, header, r"\d[ T]00:00:00(\.0+)?$")
 
 
 def holds_times_of_day(table: Table, header: str) -> bool:
     """Whether a column has times with no date."""
-    return _mostly(table, header, _TIME_OF_DAY)
+    return mostly(table, header, _TIME_OF_DAY)
 
 
 def holds_ranges(table: Table, header: str) -> bool:
-    return _mostly(table, header, r"\d:\d\d\S*(\s+(-|to)\s+|\s*\u2013\s*|/\d{4}-).*\d:\d\d|^\d\d?:\d\d-\d\d?:\d\d$")
-
-
-def holds_dates(table: Table, header: str) -> bool:
-    """Whether any of a column's first cells is a date, with or without a time."""
-    if table.frame[header].dtype.is_nested() or table.frame[header].dtype == pl.Duration:
-        return False
-    first = table.frame[header].drop_nulls().head(5).cast(pl.String).str.head(100)
-    return any(date_text.parse([cell], order) for cell in first for order in ("dmy", "mdy"))
-
-
-def holds_bare_dates(table: Table, header: str) -> bool:
-    """Whether a column's cells are dates that are written with no time, and not even that of midnight."""
-    return holds_dates(table, header) and not _mostly(table, header, r"\d:\d\d|\d[T ]\d{4}|^\d{5}[.,]\d|^\d{10,13}$")
-
-
-def may_hold_times(table: Table, header: str) -> bool:
-    """Whether a column has dates, times of day or ranges, or is empty."""
-    if table.frame[header].dtype == pl.Duration:
-        return False
-    signs = holds_dates, holds_times_of_day, holds_ranges
-    return not table.frame[header].count() or any(sign(table, header) for sign in signs)
-
-
-def of_moments(table: Table, header: str, options: ReadOptions, usual_date: str | None = None) -> Clock:
-    """The clock of moments such as a run's issue or an outage's start, whose date and time may be in two columns.
-
-    `header` is either of those. `usual_date` is for times of day that have no column of dates of their own.
-    """
-    name = headers.without_date_or_time(header)
-    alike = [header, *(h for h in table.headers if h != header and headers.without_date_or_time(h) == name)]
-    of_day = next((h for h in alike if holds_times_of_day(table, h) or _mostly(table, h, _HOUR_OR_DIGITS)), None)
-    date = next((h for h in alike if h != of_day and holds_dates(table, h) and not has_time_of_day(table, h)), None)
-    if header not in (of_day, date) or not of_day:
-        whole = next((h for h in alike if has_time_of_day(table, h)), header) if header == date else header
-        return Clock(time=whole, zone=zone_of(table, whole, options), stamp="instant")
-    if not (date := date or usual_date):
-        raise GalecastError(f"{of_day!r} holds times of day, and no column is known as their date. Join the two.")
-    zone = zone_of(table, of_day if headers.zone_in(of_day) else date, options)
-    return Clock(time=of_day, date=date, zone=zone, stamp="instant")
-
-
-def read_known_from(table: Table, clock: Clock, options: ReadOptions) -> pl.Expr:
-    """The moments from which each row's run or notice could be known."""
-    if clock.time and not (clock.date or options.delay) and holds_bare_dates(table, clock.time):
-        log.warning(
-            "%s: %r has no times of day, so each row counts as known from midnight, and a backtest may look ahead. Add "
-            "the times to that column.",
-            *(table.name, clock.time),
-        )
-    return read(table, clock, pl.col(LINE), options)[0]
-
-
-def given_time(text: str, options: ReadOptions) -> int:
-    """The value of --available-at, in seconds since 1970."""
-    if not (written := date_text.parse([text], options.date_order).get(text)):
-        raise GalecastError(f"--available-at {text!r} is not a time. Write it as 2024-03-13T06:00Z.")
-    if written.offset is not None:
-        return written.wall - written.offset
-    # Of a time that happens twice the later is taken, which cannot look ahead.
-    zone = times.zone_named(options.timezone or "UTC")
-    return int(datetime.fromtimestamp(written.wall, UTC).replace(tzinfo=zone, fold=1).timestamp())
+    return mostly(table, header, r"\d:\d\d\S*(\s+(-|to)\s+|\s*\u2013\s*|/\d{4}-).*\d:\d\d|^\d\d?:\d\d-\d\d?:\d\d$")
 
 
 def _if_timed(table: Table, header: str) -> str | None:
@@ -177,7 +114,7 @@ def _if_timed(table: Table, header: str) -> str | None:
 
 
 def _is_count(table: Table, header: str) -> bool:
-    return _mostly(table, header, r"^\d{1,3}(\.0+)?$")
+    return mostly(table, header, r"^\d{1,3}(\.0+)?$")
 
 
 def _numbered(table: Table, options: ReadOptions, date: str, chosen: str | None) -> Clock | None:

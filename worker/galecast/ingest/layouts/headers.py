@@ -16,13 +16,14 @@ FARMS = (
 )
 # These name the farm only if nothing else does, --farm-id included.
 OTHER_FARMS = (
+    *("mpan", "nmi", "meter_id", "meter"),
     *(
         wind + noun + tail
         for noun in ("farm", "site", "plant", "park", "asset", "station")
         for wind in ("", "wind")
         for tail in ("", "name", "id", "code")
     ),
-    *("mpan", "nmi", "meter_id", "meter", "production_resource_name", "resource_name", "unit_name"),
+    *("production_resource_name", "resource_name", "unit_name"),
 )
 LISTED_FARMS = *FARMS, *OTHER_FARMS  # For the tables that a user keeps by hand.
 GB_PERIODS = ("settlementPeriod", "SP")
@@ -45,6 +46,8 @@ _SYNONYMS = {
     "date": r"datum",
     "time": r"(uhr)?zeit",
 }
+_RANGE = re.compile(r"(time)?(period|interval|window)(startend)?")
+_DURATION = re.compile(r"(duration|length)(in)?(h|hrs?|hours?|mins?|minutes|s|seconds|days)?")
 _STATUS = re.compile(r".*status|(event|doc|document|message|outage|work|order|job|action)?state")
 _VERSION = re.compile(r"(message|doc|document|event|umm)?(version|revision|rev|ver)(number|no|nr)?")
 _OFFSET = re.compile(r"(?i)(?:utc|gmt) ?([-+\u2212])(\d\d?)(?::?(\d\d))?")
@@ -105,18 +108,13 @@ def without_date_or_time(header: str) -> str:
 
 
 def is_range(header: str) -> bool:
+    """Whether it names the time that an outage or an action lasts, as ENTSO-E's Unavailability period does."""
     name = plain_name(header)
-    return bool(
-        _EVENT.search(name) and re.fullmatch(r"(time)?(period|interval|window)(startend)?", _EVENT.sub("", name))
-    )
+    return bool(_EVENT.search(name) and _RANGE.fullmatch(_EVENT.sub("", name)))
 
 
 def is_duration(header: str) -> bool:
-    return bool(
-        re.fullmatch(
-            r"(duration|length)(in)?(h|hrs?|hours?|mins?|minutes|s|seconds|days)?", _EVENT.sub("", plain_name(header))
-        )
-    )
+    return bool(_DURATION.fullmatch(_EVENT.sub("", plain_name(header))))
 
 
 def is_status(header: str) -> bool:

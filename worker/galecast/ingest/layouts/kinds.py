@@ -23,12 +23,14 @@ LARGEST_ZONE_SECONDS = (
 def read(table: Table, options: ReadOptions, period_seconds: int, is_only_file: bool) -> Contents:
     """A table of the user's own, read as whichever kind it is."""
     kind = table.kind or options.kind
-    if (
-        kind == "outages"
-        or (not kind and options.remaining_column and is_only_file)
-        or (not kind and outage_layout.is_outages(table, options))
-    ):
+    has_outage_options = is_only_file and options.remaining_column
+    if kind == "outages" or (not kind and (has_outage_options or outage_layout.is_outages(table, options))):
         return outages.read(table, options)
+    if is_only_file and (options.remaining_column or options.capacity_column or options.capacity):
+        raise GalecastError(
+            "--capacity and --capacity-column are for outages, as --remaining-column is. Give --kind outages; or, to "
+            "declare a farm's capacity, add a column capacity_mw to its readings."
+        )
     if kind == "outlooks" or (not kind and _has_outlook_options(table, options, is_only_file)):
         return outlooks.read(table, options, period_seconds)
     is_said = kind == "actions" or options.kind == "metering"

@@ -82,23 +82,13 @@ def decide(table: Table, options: ReadOptions, is_only_file: bool) -> Layout:
     others = [header for header in table.headers if header not in (*timing, farm_column, part, beside_column)]
     slots = None if options.value_column or options.sum == "columns" else find_slots(table, timing)
 
-    shape: Shape
     if slots:
-        shape, values = "one row a day", list(slots.columns)
-    elif values := _value_columns(table, others, options):
-        is_action = _holds_actions(table, values[0], options, is_only_file)
-        shape = "one row an action" if is_action else "one row a reading"
-        if options.sum == "columns" or len(values) > 1:
-            shape = "one column a part" if options.sum == "columns" else "one column a farm"
-    elif options.sum == "columns":
-        shape, values = "one column a part", _power_columns(table, others, timing)
-    elif farm_column or part or (table.kind or options.kind) == "actions":
-        raise Unrecognised(f"none of its columns, {table.headers}, is known as power or energy. {_advice(others)}")
+        shape: Shape = "one row a day"
+        values = list(slots.columns)
     else:
-        values = _power_columns(table, others, timing)
-        if beside and len(values) == 1 and not options.farm_id:
-            options = replace(options, farm_id=headers.split_unit(values[0])[0])
-        shape = "one row a reading" if options.farm_id and len(values) == 1 else "one column a farm"
+        shape, values = _shape_and_values(table, others, timing, bool(farm_column or part), options, is_only_file)
+    if beside and shape == "one column a farm" and len(values) == 1:
+        shape, options = "one row a reading", replace(options, farm_id=headers.split_unit(values[0])[0])
     if beside and shape != "one row a reading":
         raise GalecastError(
             f"{beside.column!r} must stand beside one column of readings. Load each farm by itself, with "
@@ -120,13 +110,33 @@ def decide(table: Table, options: ReadOptions, is_only_file: bool) -> Layout:
     return Layout(shape, clock, value_units, farm_column, farm_id, unused, part, slots, fields, beside, span, identity)
 
 
+def _shape_and_values(
+    table: Table, others: list[str], timing: list[str], has_names: bool, options: ReadOptions, is_only_file: bool
+) -> tuple[Shape, list[str]]:
+    """The shape, and those of the other columns that hold values. `has_names` is of a column of farms or of parts."""
+    values = _value_columns(table, others, options)
+    if options.sum == "columns":
+        return "one column a part", values or _power_columns(table, others, timing)
+    if len(values) > 1:
+        return "one column a farm", values
+    if values:
+        is_action = _holds_actions(table, values[0], options, is_only_file)
+        return "one row an action" if is_action else "one row a reading", values
+    if has_names or (table.kind or options.kind) == "actions":
+        raise Unrecognised(f"none of its columns, {table.headers}, is known as power or energy. {_advice(others)}")
+    values = _power_columns(table, others, timing)
+    return "one row a reading" if options.farm_id and len(values) == 1 else "one column a farm", values
+
+
 def _advice(others: list[str]) -> str:
     """What to do with a table in which no column is known as the reading."""
-    if any(map(quantities.is_unavailable, others)) and not any(map(quantities.is_volume, others)):
-        return "If it lists outages, give --kind outages. If not, name the metered power with --value-column."
+    advice = []
+    if any(quantities.is_unavailable(header) or quantities.is_remaining(header) for header in others):
+        advice.append("If it lists outages, give --kind outages.")
     if any(map(quantities.is_volume, others)):
-        return "If it lists what was curtailed, give --kind actions, --side bid and --value-column."
-    return "Give --value-column, or --sum columns if each is a turbine or a meter."
+        advice.append("If it lists what was curtailed, give --kind actions, --side bid and --value-column.")
+    metering = "If it is metering, give" if advice else "Give"
+    return " ".join([*advice, f"{metering} --value-column, or --sum columns if each is a turbine or a meter."])
 
 
 def _span_of_actions(table: Table, options: ReadOptions) -> Span | None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from galecast.errors import GalecastError
 from galecast.ingest.layouts import clock as clocks
-from galecast.ingest.layouts import headers, outlook_headers, quantities, spans, units, versions
+from galecast.ingest.layouts import headers, moments, outlook_headers, quantities, spans, units, versions
 from galecast.ingest.layouts import layout as layouts
 from galecast.ingest.layouts.clock import Clock
 from galecast.ingest.layouts.layout import Layout
@@ -93,11 +93,11 @@ def decide(table: Table, options: ReadOptions) -> OutageLayout:
 def _announced(table: Table, others: list[str], options: ReadOptions) -> Clock | None:
     """The columns of the time at which each row was made known."""
     found = [h for h in others if outlook_headers.is_run(h) or _ANNOUNCED.fullmatch(plain_name(h))]
-    found = [header for header in found if clocks.may_hold_times(table, header)]
+    found = [header for header in found if moments.may_hold_times(table, header)]
     # A row that has been changed since it was created was not known, as it is now, until then.
     found.sort(key=lambda h: (not outlook_headers.is_available_at(h), not re.search("version|updat|modif", words(h))))
     header = table.named(options.run_column, "--run-column") or next(iter(found), None)
-    return clocks.of_moments(table, header, options) if header else None
+    return moments.clock_of(table, header, options) if header else None
 
 
 def _value_column(table: Table, others: list[str], options: ReadOptions) -> tuple[str, bool]:

@@ -7,8 +7,7 @@ import polars as pl
 
 from galecast.errors import GalecastError
 from galecast.ingest.contents import OUTAGES, Contents
-from galecast.ingest.layouts import clock as clocks
-from galecast.ingest.layouts import outage_layout, spans, units, unused, versions
+from galecast.ingest.layouts import moments, outage_layout, spans, units, unused, versions
 from galecast.ingest.layouts import rows as layout_rows
 from galecast.ingest.layouts.outage_layout import FRACTION, PERCENT, OutageLayout
 from galecast.ingest.notices import IDENTITY
@@ -51,8 +50,8 @@ def read(table: Table, options: ReadOptions) -> Contents:
 
 def _known_from(table: Table, layout: OutageLayout, options: ReadOptions) -> pl.Expr:
     if options.available_at:
-        return pl.lit(clocks.given_time(options.available_at, options), pl.Int64)
-    return clocks.read_known_from(table, layout.announced, options) if layout.announced else pl.lit(None, pl.Int64)
+        return pl.lit(moments.given_time(options.available_at, options), pl.Int64)
+    return moments.read_known_from(table, layout.announced, options) if layout.announced else pl.lit(None, pl.Int64)
 
 
 def _names(table: Table, name: str, header: str | None) -> pl.Expr:

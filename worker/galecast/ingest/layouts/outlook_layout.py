@@ -8,7 +8,7 @@ import polars as pl
 from galecast.durations import seconds_in
 from galecast.errors import GalecastError
 from galecast.ingest.layouts import clock as clocks
-from galecast.ingest.layouts import headers, outlook_headers, units
+from galecast.ingest.layouts import headers, moments, outlook_headers, units
 from galecast.ingest.layouts import layout as layouts
 from galecast.ingest.layouts.clock import Clock
 from galecast.ingest.layouts.layout import SUMS, Layout
@@ -79,7 +79,9 @@ def find_run_column(table: Table, options: ReadOptions) -> str | None:
         is_start, zone = outlook_headers.is_model_start(header), headers.zone_in(header)
         return not outlook_headers.is_available_at(header), is_start, not zone
 
-    found = [header for header in found if outlook_headers.is_available_at(header) or clocks.holds_dates(table, header)]
+    found = [
+        header for header in found if outlook_headers.is_available_at(header) or moments.holds_dates(table, header)
+    ]
     return min(found, key=preference, default=None)
 
 
@@ -136,7 +138,7 @@ def _runs(table: Table, options: ReadOptions) -> Runs:
         table.take_out(column)
         column = None
     lead, has_run = table.named(options.lead_column, "--lead-column"), bool(column or options.available_at)
-    clock = clocks.of_moments(table, column, options) if column else None
+    clock = moments.clock_of(table, column, options) if column else None
     others = [header for header in table.headers if not (clock and header in clock.columns)]
     delay = seconds_in(options.delay or "0", "--delay")
     if options.lead and (options.run_column or options.available_at or lead):

@@ -6,8 +6,7 @@ from dataclasses import replace
 import polars as pl
 
 from galecast.ingest.contents import OUTLOOKS, Contents
-from galecast.ingest.layouts import checks, lengths, outlook_layout, periods, spacing, units, unused
-from galecast.ingest.layouts import clock as clocks
+from galecast.ingest.layouts import checks, lengths, moments, outlook_layout, periods, spacing, units, unused
 from galecast.ingest.layouts import rows as layout_rows
 from galecast.ingest.layouts.layout import Layout
 from galecast.ingest.layouts.outlook_headers import METRES_PER_SECOND
@@ -97,8 +96,8 @@ def _rows(table: Table, layout: OutlookLayout, options: ReadOptions, period: int
 
 def _run_times(table: Table, runs: Runs, options: ReadOptions) -> pl.Expr:
     if runs.clock:
-        return clocks.read_known_from(table, runs.clock, options)
-    return pl.lit(clocks.given_time(runs.given, options) if runs.given else None, pl.Int64)
+        return moments.read_known_from(table, runs.clock, options)
+    return pl.lit(moments.given_time(runs.given, options) if runs.given else None, pl.Int64)
 
 
 def _lead_seconds(table: Table, header: str, options: ReadOptions) -> pl.Expr:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import polars as pl
 
 from galecast.ingest.layouts import clock as clocks
-from galecast.ingest.layouts import headers, lengths
+from galecast.ingest.layouts import headers, lengths, moments
 from galecast.ingest.layouts.clock import Clock
 from galecast.ingest.options import ReadOptions
 from galecast.ingest.tables import cells, date_text
@@ -40,7 +40,7 @@ class Span:
 def candidates(table: Table) -> list[str]:
     """The columns that are headed as a start or an end, and that hold times."""
     found = (header for header in table.headers if headers.edge(header) or headers.is_range(header))
-    return [header for header in found if clocks.may_hold_times(table, header)]
+    return [header for header in found if moments.may_hold_times(table, header)]
 
 
 def find(table: Table, options: ReadOptions) -> Span | None:
@@ -49,19 +49,19 @@ def find(table: Table, options: ReadOptions) -> Span | None:
     # ENTSO-E gives a whole outage's start, and that of the part of it that the row's capacity is for.
     starts = sorted((h for h in edges if edges[h].stamp == "start"), key=lambda h: not edges[h].is_of_series)
     plain = (h for h in table.headers if h not in edges and (headers.time_like(h) or headers.is_range(h)))
-    others = [header for header in plain if clocks.may_hold_times(table, header)]
+    others = [header for header in plain if moments.may_hold_times(table, header)]
     others.sort(key=lambda header: not clocks.has_time_of_day(table, header))
     start = table.named(options.time_column, "--time-column") or next(iter(starts + others), None)
     if not start:
         return None
     date = next((header for header in others if not clocks.has_time_of_day(table, header)), None)
-    first = clocks.of_moments(table, start, options, date)
+    first = moments.clock_of(table, start, options, date)
     if clocks.holds_ranges(table, first.time or ""):
         return Span(first)
     ends = [header for header in edges if edges[header].stamp == "end" and header not in first.columns]
     ends.sort(key=lambda header: start not in edges or edges[header].of != edges[start].of)
     if ends:
-        last = clocks.of_moments(table, ends[0], options, first.date)
+        last = moments.clock_of(table, ends[0], options, first.date)
         return Span(first, replace(last, zone=last.zone or first.zone))
     duration = next(filter(headers.is_duration, table.headers), None)
     return Span(first, duration=duration) if duration else None
@@ -84,7 +84,7 @@ def read(table: Table, span: Span, series: pl.Expr, options: ReadOptions) -> tup
         table.reject(~seconds.is_between(0, LONGEST_SECONDS).fill_null(False), "{} is not a duration", span.duration)
         return start, table.add("end", start + seconds.round().cast(pl.Int64))
     assert span.end and span.end.time
-    if clocks.holds_bare_dates(table, span.end.time) and not span.end.date:
+    if moments.holds_bare_dates(table, span.end.time) and not span.end.date:
         log.warning("%s: %r has no times of day, so each row ends as that day begins.", table.name, span.end.time)
     end = clocks.read(table, span.end, series, options)[0]
     if span.end.date and span.end.date == span.start.date:  # With one date for both, a row may run past midnight.

@@ -6,7 +6,7 @@ import re
 import polars as pl
 
 from galecast.ingest.layouts import clock as clocks
-from galecast.ingest.layouts import headers, quantities
+from galecast.ingest.layouts import headers, moments, quantities
 from galecast.ingest.layouts.layout import Layout
 from galecast.ingest.options import ReadOptions
 from galecast.ingest.tables import cells
@@ -33,7 +33,7 @@ def _of_any_table(table: Table, header: str, layout: Layout) -> str | None:
         return f"If it marks rows that do not count, take the others with --where '{header}=VALUE'."
     if headers.is_version(header) and varies:
         return f"If some rows replace others, take one version with --where '{header}=VALUE'."
-    if edge and edge.stamp == "end" and layout.span and clocks.may_hold_times(table, header):
+    if edge and edge.stamp == "end" and layout.span and moments.may_hold_times(table, header):
         return (
             "If it is the end that counts, name its start with --time-column, or leave the other end out of the file."
         )
