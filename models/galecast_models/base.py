@@ -15,7 +15,7 @@ Parameters = dict[str, float | list[float]]
 # A numpy record, or an array of them: named fields laid over an array of floats, with no copy. Kernels write
 # `record.name`, and Python `record["name"]`. A record does not keep its array alive inside a kernel, so take one only
 # from an argument.
-Record = Any
+Fields = Any
 
 EPSILON = 0.005  # Power within this fraction of capacity of a bound counts as being at the bound.
 MAX_LAGS = 6
@@ -65,7 +65,7 @@ LAST_PART, LAST_THIRD, FIRST_THIRD, PART_CHANGE = range(4)
 PART_FEATURES = 4
 # What a source says of a period: speed or power, the direction in radians, and the value in the run before.
 VALUE, DIRECTION, EARLIER = range(3)
-MARGIN = 3  # An outlook is seen from this many periods before the origin to this many after the last step.
+PADDING = 3  # An outlook is seen from this many periods before the origin to this many after the last step.
 
 
 Source = tuple[str, bool]  # The name of a source of outlooks, and whether it gives power.
@@ -102,7 +102,7 @@ class Covariates(NamedTuple):
     @classmethod
     def of_parts(cls, parts: Floats, steps: int) -> "Covariates":
         """The covariates of a farm that has no outlooks."""
-        return cls(parts, np.full((len(parts), steps + 1 + 2 * MARGIN), np.nan), np.zeros(len(parts), np.int64))
+        return cls(parts, np.full((len(parts), steps + 1 + 2 * PADDING), np.nan), np.zeros(len(parts), np.int64))
 
     def rows(self, start: int, end: int) -> "Covariates":
         return Covariates(self.parts[start:end], self.expected[start:end], self.reach[start:end])

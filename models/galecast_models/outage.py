@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from galecast_models.base import GOLDEN_RATIO, Floats, Ints, Record, clip, floats_in
+from galecast_models.base import GOLDEN_RATIO, Fields, Floats, Ints, clip, floats_in
 from galecast_models.compiler import inline, kernel
 
 FALSE, CAPS, SCALES = range(3)
@@ -46,7 +46,7 @@ def delivered(case: int, whole: float, unavailable: float) -> float:
 
 
 @inline
-def _weigh(belief: Record, x: float, unavailable: float, expected: float, hours: float) -> None:
+def _weigh(belief: Fields, x: float, unavailable: float, expected: float, hours: float) -> None:
     """Weigh the cases by one reading. `expected` is what the outlooks said of the whole farm, or NaN."""
     excess, total = max(x - (1 - unavailable), 0.0) / METER_SPREAD, 0.0
     for case in range(CASES):
@@ -64,7 +64,7 @@ def _weigh(belief: Record, x: float, unavailable: float, expected: float, hours:
 
 
 @inline
-def is_new(belief: Record, unavailable: float) -> bool:
+def is_new(belief: Fields, unavailable: float) -> bool:
     """Whether what is out at a reading is no outage, or another one than at the reading before."""
     return bool(unavailable < LEAST_OUT or unavailable > belief["unavailable"] + NEW_OUTAGE)
 

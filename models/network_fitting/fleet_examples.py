@@ -6,7 +6,7 @@ import numpy as np
 
 from galecast_models.base import Floats, Singles
 from galecast_models.quantile.fleet import network
-from galecast_models.quantile.fleet.state import NEIGHBOURS, Arrays, Origin, Pending
+from galecast_models.quantile.fleet.state import NEIGHBOURS, Arrays, FleetOrigin, Pending
 
 
 class Example(NamedTuple):
@@ -23,7 +23,7 @@ class Example(NamedTuple):
 def example(arrays: Arrays, farm: int, period: int, outcomes_mw: Floats) -> Example | None:
     """A farm's training example, taken just after a period was run. None if the farm took no part in it."""
     ring = period % arrays.origins.shape[1]
-    origin, pending = arrays.origins[farm, ring].view(Origin)[0], arrays.pending[farm, ring]
+    origin, pending = arrays.origins[farm, ring].view(FleetOrigin)[0], arrays.pending[farm, ring]
     if origin["period"] != period:
         return None
     own, around = np.empty(network.OWN_INPUTS), np.zeros((NEIGHBOURS, network.NEIGHBOUR_INPUTS))

@@ -24,7 +24,7 @@ SMALL_FLEET, SHARE_OF_ORIGINS = 8, 0.7
 
 def _as_learned(period: Ints, power: Floats, inflation: float = 1.0) -> Series:
     """The series that a live farm would give to a model."""
-    assessed = feed.assess(feed.start(), readings.inputs(readings.from_power(period, power)), int(PERIODS_PER_DAY))
+    assessed = feed.assess(feed.start(), readings.columns_of(readings.from_power(period, power)), int(PERIODS_PER_DAY))
     usable = assessed.usable
     return Series(period[usable], assessed.power[usable], assessed.capacity[usable] * inflation, PERIODS_PER_DAY)
 

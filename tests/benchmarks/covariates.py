@@ -19,7 +19,7 @@ from galecast.ingest.options import ReadOptions
 from galecast.ingest.reader import read
 from galecast.settings import Settings
 from galecast.study.series import farm_series
-from galecast_models.base import DIRECTION, EARLIER, MARGIN, VALUE
+from galecast_models.base import DIRECTION, EARLIER, PADDING, VALUE
 from galecast_models.levels import LEVELS
 from galecast_models.scoring import evaluate
 from tests.benchmarks.awkward_farms import show
@@ -65,9 +65,9 @@ def trees(farm, rules, issued, step, middle):
     columns = [power, *changes, np.abs(np.diff(changes, axis=0)).mean(axis=0), farm.period % per_day]
     columns += list(inputs(farm.rows).parts.T)
     for outlook in farm.outlooks.seen_from(farm.period, rules.period_seconds, rules.steps):
-        points, at = outlook.points, MARGIN + step
-        columns += [*points[:, at - MARGIN : at + MARGIN + 1, VALUE].T, points[:, MARGIN, VALUE]]
-        columns += [points[:, at, VALUE] - points[:, MARGIN, VALUE], points[:, at, DIRECTION], points[:, at, EARLIER]]
+        points, at = outlook.points, PADDING + step
+        columns += [*points[:, at - PADDING : at + PADDING + 1, VALUE].T, points[:, PADDING, VALUE]]
+        columns += [points[:, at, VALUE] - points[:, PADDING, VALUE], points[:, at, DIRECTION], points[:, at, EARLIER]]
     table, train, test = np.column_stack(columns), origins(farm, step, 0, middle - step), origins(farm, step, middle)
     data = lightgbm.Dataset(table[train], power[train + step] - power[train])
     fits = (lightgbm.train(TREES | {"alpha": level}, data, TREE_COUNT) for level in LEVELS)
@@ -87,7 +87,7 @@ def spoilt(outlooks, how, start):
     changes = {
         "is noise": lambda run: with_values(run, lambda v: rng.uniform(0, [15, 6.28], v.shape)),
         "is 100 times too large": lambda run: with_values(run, lambda v: v * [100, 1]),
-        "ends after 3 hours": lambda run: with_values(run, lambda v: v[: MARGIN + 4]),
+        "ends after 3 hours": lambda run: with_values(run, lambda v: v[: PADDING + 4]),
         "comes 36 hours late": lambda run: run._replace(available_at=run.available_at + 36 * 3600),
         "stops": lambda run: run if run.available_at < start else None,
     }

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from galecast.farm import checkpoint
 from galecast.farm.farm import Farm
 from galecast.local.simulate import simulated_power
-from galecast_models.base import MARGIN, PART_FEATURES, Covariates, NewReadings, Series
+from galecast_models.base import PADDING, PART_FEATURES, Covariates, NewReadings, Series
 from galecast_models.levels import LEVELS
 from galecast_models.registry import MODELS
 from galecast_models.scoring import evaluate
@@ -47,7 +47,7 @@ def test_update_learns_predict_changes_nothing_and_a_backlog_gives_the_same(mode
     method, steps, z, rng = MODELS[model], 4, ndtri(LEVELS), np.random.default_rng(0)
     period = FIRST + np.delete(np.arange(1303), [1100, 1101, 1200])
     series, first = Series(period, WIND[:1300], np.full(1300, 100.0), 48.0), 1000
-    expected, reach = rng.uniform(0, 1, (300, steps + 1 + 2 * MARGIN)), rng.integers(0, steps + 2, 300)
+    expected, reach = rng.uniform(0, 1, (300, steps + 1 + 2 * PADDING)), rng.integers(0, steps + 2, 300)
     covariates = Covariates(rng.uniform(0, 2, (300, PART_FEATURES)), expected, reach) if has_covariates else None
     new = NewReadings(series, first, covariates)
     start = method.fit(series.rows(0, first), steps) if method.fit else method.start(steps)

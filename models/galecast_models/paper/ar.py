@@ -12,9 +12,9 @@ from galecast_models.base import (
     MAX_LAGS,
     P_FULL,
     P_ZERO,
+    Fields,
     Floats,
     Parameters,
-    Record,
     Series,
     State,
     clip,
@@ -44,7 +44,7 @@ Autoregression = np.dtype(
 )
 
 
-def fields(state: State) -> Record:
+def fields(state: State) -> Fields:
     return state.shared.view(Autoregression)[0]
 
 
@@ -76,7 +76,7 @@ def scratch() -> tuple[Floats, Floats, Floats, Floats]:
 
 
 @inline
-def load(model: Record, series: Series, row: int, y: Floats) -> bool:
+def load(model: Fields, series: Series, row: int, y: Floats) -> bool:
     """Transform the newest reading into y[0] and its lags into y[1:]. A missing lag repeats the next newer one.
 
     True if no lag is missing.
@@ -100,7 +100,7 @@ def stays_at_bound(series: Series, row: int) -> bool:
 
 
 @inline
-def residual(model: Record, y: Floats, u: Floats) -> float:
+def residual(model: Fields, y: Floats, u: Floats) -> float:
     """The error of the one-step forecast of y[0]. Leaves its regressors in u."""
     error = y[0]
     for i in range(int(model.order) + 1):
@@ -110,7 +110,7 @@ def residual(model: Record, y: Floats, u: Floats) -> float:
 
 
 @kernel
-def predict(model: Record, series: Series, row: int, z: Floats, out: Floats) -> None:
+def predict(model: Fields, series: Series, row: int, z: Floats, out: Floats) -> None:
     """Forecast by iterating the mean and the variance on the transformed scale."""
     y, response, _, _ = scratch()
     load(model, series, row, y)

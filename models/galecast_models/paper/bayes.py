@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from galecast_models.base import Floats, Record, Series, State, clip
+from galecast_models.base import Fields, Floats, Series, State, clip
 from galecast_models.compiler import inline, kernel
 from galecast_models.linalg import cholesky, dot, solve
 from galecast_models.model import IntradayModel, drive
@@ -22,7 +22,7 @@ SAMPLE_SCALE = 0.5  # The paper's k, which it leaves unstated.
 
 
 @inline
-def update_posterior(model: Record, y: Floats, u: Floats, gain: Floats, lower: Floats) -> bool:
+def update_posterior(model: Fields, y: Floats, u: Floats, gain: Floats, lower: Floats) -> bool:
     """Decay the posterior into a prior and take in one case. Leaves the new precision's Cholesky factor in `lower`."""
     n, variance, precision = int(model.order) + 1, model.variance, model.precision
     error = ar.residual(model, y, u)
@@ -43,7 +43,7 @@ def update_posterior(model: Record, y: Floats, u: Floats, gain: Floats, lower: F
 
 
 @kernel
-def nu_step(model: Record, y: Floats, u: Floats, lower: Floats) -> float:
+def nu_step(model: Fields, y: Floats, u: Floats, lower: Floats) -> float:
     """One Gauss-Newton step toward the nu that best explains the new case and the reconstructed sample.
 
     The sample is the columns of the Cholesky factor over SAMPLE_SCALE. It has no residual at the present nu, so it
@@ -68,14 +68,14 @@ def nu_step(model: Record, y: Floats, u: Floats, lower: Floats) -> float:
 
 
 @inline
-def update(model: Record, series: Series, row: int) -> None:
+def update(model: Fields, series: Series, row: int) -> None:
     y, u, gain, lower = ar.scratch()
     if ar.load(model, series, row, y):
         update_posterior(model, y, u, gain, lower)
 
 
 @inline
-def update_with_nu(model: Record, series: Series, row: int) -> None:
+def update_with_nu(model: Fields, series: Series, row: int) -> None:
     y, u, gain, lower = ar.scratch()
     is_updated = ar.load(model, series, row, y) and update_posterior(model, y, u, gain, lower)
     if is_updated and not ar.stays_at_bound(series, row):

@@ -1,6 +1,6 @@
 """Recursive maximum likelihood by Newton-Raphson steps on theta, the variance and nu together (section 3.2)."""
 
-from galecast_models.base import Floats, Record, Series, clip
+from galecast_models.base import Fields, Floats, Series, clip
 from galecast_models.compiler import inline, kernel
 from galecast_models.linalg import cholesky, solve
 from galecast_models.model import IntradayModel, drive
@@ -15,7 +15,7 @@ MAX_VARIANCE = 25.0
 
 
 @kernel
-def gradient(model: Record, y: Floats, out: Floats) -> None:
+def gradient(model: Fields, y: Floats, out: Floats) -> None:
     """The gradient of one case's log-likelihood in (theta, variance, nu)."""
     n, nu, variance = int(model.order) + 1, model.nu, model.variance
     error = ar.residual(model, y, out)
@@ -29,7 +29,7 @@ def gradient(model: Record, y: Floats, out: Floats) -> None:
 
 
 @inline
-def update(model: Record, series: Series, row: int) -> None:
+def update(model: Fields, series: Series, row: int) -> None:
     y, score, step, lower = ar.scratch()
     if not ar.load(model, series, row, y) or ar.stays_at_bound(series, row):
         return

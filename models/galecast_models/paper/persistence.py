@@ -8,10 +8,10 @@ from galecast_models.base import (
     EPSILON,
     P_FULL,
     P_ZERO,
+    Fields,
     Floats,
     NewReadings,
     Parameters,
-    Record,
     Series,
     State,
     floats_in,
@@ -37,7 +37,7 @@ def start(steps: int) -> State:
 
 
 @inline
-def update(by_step: Record, series: Series, row: int) -> None:
+def update(by_step: Fields, series: Series, row: int) -> None:
     """Add this reading's error at each step to that step's variance."""
     period, power, capacity, periods_per_day = series
     x = rescale(power[row], capacity[row])
@@ -50,7 +50,7 @@ def update(by_step: Record, series: Series, row: int) -> None:
 
 
 @inline
-def predict(by_step: Record, series: Series, row: int, z: Floats, out: Floats) -> None:
+def predict(by_step: Fields, series: Series, row: int, z: Floats, out: Floats) -> None:
     x = rescale(series.power[row], series.capacity[row])
     for h in range(len(out)):
         spread = max(math.sqrt(by_step[h].variance), EPSILON)

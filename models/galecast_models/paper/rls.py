@@ -1,6 +1,6 @@
 """Recursive least squares with a fixed shape parameter (section 3.1)."""
 
-from galecast_models.base import EPSILON, Floats, Record, Series, State, clip
+from galecast_models.base import EPSILON, Fields, Floats, Series, State, clip
 from galecast_models.compiler import inline, kernel
 from galecast_models.linalg import cholesky, solve
 from galecast_models.model import IntradayModel, drive
@@ -14,7 +14,7 @@ RIDGE = 1e-4  # The matrix decays toward this, so that a run at a bound cannot m
 
 
 @inline
-def update(model: Record, series: Series, row: int) -> None:
+def update(model: Fields, series: Series, row: int) -> None:
     y, u, gain, lower = ar.scratch()
     if not ar.load(model, series, row, y):
         return

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from galecast_models.base import Floats, Record, Series, State
+from galecast_models.base import Fields, Floats, Series, State
 from galecast_models.compiler import inline, kernel
 from galecast_models.model import IntradayModel, drive
 from galecast_models.paper import ar, ar_fit
@@ -10,7 +10,7 @@ from galecast_models.paper.ar import Autoregression
 
 
 @inline
-def update(model: Record, series: Series, row: int) -> None:
+def update(model: Fields, series: Series, row: int) -> None:
     """Learn nothing: these models keep the parameters of their fit."""
 
 

@@ -1,19 +1,20 @@
 """Whether a source of outlooks still agrees with the meter, and so how far to trust it.
 
-Doubt is a cumulative sum (Page's CUSUM) of the log of a likelihood ratio. It sets the source's forecast, with its usual
-error, against a forecast that leans mostly on the farm's mean. So a hard day for forecasting counts only as far as
-ignoring the source would have done better, and a source that is right again loses its doubt in a day or two.
+The evidence against it is a cumulative sum (Page's CUSUM) of the log of a likelihood ratio. That sets the source's
+forecast, with its usual error, against a forecast that leans mostly on the farm's mean. So a hard day for forecasting
+counts only as far as ignoring the source would have done better, and the sum falls back within a day or two once the
+source is right again.
 """
 
 import math
 
 import numpy as np
 
-from galecast_models.base import EPSILON, Record, clip
+from galecast_models.base import EPSILON, Fields, clip
 from galecast_models.compiler import inline
 
-# Trust begins to fall at the first, and the source is reported from the second.
-SLIGHT_DOUBT, WARNING, MOST_DOUBT = 15.0, 20.0, 45.0
+# These are values of the sum. Trust begins to fall at the first, and the source is reported from the second.
+SLIGHT, WARNING, HIGHEST = 15.0, 20.0, 45.0
 LEAST_TRUST = 0.25  # Climatology is seldom better than a doubtful source, so the last one is never left out whole.
 FORGIVEN_PER_HOUR = 0.15
 KEPT_SHARE = 0.25  # The other forecast keeps this much of the source's difference from the farm's mean.
@@ -27,7 +28,7 @@ RUNNING = 0.15  # A farm that gives nothing when more than this is expected has 
 
 Agreement = np.dtype(
     [
-        ("doubt", "f8"),
+        ("cusum", "f8"),
         ("hours_seen", "f8"),
         ("hours_reported", "f8"),
         ("usual_error", "f8"),  # These three are moving averages: of the source's squared error,
@@ -38,23 +39,23 @@ Agreement = np.dtype(
 )
 
 
-def start(agreement: Record) -> None:
+def start(agreement: Fields) -> None:
     agreement["mean"], agreement["means_error"] = START_MEAN, START_MEANS_ERROR
 
 
 @inline
-def trust(agreement: Record) -> float:
-    return 1 - (1 - LEAST_TRUST) * clip((agreement.doubt - SLIGHT_DOUBT) / (MOST_DOUBT - SLIGHT_DOUBT), 0, 1)
+def trust(agreement: Fields) -> float:
+    return 1 - (1 - LEAST_TRUST) * clip((agreement.cusum - SLIGHT) / (HIGHEST - SLIGHT), 0, 1)
 
 
 @inline
-def is_mismatched(agreement: Record) -> bool:
-    """Whether the source is in strong doubt, or has been reported for a while and is not yet trusted again."""
-    return bool(agreement.doubt >= WARNING or agreement.hours_reported >= LASTING_HOURS)
+def is_mismatched(agreement: Fields) -> bool:
+    """Whether the source disagrees with the meter, or has been reported for a while and is not yet trusted again."""
+    return bool(agreement.cusum >= WARNING or agreement.hours_reported >= LASTING_HOURS)
 
 
 @inline
-def usefulness(agreement: Record) -> float:
+def usefulness(agreement: Fields) -> float:
     """Whether the source has lately said anything of the power, from 0 to 1. A new one is taken to."""
     youth = max(1 - agreement.hours_seen / MATURE_HOURS, 0.0)
     skill = 1 - (1 - youth) * agreement.usual_error / agreement.means_error
@@ -62,9 +63,9 @@ def usefulness(agreement: Record) -> float:
 
 
 @inline
-def is_learning(agreement: Record) -> bool:
+def is_learning(agreement: Fields) -> bool:
     """Whether the source's curve may learn. A fault that passes within days then leaves no trace in it."""
-    return bool(agreement.doubt < WARNING or agreement.hours_reported >= RELEARN_HOURS)
+    return bool(agreement.cusum < WARNING or agreement.hours_reported >= RELEARN_HOURS)
 
 
 @inline
@@ -80,7 +81,7 @@ def _squared_error(expected: float, x: float) -> float:
 
 
 @inline
-def _usual_error(agreement: Record) -> float:
+def _usual_error(agreement: Fields) -> float:
     youth = max(1 - agreement.hours_seen / MATURE_HOURS, 0.0)
     return float(agreement.usual_error + LEAST_ERROR + START_ERROR * youth)
 
@@ -92,22 +93,22 @@ def _surprise(squared_error: float, usual: float) -> float:
 
 
 @inline
-def surprise(agreement: Record, expected: float, x: float) -> float:
+def surprise(agreement: Fields, expected: float, x: float) -> float:
     """How unlikely the share of capacity `x` is, if the source is sound and expected another."""
     return _surprise(_squared_error(expected, x), _usual_error(agreement))
 
 
 @inline
-def compare(agreement: Record, expected: float, x: float, hours: float) -> None:
+def compare(agreement: Fields, expected: float, x: float, hours: float) -> None:
     """Weigh one period of so many hours, in which the source expected one share of capacity and `x` was observed."""
     other = agreement.mean + KEPT_SHARE * (expected - agreement.mean)
     others_error = max(agreement.means_error, 2 * _usual_error(agreement))
     evidence = surprise(agreement, expected, x) - _surprise(_squared_error(other, x), others_error)
     evidence *= SHORTFALL_WEIGHT if evidence > 0 and x < expected else 1.0
-    agreement.doubt = clip(agreement.doubt + hours * (evidence - FORGIVEN_PER_HOUR), 0, MOST_DOUBT)
-    if agreement.doubt >= WARNING:
+    agreement.cusum = clip(agreement.cusum + hours * (evidence - FORGIVEN_PER_HOUR), 0, HIGHEST)
+    if agreement.cusum >= WARNING:
         agreement.hours_reported += hours
-    elif agreement.doubt <= (SLIGHT_DOUBT if agreement.hours_reported < RELEARN_HOURS else 0.0):
+    elif agreement.cusum <= (SLIGHT if agreement.hours_reported < RELEARN_HOURS else 0.0):
         agreement.hours_reported = 0.0
     agreement.hours_seen += hours
     if is_learning(agreement):

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from galecast_models.base import MARGIN, Floats, Ints, clip
+from galecast_models.base import PADDING, Floats, Ints, clip
 from galecast_models.compiler import inline, kernel
 
 PREFERENCE = 4  # Sources are averaged with weights of their squared error to minus this power.
@@ -50,13 +50,13 @@ def combine(expected: Floats, errors: Floats, hours: float) -> tuple[Floats, Int
     for row in range(rows):
         for i in range(sources):
             ends[i], weights[i] = last_known(expected[i, row]), weight_of(errors[i, row])
-            reach[row] = max(reach[row], ends[i] - MARGIN)
+            reach[row] = max(reach[row], ends[i] - PADDING)
         for at in range(columns):
             for i in range(sources):
                 changes[i] = expected[i, row, at] - expected[i, row, at - 1] if at else math.nan
             change = blend(changes, weights)
             for i in range(sources):
-                if MARGIN <= ends[i] < at:
+                if PADDING <= ends[i] < at:
                     latest[i] = clip(latest[i] + (0.0 if math.isnan(change) else change), 0, 1)
                 else:
                     latest[i] = expected[i, row, at]

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from galecast_models.base import DIRECTION, EARLIER, VALUE, Floats, Record, clip, floats_in
+from galecast_models.base import DIRECTION, EARLIER, VALUE, Fields, Floats, clip, floats_in
 from galecast_models.compiler import inline, kernel
 from galecast_models.quantile import kalman
 
@@ -65,7 +65,7 @@ def prior(is_power: bool) -> Floats:
 
 
 @inline
-def reopen(curve: Record, prior: Record) -> None:
+def reopen(curve: Fields, prior: Fields) -> None:
     """Make a curve quick to learn again, by giving it back some of its prior."""
     for i in range(WEIGHTS):
         for j in range(WEIGHTS):
@@ -156,7 +156,7 @@ def power_at(weights: Floats, position: float, effects: Floats) -> float:
 
 
 @inline
-def learn(curve: Record, prior: Record, position: float, effects: Floats, x: float, per_day: float) -> None:
+def learn(curve: Fields, prior: Fields, position: float, effects: Floats, x: float, per_day: float) -> None:
     """Learn from one point, and the share of capacity `x` that was observed then."""
     work = np.empty((2, WEIGHTS))
     value, knot, beyond = _read_off(curve.weights, position, effects)

@@ -14,7 +14,7 @@ EarlierSource = np.dtype(
     [
         ("curve", Curve),
         ("unit", "f8"),
-        ("doubt", "f8"),
+        ("cusum", "f8"),
         ("is_set_aside", "f8"),
         ("hours_seen", "f8"),
         ("usual_error", "f8"),
@@ -24,7 +24,7 @@ EarlierSource = np.dtype(
     ],
     align=True,
 )
-EARLIER_MOST_DOUBT = 130.0
+EARLIER_HIGHEST = 130.0
 
 
 def restore(stored: Floats, is_power: bool) -> Floats:
@@ -35,8 +35,8 @@ def restore(stored: Floats, is_power: bool) -> Floats:
     source["curve"], source["flags"] = earlier["curve"], earlier["flags"]
     for name in ("hours_seen", "usual_error"):
         source["agreement"][name] = earlier[name]
-    share_of_doubt = max(earlier["doubt"] / EARLIER_MOST_DOUBT, earlier["is_set_aside"])
-    source["agreement"]["doubt"] = share_of_doubt * agreement.MOST_DOUBT
+    share = max(earlier["cusum"] / EARLIER_HIGHEST, earlier["is_set_aside"])
+    source["agreement"]["cusum"] = share * agreement.HIGHEST
     run_checks.start(source["runs"], is_power, int(earlier["unit"]))
     source["runs"]["hours_seen"] = earlier["hours_seen"]
     if not is_power and earlier["usual_speed"] > 0:

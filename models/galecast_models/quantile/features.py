@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from galecast_models.base import EPSILON, MAX_LAGS, Floats, Record, Series, clip, floats_in, has_lags
+from galecast_models.base import EPSILON, MAX_LAGS, Fields, Floats, Series, clip, floats_in, has_lags
 from galecast_models.compiler import inline, kernel
 
 # The rates of the moving averages, quickest first.
@@ -34,7 +34,7 @@ Memory = np.dtype(
     align=True,
 )
 # The network's inputs, in the order that it was fitted on.
-Inputs = np.dtype(
+Features = np.dtype(
     [
         ("changes", "f8", MAX_LAGS),  # Newest first.
         ("level", "f8"),
@@ -67,7 +67,7 @@ Regressors = np.dtype(
     ],
     align=True,
 )
-INPUTS, REGRESSORS = floats_in(Inputs), floats_in(Regressors)
+INPUTS, REGRESSORS = floats_in(Features), floats_in(Regressors)
 
 
 def start() -> Floats:
@@ -93,7 +93,7 @@ def _log_distance(distance: float) -> float:
 
 
 @inline
-def _remember(memory: Record, x: float, capacity: float, change: float, adjacent: bool) -> None:
+def _remember(memory: Fields, x: float, capacity: float, change: float, adjacent: bool) -> None:
     memory.seen += 1
     power = x * capacity
     for i in range(len(MEAN_RATES)):
@@ -116,7 +116,7 @@ def _remember(memory: Record, x: float, capacity: float, change: float, adjacent
 
 
 @inline
-def _describe_past(memory: Record, x: float, capacity: float, inputs: Record) -> None:
+def _describe_past(memory: Fields, x: float, capacity: float, inputs: Fields) -> None:
     room = room_at(x)
     inputs.idle = 0.5 * math.log(1 + min(memory.idle, LONGEST_IDLE))
     for i in range(len(ROUGHNESS_RATES)):
@@ -135,13 +135,13 @@ def _describe_past(memory: Record, x: float, capacity: float, inputs: Record) ->
 
 
 @kernel
-def observe(memory: Record, series: Series, row: int, network_inputs: Floats, regressors: Record) -> float:
+def observe(memory: Fields, series: Series, row: int, network_inputs: Floats, regressors: Fields) -> float:
     """Take in one reading and return x. Fills the network's inputs, and the regressors of the farm's corrections.
 
     The bare factors and offsets are not tuned: they bring each input to about 0 ± 1. Changing one needs a new fit.
     """
     period, power, capacity = series.period, series.power, series.capacity[row]
-    inputs = network_inputs.view(Inputs)[0]
+    inputs = network_inputs.view(Features)[0]
     x = newer = clip(power[row] / capacity, 0, 1)
     room, last_change = room_at(x), 0.0
     for lag in range(1, MAX_LAGS + 1):

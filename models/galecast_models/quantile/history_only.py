@@ -17,9 +17,9 @@ import numpy as np
 from galecast_models.base import (
     EPSILON,
     MAX_LAGS,
+    Fields,
     Floats,
     Parameters,
-    Record,
     Series,
     State,
     clip,
@@ -51,7 +51,7 @@ Corrections = np.dtype(
     align=True,
 )
 # What was known at a recent origin, kept until its outcomes have come.
-Origin = np.dtype(
+KeptOrigin = np.dtype(
     [
         ("period", "f8"),
         ("capacity", "f8"),  # Zero if a lag was missing, so that nothing is learned from it.
@@ -62,14 +62,14 @@ Origin = np.dtype(
     align=True,
 )
 # Row h of the state has step h + 1's corrections, and one slot of the ring of origins.
-Row = np.dtype([("corrections", Corrections), ("origin", Origin)], align=True)
+Row = np.dtype([("corrections", Corrections), ("origin", KeptOrigin)], align=True)
 
 
 class Views(NamedTuple):
     """A state's arrays, as the records above."""
 
-    memory: Record  # An array of one, since a kernel cannot return a single record.
-    rows: Record
+    memory: Fields  # An array of one, since a kernel cannot return a single record.
+    rows: Fields
 
 
 @inline
@@ -82,7 +82,7 @@ def start(steps: int) -> State:
 
 
 @inline
-def knot_quantiles(corrections: Record, origin: Record, h: int, quantiles: Floats) -> tuple[float, float]:
+def knot_quantiles(corrections: Fields, origin: Fields, h: int, quantiles: Floats) -> tuple[float, float]:
     """Write the knots' quantiles for step h + 1, unsorted. Returns unit, and shift / unit."""
     start = network.head(origin.summary, h)
     size = (start.lower + start.upper + start.lower_tail + start.upper_tail) / 2
@@ -103,7 +103,7 @@ def knot_quantiles(corrections: Record, origin: Record, h: int, quantiles: Float
 
 
 @inline
-def gradient_step(corrections: Record, origin: Record, h: int, outcome: float, quantiles: Floats) -> None:
+def gradient_step(corrections: Fields, origin: Fields, h: int, outcome: float, quantiles: Floats) -> None:
     """Move step h + 1's corrections toward an outcome. `quantiles` is space to work in."""
     unit, lean = knot_quantiles(corrections, origin, h, quantiles)
     corrections.cases += 1
@@ -119,7 +119,7 @@ def gradient_step(corrections: Record, origin: Record, h: int, outcome: float, q
 
 
 @inline
-def origin_slot(rows: Record, period: int, h: int) -> int:
+def origin_slot(rows: Fields, period: int, h: int) -> int:
     """The slot of the origin whose step h + 1 is this period, or -1 if there is nothing to learn from."""
     slot = (period - h - 1) % len(rows)
     past = rows[slot].origin
@@ -127,7 +127,7 @@ def origin_slot(rows: Record, period: int, h: int) -> int:
 
 
 @inline
-def note_origin(memory: Record, origin: Record, series: Series, row: int) -> None:
+def note_origin(memory: Fields, origin: Fields, series: Series, row: int) -> None:
     """Take in a reading, and keep what is known at it until its outcomes have come."""
     inputs, hidden = np.empty(features.INPUTS), np.empty(network.HIDDEN)
     origin.period = series.period[row]

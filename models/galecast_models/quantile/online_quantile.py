@@ -15,14 +15,14 @@ from galecast_models.base import (
     FIRST_THIRD,
     LAST_PART,
     LAST_THIRD,
-    MARGIN,
+    PADDING,
     PART_CHANGE,
     PART_FEATURES,
     Covariates,
+    Fields,
     Floats,
     Ints,
     NewReadings,
-    Record,
     Series,
     State,
     clip,
@@ -146,7 +146,7 @@ def _make_room(state: State, covariates: Covariates) -> None:
     if len(have := arrays.get("past_end", ())) < steps and (len(have) or _falls_short(covariates, steps)):
         arrays["past_end"] = np.vstack((*have, _new_past_end(steps - len(have))))
     if len(arrays.get("ring", ())) != steps:
-        arrays["ring"] = np.zeros((steps, KNOWN + steps + 1 + 2 * MARGIN))
+        arrays["ring"] = np.zeros((steps, KNOWN + steps + 1 + 2 * PADDING))
         arrays["newest"] = np.zeros(KNOWN)
     if len(arrays.get("reaches", ())) != steps:
         arrays["reaches"] = np.full(steps, float(steps))
@@ -158,7 +158,7 @@ def _falls_short(covariates: Covariates, steps: int) -> bool:
 
 
 @inline
-def _note(known: Record, origin: Record, size: float, parts: Floats, expected_now: float) -> None:
+def _note(known: Fields, origin: Fields, size: float, parts: Floats, expected_now: float) -> None:
     """Bring what is known up to this origin."""
     now, adjacent = stretch(origin.x), known.period == origin.period - 1
     before = known.now + known.last_part - now
@@ -181,7 +181,7 @@ def _or(value: float, otherwise: float) -> float:
 
 
 @inline
-def _describe_parts(known: Record, median: float, unit: float, x: Record, s: Record) -> None:
+def _describe_parts(known: Fields, median: float, unit: float, x: Fields, s: Fields) -> None:
     x.last_part, x.last_third, x.first_third = known.last_part, known.last_third, known.first_third
     x.last_part_before = known.last_part_before
     x.move_with_parts = median - known.now
@@ -192,12 +192,12 @@ def _describe_parts(known: Record, median: float, unit: float, x: Record, s: Rec
 
 @inline
 def _describe_outlook(
-    known: Record, expected: Floats, h: int, at: int, median: float, unit: float, x: Record, s: Record
+    known: Fields, expected: Floats, h: int, at: int, median: float, unit: float, x: Fields, s: Fields
 ) -> None:
     """Fill the outlook's regressors for step h + 1, from its place `at`: the step's own, or the outlook's end."""
     usual = refine.usual_unit(h)
     then = expected[at]
-    now = _or(expected[MARGIN], known.now)
+    now = _or(expected[PADDING], known.now)
     running = unit / (unit + IDLE_UNIT * usual) - 0.7
     x.median_move = median - known.now
     x.toward_expected = then - median
@@ -205,11 +205,11 @@ def _describe_outlook(
     x.far_from_expected = (then - median) * abs(then - median)
     x.expected_change = then - now
     x.expected_change_if_running = running * (then - now)
-    for i, reach in enumerate((1, MARGIN)):
+    for i, reach in enumerate((1, PADDING)):
         before, after = _or(expected[at - reach], then), _or(expected[at + reach], then)
         x.slopes[i] = (after - before) / 2
         x.bends[i] = (after + before) / 2 - then
-    x.slopes_now[0] = _or(expected[MARGIN + 1], now) - now
+    x.slopes_now[0] = _or(expected[PADDING + 1], now) - now
     x.slopes_now[1] = _or(expected[0], now) - now
     x.errors[:] = known.errors
     x.level, x.constant = then, 1.0
@@ -241,12 +241,12 @@ def _prepare(state: Arrays, slot: int, h: int, per_day: float, quantiles: Floats
     Unless that is none, the quantiles are left stretched.
     """
     known, expected = state.ring[slot, :KNOWN].view(Known)[0], state.ring[slot, KNOWN:]
-    has_outlook, steps_past = not math.isnan(expected[MARGIN + h + 1]), max(h + 1 - int(state.reaches[slot]), 0)
+    has_outlook, steps_past = not math.isnan(expected[PADDING + h + 1]), max(h + 1 - int(state.reaches[slot]), 0)
     if not has_outlook and math.isnan(known.last_part):
         return 0
     knots.sort(quantiles)
     refine.begin(quantiles)
-    at, time_of_day = MARGIN + h + 1 - steps_past * has_outlook, (known.period + h + 1) % per_day / per_day
+    at, time_of_day = PADDING + h + 1 - steps_past * has_outlook, (known.period + h + 1) % per_day / per_day
     _describe(state.ring[slot], h, at, time_of_day, quantiles, x, s)
     if not (has_outlook and steps_past):
         return REGRESSORS if has_outlook else PART_REGRESSORS
@@ -306,7 +306,7 @@ def update(state: Arrays, series: Series, row: int) -> None:
     history_only.update(history, series, row)
     slot = series.period[row] % len(state.ring)
     parts, expected = state.parts[row - state.first], state.expected[row - state.first]
-    _note(state.newest.view(Known)[0], history.rows[slot].origin, series.capacity[row], parts, expected[MARGIN])
+    _note(state.newest.view(Known)[0], history.rows[slot].origin, series.capacity[row], parts, expected[PADDING])
     state.ring[slot, :KNOWN], state.reaches[slot] = state.newest, state.reach[row - state.first]
     for column, share in enumerate(expected):
         state.ring[slot, KNOWN + column] = share if math.isnan(share) else stretch(share)

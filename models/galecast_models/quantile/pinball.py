@@ -1,13 +1,13 @@
 """One gradient step on the pinball loss, which every quantile model takes to learn its shape."""
 
-from galecast_models.base import Floats, Record
+from galecast_models.base import Fields, Floats
 from galecast_models.compiler import inline
 from galecast_models.quantile.knots import KNOT_LEVELS, KNOT_WIDTH, KNOT_Z, KNOTS
 
 
 @inline
 def step(
-    learned: Record,
+    learned: Fields,
     quantiles: Floats,
     outcome: float,
     bounds: tuple[float, float],

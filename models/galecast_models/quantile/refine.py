@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from galecast_models.base import EPSILON, Floats, Record, clip
+from galecast_models.base import EPSILON, Fields, Floats, clip
 from galecast_models.compiler import inline
 from galecast_models.quantile import kalman, pinball
 from galecast_models.quantile.knots import KNOT_LEVELS, KNOT_Z, KNOTS
@@ -79,7 +79,7 @@ def usual_unit(h: int) -> float:
 
 
 @inline
-def apply(learned: Record, h: int, regressors: Floats, scales: Floats, quantiles: Floats) -> tuple[float, float]:
+def apply(learned: Fields, h: int, regressors: Floats, scales: Floats, quantiles: Floats) -> tuple[float, float]:
     """Refine stretched quantiles in place. Returns their new centre and unit."""
     median, unit = quantiles[MIDDLE], unit_of(quantiles)
     shift = 0.0
@@ -113,7 +113,7 @@ def share_a_bound(a: float, b: float) -> bool:
 
 @inline
 def learn(
-    learned: Record, h: int, regressors: Floats, scales: Floats, quantiles: Floats, outcome: float, gain: Floats
+    learned: Fields, h: int, regressors: Floats, scales: Floats, quantiles: Floats, outcome: float, gain: Floats
 ) -> None:
     """Take one outcome, as a share of capacity. `quantiles` is as for `apply`, and is overwritten, as is `gain`."""
     centre, unit = apply(learned, h, regressors, scales, quantiles)
@@ -131,7 +131,7 @@ def learn(
 
 
 @inline
-def drift(learned: Record, spreads: Floats, rate: float) -> None:
+def drift(learned: Fields, spreads: Floats, rate: float) -> None:
     """Let the location's weights go on moving: their variances return toward the prior's."""
     for i in range(len(learned.location)):
         learned.covariance[i, i] += rate * max(spreads[i] ** 2 - learned.covariance[i, i], 0.0)

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from galecast_models.base import Floats, Record, Runs, Singles
+from galecast_models.base import Fields, Floats, Runs, Singles
 from galecast_models.compiler import inline, kernel
 
 # What a source's values may have to be divided by: for km/h, knots and miles an hour, or for kW and W. There is one row
@@ -55,7 +55,7 @@ RunChecks = np.dtype(
 )
 
 
-def start(checks: Record, is_power: bool, unit: int = 0) -> None:
+def start(checks: Fields, is_power: bool, unit: int = 0) -> None:
     """Fill the record of a source that has had no run, and is taken to be in this unit."""
     checks["usual_level"], checks["usual_jump"] = math.log(USUAL_SPEED), START_JUMP
     checks["level_variance"], checks["chances"] = SPEED_SPREAD**2, np.arange(UNITS) == unit
@@ -64,7 +64,7 @@ def start(checks: Record, is_power: bool, unit: int = 0) -> None:
 
 
 @inline
-def highest_possible(checks: Record, is_power: bool, capacity: float) -> float:
+def highest_possible(checks: Fields, is_power: bool, capacity: float) -> float:
     """The highest value that can be right, in m/s or MW."""
     if not is_power:
         return FASTEST_WIND
@@ -72,12 +72,12 @@ def highest_possible(checks: Record, is_power: bool, capacity: float) -> float:
 
 
 @inline
-def has_given_zeros(checks: Record, is_power: bool) -> bool:
+def has_given_zeros(checks: Fields, is_power: bool) -> bool:
     return bool(checks.zero_hours >= (ZERO_POWER_HOURS if is_power else ZERO_WIND_HOURS))
 
 
 @inline
-def doubt_of_unit(checks: Record) -> float:
+def share_ruled_out(checks: Fields) -> float:
     """How far the unit in use has come toward being ruled out, from 0 to 1."""
     return math.log(max(checks.chances[int(checks.unit)], RULED_OUT)) / math.log(RULED_OUT)
 
@@ -89,13 +89,13 @@ def density(deviation: float) -> float:
 
 
 @inline
-def _set_factor(checks: Record, factor: float, period: int) -> None:
+def _set_factor(checks: Fields, factor: float, period: int) -> None:
     if factor != checks.factor and not (math.isnan(factor) and math.isnan(checks.factor)):
         checks.earlier_factor, checks.factor, checks.changed_at = checks.factor, factor, period
 
 
 @inline
-def choose_unit(checks: Record, is_power: bool, period: int) -> None:
+def choose_unit(checks: Fields, is_power: bool, period: int) -> None:
     """Scale the chances to a sum of 1, and take the unit that they call for from this period on."""
     total, best = 0.0, 0
     for unit in range(UNITS):
@@ -150,7 +150,7 @@ def _level_density(deviation: float, spread: float, is_power: bool) -> float:
 
 @inline
 def _weigh_units(
-    checks: Record, is_power: bool, deviation: float, level_days: float, jump: float, spread: float, days: float
+    checks: Fields, is_power: bool, deviation: float, level_days: float, jump: float, spread: float, days: float
 ) -> None:
     """Change each unit's chance by one run. `deviation` is its level less the usual one, before any conversion."""
     factors, present = FACTORS[int(is_power)], int(checks.unit)
@@ -167,7 +167,7 @@ def _weigh_units(
 
 
 @inline
-def _rule_out_units(checks: Record, is_power: bool, typical: float, highest: float) -> bool:
+def _rule_out_units(checks: Fields, is_power: bool, typical: float, highest: float) -> bool:
     """Give no chance to a unit in which a run's typical value is impossible. Returns whether any unit is left."""
     left = 0.0
     for unit in range(UNITS):
@@ -178,7 +178,7 @@ def _rule_out_units(checks: Record, is_power: bool, typical: float, highest: flo
 
 
 @inline
-def _learn_usual(checks: Record, speed: float, jump_size: float, hours: float) -> None:
+def _learn_usual(checks: Fields, speed: float, jump_size: float, hours: float) -> None:
     rate = hours / min(PRIOR_HOURS + checks.hours_seen + hours, MEMORY_HOURS)
     root = math.sqrt(speed / math.exp(checks.usual_level))
     checks.usual_level += rate * 2 * (root - 1)
@@ -188,7 +188,7 @@ def _learn_usual(checks: Record, speed: float, jump_size: float, hours: float) -
 
 
 @kernel
-def check(checks: Record, is_power: bool, runs: Runs, run: int, capacity: float, per_day: float) -> None:
+def check(checks: Fields, is_power: bool, runs: Runs, run: int, capacity: float, per_day: float) -> None:
     """Check the run at one place, unless it has been checked."""
     if runs.available_at[run] <= checks.checked_until:
         return

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from galecast_models.base import DIRECTION, EARLIER, VALUE, Floats, Ints, Record, floats_in
+from galecast_models.base import DIRECTION, EARLIER, VALUE, Fields, Floats, Ints, floats_in
 from galecast_models.compiler import inline, kernel
 from galecast_models.quantile import curve, storm
 
@@ -40,7 +40,7 @@ MOST_REVISION = 1.6  # Just after a change of unit, a run before that differs by
 
 
 @kernel
-def converted(snapshot: Record, is_power: bool, points: Floats, first: int, capacity: float) -> Floats:
+def converted(snapshot: Fields, is_power: bool, points: Floats, first: int, capacity: float) -> Floats:
     """Points, which begin at the period `first`, in m/s or as shares of capacity. What cannot be right becomes NaN."""
     out, size = np.empty(points.shape), capacity if is_power else 1.0
     has_changed = snapshot.factor != snapshot.earlier_factor and first < snapshot.changed_at + len(points)
@@ -56,7 +56,7 @@ def converted(snapshot: Record, is_power: bool, points: Floats, first: int, capa
 
 
 @inline
-def write_chances(snapshot: Record, is_power: bool, speeds: Floats, out: Floats) -> None:
+def write_chances(snapshot: Fields, is_power: bool, speeds: Floats, out: Floats) -> None:
     """Write the chance of a shutdown at each of some converted values. It is NaN for power, and where there is none."""
     before = 0.0
     for at, speed in enumerate(speeds):

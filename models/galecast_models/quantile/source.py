@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from galecast_models.base import EPSILON, MARGIN, VALUE, Floats, Record, Runs, Series, clip, floats_in
+from galecast_models.base import EPSILON, PADDING, VALUE, Fields, Floats, Runs, Series, clip, floats_in
 from galecast_models.compiler import inline, kernel
 from galecast_models.quantile import agreement, curve, run_checks, storm
 from galecast_models.quantile.agreement import RELEARN_HOURS, Agreement
@@ -63,12 +63,12 @@ PRIORS = {is_power: _prior(is_power) for is_power in (False, True)}
 
 
 @kernel
-def _take_snapshot(source: Record, is_power: bool, capacity: float, snapshot: Record) -> None:
+def _take_snapshot(source: Fields, is_power: bool, capacity: float, snapshot: Fields) -> None:
     runs = source.runs
     for i in range(curve.WEIGHTS):
         snapshot.weights[i] = source.curve.weights[i]
     p_unit, has_given_zeros = runs.chances[int(runs.unit)], run_checks.has_given_zeros(runs, is_power)
-    by_runs = 1 - (1 - LEAST_TRUST_BY_RUNS) * (1.0 if has_given_zeros else run_checks.doubt_of_unit(runs))
+    by_runs = 1 - (1 - LEAST_TRUST_BY_RUNS) * (1.0 if has_given_zeros else run_checks.share_ruled_out(runs))
     snapshot.trust = agreement.trust(source.agreement) * by_runs
     snapshot.squared_error = source.curve.squared_error / math.sqrt(snapshot.trust)
     is_broken = math.isnan(runs.factor) or has_given_zeros or p_unit < UNLIKELY
@@ -98,7 +98,7 @@ def snapshot_after(state: Floats, is_power: bool, runs: Runs, capacity: float, p
 
 
 @inline
-def _weigh_units(source: Record, is_power: bool, value: float, effects: Floats, x: float, hours: float) -> None:
+def _weigh_units(source: Fields, is_power: bool, value: float, effects: Floats, x: float, hours: float) -> None:
     """Change each unit's chance by how well it explains a reading. `value` is in the unit that is in use."""
     runs = source.runs
     for unit in range(UNITS):
@@ -109,17 +109,17 @@ def _weigh_units(source: Record, is_power: bool, value: float, effects: Floats, 
 
 @inline
 def _learn_unit(
-    source: Record, is_power: bool, value: float, effects: Floats, period: int, x: float, hours: float
+    source: Fields, is_power: bool, value: float, effects: Floats, period: int, x: float, hours: float
 ) -> bool:
-    """Let a reading have its say on the unit. Returns whether the unit that was in use stands, beyond much doubt."""
+    """Let a reading have its say on the unit. Returns whether the unit that was in use is still nearly sure."""
     runs, unit = source.runs, source.runs.unit
     if period < runs.changed_at:  # The value is from a run before the change.
         return True
-    if source.agreement.doubt > agreement.SLIGHT_DOUBT or runs.chances[int(unit)] < 0.99 or source.hours_confirming:
+    if source.agreement.cusum > agreement.SLIGHT or runs.chances[int(unit)] < 0.99 or source.hours_confirming:
         _weigh_units(source, is_power, value, effects, x, hours)
         run_checks.choose_unit(runs, is_power, period)
-    if runs.unit != unit:  # The doubt was earned in the wrong unit.
-        source.agreement.doubt = source.agreement.hours_reported = 0.0
+    if runs.unit != unit:  # The evidence against the source was gathered in the wrong unit.
+        source.agreement.cusum = source.agreement.hours_reported = 0.0
     is_sure = runs.unit == unit and runs.chances[int(unit)] >= SURE
     is_new = runs.unit != runs.confirmed_unit
     source.hours_confirming = source.hours_confirming + hours if is_sure and is_new else 0.0
@@ -129,7 +129,7 @@ def _learn_unit(
 
 
 @kernel
-def _learn(source: Record, prior: Record, is_power: bool, points: Floats, readings: Series, row: int) -> None:
+def _learn(source: Fields, prior: Fields, is_power: bool, points: Floats, readings: Series, row: int) -> None:
     """Learn from a reading that the source has a value for. `points` are that period's, and its two neighbours'."""
     period, per_day, hours = readings.period[row], readings.periods_per_day, 24 / readings.periods_per_day
     x, value = clip(readings.power[row] / readings.capacity[row], 0, 1), points[1, VALUE]
@@ -151,7 +151,7 @@ def _learn(source: Record, prior: Record, is_power: bool, points: Floats, readin
 
 
 @inline
-def _learn_storm(source: Record, snapshot: Record, speeds: Floats, x: float, hours: float) -> bool:
+def _learn_storm(source: Fields, snapshot: Fields, speeds: Floats, x: float, hours: float) -> bool:
     """Learn the cut-out speed from a reading, by the speeds up to its period. Returns whether the farm shut down."""
     chances = np.empty(len(speeds))
     write_chances(snapshot, False, speeds, chances)
@@ -162,7 +162,7 @@ def _learn_storm(source: Record, snapshot: Record, speeds: Floats, x: float, hou
 
 
 @inline
-def _expect(snapshot: Record, is_power: bool, points: Floats, first: int, per_day: float, out: Floats) -> None:
+def _expect(snapshot: Fields, is_power: bool, points: Floats, first: int, per_day: float, out: Floats) -> None:
     """Write the share of capacity that each converted point means, and the chance of a shutdown."""
     positions, effects = curve.describe(points, is_power, first, per_day)
     for at in range(len(points)):
@@ -171,7 +171,7 @@ def _expect(snapshot: Record, is_power: bool, points: Floats, first: int, per_da
 
 
 @inline
-def _check_runs(source: Record, is_power: bool, runs: Runs, run: int, end: int, capacity: float, per_day: float) -> int:
+def _check_runs(source: Fields, is_power: bool, runs: Runs, run: int, end: int, capacity: float, per_day: float) -> int:
     """Check the runs from a place on that had come by the end of a period. Returns the place of the next."""
     while run < len(runs.first) and runs.available_at[run] <= end:
         if runs.available_at[run] > end - CHECKED_SECONDS:
@@ -193,7 +193,7 @@ def update(
     expected, statuses = np.full((2, len(outlook), outlook.shape[1]), np.nan), np.zeros((len(outlook), STATUS))
     known = 0
     for row, period in enumerate(readings.period):
-        size, first, status = readings.capacity[row], period - MARGIN, statuses[row].view(Status)[0]
+        size, first, status = readings.capacity[row], period - PADDING, statuses[row].view(Status)[0]
         if period - source.curve.seen_at > FORGOTTEN_DAYS * per_day:
             for i in range(len(state)):
                 state[i] = prior[i]
@@ -203,18 +203,18 @@ def update(
         known = _check_runs(source, is_power, runs, known, (period + 1) * int(86_400 / per_day), size, per_day)
         _take_snapshot(source, is_power, size, status.before)
         points = converted(status.before, is_power, outlook[row], first, size)
-        if not math.isnan(points[MARGIN, VALUE] + readings.power[row]):
-            x, speeds = readings.power[row] / size, points[: MARGIN + 1, VALUE]
+        if not math.isnan(points[PADDING, VALUE] + readings.power[row]):
+            x, speeds = readings.power[row] / size, points[: PADDING + 1, VALUE]
             if not is_power:
                 status.is_shut_down = _learn_storm(source, status.before, speeds, x, 24 / per_day)
             if not status.is_shut_down:
-                _learn(source, prior.view(Source)[0], is_power, points[MARGIN - 1 : MARGIN + 2], readings, row)
+                _learn(source, prior.view(Source)[0], is_power, points[PADDING - 1 : PADDING + 2], readings, row)
         after = numbers.view(Snapshot)[0]
         _take_snapshot(source, is_power, size, after)
         if not after.is_set_aside:
             points = converted(after, is_power, outlook[row], first, size)
             _expect(after, is_power, points, first, per_day, expected[:, row])
-        status.cases, has_run_out = source.curve.cases, last <= MARGIN and source.curve.cases > 0
+        status.cases, has_run_out = source.curve.cases, last <= PADDING and source.curve.cases > 0
         status.squared_error, status.is_mismatched = after.squared_error, after.is_mismatched
         status.silent_days = (period - source.curve.seen_at) / per_day if has_run_out else math.nan
     return expected, statuses

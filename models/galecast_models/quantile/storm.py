@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from galecast_models.base import Record
+from galecast_models.base import Fields
 from galecast_models.compiler import inline
 
 CutOut = np.dtype([("shift", "f8"), ("variance", "f8")], align=True)  # Of the log of the speed, from the usual one.
@@ -27,14 +27,14 @@ AT_RISK = 0.1  # A step has the flag `storm` from this chance on.
 
 
 @inline
-def speed_of(cut_out: Record, midpoint: float, usual_speed: float) -> float:
+def speed_of(cut_out: Fields, midpoint: float, usual_speed: float) -> float:
     """The speed, as the source gives it, at which a shutdown is as likely as not."""
     midpoint = max(midpoint, LEAST_MIDPOINT * usual_speed)
     return float(USUAL_CUT_OUT * (midpoint / USUAL_MIDPOINT) ** FOLLOWS_MIDPOINT * math.exp(cut_out.shift))
 
 
 @inline
-def scale_of(cut_out: Record) -> float:
+def scale_of(cut_out: Fields) -> float:
     """The logistic scale of a forecast, which allows for the cut-out speed being uncertain too."""
     return math.sqrt(SPEED_ERROR**2 + math.pi / 8 * cut_out.variance)
 
@@ -49,7 +49,7 @@ def chance(speed: float, cut_out_speed: float, scale: float, chance_before: floa
 
 
 @inline
-def learn(cut_out: Record, p_shutdown: float, is_stopped: bool, hours: float) -> None:
+def learn(cut_out: Fields, p_shutdown: float, is_stopped: bool, hours: float) -> None:
     """Learn from one period that had this chance of a shutdown."""
     p_was_storm = p_shutdown / (p_shutdown + P_OTHER_STOP * (1 - p_shutdown)) if is_stopped else 0.0
     weight, scale = hours / ERROR_HOURS, scale_of(cut_out)

@@ -112,8 +112,8 @@ class Farm:
 
     def _catch_up(self, learner: Learner, end: float = math.inf, predict_each: bool = False) -> Learned:
         """Teach a learner the window's readings that it lacks, up to and not including the period `end`."""
-        inputs = readings.inputs(readings.between(self.window.rows, learner.end, end))
-        return learner.update(self.rules, inputs, self.window.outlooks, self.window.outages, predict_each)
+        columns = readings.columns_of(readings.between(self.window.rows, learner.end, end))
+        return learner.update(self.rules, columns, self.window.outlooks, self.window.outages, predict_each)
 
     def take_over(self, old: RevisionWindow, revisions: Revisions) -> None:
         """Keep what a rebuild cannot work out, from the state that it replaces. Revisions must never fall."""

@@ -7,7 +7,7 @@ from galecast_models.quantile.fleet.state import NEIGHBOURS, Arrays, set_neighbo
 
 HISTORY_PERIODS, CHANGE_HOURS, CHOOSE_EVERY = 1000, 2, 250
 # A swap forgets what was learned of a neighbour, so it needs a clear case. A young farm has little to forget.
-MARGIN, SWAPS = 0.1, 3
+LEAST_GAIN, SWAPS = 0.1, 3
 
 
 def fill(arrays: Arrays) -> None:
@@ -34,6 +34,6 @@ def choose(arrays: Arrays, levels: Floats, periods_per_day: int) -> None:
             place = int(np.where(own < 0, -np.inf, alike[own]).argmin())
             if own[place] >= 0:
                 swaps += 1
-                if swaps > SWAPS or alike[farm] < alike[own[place]] + MARGIN:
+                if swaps > SWAPS or alike[farm] < alike[own[place]] + LEAST_GAIN:
                     break
             set_neighbour(arrays, row, place, farm)

@@ -45,9 +45,13 @@ def write(
     report = _Report(
         engine, run, farms, minutes, queries.headline_steps(intraday), *queries.without_portfolios(intraday)
     )
-    doubts = attention.in_order(report_queries.attention(engine, run, farms))
-    doubtful = list(dict.fromkeys(doubts["farm_id"]))
-    sections = [*report.forecasts(settings, ids, doubtful, now), attention.section(doubts), report.portfolios()]
+    reasons = attention.in_order(report_queries.attention(engine, run, farms))
+    needing_attention = list(dict.fromkeys(reasons["farm_id"]))
+    sections = [
+        *report.forecasts(settings, ids, needing_attention, now),
+        attention.section(reasons),
+        report.portfolios(),
+    ]
     sections += [
         report.current_scores(of_current),
         report.day_ahead(day_ahead),
@@ -61,7 +65,7 @@ def write(
             report.calibration(pl.concat([of_current, day_ahead])),
             report.by_farm(),
         ]
-    count = len(doubtful)
+    count = len(needing_attention)
     opening = {0: "No farm needs", 1: "1 farm needs"}.get(count, f"{count:,} farms need")
     title = f"Galecast: {'the live run' if run == LIVE else run}, at {now:%Y-%m-%d %H:%M} {settings.local_timezone}"
     title += f", scored from {first:%Y-%m-%d} to {last:%Y-%m-%d}" if first else ""
@@ -103,13 +107,15 @@ class _Report:
             f"Over {best['n']:,} forecasts its CRPS is {100 * best['crps']:.2f}% of capacity{skill}."
         )
 
-    def forecasts(self, settings: Settings, ids: list[str], doubtful: list[str], now: datetime) -> Iterator[Section]:
+    def forecasts(
+        self, settings: Settings, ids: list[str], needing_attention: list[str], now: datetime
+    ) -> Iterator[Section]:
         """Tomorrow, the coming hours and the charts. Portfolios come first, and then farms that need attention."""
         period, rows = timedelta(minutes=self.minutes), queries.current_forecasts(self.engine, self.chosen)
         found = {name: each for (name,), each in rows.partition_by("farm_id", as_dict=True).items() if self.run == LIVE}
         with self.engine.connect() as connection:
             books = sorted(portfolios.known_ids(connection, self.run) & {*ids, *found})
-        names = list(dict.fromkeys([*books, *(name for name in doubtful if name in ids), *ids]))
+        names = list(dict.fromkeys([*books, *(name for name in needing_attention if name in ids), *ids]))
         if self.run == LIVE:
             in_service = [name for name in books if name in found]
             if first := tomorrow.section(self.engine, in_service or names[:MOST_CHARTS], settings, now):

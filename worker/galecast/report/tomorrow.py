@@ -29,8 +29,8 @@ def section(engine: Engine, names: list[str], settings: Settings, now: datetime)
     headings = f"{today + days.ONE_DAY:%a %-d %b}\nMWh", f"{today - days.ONE_DAY:%a %-d %b}\nerror, MWh", "doubts"
     rows = []
     for name in names:
-        energy, doubts = ahead.get(name, ("not covered", ""))
-        rows.append((name, energy, behind.get(name, "not scored"), doubts))
+        energy, flags = ahead.get(name, ("not covered", ""))
+        rows.append((name, energy, behind.get(name, "not scored"), flags))
     text = (
         "Tomorrow's expected energy, over the range that should hold 80% of outcomes. Beside it is yesterday's "
         f"forecast at the gate of {gate}, less what could have been delivered."

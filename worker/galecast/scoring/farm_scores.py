@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from galecast.scoring.forecasts import IssuedForecasts, Outcome
-from galecast_models.base import EPSILON, Floats, Ints, Record, Singles
+from galecast_models.base import EPSILON, Fields, Floats, Ints, Singles
 from galecast_models.compiler import inline, kernel
 from galecast_models.names import baseline_of
 from galecast_models.scoring import crps, pinball_weights, pit_range, place_of, quantile_at, share_below
@@ -77,7 +77,7 @@ def _replaces(revision: int, on_time: bool, held_revision: int, held_on_time: bo
 
 
 @inline
-def _score(score: Record, forecast: Floats, levels: Floats, weights: Floats, outcome: float, capacity: float) -> None:
+def _score(score: Fields, forecast: Floats, levels: Floats, weights: Floats, outcome: float, capacity: float) -> None:
     # Rounded as the quantiles were, so that equal values still tie.
     capacity, outcome = float(np.float32(capacity)), float(np.float32(outcome))
     clipped = crps(forecast, levels, weights, outcome, EPSILON * capacity, (1 - EPSILON) * capacity)

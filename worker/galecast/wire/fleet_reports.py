@@ -64,8 +64,8 @@ def report_of(record: Record, is_observation: bool, period_seconds: int, steps: 
         or not np.isfinite(quantiles := at_knots(values, forecast.levels)).all()
     ):
         return None
-    issued_at, doubts = round(forecast.issued_at.timestamp() * 1000), flags.of_names(forecast.flags)
-    columns = origin, forecast.revision, issued_at, forecast.capacity_mw, forecast.warming_up, doubts
+    issued_at, flag_bits = round(forecast.issued_at.timestamp() * 1000), flags.of_names(forecast.flags)
+    columns = origin, forecast.revision, issued_at, forecast.capacity_mw, forecast.warming_up, flag_bits
     if forecast.model == BASE_MODEL:
         return BaseForecast(forecast.farm_id, *columns, quantiles.tobytes())
     one = Forecasts._make([DAY_AHEAD, *(np.array([each]) for each in (*columns, values))])

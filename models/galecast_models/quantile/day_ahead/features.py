@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from galecast_models.base import Floats, Ints, Record, clip, floats_in
+from galecast_models.base import Fields, Floats, Ints, clip, floats_in
 from galecast_models.compiler import inline, kernel
 from galecast_models.quantile.combine import weight_of
 from galecast_models.quantile.day_ahead import wind_field
@@ -153,7 +153,7 @@ def _fill_gaps(mean: Floats, error: Floats) -> Floats:
 
 
 @inline
-def _describe_surroundings(x: Record, mean: Floats, at: int, smooth: float, per_hour: float) -> None:
+def _describe_surroundings(x: Fields, mean: Floats, at: int, smooth: float, per_hour: float) -> None:
     level, inner = mean[LEVEL], 0
     x.peak = 3 * (level[at] - smooth)
     for i in range(len(EDGES_HOURS)):
@@ -175,7 +175,7 @@ def _describe_surroundings(x: Record, mean: Floats, at: int, smooth: float, per_
 
 
 @inline
-def _describe_reading(x: Record, known: Periods, mean: Floats, gaps: Floats, at: int) -> None:
+def _describe_reading(x: Fields, known: Periods, mean: Floats, gaps: Floats, at: int) -> None:
     level = mean[LEVEL]
     newest = min(known.origin, len(level) - 1)
     earliest = max(known.origin - max(int(RECENT_HOURS * known.per_hour), 1) + 1, 0)
@@ -217,7 +217,7 @@ def time_of_day(known: Periods, at: int) -> float:
 
 
 @inline
-def _field_offset(x: Record, known: Periods, weights: Floats, at: int, smooth: float) -> float:
+def _field_offset(x: Fields, known: Periods, weights: Floats, at: int, smooth: float) -> float:
     """How far the wind field's opinion lies from the sources' mean, scaled down while the field is young."""
     field, features = known.field.view(WindField)[0], np.empty(FEATURES)
     if not field.hours_learned:
@@ -233,7 +233,7 @@ def _field_offset(x: Record, known: Periods, weights: Floats, at: int, smooth: f
 
 
 @inline
-def _describe_level(x: Record, known: Periods, weights: Floats, mean: Floats, at: int, offsets: Floats) -> float:
+def _describe_level(x: Fields, known: Periods, weights: Floats, mean: Floats, at: int, offsets: Floats) -> float:
     """Fill the level, and the offsets that the leanings multiply. Returns the level before they have moved it."""
     near, around = max(int(EDGES_HOURS[0] * known.per_hour), 1), max(int(OFFSET_HOURS * known.per_hour), 1)
     smooth = _mean(mean[LEVEL], at - near, at + near)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from galecast_models import names
-from galecast_models.base import MASSES, Floats, Ints, Record, Series, Source, State, clip, floats_in
+from galecast_models.base import MASSES, Fields, Floats, Ints, Series, Source, State, clip, floats_in
 from galecast_models.compiler import inline, kernel
 from galecast_models.model import Model
 from galecast_models.quantile import knots, refine
@@ -132,7 +132,7 @@ def readings_known(recent: Floats, first: int, count: int, newest: int) -> Float
 
 
 @inline
-def _set_harmonics(given: Record, x: Record) -> None:
+def _set_harmonics(given: Fields, x: Fields) -> None:
     """Fill the regressors of the time and the direction, which say how the site differs from the outlooks."""
     set_harmonics(given.time_of_day, x.day)
     set_harmonics(given.time_of_year, x.year)
@@ -186,7 +186,7 @@ def _lean(sources: Floats, offsets: Floats, error: float, drift: float) -> None:
 
 
 @inline
-def _to_anchor(given: Record, quantiles: Floats) -> float:
+def _to_anchor(given: Fields, quantiles: Floats) -> float:
     """How far the anchor, at its full weight, moves stretched quantiles."""
     if not given.share_of_power:
         return 0.0
@@ -195,7 +195,7 @@ def _to_anchor(given: Record, quantiles: Floats) -> float:
 
 
 @inline
-def _learn_anchor(state: Record, given: Record, quantiles: Floats, x: float, drift: float) -> None:
+def _learn_anchor(state: Fields, given: Fields, quantiles: Floats, x: float, drift: float) -> None:
     move = _to_anchor(given, quantiles)
     if move:
         error = refine.stretch(x) - quantiles[refine.MIDDLE] - state.anchor * move
@@ -208,7 +208,7 @@ def _learn_anchor(state: Record, given: Record, quantiles: Floats, x: float, dri
 
 
 @inline
-def _learn_case(state: Record, sources: Floats, known: Periods, at: int, x: float) -> None:
+def _learn_case(state: Fields, sources: Floats, known: Periods, at: int, x: float) -> None:
     numbers, offsets = features.describe(known, at, 1)
     given, drift = numbers[0].view(Target)[0], 1 / (24 * DRIFT_DAYS)
     if given.gap_hours or given.trust < LEAST_TRUST or state.days_learned < SETTLED_DAYS:

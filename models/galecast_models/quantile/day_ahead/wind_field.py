@@ -11,7 +11,7 @@ import zlib
 
 import numpy as np
 
-from galecast_models.base import Floats, Ints, Record, Source, floats_in
+from galecast_models.base import Fields, Floats, Ints, Source, floats_in
 from galecast_models.compiler import inline, kernel
 from galecast_models.quantile import kalman
 from galecast_models.quantile.curve import RATED, STEEPNESS
@@ -120,7 +120,7 @@ def describe(
 
 
 @inline
-def correction(field: Record, features: Floats) -> float:
+def correction(field: Fields, features: Floats) -> float:
     total = 0.0
     for j in range(FEATURES):
         total += field.weights[j] * features[j]
@@ -128,7 +128,7 @@ def correction(field: Record, features: Floats) -> float:
 
 
 @inline
-def learn(field: Record, features: Floats, usual: float, x: float) -> None:
+def learn(field: Fields, features: Floats, usual: float, x: float) -> None:
     """Learn from one hour, in which the share of capacity `x` was observed."""
     error = stretch(x) - usual - correction(field, features)
     noise = NOISE * max(abs(error), LEAST_ERROR)

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from galecast_models.base import MASSES, Floats, Ints, Record, clip
+from galecast_models.base import MASSES, Fields, Floats, Ints, clip
 from galecast_models.compiler import inline, kernel
 from galecast_models.quantile import knots, refine
 from galecast_models.quantile.fleet import network, ridge
@@ -19,7 +19,7 @@ from galecast_models.quantile.fleet.state import (
     REGRESSORS,
     SCALES,
     SPREADS,
-    Origin,
+    FleetOrigin,
     Pending,
     PlainArrays,
     Recent,
@@ -51,7 +51,7 @@ def _unclip(quantiles: Floats) -> None:
 
 
 @inline
-def _describe(pending: Record, origin: Record, h: int, quantiles: Floats, regressors: Floats, scales: Floats) -> float:
+def _describe(pending: Fields, origin: Fields, h: int, quantiles: Floats, regressors: Floats, scales: Floats) -> float:
     """Fill the three arrays for `refine`. Returns the unit."""
     x, s = regressors.view(Regressors)[0], scales.view(Scales)[0]
     unit, median, shift = refine.unit_of(pending.quantiles), pending.quantiles[MIDDLE], pending.shift
@@ -74,7 +74,7 @@ def _learn(state: PlainArrays, farm: int, period: int, power: float, per_day: fl
     quantiles, regressors, scales = work[0], work[1, :REGRESSORS], work[2, :SCALES]
     for h in range(steps):
         ring = (period - h - 1) % steps
-        origin, step = origins[ring].view(Origin)[0], by_step[h].view(Step)[0]
+        origin, step = origins[ring].view(FleetOrigin)[0], by_step[h].view(Step)[0]
         if origin.period != period - h - 1:
             continue
         kept, outcome = pending[ring, h].view(Pending)[0], clip(power / origin.capacity, 0, 1)
@@ -104,7 +104,7 @@ def _keep(by_step: Floats, inputs: Floats, forecast: Floats, pending: Floats) ->
 def _take_origin(state: PlainArrays, mean: Floats, farm: int, period: int, power: float, per_day: float) -> None:
     """Learn from a farm's reading, and gather what its neighbours say at that origin."""
     tracks, neighbours, pairs, squares, recent, all_steps, origins, _ = state
-    origin, width = origins[farm, period % origins.shape[1]].view(Origin)[0], _width(neighbours[farm])
+    origin, width = origins[farm, period % origins.shape[1]].view(FleetOrigin)[0], _width(neighbours[farm])
     _learn(state, farm, period, power, per_day, np.empty((4, KNOTS)))
     if (period + tracks[farm].view(Track)[0].phase) % max(int(ridge.SOLVE_DAYS * per_day), 1) == 0:
         ridge.solve(squares[farm], all_steps[farm], width)
@@ -132,7 +132,7 @@ def update(
     own, around = np.empty(network.OWN_INPUTS), np.empty((NEIGHBOURS, network.NEIGHBOUR_INPUTS))
     ring = period % origins.shape[1]
     for i, farm in enumerate(farms):
-        by_step, pending, origin = all_steps[farm], all_pending[farm, ring], origins[farm, ring].view(Origin)[0]
+        by_step, pending, origin = all_steps[farm], all_pending[farm, ring], origins[farm, ring].view(FleetOrigin)[0]
         is_new = origin.period != period
         if is_new:
             _take_origin(state, mean, farm, period, power[i], per_day)
@@ -155,7 +155,7 @@ def predict(state: PlainArrays, farms: Ints, period: int, z: Floats) -> Floats:
     quantiles, regressors, scales = np.empty(KNOTS), np.empty(REGRESSORS), np.empty(SCALES)
     below, beyond = knots.place_levels(z)
     for i, farm in enumerate(farms):
-        origin, pending = origins[farm, period % steps].view(Origin)[0], all_pending[farm, period % steps]
+        origin, pending = origins[farm, period % steps].view(FleetOrigin)[0], all_pending[farm, period % steps]
         for h in range(steps):
             _describe(pending[h].view(Pending)[0], origin, h, quantiles, regressors, scales)
             refine.apply(all_steps[farm, h].view(Step)[0].refinement, h, regressors, scales, quantiles)

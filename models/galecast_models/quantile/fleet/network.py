@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from galecast_models.base import Floats, Ints, Record, floats_in
+from galecast_models.base import Fields, Floats, Ints, floats_in
 from galecast_models.compiler import inline, kernel
 from galecast_models.quantile import refine
 from galecast_models.quantile.features import squash
@@ -21,7 +21,7 @@ from galecast_models.quantile.fleet.state import (
     NEIGHBOURS,
     OWN,
     SOON,
-    Origin,
+    FleetOrigin,
     Pair,
     Pending,
     Step,
@@ -74,7 +74,7 @@ CONTEXT_LAYER, NEIGHBOUR_LAYER, FIRST_LAYER, SECOND_LAYER, HEAD_LAYER = map(
 
 
 @inline
-def _describe_own(track: Record, origin: Record, pending: Floats, own: Record) -> None:
+def _describe_own(track: Fields, origin: Fields, pending: Floats, own: Fields) -> None:
     inputs, own.recent_shift = origin.inputs, 3 * origin.recent_shift
     own.inputs[:] = inputs[OWN * INPUTS : (OWN + 1) * INPUTS]
     own.mean_inputs[:] = inputs[MEAN * INPUTS : (MEAN + 1) * INPUTS]
@@ -103,7 +103,7 @@ def describe(
     each input to about 0 ± 1.
     """
     pairs, by_step, stored_origin, pending = learned
-    origin = stored_origin.view(Origin)[0]
+    origin = stored_origin.view(FleetOrigin)[0]
     inputs = origin.inputs
     track, count = tracks[farm].view(Track)[0], 0
     _describe_own(track, origin, pending, own.view(Own)[0])

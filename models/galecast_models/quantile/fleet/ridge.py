@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from galecast_models import linalg
-from galecast_models.base import Floats, Ints, Record, clip
+from galecast_models.base import Fields, Floats, Ints, clip
 from galecast_models.compiler import inline, kernel
 from galecast_models.quantile.features import squash
 from galecast_models.quantile.fleet.state import (
@@ -20,7 +20,7 @@ from galecast_models.quantile.fleet.state import (
     OWN,
     SLOTS,
     SOON,
-    Inputs,
+    NeighbourInputs,
     Pair,
     Step,
     Track,
@@ -38,7 +38,7 @@ MAX_ERROR, MAX_WEIGHT = 2.0, 1.5  # In units; and a case's weight is its unit ag
 
 
 @inline
-def _take_reading(track: Record, period: int, level: float) -> None:
+def _take_reading(track: Fields, period: int, level: float) -> None:
     adjacent = track.period == period - 1
     track.surprise_before = track.inputs.surprise if adjacent else 0.0
     track.inputs.surprise = squash(10 * (level - track.expected)) if adjacent else 0.0
@@ -64,7 +64,7 @@ def follow(tracks: Floats, farms: Ints, period: int, shares: Floats, medians: Fl
 
 
 @inline
-def _compare(pair: Record, own: Record, other: Record, gap: float, per_day: float) -> None:
+def _compare(pair: Fields, own: Fields, other: Fields, gap: float, per_day: float) -> None:
     pair.period = own.period
     pair.count += 1
     rate = max(1 / (GAP_DAYS * per_day), 1 / pair.count)
@@ -91,7 +91,7 @@ def gather(
         pair = pairs[slot].view(Pair)[0]
         gap = own.expected_soon if slot == OWN else other.expected_soon - own.expected_soon
         _compare(pair, own, other, gap, per_day)
-        inputs = out[slot * INPUTS : (slot + 1) * INPUTS].view(Inputs)
+        inputs = out[slot * INPUTS : (slot + 1) * INPUTS].view(NeighbourInputs)
         inputs[0] = other.inputs
         inputs[0].gap = squash(3 * (gap - pair.usual_gap))
         if slot >= FIRST_NEIGHBOUR:
@@ -117,7 +117,7 @@ def add_error(products: Floats, inputs: Floats, error: float, weight: float) -> 
 
 
 @inline
-def add_recent(recent: Record, inputs: Floats, missed: float, weight: float, per_day: float) -> None:
+def add_recent(recent: Fields, inputs: Floats, missed: float, weight: float, per_day: float) -> None:
     rate, weighted = min(1 / (RECENT_DAYS * per_day), 1.0), weight * clip(missed, -MAX_ERROR, MAX_ERROR)
     products, squares = recent.products, recent.squares
     for i in range(len(inputs)):
@@ -126,7 +126,7 @@ def add_recent(recent: Record, inputs: Floats, missed: float, weight: float, per
 
 
 @inline
-def recent_shift(recent: Record, inputs: Floats, width: int) -> float:
+def recent_shift(recent: Fields, inputs: Floats, width: int) -> float:
     total, products, squares = 0.0, recent.products, recent.squares
     for i in range(width):
         total += inputs[i] * products[i] / (squares[i] + RECENT_RIDGE)

@@ -17,7 +17,7 @@ SOON = 3  # The place of step 4, or of the last if there are fewer, stands for t
 GAIN_SPREAD, SMALL_SPREAD = 0.6, 0.05
 
 # What a farm shows its neighbours.
-Inputs = np.dtype(
+NeighbourInputs = np.dtype(
     [
         ("surprise", "f8"),  # Its newest reading, against its own forecast of it.
         ("above_means", "f8", len(MEAN_RATES)),
@@ -37,13 +37,13 @@ Track = np.dtype(
         ("means", "f8", len(MEAN_RATES)),
         ("roughness", "f8"),
         ("surprise_before", "f8"),
-        ("inputs", Inputs),
+        ("inputs", NeighbourInputs),
     ],
     align=True,
 )
 # A farm and one of its neighbours. The products and squares are moving averages, of their levels above the quick mean.
 Pair = np.dtype([(name, "f8") for name in ("period", "count", "usual_gap", "product", "squares")], align=True)
-INPUTS = floats_in(Inputs)
+INPUTS = floats_in(NeighbourInputs)
 # A farm's own inputs come first, then those of the fleet's mean, then each neighbour's.
 OWN, MEAN, FIRST_NEIGHBOUR = range(3)
 SLOTS = FIRST_NEIGHBOUR + NEIGHBOURS
@@ -79,7 +79,7 @@ Step = np.dtype(
 # Quick moving averages of each input times the ridge's error at step 1, and of its square.
 Recent = np.dtype([("products", "f8", WIDTH), ("squares", "f8", WIDTH)], align=True)
 # An origin, and each of its steps, kept until the outcomes have come.
-Origin = np.dtype(
+FleetOrigin = np.dtype(
     [
         *((name, "f8") for name in ("period", "capacity", "weight", "roughness", "recent_shift")),
         ("inputs", "f8", WIDTH),
@@ -107,7 +107,7 @@ class Arrays(NamedTuple):
     squares: Floats  # Sums of input times input: the lower triangle, row after row.
     recent: Floats  # A Recent.
     by_step: Floats  # [step]: a Step.
-    origins: Floats  # [ring]: an Origin.
+    origins: Floats  # [ring]: a FleetOrigin.
     pending: Floats  # [ring, step]: a Pending.
 
 
@@ -128,7 +128,7 @@ def start(names: Sequence[str], steps: int) -> Arrays:
         np.zeros((farms, len(_ROW))),
         np.zeros((farms, floats_in(Recent))),
         by_step,
-        np.zeros((farms, steps, floats_in(Origin))),
+        np.zeros((farms, steps, floats_in(FleetOrigin))),
         np.zeros((farms, steps, steps, floats_in(Pending))),
     )
 
@@ -146,7 +146,7 @@ def set_neighbour(arrays: Arrays, farm: int, place: int, neighbour: int) -> None
     steps, recent = arrays.by_step[farm].view(Step), arrays.recent[farm].view(Recent)
     recent["products"][..., inputs] = recent["squares"][..., inputs] = 0.0
     steps["products"][..., inputs] = steps["weights"][..., inputs] = 0.0
-    arrays.origins[farm].view(Origin)["inputs"][..., inputs] = 0.0
+    arrays.origins[farm].view(FleetOrigin)["inputs"][..., inputs] = 0.0
 
 
 def reliance(arrays: Arrays, farm: int) -> Floats:

@@ -14,7 +14,7 @@ from galecast.farm.flags import OUTAGE, OUTAGE_TOO_LARGE
 from galecast.farm.learning.availability import FLAGGED_CHANGE, ExpectedOutages, OutagesAhead
 from galecast.farm.rules import Rules
 from galecast_models import outage
-from galecast_models.base import MARGIN, MASSES, Floats
+from galecast_models.base import MASSES, PADDING, Floats
 
 LEAST_CHANGE = 0.05  # A smaller one is lost among an intraday forecast's other errors.
 # The chances that an announced outage, and its announced end, come about. At the announced time they are lower by the
@@ -40,7 +40,7 @@ def allow_in_intraday(
 
     `is_under_way` says that a new outage had begun when it was announced, so that it cannot begin late.
     """
-    before, after = outages.unavailable[:, MARGIN, None], outages.unavailable[:, MARGIN + 1 :]
+    before, after = outages.unavailable[:, PADDING, None], outages.unavailable[:, PADDING + 1 :]
     has_changed = abs(after - before) >= LEAST_CHANGE
     # Where nothing changes, the readings already show the limit for the next hour or so.
     periods_since = np.where(has_changed, has_changed.cumsum(axis=1) - 1, np.arange(after.shape[1]))

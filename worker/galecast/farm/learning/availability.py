@@ -11,7 +11,7 @@ from galecast.farm.flags import OUTAGE, UNBELIEVED
 from galecast.farm.recording.outages import Outages
 from galecast.farm.rules import Rules
 from galecast_models import outage
-from galecast_models.base import MARGIN, Floats, Ints, Series
+from galecast_models.base import PADDING, Floats, Ints, Series
 from galecast_models.outage import CAPS, FALSE, SCALES, Belief
 
 # Readings are scaled to the whole farm by what was believed at the start of a span of this length. So the sources can
@@ -23,7 +23,7 @@ FLAGGED_CHANGE, FLAGGED_OUT = 0.15, 0.5  # A forecast has the flag `outage` from
 class ExpectedOutages(NamedTuple):
     """The announced outages around each of some readings, less those that the readings have refuted."""
 
-    unavailable: Floats  # Shares of capacity, by reading and by period, from MARGIN before each to its last step.
+    unavailable: Floats  # Shares of capacity, by reading and by period, from PADDING before each to its last step.
     p_capped: Floats  # The chance that it caps export, and does not scale it.
     expected: Floats  # What the outlooks expect of the whole farm, by step. NaN where they have not said.
     flags: Ints
@@ -32,8 +32,8 @@ class ExpectedOutages(NamedTuple):
     def of(cls, announced: Floats, chances: Floats, expected: Floats) -> "ExpectedOutages":
         """What is announced around each reading, weighed by the chance of each case at that reading."""
         is_refuted, unavailable = _is_refuted(chances), announced.copy()
-        unavailable[is_refuted, :MARGIN] = 0.0
-        unavailable[is_refuted, MARGIN:] = _without_present_outage(unavailable[is_refuted, MARGIN:])
+        unavailable[is_refuted, :PADDING] = 0.0
+        unavailable[is_refuted, PADDING:] = _without_present_outage(unavailable[is_refuted, PADDING:])
         return cls(unavailable, _chance_of_cap(chances), expected, _flags(unavailable))
 
     @classmethod
@@ -45,7 +45,7 @@ class ExpectedOutages(NamedTuple):
 
     def limit(self, expected: Floats) -> Floats:
         """What outlooks expect of the farm as it is: with each past period's outage, and then with the newest's."""
-        unavailable = self.unavailable[:, np.minimum(np.arange(expected.shape[1]), MARGIN)]
+        unavailable = self.unavailable[:, np.minimum(np.arange(expected.shape[1]), PADDING)]
         p_capped, available = self.p_capped[:, None], 1 - unavailable
         limited = p_capped * np.minimum(expected, available) + (1 - p_capped) * expected * available
         return np.where(unavailable > 0, limited, expected)
@@ -84,12 +84,12 @@ class Availability:
         return readings._replace(power=np.where(unavailable > 0, whole * readings.capacity, readings.power))
 
     def update(self, rules: Rules, readings: Series, unavailable: Floats, expected: Floats | None) -> ExpectedOutages:
-        """Weigh the notices by some readings. The other arrays begin MARGIN periods before each reading."""
+        """Weigh the notices by some readings. The other arrays begin PADDING periods before each reading."""
         expected = np.full(unavailable.shape, np.nan) if expected is None else expected[:, : unavailable.shape[1]]
         x, hours = readings.power / readings.capacity, rules.period_seconds / 3600
-        chances = outage.update(self.belief, x, unavailable[:, MARGIN].copy(), expected[:, MARGIN].copy(), hours)
-        self.newest = int(readings.period[unavailable[:, MARGIN] > 0].max(initial=self.newest))
-        return ExpectedOutages.of(unavailable, chances, expected[:, MARGIN + 1 :].copy())
+        chances = outage.update(self.belief, x, unavailable[:, PADDING].copy(), expected[:, PADDING].copy(), hours)
+        self.newest = int(readings.period[unavailable[:, PADDING] > 0].max(initial=self.newest))
+        return ExpectedOutages.of(unavailable, chances, expected[:, PADDING + 1 :].copy())
 
     def note_no_outage(self) -> None:
         """Learn that nothing is announced for the newest reading, so that no outage is under way."""
@@ -98,9 +98,9 @@ class Availability:
     def since_last_reading(self, unavailable: Floats) -> ExpectedOutages:
         """The outages around readings that cannot be believed, as changes from the last reading that could be."""
         belief, unavailable = self.belief.view(Belief)[0], unavailable.copy()
-        unavailable[:, : MARGIN + 1] = belief["unavailable"]
+        unavailable[:, : PADDING + 1] = belief["unavailable"]
         chances = np.tile(belief["present"], (len(unavailable), 1))
-        return ExpectedOutages.of(unavailable, chances, np.full_like(unavailable[:, MARGIN + 1 :], np.nan))
+        return ExpectedOutages.of(unavailable, chances, np.full_like(unavailable[:, PADDING + 1 :], np.nan))
 
     def around(
         self, rules: Rules, outages: Outages, forecast: Forecasts, known_by: int, expected: Floats
@@ -109,11 +109,11 @@ class Availability:
 
         `expected` is what the outlooks expect of the whole farm at each of its steps.
         """
-        belief, width = self.belief.view(Belief)[0], MARGIN + 1 + len(expected)
-        times, firsts = np.array([known_by]), forecast.origin - MARGIN
+        belief, width = self.belief.view(Belief)[0], PADDING + 1 + len(expected)
+        times, firsts = np.array([known_by]), forecast.origin - PADDING
         unavailable = outages.announced(times, firsts, width, rules.period_seconds, forecast.capacity).unavailable
         if forecast.flags[0] & UNBELIEVED:  # It starts from the last reading that was believed.
-            unavailable[:, : MARGIN + 1] = belief["unavailable"]
+            unavailable[:, : PADDING + 1] = belief["unavailable"]
         return ExpectedOutages.of(unavailable, belief["present"][None], expected[None])
 
     def ahead(

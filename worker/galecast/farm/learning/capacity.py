@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from galecast_models.base import Floats, Record
+from galecast_models.base import Fields, Floats
 from galecast_models.compiler import inline
 
 LEARN = -1.0  # In place of a declared capacity: go back to the learned one.
 
 WEEKS = 52
-MARGIN = 0.01  # Peaks are the least of three readings in a row, which falls a little short of the true ceiling.
+OVER_PEAK = 0.01  # Peaks are the least of three readings in a row, which falls a little short of the true ceiling.
 YOUTH_DAYS = 2.0  # A new farm has not shown its capacity yet. The allowances for that fade with this time constant,
 MATURE_DAYS = 3 * YOUTH_DAYS  # and then end.
 ESTABLISHED_MW = 1.0  # A smaller peak may be a meter's noise, from before the farm was built.
@@ -24,7 +24,7 @@ OVER_DECLARED, OVER_SHOWN = 1.1, 0.05
 CONTRADICTIONS = 3  # So many in a row put the declaration aside,
 DISTRUST_DAYS = 2.0  # until there has been none for this long.
 TOO_LARGE, FAR_TOO_LARGE = 8.0, 300.0  # Times the learned capacity: for an established farm, and for any other.
-LAPSE_DAYS = 7.0  # A declaration that is in doubt for this long, and is not repeated, is forgotten.
+LAPSE_DAYS = 7.0  # A declaration that is put aside for this long, and is not repeated, is forgotten.
 
 # Actions lift the capacity only once they have been this far over it for this much longer than the meter was near it.
 OVERCORRECTED, NEAR_CAPACITY, OVERCORRECTED_DAYS = 1.05, 0.9, 4.0
@@ -42,7 +42,7 @@ Capacity = np.dtype(
         ("earlier", "f8"),  # The declaration that was followed before this one, or zero.
         ("contradictions", "f8"),  # In a row.
         ("distrust_days", "f8"),  # Still to run.
-        ("doubted_days", "f8"),  # Since the declaration was last made.
+        ("days_put_aside", "f8"),  # Since the declaration was last made.
         ("overcorrected_days", "f8"),
         ("grown_to", "f8"),  # The metered reading that last showed growth,
         ("grown_at_days", "f8"),  # and the farm's age then.
@@ -52,13 +52,13 @@ Capacity = np.dtype(
 
 
 @inline
-def youth(capacity: Record) -> float:
+def youth(capacity: Fields) -> float:
     """How new a farm is: 1 at first, falling to 0."""
     return math.exp(-capacity.age_days / YOUTH_DAYS) if capacity.age_days < MATURE_DAYS else 0.0
 
 
 @inline
-def _week(capacity: Record) -> int:
+def _week(capacity: Fields) -> int:
     return int(capacity.age_days / 7)
 
 
@@ -74,18 +74,18 @@ def _supported(peaks: Floats, weeks: int) -> float:
 
 
 @inline
-def may_not_have_shown(capacity: Record) -> bool:
+def may_not_have_shown(capacity: Fields) -> bool:
     """Whether a farm has declared nothing, and is too new to be sure that it has had a strong wind."""
     return bool(math.isnan(capacity.declared) and _week(capacity) < PROVING_WEEKS)
 
 
 @inline
-def _peak(capacity: Record) -> float:
+def _peak(capacity: Fields) -> float:
     return float(max(capacity.settled, capacity.peaks[_week(capacity) % WEEKS]))
 
 
 @inline
-def believe(capacity: Record, power: float, periods_per_day: float) -> None:
+def believe(capacity: Fields, power: float, periods_per_day: float) -> None:
     sustained = min(power, capacity.last, capacity.before_last)
     capacity.before_last = capacity.last
     capacity.last = max(power, 0.0)
@@ -102,18 +102,18 @@ def believe(capacity: Record, power: float, periods_per_day: float) -> None:
 
 
 @inline
-def learned(capacity: Record, young: float) -> float:
-    return float(max(_peak(capacity) * (1 + MARGIN + young), capacity.last * (1 + young)))
+def learned(capacity: Fields, young: float) -> float:
+    return float(max(_peak(capacity) * (1 + OVER_PEAK + young), capacity.last * (1 + young)))
 
 
 @inline
-def _shown(capacity: Record) -> float:
+def _shown(capacity: Fields) -> float:
     """What the farm is known to be able to do, leaving the present declaration aside."""
     return float(max(capacity.earlier, _peak(capacity)))
 
 
 @inline
-def _too_large(capacity: Record) -> bool:
+def _too_large(capacity: Fields) -> bool:
     peak = max(_peak(capacity), capacity.last)
     if capacity.settled >= ESTABLISHED_MW:
         return bool(capacity.declared > TOO_LARGE * peak)
@@ -121,17 +121,17 @@ def _too_large(capacity: Record) -> bool:
 
 
 @inline
-def in_doubt(capacity: Record) -> bool:
+def is_put_aside(capacity: Fields) -> bool:
     """Whether there is a declaration, and it is not being followed."""
     expected = capacity.contradictions > 0 and _shown(capacity) > OVER_DECLARED * capacity.declared
     return bool(expected or capacity.distrust_days > 0 or _too_large(capacity))
 
 
 @inline
-def in_force(capacity: Record, young: float) -> float:
+def in_force(capacity: Fields, young: float) -> float:
     if math.isnan(capacity.declared):
         return learned(capacity, young)
-    if not in_doubt(capacity):
+    if not is_put_aside(capacity):
         return float(capacity.declared)
     reached = max(_peak(capacity), capacity.last)
     earlier_holds = reached / OVER_DECLARED <= capacity.earlier <= TOO_LARGE * reached
@@ -139,23 +139,23 @@ def in_force(capacity: Record, young: float) -> float:
 
 
 @inline
-def _replace_declaration(capacity: Record, declared: float, earlier: float) -> None:
+def _replace_declaration(capacity: Fields, declared: float, earlier: float) -> None:
     capacity.declared, capacity.earlier = declared, earlier
-    capacity.contradictions = capacity.distrust_days = capacity.doubted_days = 0.0
+    capacity.contradictions = capacity.distrust_days = capacity.days_put_aside = 0.0
 
 
 @inline
-def declare(capacity: Record, declared: float) -> None:
+def declare(capacity: Fields, declared: float) -> None:
     if declared == LEARN:
         _replace_declaration(capacity, math.nan, 0.0)
     elif declared != capacity.declared:
-        followed = capacity.declared > 0 and not in_doubt(capacity)
+        followed = capacity.declared > 0 and not is_put_aside(capacity)
         _replace_declaration(capacity, declared, capacity.declared if followed else capacity.earlier)
-    capacity.doubted_days = 0.0
+    capacity.days_put_aside = 0.0
 
 
 @inline
-def weigh_declaration(capacity: Record, metered: float, periods_per_day: float) -> None:
+def weigh_declaration(capacity: Fields, metered: float, periods_per_day: float) -> None:
     """Hold the declaration against a reading that is believed."""
     if math.isnan(capacity.declared):
         return
@@ -166,19 +166,19 @@ def weigh_declaration(capacity: Record, metered: float, periods_per_day: float) 
     else:
         capacity.contradictions = 0.0
         capacity.distrust_days = max(capacity.distrust_days - 1 / periods_per_day, 0.0)
-    if in_doubt(capacity):
-        capacity.doubted_days += 1 / periods_per_day
-    if capacity.doubted_days > LAPSE_DAYS:
+    if is_put_aside(capacity):
+        capacity.days_put_aside += 1 / periods_per_day
+    if capacity.days_put_aside > LAPSE_DAYS:
         _replace_declaration(capacity, capacity.earlier if capacity.earlier > 0 else math.nan, 0.0)
 
 
 @inline
-def limit_correction(capacity: Record, corrected: float, metered: float, periods_per_day: float) -> float:
+def limit_correction(capacity: Fields, corrected: float, metered: float, periods_per_day: float) -> float:
     """A corrected reading, limited to what the farm can do.
 
     Accepted volumes rest on a notified level, which can be more.
     """
-    is_declared = not math.isnan(capacity.declared) and not in_doubt(capacity)
+    is_declared = not math.isnan(capacity.declared) and not is_put_aside(capacity)
     ceiling = capacity.declared if is_declared else _peak(capacity)
     # A farm that is always curtailed in a strong wind shows its size only through its actions.
     days = capacity.overcorrected_days

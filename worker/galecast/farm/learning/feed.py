@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from galecast.farm.flags import CAPACITY_MISMATCH, CURTAILED, FROZEN, IMPLAUSIBLE
 from galecast.farm.learning import capacity as capacities
 from galecast.farm.learning.capacity import ESTABLISHED_MW, LARGEST_FARM_MW, Capacity
-from galecast.farm.recording.readings import Inputs
+from galecast.farm.recording.readings import Columns
 from galecast.farm.rules import Rules
-from galecast_models.base import Floats, Ints, Record, Series, floats_in
+from galecast_models.base import Fields, Floats, Ints, Series, floats_in
 from galecast_models.compiler import inline, kernel
 
 SPIKE = 1.5  # A reading this many times a mature farm's capacity is suspect,
@@ -101,14 +101,14 @@ def _in_force(state: Floats) -> float:
     return capacities.in_force(capacity, capacities.youth(capacity))
 
 
-def assess(state: Floats, inputs: Inputs, periods_per_day: int) -> Assessed:
+def assess(state: Floats, columns: Columns, periods_per_day: int) -> Assessed:
     """Check each reading in turn, changing the state in place."""
-    given = inputs.corrected, inputs.metered, inputs.declared, inputs.is_lower_bound
-    return Assessed(inputs.period, *_assess(state, *given, float(periods_per_day)))
+    given = columns.corrected, columns.metered, columns.declared, columns.is_lower_bound
+    return Assessed(columns.period, *_assess(state, *given, float(periods_per_day)))
 
 
 @inline
-def _too_low(feed: Record, corrected: float, metered: float, size: float) -> bool:
+def _too_low(feed: Fields, corrected: float, metered: float, size: float) -> bool:
     """Whether a reading comes from a flipped sign, or is a placeholder such as -999. Neither is ever believed."""
     meter = feed.meter
     draw = size * (IDLE_DRAW_IF_SUSPECT if meter.negative else IDLE_DRAW)
@@ -127,7 +127,7 @@ def _too_low(feed: Record, corrected: float, metered: float, size: float) -> boo
 
 
 @inline
-def _too_high(feed: Record, corrected: float, metered: float, size: float, periods_per_day: float) -> bool:
+def _too_high(feed: Fields, corrected: float, metered: float, size: float, periods_per_day: float) -> bool:
     capacity, young = feed.capacity, capacities.youth(feed.capacity)
     if size <= 0 or corrected <= (SPIKE + YOUNG_SPIKE * young) * size:
         capacity.suspects = 0.0
@@ -144,7 +144,7 @@ def _too_high(feed: Record, corrected: float, metered: float, size: float, perio
 
 
 @inline
-def _frozen(meter: Record, is_held_back: bool, metered: float, size: float, hours: float) -> bool:
+def _frozen(meter: Fields, is_held_back: bool, metered: float, size: float, hours: float) -> bool:
     """Whether the meter is stuck.
 
     `size` is the most that the farm is known to reach, and `hours` is a period's length.
@@ -203,6 +203,6 @@ def _assess(
         sizes[i] = np.rint(capacities.in_force(capacity, young) * 1000) / 1000
         believed[i], blind_hours[i] = capacity.last, meter.unbelieved * hours
         usable[i] = sizes[i] > 0 and not flags[i]
-        if capacities.in_doubt(capacity):
+        if capacities.is_put_aside(capacity):
             flags[i] |= CAPACITY_MISMATCH
     return sizes, believed, usable, flags, blind_hours

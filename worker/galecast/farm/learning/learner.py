@@ -17,13 +17,13 @@ from galecast.farm.learning.feed import Assessed
 from galecast.farm.learning.sources import Expected, Sources
 from galecast.farm.recording.outages import Announced, Outages
 from galecast.farm.recording.outlooks import Outlooks
-from galecast.farm.recording.readings import Inputs
+from galecast.farm.recording.readings import Columns
 from galecast.farm.rules import Rules
 from galecast_models.base import (
-    MARGIN,
     MASSES,
     MAX_LAGS,
     P_ZERO,
+    PADDING,
     Covariates,
     Floats,
     Ints,
@@ -99,31 +99,31 @@ class Learner:
         )
 
     def update(
-        self, rules: Rules, inputs: Inputs, outlooks: Outlooks, outages: Outages, predict_each: bool = False
+        self, rules: Rules, columns: Columns, outlooks: Outlooks, outages: Outages, predict_each: bool = False
     ) -> Learned:
         """Learn from these readings. With `predict_each`, also give what `predict` would after each one."""
-        if not (count := len(inputs.period)):
-            return Learned(inputs.period, np.zeros(0), [], None)
-        assessed = feed.assess(self.feed, inputs, rules.periods_per_day)
-        seen, stretches = outlooks.seen_from(inputs.period, rules.period_seconds, rules.steps), []
+        if not (count := len(columns.period)):
+            return Learned(columns.period, np.zeros(0), [], None)
+        assessed = feed.assess(self.feed, columns, rules.periods_per_day)
+        seen, stretches = outlooks.seen_from(columns.period, rules.period_seconds, rules.steps), []
         is_cut = assessed.usable[1:] != assessed.usable[:-1]
         if outages.notices:
-            is_cut |= np.diff(spans(rules, inputs.period)) != 0
+            is_cut |= np.diff(spans(rules, columns.period)) != 0
         for start, end in pairwise([0, *(is_cut.nonzero()[0] + 1).tolist(), count]):
             alike = assessed.rows(start, end)
             announced, self.p_shutdown = _announced(rules, alike, outages), None
             if alike.usable[0]:
                 whole = self._of_whole_farm(rules, alike.series(rules), announced)
                 expected = self._update_sources(rules, whole, [each.rows(start, end) for each in seen], outlooks)
-                stretches.append(self._learn(rules, alike, inputs.parts[start:end], expected, announced, predict_each))
+                stretches.append(self._learn(rules, alike, columns.parts[start:end], expected, announced, predict_each))
             else:
                 stretches.append(self._pass_over(rules, alike, announced, predict_each))
         assessed = assessed._replace(flags=assessed.flags | np.concatenate([each.flags for each in stretches]))
         found = ExpectedOutages.joined(some) if (some := [each.outages for each in stretches if each.outages]) else None
-        self.end, self.newest = int(inputs.period[-1]) + 1, assessed.last_row()
+        self.end, self.newest = int(columns.period[-1]) + 1, assessed.last_row()
         self.expected_outages = found and found.last_row()
         forecasts = joined_by_model([each for stretch in stretches for each in stretch.forecasts])
-        return Learned(inputs.period, assessed.capacity, _flagged(forecasts, assessed), found)
+        return Learned(columns.period, assessed.capacity, _flagged(forecasts, assessed), found)
 
     def predict(self, rules: Rules, names: tuple[str, ...] = ()) -> list[Forecasts]:
         """Each model's forecast from the newest reading, if there is one, before any outage is allowed for.
@@ -144,7 +144,7 @@ class Learner:
         if not announced:
             return readings
         self.availability = self.availability or Availability()
-        return self.availability.of_whole_farm(rules, readings, announced.unavailable[:, MARGIN].copy())
+        return self.availability.of_whole_farm(rules, readings, announced.unavailable[:, PADDING].copy())
 
     def _update_sources(self, rules: Rules, series: Series, seen: list[Outlook], outlooks: Outlooks) -> Expected | None:
         """Teach the sources and the day-ahead model. Returns what the outlooks expect, if the farm has any."""
@@ -272,8 +272,8 @@ def _announced(rules: Rules, readings: Assessed, outages: Outages) -> Announced 
     """What was announced to be out around each reading, or None if the farm holds no notice."""
     if not outages.notices:
         return None
-    known_by, width = (readings.period + 1) * rules.period_seconds, MARGIN + 1 + rules.steps
-    return outages.announced(known_by, readings.period - MARGIN, width, rules.period_seconds, readings.capacity)
+    known_by, width = (readings.period + 1) * rules.period_seconds, PADDING + 1 + rules.steps
+    return outages.announced(known_by, readings.period - PADDING, width, rules.period_seconds, readings.capacity)
 
 
 def _outage_flags(readings: Assessed, announced: Announced | None, outages: ExpectedOutages | None) -> Ints:

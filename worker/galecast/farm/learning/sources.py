@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from galecast.farm.flags import OUTLOOK_MISMATCH, OUTLOOK_STALE
 from galecast.farm.recording.outlooks import Outlooks, as_arrays
-from galecast_models.base import MARGIN, Floats, Ints, Outlook, Series, Source
+from galecast_models.base import PADDING, Floats, Ints, Outlook, Series, Source
 from galecast_models.quantile import combine
 from galecast_models.quantile import source as model
 from galecast_models.quantile.snapshot import Snapshot
@@ -70,7 +70,7 @@ class Sources:
         """Learn from these readings, and from what the outlooks said around each one."""
         seen = {(each.source, each.is_power): each for each in outlooks}
         sources = sorted(seen.keys() | self.states.keys())
-        rows, width = len(readings.period), steps + 1 + 2 * MARGIN
+        rows, width = len(readings.period), steps + 1 + 2 * PADDING
         expected, statuses = np.empty((2, len(sources), rows, width)), np.empty((len(sources), rows, model.STATUS))
         for at, source in enumerate(sources):
             is_power = source[1]
@@ -82,7 +82,7 @@ class Sources:
         status = statuses.view(Status)[..., 0]
         errors = status["squared_error"].copy()
         power, reach = combine.combine(expected[POWER], errors, 24 / readings.periods_per_day)
-        p_shutdown = combine.chance_of_shutdown(expected[SHUTDOWN], errors)[:, MARGIN + 1 : MARGIN + 1 + steps]
+        p_shutdown = combine.chance_of_shutdown(expected[SHUTDOWN], errors)[:, PADDING + 1 : PADDING + 1 + steps]
         flags = _flags(status["silent_days"], status["is_mismatched"], has_another=reach > 0)
         oldest = readings.period[-1] - FORGOTTEN_DAYS * readings.periods_per_day
         for source, its_flags in zip(sources, flags[:, -1].tolist(), strict=True):

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from galecast.farm.recording.outlooks import PAIR_BYTES, Run, first_origin, kept_periods
-from galecast_models.base import MARGIN, Floats, Ints, Singles
+from galecast_models.base import PADDING, Floats, Ints, Singles
 from galecast_models.compiler import inline, kernel
 
 LONGEST_GAP_SECONDS = 6 * 3600  # Between two points. A longer one is a hole.
@@ -33,13 +33,13 @@ class RunsOfPoints(NamedTuple):
 def on_grid(runs: RunsOfPoints, points: Points, period_seconds: int, steps: int) -> list[Run]:
     """Each run with a value for each period that its points cover, as far as a run is kept."""
     bounds, origins = np.append(0, runs.sizes.cumsum()), first_origin(runs.available_at, period_seconds)
-    lowest = np.maximum(origins - MARGIN, points.times[bounds[:-1]] // period_seconds - 1)
+    lowest = np.maximum(origins - PADDING, points.times[bounds[:-1]] // period_seconds - 1)
     latest = (points.times[bounds[1:] - 1] + LONGEST_GAP_SECONDS) // period_seconds
     room = np.maximum(np.minimum(origins + kept_periods(period_seconds, steps), latest) + 1 - lowest, 0)
     grid, places = np.empty((room.sum(), 2), "<f4"), np.append(0, room.cumsum())
     starts, ends = _fill(bounds, runs.are_starts, points, period_seconds, lowest, places, grid)
     # A run with no value in the periods that are kept is placed at their start, so that it reaches nowhere.
-    data, firsts = grid.tobytes(), np.where(starts < ends, lowest + starts - places[:-1], origins - MARGIN)
+    data, firsts = grid.tobytes(), np.where(starts < ends, lowest + starts - places[:-1], origins - PADDING)
     spans = zip((PAIR_BYTES * starts).tolist(), (PAIR_BYTES * ends).tolist(), strict=True)
     return list(map(Run, runs.available_at.tolist(), firsts.tolist(), (data[start:end] for start, end in spans)))
 

@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from galecast_models.base import DIRECTION, EARLIER, MARGIN, VALUE, Floats, Ints, Outlook, Runs, Source
+from galecast_models.base import DIRECTION, EARLIER, PADDING, VALUE, Floats, Ints, Outlook, Runs, Source
 from galecast_models.compiler import kernel
 
 MAX_SOURCES = 24
@@ -71,7 +71,7 @@ def latest_issue_time(origin: Times, period_seconds: int) -> Times:
 
 def kept_periods(period_seconds: int, steps: int) -> int:
     """How many periods of a run are kept, after its first origin."""
-    return max(KEPT_HOURS * 3600 // period_seconds, steps + MARGIN + 86_400 // period_seconds)
+    return max(KEPT_HOURS * 3600 // period_seconds, steps + PADDING + 86_400 // period_seconds)
 
 
 class Outlooks:
@@ -161,14 +161,14 @@ class Outlooks:
     def seen_from(self, origins: Ints, period_seconds: int, steps: int) -> list[Outlook]:
         """What each source had said by the end of each origin, of the periods around it and its steps."""
         known_by = (origins + 1) * period_seconds
-        return self.known_by(known_by, origins - MARGIN, steps + 1 + 2 * MARGIN, period_seconds, steps)
+        return self.known_by(known_by, origins - PADDING, steps + 1 + 2 * PADDING, period_seconds, steps)
 
     def known_by(self, times: Ints, firsts: Ints, width: int, period_seconds: int, steps: int) -> list[Outlook]:
         """What each source had said by each of these times, of `width` periods from each of `firsts`."""
         if not (self.runs and len(times)):
             return []
         # After this many seconds, no value of a run can be for a period that is still of interest.
-        seen_for = (kept_periods(period_seconds, steps) + MARGIN + 1) * period_seconds
+        seen_for = (kept_periods(period_seconds, steps) + PADDING + 1) * period_seconds
         by_source = self.available_between(int(times.min()) - seen_for, int(times.max()))
         return [
             Outlook(*source, _lay_out(runs, times, seen_for, firsts, width), runs) for source, runs in by_source.items()

@@ -21,8 +21,8 @@ IS_CURTAILED = PARTS.stop  # This is 1 if the owner says so, and otherwise NaN.
 COLUMNS = IS_CURTAILED + 1
 
 
-class Inputs(NamedTuple):
-    """A farm's readings, in time order."""
+class Columns(NamedTuple):
+    """The columns of a farm's readings that a learner takes, in time order."""
 
     period: Ints
     corrected: Floats
@@ -82,13 +82,12 @@ def lower_bounds(rows: Floats) -> NDArray[np.bool_]:
     return ~np.isnan(rows[:, IS_CURTAILED]) & is_unexplained
 
 
-def inputs(rows: Floats) -> Inputs:
-    """The columns that a learner takes."""
+def columns_of(rows: Floats) -> Columns:
     corrected = rows[:, CORRECTED].copy()
     metered = np.where(np.isnan(rows[:, AVAILABLE]), rows[:, METERED], corrected)
     # The finer readings of a period that was held back show the instructions, and not the wind.
     parts = np.where((corrected == rows[:, METERED])[:, None], rows[:, PARTS], np.nan)
-    return Inputs(
+    return Columns(
         rows[:, PERIOD].astype(np.int64), corrected, metered, rows[:, DECLARED].copy(), parts, lower_bounds(rows)
     )
 

@@ -17,7 +17,7 @@ from galecast.farm.recording.outlooks import MAX_SOURCES, Outlooks, PowerSaid, R
 from galecast.farm.recording.parts import Gatherer
 from galecast.farm.recording.readings import AVAILABLE, COLUMNS, CORRECTED, METERED, PERIOD, PUBLISHED, REVISION
 from galecast.farm.rules import DAY_MS, Rules
-from galecast_models.base import MARGIN, Floats, Ints
+from galecast_models.base import PADDING, Floats, Ints
 from galecast_models.quantile.day_ahead.model import case_span
 
 # Moving the window's start rewrites the bulk of a checkpoint, so it moves only once in this many periods.
@@ -169,8 +169,8 @@ class RevisionWindow:
             self.action_count -= len(self.actions.pop(final))
             self.actions_changed = True
         for outlooks in (self.outlooks, self.on_trial):
-            outlooks.forget_before(period - max(MARGIN, case_span(self.rules.periods_per_day)[0]))
-        self.outages_changed |= self.outages.forget_before((period - MARGIN) * self.rules.period_seconds)
+            outlooks.forget_before(period - max(PADDING, case_span(self.rules.periods_per_day)[0]))
+        self.outages_changed |= self.outages.forget_before((period - PADDING) * self.rules.period_seconds)
 
     def _in_whole_periods(self, event: Event) -> Iterable[Event]:
         """The event itself; or, on a farm that sends finer readings, the periods' readings that it completes."""
@@ -290,7 +290,7 @@ class RevisionWindow:
             )
         outages.put(event.outage_id, notice)
         self.outages_changed, first = True, max(event.period, self.start)
-        seen = (first - MARGIN) * seconds, (self.newest + 1 + self.rules.steps) * seconds
+        seen = (first - PADDING) * seconds, (self.newest + 1 + self.rules.steps) * seconds
         return self._announcement(event._replace(period=first), first <= self.newest and news.touches(*seen), news)
 
     def _record_refinement(self, event: Refinement) -> Change | None:

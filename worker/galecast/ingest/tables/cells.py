@@ -115,19 +115,19 @@ def _evident_marks(table: Table, headers: list[str]) -> dict[str, str | None]:
 def _decimal_mark(table: Table, where: str, text: pl.Series, large: bool) -> str:
     if mark := pl.select(_evident_mark(pl.lit(text))).item():
         return str(mark)
-    if (doubtful := text.filter(text.str.contains(_GROUPED))).is_empty():
+    if (ambiguous := text.filter(text.str.contains(_GROUPED))).is_empty():
         return "point"
     if set(_evident_marks(table, table.headers).values()) - {None} == {"comma"}:
         return "comma"
     whole = text.filter(text.str.contains(r"^[1-9]\d*$")).cast(pl.Float64).to_numpy()
-    as_decimals = doubtful.str.replace(",", ".").cast(pl.Float64).abs().to_numpy()
+    as_decimals = ambiguous.str.replace(",", ".").cast(pl.Float64).abs().to_numpy()
     if not (len(whole) and np.median(whole) > THOUSANDS_JUMP * as_decimals.max()):
         continental = table.separator == ";"
-        if "." in doubtful[0] and not (continental and large):
+        if "." in ambiguous[0] and not (continental and large):
             return "point"
         if continental and not large:
             return "comma"
-    raise GalecastError(f"{doubtful[0]!r} in {where} could be a decimal or thousands. Give --decimal point or comma.")
+    raise GalecastError(f"{ambiguous[0]!r} in {where} could be a decimal or thousands. Give --decimal point or comma.")
 
 
 def amounts(

@@ -58,10 +58,10 @@ def _date_order(matches: dict[str, re.Match[str]]) -> Literal["dmy", "mdy"]:
     pairs = {text: (int(m["a"]), int(m["b"])) for text, m in numeric.items()}
     short = [text for text, m in numeric.items() if len(m["last"]) == 2]  # Any of its three parts could be the year.
     orders = {"dmy" if a > 12 else "mdy" for a, b in pairs.values() if max(a, b) > 12 >= min(a, b)}
-    doubtful = short or [text for text, (a, b) in pairs.items() if a != b]
-    if short or (doubtful and len(orders) != 1):
+    ambiguous = short or [text for text, (a, b) in pairs.items() if a != b]
+    if short or (ambiguous and len(orders) != 1):
         raise GalecastError(
-            f"in {min(doubtful)!r} the day and month cannot be told apart. Give --date-order dmy or mdy."
+            f"in {min(ambiguous)!r} the day and month cannot be told apart. Give --date-order dmy or mdy."
         )
     return "mdy" if orders == {"mdy"} else "dmy"
 

@@ -14,7 +14,7 @@ from galecast.ingest.tables.table import LINE, HeaderScore, Table, refuse_too_ma
 DEEPEST = 4  # Rows and fields are looked for within this many objects.
 # An outage notice has a row for each item of these, and keeps all its own fields. The last three are Nord Pool's.
 SPAN_LISTS = "outageProfile", "spans", "productionUnits", "generationUnits", "timePeriods"
-Record = dict[str, Any]
+JsonObject = dict[str, Any]
 
 
 def json_table(name: str, text: str, score: HeaderScore) -> Table:
@@ -48,7 +48,7 @@ def _parse_line(line: str) -> Any:
         return None
 
 
-def _unwrapped(whole: Record, score: HeaderScore) -> list[Any]:
+def _unwrapped(whole: JsonObject, score: HeaderScore) -> list[Any]:
     """The records in a file's one object: the longest list of them that has times, or else the longest of all."""
     if ("errors" in whole and "data" not in whole) or whole.get("error") is True:
         raise Unrecognised("it holds an error reply from an API, not data. Download it again.")
@@ -69,7 +69,7 @@ def _unwrapped(whole: Record, score: HeaderScore) -> list[Any]:
     return max(lists, key=lambda rows: (score(list(rows[0])) > 0, len(rows)))
 
 
-def _fields_for_rows(envelope: Record, score: HeaderScore) -> Record:
+def _fields_for_rows(envelope: JsonObject, score: HeaderScore) -> JsonObject:
     """An object's plain fields, such as a forecast's time of issue, less any that would pass for its rows' own time."""
     return {key: value for key, value in envelope.items() if not (isinstance(value, list | dict) or score([key]))}
 
@@ -88,7 +88,7 @@ def _rows_of(item: Any, score: HeaderScore) -> list[Any]:
     return [_flat(item, DEEPEST)]
 
 
-def _lists_within(record: Record, score: HeaderScore, depth: int = DEEPEST) -> Iterator[list[Any]]:
+def _lists_within(record: JsonObject, score: HeaderScore, depth: int = DEEPEST) -> Iterator[list[Any]]:
     """Each list of records within an object, with the plain fields of the objects around it added to each record."""
     around = _fields_for_rows(record, score)
     arrays = {key: value for key, value in record.items() if isinstance(value, list) and value}
@@ -104,14 +104,14 @@ def _lists_within(record: Record, score: HeaderScore, depth: int = DEEPEST) -> I
                 yield _with_fields(around, rows)
 
 
-def _with_units(arrays: Record, units: Any) -> Record:
+def _with_units(arrays: JsonObject, units: Any) -> JsonObject:
     """Arrays with the units that Open-Meteo states beside them put into their names, as its CSV has them."""
     if not isinstance(units, dict):
         return arrays
     return {f"{key} ({units[key]})" if key in units and key != "time" else key: each for key, each in arrays.items()}
 
 
-def _with_fields(fields: Record, rows: list[Any]) -> list[Any]:
+def _with_fields(fields: JsonObject, rows: list[Any]) -> list[Any]:
     return [fields | row if isinstance(row, dict) else row for row in rows] if fields else rows
 
 
@@ -119,7 +119,7 @@ def _flat(record: Any, depth: int) -> Any:
     """A record whose inner objects' fields are its own, under names such as `wind.speed`."""
     if not (isinstance(record, dict) and depth):
         return record
-    flat: Record = {}
+    flat: JsonObject = {}
     for key, value in record.items():
         inner = _flat(value, depth - 1) if isinstance(value, dict) else None
         flat |= {f"{key}.{name}": each for name, each in inner.items()} if inner else {key: value}

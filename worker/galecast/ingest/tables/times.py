@@ -164,9 +164,9 @@ def localise(
         if other.frame.select(unread).item() < table.frame.select(unread).item():
             table.frame = other.frame
     table.reject(first > second, f"{{}} does not exist in {zone}: the clocks went forward", header)
-    if len(doubtful := table.frame.filter(folds < 0)) and not options.skip_repeated_hour:
+    if len(ambiguous := table.frame.filter(folds < 0)) and not options.skip_repeated_hour:
         raise GalecastError(
-            f"{table.row_word} {doubtful[LINE][0]}: {str(doubtful[header][0])!r} is ambiguous. "
+            f"{table.row_word} {ambiguous[LINE][0]}: {str(ambiguous[header][0])!r} is ambiguous. "
             f"It happens twice in {zone}, and the order of the rows does not say which is meant. "
             "Export with UTC offsets, or give --skip-repeated-hour."
         )
