@@ -209,7 +209,7 @@ def test_it_gets_every_observation_of_a_member_that_is_up_to_30_days_late(days, 
             fleet.apply(period, [Observed("A", period, 10.0, 10.0, 100.0), forecast], output)
         if (late := period - 48 * days) >= FIRST:
             fleet.apply(late, [Observed("C", late, 5.0, 6.0, 300.0)], output)
-    assert [each[2:] for each in output.outcomes] == [(0, 15.0, 16.0, 400.0)] * count
+    assert [each[2:] for each in output.outcomes] == [(0, 15.0, 16.0, 400.0, False)] * count
 
 
 def width_of_three(are_alike):

@@ -41,7 +41,7 @@ def test_a_stale_or_mismatched_source_is_named_everywhere(site):
     assert "outlook_stale (ecmwf): 1  stopped" in status and f"outlook_mismatch ({VENDOR}): 1  in kW" in status
     site.cli("report")
     page = Path("report.html").read_text()
-    assert "The outlook ecmwf has run out" in page and "The outlook &lt;Gust &amp; Co&gt; has stopped agreeing" in page
+    assert "The outlook ecmwf has run out" in page and "The outlook &lt;Gust &amp; Co&gt; disagrees with" in page
     [worker] = site.serve("run")
     for flag in ("outlook_stale", "outlook_mismatch"):
         assert wait_until(lambda flag=flag: f'{{flag="{flag}"}} 1.0' in site.probe(worker, "/metrics").text)
