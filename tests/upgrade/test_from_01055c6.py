@@ -10,7 +10,7 @@ from galecast.store import farms
 from galecast_models.quantile.day_ahead.model import DAY_AHEAD
 from galecast_models.quantile.source import Source
 from tests.data import at, fleet, notice, reading, with_covariates
-from tests.faults.harness import Trial
+from tests.faults.harness import RELATIONS, Trial
 from tests.integration.test_day_ahead import messages as recent_messages
 from tests.integration.test_day_ahead import until_now
 from tests.release import run_release
@@ -83,7 +83,12 @@ def test_this_build_takes_over_from_the_killed_release(new_site):
     trial.feed()
     site.run()
     site.fleet()
-    verify_with_portfolio(trial, changed_farms=("F0", "F1", "F2"))  # The first two have outlooks, and are F2's fleet.
+    # F0 and F1 have outlooks, and are in F2's fleet.
+    sites = verify_with_portfolio(trial, ("F0", "F1", "F2"), relations=set(RELATIONS) - {"checkpoints"})
+    # These sections have not changed since the upgrade, so they keep the number of the release's format.
+    rows = (each.rows("checkpoints", without=("actions", "outages", "outlooks")) for each in sites)
+    ours, unbroken = ([row for row in found if '"F3"' in row] for found in rows)
+    assert len(ours) == 1 and ours == unbroken
     of_book = [each for each in site.read(site.topics.day_ahead) if each["farm_id"] == "book"]
     keys = [(each["origin"], each["revision"]) for each in of_book]
     assert len(keys) == len(set(keys)) and of_book[-1]["origin"] >= at(324)

@@ -45,6 +45,7 @@ def verify_with_portfolio(trial, changed_farms=(), **options):
         models = ["fleet", "persistence"] + ["online-quantile", "day-ahead"] * (name != "book")
         for ours, unbroken in zip(*(site.sql(query, name, models) for site in sites), strict=True):
             assert ours.n == unbroken.n and ours.crps == pytest.approx(unbroken.crps, rel=0.1), (name, ours.model)
+    return sites
 
 
 def test_this_build_takes_over_from_the_killed_release(new_site):
