@@ -57,7 +57,7 @@ installs: .venv/dev.stamp ## The demo, from a wheel and from this repository's g
 	$(BIN)/pytest -n 2 -v tests/project/test_commands.py -k installed_demo
 
 # The parts avro, codecs, fleet, runs, live, sizes, notices, portfolio and export run only when they are named.
-PARTS ?= models study reading throughput quix latency scale flood replay
+PARTS ?= models study backtest reading throughput quix latency scale flood replay
 
 bench: .venv/dev.stamp ## Linux only. PARTS="throughput flood" runs only those, and ROUNDS=n repeats them n times
 	@$(MAKE) --no-print-directory -j 3 compile-worker compile-fleet jars \

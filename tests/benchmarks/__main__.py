@@ -6,6 +6,7 @@ import tempfile
 import time
 
 from tests.benchmarks import (
+    backtest,
     bursts,
     export,
     fleet,
@@ -23,6 +24,7 @@ from tests.site import servers
 
 WITHOUT_SERVERS = {
     "study": study.main,
+    "backtest": backtest.main,
     "reading": reading.main,
     "notices": notices.main,
     "portfolio": large_portfolio.main,

@@ -14,13 +14,17 @@ from tests.data import FIRST
 PERIODS = 1461 * 48
 
 
-def seconds_for(farms):
-    starts = pl.from_epoch(pl.Series((FIRST - PERIODS + np.arange(PERIODS)) * 1800)).dt.replace_time_zone("UTC")
+def write_farms(farms, periods):
+    starts = pl.from_epoch(pl.Series((FIRST - periods + np.arange(periods)) * 1800)).dt.replace_time_zone("UTC")
     rows = (
-        pl.DataFrame({"farm_id": f"F{seed}", "period_start": starts, "power_mw": simulated_power(PERIODS, 100, seed)})
+        pl.DataFrame({"farm_id": f"F{seed}", "period_start": starts, "power_mw": simulated_power(periods, 100, seed)})
         for seed in range(farms)
     )
     pl.concat(rows).write_parquet("metering.parquet")
+
+
+def seconds_for(farms):
+    write_farms(farms, PERIODS)
     started = time.perf_counter()
     # With a variable that is no setting, the command is a child of this process, so its memory can be read.
     galecast("study", "metering.parquet", "--disturbances", 0, env={"OPENBLAS_NUM_THREADS": "1"}, timeout=3600)
