@@ -125,6 +125,11 @@ class NewReadings(NamedTuple):
         return NewReadings(self.series.rows(0, end), start, covariates)
 
 
+def level_widths(levels: Floats) -> Floats:
+    """The probability that each level stands for, when quantiles are joined by straight lines and have flat tails."""
+    return np.diff([0, *(levels[1:] + levels[:-1]) / 2, 1])
+
+
 def floats_in(record_type: np.dtype[Any]) -> int:
     """How many floats one record of this type takes."""
     return record_type.itemsize // 8

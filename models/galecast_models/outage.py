@@ -24,9 +24,10 @@ Belief = np.dtype(
 )
 PRIOR = np.array([0.05, 0.45, 0.5])
 LEAST_CHANCE = 0.005  # So that an outage which begins late is believed again.
-LEAST_OUT, NEW_OUTAGE = 0.05, 0.1  # Less than the first says nothing; a rise by the second is another outage.
+LEAST_OUT = 0.05  # A smaller outage is lost among the other errors, so readings say nothing of it.
+NEW_OUTAGE = 0.1  # If the share that is out rises by this much, another outage has begun.
 METER_SPREAD, OUTLOOK_SPREAD, OUTLOOK_ERROR_HOURS = 0.02, 0.15, 4.0
-PRESENT_HOURS, USUAL_HOURS = 48.0, 240.0  # The memories of the two.
+PRESENT_HOURS, USUAL_HOURS = 48.0, 240.0  # How long `present` and `usual` remember a reading.
 BLIND_BELOW = 0.3  # With less than this available, the readings say less and less of the wind.
 BISECTIONS = 20
 # A reading is always learned from if the share that it may be scaled wrongly by is below this, and never at twice this.

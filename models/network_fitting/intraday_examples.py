@@ -55,7 +55,7 @@ def _fleet_examples(farms: list[tuple[Ints, Floats]], rng: np.random.Generator) 
     fleet = Fleet.new(rules)
     for rounds in fleet_backtest.spans(list(series.values()), rules):
         for period, reports in rounds.items():
-            fleet.apply(period, reports, FleetOutput([], [], []))
+            fleet.apply(period, reports, FleetOutput.empty())
             for row in np.flatnonzero(rng.random(len(fleet.refiner.ids)) < SHARE_OF_ORIGINS).tolist():
                 outcomes = [
                     power[fleet.refiner.ids[row]].get(period + step, np.nan) for step in range(1, rules.steps + 1)

@@ -11,7 +11,7 @@ from galecast.ingest.options import ReadOptions
 from galecast.ingest.reader import read
 from galecast.jobs.progress import silent
 from galecast.settings import Settings
-from galecast.study.backtest import backtest
+from galecast.study.backtest import Plan, backtest
 from galecast.study.choices import rules_for, usable_farms
 
 OURS = "online-quantile"
@@ -43,7 +43,7 @@ def report(folder, name, test_from, minutes, steps, models):
     rules = rules_for(settings, models, datetime.fromisoformat(test_from).replace(tzinfo=UTC))
     farms, _ = usable_farms(read([folder / name], ReadOptions(), settings.period_seconds), settings, ())
     membership, counts = Membership({}, PORTFOLIOS if name == "gb-offshore" else {}), []
-    scores, *_ = backtest(farms, rules, models, membership, lambda table: counts.append(coverage(table)), silent)
+    scores, *_ = backtest(Plan(farms, rules, models, membership), lambda table: counts.append(coverage(table)), silent)
     for is_portfolio, model in [*((False, model) for model in models), (True, "fleet")]:
         chosen = (pl.col("farm_id").is_in(list(PORTFOLIOS)) == is_portfolio) & (pl.col("model") == model)
         if len(rows := scores.filter(chosen, pl.col("step").is_in(steps))):

@@ -33,7 +33,7 @@ def main():
             for period in sorted(set(map(round_of, passed_on))):
                 given = [replace(each, farm_id=i) for i in ids for each in passed_on if round_of(each) == period]
                 started = time.perf_counter()
-                fleet.apply(period, given, FleetOutput([], [], []))
+                fleet.apply(period, given, FleetOutput.empty())
                 seconds[name] += is_timed * (time.perf_counter() - started)
     ours, theirs = (seconds["with"] - seconds["alone"]) / TIMED, seconds["worker"] / TIMED
     work = f"A period of a portfolio of {MEMBERS:,} farms"

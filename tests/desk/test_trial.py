@@ -11,6 +11,7 @@ from galecast.desk import trial
 from galecast.desk.days import Gate
 from galecast.farm import checkpoint
 from galecast.farm.farm import Farm
+from tests.checkpoints import whole_checkpoint
 from tests.data import at, notice
 from tests.farm.test_current import POWER, RULES, event, events
 
@@ -29,7 +30,7 @@ def test_the_forecasts_are_exactly_those_without_it_through_restarts_late_runs_a
     every, farm, outputs = sorted([*own, *runs], key=lambda each: each.arrival), Farm("F", ON_TRIAL), []
     for first in range(0, len(every), 40):
         outputs.append(farm.apply(every[first : first + 40]))
-        farm = checkpoint.load("F", ON_TRIAL, checkpoint.dump_whole(farm))
+        farm = checkpoint.load("F", ON_TRIAL, whole_checkpoint(farm))
     found = type(without).joined(outputs)
     np.testing.assert_equal((found.forecasts, found.current), (without.forecasts, without.current))
     assert {said.source for said in found.observations[0].outlooks} == {"vendor"}
@@ -38,10 +39,10 @@ def test_the_forecasts_are_exactly_those_without_it_through_restarts_late_runs_a
 def test_a_source_may_go_on_trial_and_come_off_it():
     farm = Farm("F", RULES)
     farm.apply(sorted([*events(300), *map(vendors_run, range(4, 300, 12))], key=lambda each: each.arrival))
-    farm = checkpoint.load("F", ON_TRIAL, checkpoint.dump_whole(farm))
+    farm = checkpoint.load("F", ON_TRIAL, whole_checkpoint(farm))
     assert not farm.apply(events(301, 300)).current[-1].forecast.flags[0]
     assert ("vendor", True) not in farm.head.sources.states
-    assert ("vendor", True) in checkpoint.load("F", RULES, checkpoint.dump_whole(farm)).head.sources.states
+    assert ("vendor", True) in checkpoint.load("F", RULES, whole_checkpoint(farm)).head.sources.states
 
 
 def verdicts(gain, days, seed):

@@ -19,6 +19,7 @@ from galecast.settings import Settings
 from galecast.wire.decode import InputDecoder
 from galecast.wire.forecast_messages import ForecastMessages
 from galecast_models.base import MASSES
+from tests.checkpoints import whole_checkpoint
 from tests.data import FIRST, action, at, notice, outlook, reading
 from tests.mixes.inputs import Sent
 
@@ -57,7 +58,7 @@ def farm_after(history, rules=RULES):
 def stored():
     farm = farm_after(events(NOW - 12))
     farm.apply(events(NOW, NOW - 12))
-    return checkpoint.dump_whole(farm)
+    return whole_checkpoint(farm)
 
 
 @pytest.fixture
@@ -97,9 +98,9 @@ def test_it_runs_from_the_period_under_way_and_fades_from_one_model_to_the_other
 
 def test_making_it_changes_nothing(farm):
     farm.apply([event(NOW, notice("F", NOW, NOW + 3, NOW + 30, 50.0))])
-    before = checkpoint.dump_whole(farm)
+    before = whole_checkpoint(farm)
     assert all(forecast(farm, (FIRST + NOW + ahead) * 1_800_000) for ahead in (-5, 0, 3, 60))
-    assert checkpoint.dump_whole(farm) == before
+    assert whole_checkpoint(farm) == before
 
 
 def test_with_no_outlooks_or_only_short_ones_it_is_the_intraday_forecast():
@@ -195,7 +196,7 @@ def test_a_refinement_counts_only_for_the_forecast_that_it_was_made_from(farm):
     message = issued(farm, lower)
     assert (message["steps"][0]["model"], message["revision"]) == ("fleet", 1) and medians(message)[0] < 50
     assert not farm.apply([lower]).current
-    farm = checkpoint.load("F", RULES, checkpoint.dump_whole(farm))
+    farm = checkpoint.load("F", RULES, whole_checkpoint(farm))
     message = issued(
         farm, event(NOW + 1, notice("F", NOW + 1, NOW + 1, NOW + 2, 100.0) | {"available_at": at(NOW + 2)})
     )

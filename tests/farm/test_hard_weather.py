@@ -16,6 +16,7 @@ from galecast.local.simulate import simulated_power, simulated_speeds
 from galecast.study.series import FarmSeries
 from galecast.study.timeline import Timeline, by_origin
 from tests import weather
+from tests.checkpoints import whole_checkpoint
 from tests.weather import DAY, LOW, MEDIAN, RULES, day_ahead
 
 START, DAYS = 473_352, 130  # The first hour of 2024.
@@ -225,7 +226,7 @@ def test_batches_and_checkpoints_leave_no_trace_through_all_of_these_at_once(del
     live, found = Farm("F", rules), []
     for batch in np.split(np.arange(len(events)), np.unique(np.random.default_rng(0).integers(1, len(events), 40))):
         found += live.apply([events[i] for i in batch]).forecasts
-        live = checkpoint.load("F", rules, checkpoint.dump_whole(live))
+        live = checkpoint.load("F", rules, whole_checkpoint(live))
     for whole in Farm("F", rules).apply(events).forecasts:
         in_parts = Forecasts.joined([each for each in found if each.model == whole.model])
         assert np.array_equal(in_parts.values, whole.values) and np.array_equal(in_parts.flags, whole.flags)

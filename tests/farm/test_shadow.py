@@ -9,6 +9,7 @@ from galecast.farm import checkpoint
 from galecast.farm.events import Action, Output, Reading
 from galecast.farm.farm import Farm
 from galecast.farm.learning.farm_model import FarmModel
+from tests.checkpoints import whole_checkpoint
 from tests.data import FIRST, RULES
 from tests.farm.test_covariates import WIND
 from tests.farm.test_day_ahead import history
@@ -46,7 +47,7 @@ def run(events, size):
     farm, outputs = Farm("F", SHADOWED), []
     for start in range(0, len(events), size):
         outputs.append(farm.apply(events[start : start + size]))
-        farm = checkpoint.load("F", SHADOWED, checkpoint.dump_whole(farm))
+        farm = checkpoint.load("F", SHADOWED, whole_checkpoint(farm))
     return farm, Output.joined(outputs).forecasts
 
 

@@ -46,7 +46,7 @@ def reports(name):
 
 
 def run(names, span=range(PERIODS), fleet=None, change=lambda name, index, pair: pair):
-    fleet, output = fleet or Fleet.new(OWN), FleetOutput([], [], [])
+    fleet, output = fleet or Fleet.new(OWN), FleetOutput.empty()
     for index in span:
         fleet.apply(FIRST + index, [r for name in names for r in change(name, index, reports(name)[index])], output)
     forecasts = {name: each for name, each in output.forecasts() if each.model == "fleet"}

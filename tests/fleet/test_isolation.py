@@ -61,7 +61,7 @@ OUTSIDERS_FAULTS = FAULTS | {
 
 def live(arrivals, members, spoil=lambda fleet, period: None):
     """Each farm's and portfolio's forecasts, when reports are released as the service releases them."""
-    fleet, wait, output, held, runs_out_at = Fleet.new(OWN), Wait(), FleetOutput([], [], []), [], math.inf
+    fleet, wait, output, held, runs_out_at = Fleet.new(OWN), Wait(), FleetOutput.empty(), [], math.inf
     fleet.portfolios.declare({"book": dict.fromkeys(members, 1.0)})
     wait.expect(members)
 

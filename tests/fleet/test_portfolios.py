@@ -54,7 +54,7 @@ usual = cache(arrivals)
 
 def in_backlog(fleet, arrived, first=0, end=math.inf):
     """The output when every report is there before any is applied."""
-    rounds, output = defaultdict(list), FleetOutput([], [], [])
+    rounds, output = defaultdict(list), FleetOutput.empty()
     for report in (report for _, reports in arrived for report in reports):
         rounds[round_of(report)].append(report)
     for period in sorted(each for each in rounds if first <= each - FIRST < end):
@@ -64,7 +64,7 @@ def in_backlog(fleet, arrived, first=0, end=math.inf):
 
 def live(fleet, arrived):
     """The output when each report comes at its time, and goes out as the service lets it."""
-    wait, output, held, runs_out_at = Wait(), FleetOutput([], [], []), [], math.inf
+    wait, output, held, runs_out_at = Wait(), FleetOutput.empty(), [], math.inf
     wait.expect({report.farm_id for _, reports in arrived for report in reports})
 
     def release():
@@ -141,7 +141,7 @@ def test_where_no_outlook_reaches_its_members_miss_the_same_weather():
     book = fleet.portfolios.by_id["book"]
     fits = book.fits["current"].by_model
     fits["day-ahead"] = fits["day-ahead"]._replace(steps=[1], correlation=[0.0], scale=[1.0], power_correlation=1.0)
-    made = book.forecast_current(fleet.portfolios.known, book.revisions.current_issued_at + 1)
+    made = book.forecast_current(fleet.portfolios.history, book.revisions.current_issued_at + 1)
     low, high = (RULES.levels.index(level) for level in (0.1, 0.9))
     added = sum(100 * last_current(arrived).shares() for arrived in of_members)
     share = (made.forecast.values[0, :, high] - made.forecast.values[0, :, low]) / (added[:, high] - added[:, low])
@@ -201,7 +201,7 @@ def test_a_member_with_no_outlooks_keeps_its_size_and_the_steps_beyond_its_forec
 
 @pytest.mark.parametrize(("days", "count"), [(3, 120), (30, 120), (36, 0)])
 def test_it_gets_every_observation_of_a_member_that_is_up_to_30_days_late(days, count):
-    fleet, output, [*_, (_, reports)] = fleet_with(), FleetOutput([], [], []), usual("A")
+    fleet, output, [*_, (_, reports)] = fleet_with(), FleetOutput.empty(), usual("A")
     [own] = (each for each in reports if not isinstance(each, Observed | MemberForecast))
     for period in range(FIRST, FIRST + 48 * days + 120):
         if period < FIRST + 120 or period % 24 == 0:
@@ -216,8 +216,8 @@ def width_of_three(are_alike):
     """The day-ahead range of three members whose errors are one and the same, or independent. It must hold 80%."""
     rng, count, fleet = np.random.default_rng(0), 48 * 70, fleet_with({"book": dict.fromkeys("ABC", 1.0)})
     outcomes = (np.tile(rng.random(count), (3, 1)) if are_alike else rng.random((3, count))) * 100
-    quantiles, output = np.tile(KNOT_LEVELS * 65535, 96).astype("<u2").tobytes(), FleetOutput([], [], [])
-    past_errors = fleet.portfolios.known.past_errors["day-ahead"]
+    quantiles, output = np.tile(KNOT_LEVELS * 65535, 96).astype("<u2").tobytes(), FleetOutput.empty()
+    past_errors = fleet.portfolios.history.past_errors["day-ahead"]
     for index in range(count - 100):
         past_errors.add_outcomes("ABC", FIRST + index, outcomes[:, index] / 100, [0] * 3)
         if index % 12 == 0:

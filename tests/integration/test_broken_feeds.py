@@ -8,7 +8,8 @@ import pytest
 from prometheus_client import REGISTRY
 
 from galecast.jobs.rebuild import Rebuild
-from galecast.jobs.replay import Options, Replay
+from galecast.jobs.replay import Replay
+from galecast.jobs.replay_options import Options
 from galecast.local.simulate import simulated_power
 from galecast.services.forecaster import Forecaster
 from galecast.services.layout import verify_layout

@@ -12,7 +12,8 @@ import pytest
 from galecast.errors import GalecastError
 from galecast.fleet.membership import Membership
 from galecast.jobs.recover import recover
-from galecast.jobs.replay import Options, Replay
+from galecast.jobs.replay import Replay
+from galecast.jobs.replay_options import Options
 from galecast.local.postgres import installation
 from galecast.store import replays
 from tests.data import FIRST, fleet, reading

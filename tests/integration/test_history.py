@@ -7,7 +7,8 @@ import pytest
 
 from galecast.errors import GalecastError
 from galecast.jobs.rebuild import Rebuild
-from galecast.jobs.replay import Options, Replay
+from galecast.jobs.replay import Replay
+from galecast.jobs.replay_options import Options
 from galecast.local.simulate import simulated_power, simulated_speeds
 from galecast.store import replays
 from tests.data import FIRST, action, at, fleet, outlook, reading, untidy

@@ -13,7 +13,8 @@ from galecast.errors import GalecastError
 from galecast.jobs.rebuild import Rebuild
 from galecast.jobs.recover import recover
 from galecast.jobs.repartition import repartition
-from galecast.jobs.replay import Options, Replay
+from galecast.jobs.replay import Replay
+from galecast.jobs.replay_options import Options
 from galecast.local.kafka import java_command
 from galecast.local.postgres import installation
 from galecast.wire.records import key_hash

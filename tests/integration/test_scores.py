@@ -270,7 +270,9 @@ def test_the_migrated_schema_is_the_declared_one_and_is_commented(site):
         context = MigrationContext.configure(
             connection, opts={"include_schemas": True, "version_table_schema": "galecast"}
         )
-        assert [change for change in compare_metadata(context, tables.metadata) if "comment" not in str(change)] == []
+        changes = compare_metadata(context, tables.metadata)
+        kinds = [each[0] for change in changes for each in (change if isinstance(change, list) else [change])]
+        assert [kind for kind in kinds if "comment" not in kind] == [], changes
     columns = site.sql(
         """SELECT obj_description(c.oid) AS relation, col_description(c.oid, attnum) AS field
            FROM pg_class c JOIN pg_attribute ON attrelid = c.oid

@@ -15,7 +15,8 @@ from confluent_kafka import OFFSET_INVALID, Consumer, Producer, TopicPartition
 from confluent_kafka.admin import ConfigResource
 from prometheus_client import REGISTRY
 
-from galecast.jobs.replay import Options, Replay
+from galecast.jobs.replay import Replay
+from galecast.jobs.replay_options import Options
 from galecast.services import loop, metrics
 from galecast.services.forecaster import Forecaster
 from galecast.stream.merge import Merge

@@ -26,6 +26,7 @@ from galecast.wire.decode import InputDecoder
 from galecast.wire.forecast_messages import ForecastMessages
 from galecast.wire.render import render_observations
 from galecast_models.base import MASSES
+from tests.checkpoints import whole_checkpoint
 from tests.faults.harness import SEED
 from tests.mixes.inputs import FARMS, mix, with_other_values_after
 
@@ -87,7 +88,7 @@ def check_batches(farm, events, expected, rng):
     assert [(id(event), why.reason) for event, why in found.refused] == [
         (id(event), why.reason) for event, why in expected.refused
     ]
-    assert checkpoint.dump_whole(again) == checkpoint.dump_whole(farm)
+    assert whole_checkpoint(again) == whole_checkpoint(farm)
 
 
 def saved(stored, row):
@@ -144,7 +145,7 @@ def rounds(rules, events, outputs):
 
 
 def run_fleet(rules, reports, restarts=()):
-    fleet, output = Fleet.new(rules), FleetOutput([], [], [])
+    fleet, output = Fleet.new(rules), FleetOutput.empty()
     fleet.portfolios.declare({"book": dict(zip(FARMS, (1.0, 0.5), strict=True))})
     for at, (period, of_period) in enumerate(reports):
         if at in restarts:

@@ -10,7 +10,8 @@ from galecast.errors import GalecastError
 from galecast.jobs.doctor import examine
 from galecast.jobs.rebuild import Rebuild
 from galecast.jobs.recover import recover
-from galecast.jobs.replay import Options, Replay
+from galecast.jobs.replay import Replay
+from galecast.jobs.replay_options import Options
 from galecast.local.postgres import installation
 from galecast.store import failures
 from galecast.store.database import connect

@@ -19,7 +19,8 @@ from galecast.errors import GalecastError
 from galecast.jobs.doctor import examine
 from galecast.jobs.rebuild import Rebuild
 from galecast.jobs.recover import recover
-from galecast.jobs.replay import Options, Replay
+from galecast.jobs.replay import Replay
+from galecast.jobs.replay_options import Options
 from tests.data import fleet
 from tests.servers.test_topics import produce, quoted
 from tests.site import LIMITED_USER, SASL_PASSWORD, wait_until

@@ -14,7 +14,8 @@ from galecast.errors import GalecastError
 from galecast.jobs.doctor import examine
 from galecast.jobs.rebuild import Rebuild
 from galecast.jobs.recover import recover
-from galecast.jobs.replay import Options, Replay
+from galecast.jobs.replay import Replay
+from galecast.jobs.replay_options import Options
 from galecast.stream.topics import read_configs
 from galecast.wire.records import key_hash
 from tests.data import action, at, fleet, reading

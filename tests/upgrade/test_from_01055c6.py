@@ -8,7 +8,7 @@ from galecast.farm import checkpoint
 from galecast.farm.rules import Rules
 from galecast.store import farms
 from galecast_models.quantile.day_ahead.model import DAY_AHEAD
-from galecast_models.quantile.source import Source
+from galecast_models.quantile.source import SourceState
 from tests.data import at, fleet, notice, reading, with_covariates
 from tests.faults.harness import RELATIONS, Trial
 from tests.integration.test_day_ahead import messages as recent_messages
@@ -77,7 +77,7 @@ def test_this_build_takes_over_from_the_killed_release(new_site):
     farm = checkpoint.load("F0", Rules.of(site.settings), found.checkpoint)
     assert farm.window.outages.notices.keys() == {"cable", "ended"} and len(farm.window.outlooks) > 10
     assert DAY_AHEAD.days_learned(farm.base.day_ahead) > 1 and farm.base.availability, "what it had learned was lost"
-    [source] = (state.view(Source)[0] for state in farm.base.sources.states.values())
+    [source] = (state.view(SourceState)[0] for state in farm.base.sources.states.values())
     assert source["curve"]["cases"] > 50 and source["agreement"]["hours_seen"] > 20, "its source was lost"
 
     trial.feed()

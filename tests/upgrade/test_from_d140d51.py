@@ -13,7 +13,7 @@ import pytest
 from galecast.farm import checkpoint
 from galecast.farm.rules import Rules
 from galecast.store import farms
-from galecast_models.quantile.source import Source
+from galecast_models.quantile.source import SourceState
 from tests.commands import ROOT
 from tests.data import action, fleet, reading, with_covariates
 from tests.faults.harness import RELATIONS, Trial
@@ -84,7 +84,7 @@ def test_this_build_takes_over_from_the_killed_release(new_site):
     with site.engine.connect() as connection:
         [found] = farms.load(connection, "live", ["F0"])
     [source] = checkpoint.load("F0", Rules.of(site.settings), found.checkpoint).base.sources.states.values()
-    assert source.view(Source)[0]["curve"]["cases"] > 100, "the power curve was lost"
+    assert source.view(SourceState)[0]["curve"]["cases"] > 100, "the power curve was lost"
 
     trial.feed()
     site.run()

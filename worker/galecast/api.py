@@ -3,7 +3,7 @@
 import dataclasses
 import os
 from collections.abc import Mapping, Sequence
-from datetime import UTC, date, datetime, timedelta, tzinfo
+from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 from typing import Any, Generic, Protocol, Unpack
 
@@ -14,7 +14,7 @@ from typing_extensions import TypeVar
 
 from galecast.desk import scenarios as paths
 from galecast.desk.days import Gate
-from galecast.durations import seconds_in
+from galecast.durations import moment_in, seconds_in
 from galecast.errors import GalecastError, refuse_unknown
 from galecast.fleet.membership import Membership, Shares
 from galecast.ingest import frames, reader
@@ -107,10 +107,8 @@ def backtest(
         outages = source.outages if outages is None else outages
     else:
         first = source
-    on_trial, models = (
-        None if trial_sources is None else _names(trial_sources),
-        _names(models) or ["current"] * bool(gate),
-    )
+    on_trial = None if trial_sources is None else _names(trial_sources)
+    models = _names(models) or ["current"] * bool(gate)
     desk = {"gate": gate, "local_timezone": local_timezone, "trial_sources": on_trial}
     settings = with_steps(changed(load_settings(), period_minutes=period_minutes, **desk), models, steps)
     delay = seconds_in(str(_as_text(metering_delay)), "metering_delay")
@@ -127,13 +125,13 @@ def backtest(
     more: dict[Kind, Frame | None] = {"actions": actions, "outlooks": outlooks, "outages": outages}
     for kind, frame in more.items():
         inputs += _inputs(frame, f"the {kind}", kind) if frame is not None and frame.shape[0] else []
-    rules, tables = rules_for(settings, written, _moment(test_from, "test_from")), list[pa.Table]()
+    rules, tables = rules_for(settings, written, moment_in(test_from, "test_from")), list[pa.Table]()
     series, _ = usable_farms(
         reader.read(inputs, _read_options(options), settings.period_seconds), settings, _names(farms), on_trial or ()
     )
+    plan, sink = job.Plan(series, rules, written, membership, delay), tables.append
     with bars(in_logs=False) as bar:
-        given = series, rules, written, membership, tables.append, bar, delay
-        scores, *more_scores = at_gate(*given, Gate.of(settings)) if gate else job.backtest(*given)
+        scores, *more_scores = at_gate(plan, Gate.of(settings), sink, bar) if gate else job.backtest(plan, sink, bar)
     names = pl.col("farm_id", "model").cast(pl.String)
     forecasts = pl.concat(pl.DataFrame(table).with_columns(names) for table in tables or [schema(rules).empty_table()])
     in_order = _like(first, forecasts.sort("farm_id", "model", "period_start", "step"))
@@ -148,7 +146,7 @@ def read_forecasts(as_of: str | datetime | None = None, farms: str | Sequence[st
     `as_of` gives those that stood at a past time, which is in GALECAST_LOCAL_TIMEZONE unless it has a zone.
     """
     settings = load_settings()
-    moment, engine = _moment(as_of, "as_of", settings.zone) or datetime.now(UTC), connect(settings)
+    moment, engine = moment_in(as_of, "as_of", settings.zone) or datetime.now(UTC), connect(settings)
     try:
         return kept_forecasts.frame(engine, settings, moment, None if farms is None else _names(farms))
     except DATABASE_ERRORS as error:
@@ -197,17 +195,6 @@ def _names(given: str | Sequence[str]) -> list[str]:
 def _shares(portfolio_id: str, members: Sequence[str] | Mapping[str, float | str]) -> Shares:
     given = members if isinstance(members, Mapping) else dict.fromkeys(_names(members), 1.0)
     return {farm_id: share_in(str(given[farm_id]), f"the portfolio {portfolio_id!r}") for farm_id in sorted(given)}
-
-
-def _moment(given: str | date | None, name: str, zone: tzinfo = UTC) -> datetime | None:
-    """A date or time that the caller gave, which is in this zone unless it has its own."""
-    if given is None:
-        return None
-    try:
-        found = datetime.fromisoformat(given if isinstance(given, str) else given.isoformat())
-    except ValueError:
-        raise GalecastError(f"{name} {given!r} is not a date. Write it as 2024-03-01.") from None
-    return found if found.tzinfo else found.replace(tzinfo=zone)
 
 
 def _read_options(options: Mapping[str, object]) -> ReadOptions:

@@ -13,7 +13,7 @@ import numpy as np
 from galecast_models.base import EPSILON, Fields, clip
 from galecast_models.compiler import inline
 
-# These are values of the sum. Trust begins to fall at the first, and the source is reported from the second.
+# Trust begins to fall when the sum passes SLIGHT, and the source is reported from WARNING. The sum stops at HIGHEST.
 SLIGHT, WARNING, HIGHEST = 15.0, 20.0, 45.0
 LEAST_TRUST = 0.25  # Climatology is seldom better than a doubtful source, so the last one is never left out whole.
 FORGIVEN_PER_HOUR = 0.15
@@ -31,9 +31,9 @@ Agreement = np.dtype(
         ("cusum", "f8"),
         ("hours_seen", "f8"),
         ("hours_reported", "f8"),
-        ("usual_error", "f8"),  # These three are moving averages: of the source's squared error,
-        ("mean", "f8"),  # of the power,
-        ("means_error", "f8"),  # and of the squared error of that mean.
+        ("usual_error", "f8"),  # A moving average of the source's squared error.
+        ("mean", "f8"),  # A moving average of the power.
+        ("means_error", "f8"),  # A moving average of the squared error of that mean.
     ],
     align=True,
 )

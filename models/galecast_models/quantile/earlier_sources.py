@@ -7,7 +7,7 @@ import numpy as np
 from galecast_models.base import Floats, floats_in
 from galecast_models.quantile import agreement, run_checks
 from galecast_models.quantile.curve import Curve
-from galecast_models.quantile.source import PRIORS, Source
+from galecast_models.quantile.source import PRIORS, SourceState
 
 # Format 2 stored the curve alone, so its other fields are read as zeros.
 EarlierSource = np.dtype(
@@ -31,7 +31,7 @@ def restore(stored: Floats, is_power: bool) -> Floats:
     """A source's state, with its curve, its unit and its usual error. Its cut-out speed starts as any source's does."""
     earlier = np.pad(stored, (0, floats_in(EarlierSource) - len(stored))).view(EarlierSource)[0]
     state = PRIORS[is_power].copy()
-    source = state.view(Source)[0]
+    source = state.view(SourceState)[0]
     source["curve"], source["flags"] = earlier["curve"], earlier["flags"]
     for name in ("hours_seen", "usual_error"):
         source["agreement"][name] = earlier[name]

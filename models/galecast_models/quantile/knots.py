@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtri
 
-from galecast_models.base import EPSILON, P_FULL, P_ZERO, Floats, Ints
+from galecast_models.base import EPSILON, P_FULL, P_ZERO, Floats, Ints, level_widths
 from galecast_models.compiler import inline, kernel
 from galecast_models.levels import LEVELS
 from galecast_models.normal import cdf
@@ -11,7 +11,7 @@ from galecast_models.normal import cdf
 # The shape is learned at these levels whatever is published, so that changing that setting loses nothing.
 KNOT_LEVELS = np.array(LEVELS)
 KNOT_Z = ndtri(KNOT_LEVELS)
-KNOT_WIDTH = np.diff([0, *(KNOT_LEVELS[1:] + KNOT_LEVELS[:-1]) / 2, 1])
+KNOT_WIDTH = level_widths(KNOT_LEVELS)
 KNOTS = len(KNOT_LEVELS)
 
 

@@ -39,9 +39,9 @@ FADE_HOURS = 3.0
 ERROR_RATES = (0.3, 0.03)
 IDLE_UNIT = 0.3  # A forecast that is narrower than this share of the usual is of a farm at a bound, or stopped.
 PART_SPREAD, OUTLOOK_SPREAD, SMALL_SPREAD = 0.7, 0.3, 0.03  # Of the weights, before anything is learned.
-DRIFT_DAYS = 3000.0  # In this time, the weights may wander by that much again.
+DRIFT_DAYS = 3000.0  # In this time, the weights may wander by as much as their prior.
 
-# On the stretched scale, as is all below. "Expected" is the power that the outlooks mean.
+# These and the other records below are on `refine`'s stretched scale. "Expected" is the power that the outlooks mean.
 Regressors = np.dtype(
     [
         ("last_part", "f8"),
@@ -79,7 +79,7 @@ Scales = np.dtype(
     align=True,
 )
 REGRESSORS, SCALES = floats_in(Regressors), floats_in(Scales)
-PART_REGRESSORS, SMALL_REGRESSORS = 6, 4  # The first, and the last.
+PART_REGRESSORS, SMALL_REGRESSORS = 6, 4  # How many at the start are of finer readings, and at the end stay small.
 # Past the outlooks' end, these follow the other regressors and scales. `gone` rises from 0 at that end toward 1.
 PastEnd = np.dtype([("toward_expected_if_gone", "f8"), ("expected_change_if_gone", "f8")], align=True)
 ALL_REGRESSORS, ALL_SCALES = REGRESSORS + floats_in(PastEnd), SCALES + 1
@@ -92,7 +92,7 @@ SPREADS = np.full(ALL_REGRESSORS, OUTLOOK_SPREAD)
 SPREADS[:PART_REGRESSORS], SPREADS[REGRESSORS - SMALL_REGRESSORS : REGRESSORS] = PART_SPREAD, SMALL_SPREAD
 
 # What was known at a recent origin. In the ring, each is followed by its expected power for the periods around it.
-Known = np.dtype(
+KeptCovariates = np.dtype(
     [
         ("period", "f8"),
         ("now", "f8"),
@@ -105,7 +105,7 @@ Known = np.dtype(
     ],
     align=True,
 )
-KNOWN = floats_in(Known)
+KEPT = floats_in(KeptCovariates)
 
 
 def _new_steps(count: int) -> Floats:
@@ -131,7 +131,7 @@ class Arrays(NamedTuple):
     past_end: Floats  # One PastEndRefinement for each step, or none if the outlooks have never fallen short.
     ring: Floats  # One slot for each recent origin.
     reaches: Floats  # The outlooks' reach at each of those origins.
-    newest: Floats  # The Known of the newest reading.
+    newest: Floats  # The KeptCovariates of the newest reading.
     first: int
     parts: Floats
     expected: Floats
@@ -146,8 +146,8 @@ def _make_room(state: State, covariates: Covariates) -> None:
     if len(have := arrays.get("past_end", ())) < steps and (len(have) or _falls_short(covariates, steps)):
         arrays["past_end"] = np.vstack((*have, _new_past_end(steps - len(have))))
     if len(arrays.get("ring", ())) != steps:
-        arrays["ring"] = np.zeros((steps, KNOWN + steps + 1 + 2 * PADDING))
-        arrays["newest"] = np.zeros(KNOWN)
+        arrays["ring"] = np.zeros((steps, KEPT + steps + 1 + 2 * PADDING))
+        arrays["newest"] = np.zeros(KEPT)
     if len(arrays.get("reaches", ())) != steps:
         arrays["reaches"] = np.full(steps, float(steps))
 
@@ -158,21 +158,21 @@ def _falls_short(covariates: Covariates, steps: int) -> bool:
 
 
 @inline
-def _note(known: Fields, origin: Fields, size: float, parts: Floats, expected_now: float) -> None:
+def _note(kept: Fields, origin: Fields, size: float, parts: Floats, expected_now: float) -> None:
     """Bring what is known up to this origin."""
-    now, adjacent = stretch(origin.x), known.period == origin.period - 1
-    before = known.now + known.last_part - now
-    known.last_part_before = before if adjacent and not math.isnan(before) else 0.0
-    known.period, known.now = origin.period, now
-    known.last_part = math.nan
+    now, adjacent = stretch(origin.x), kept.period == origin.period - 1
+    before = kept.now + kept.last_part - now
+    kept.last_part_before = before if adjacent and not math.isnan(before) else 0.0
+    kept.period, kept.now = origin.period, now
+    kept.last_part = math.nan
     if not math.isnan(parts[LAST_PART]):
-        known.last_part = stretch(clip(origin.x + parts[LAST_PART] / size, 0, 1)) - now
-        known.last_third = stretch(clip(origin.x + parts[LAST_THIRD] / size, 0, 1)) - now
-        known.first_third = stretch(clip(origin.x + parts[FIRST_THIRD] / size, 0, 1)) - now
-        known.part_change = min(parts[PART_CHANGE] / size, 1.0) / features.room_at(origin.x)
+        kept.last_part = stretch(clip(origin.x + parts[LAST_PART] / size, 0, 1)) - now
+        kept.last_third = stretch(clip(origin.x + parts[LAST_THIRD] / size, 0, 1)) - now
+        kept.first_third = stretch(clip(origin.x + parts[FIRST_THIRD] / size, 0, 1)) - now
+        kept.part_change = min(parts[PART_CHANGE] / size, 1.0) / features.room_at(origin.x)
     for i in range(len(ERROR_RATES)):
         error = 0.0 if math.isnan(expected_now) else now - stretch(expected_now)
-        known.errors[i] += ERROR_RATES[i] * (error - known.errors[i])
+        kept.errors[i] += ERROR_RATES[i] * (error - kept.errors[i])
 
 
 @inline
@@ -181,25 +181,25 @@ def _or(value: float, otherwise: float) -> float:
 
 
 @inline
-def _describe_parts(known: Fields, median: float, unit: float, x: Fields, s: Fields) -> None:
-    x.last_part, x.last_third, x.first_third = known.last_part, known.last_third, known.first_third
-    x.last_part_before = known.last_part_before
-    x.move_with_parts = median - known.now
+def _describe_parts(kept: Fields, median: float, unit: float, x: Fields, s: Fields) -> None:
+    x.last_part, x.last_third, x.first_third = kept.last_part, kept.last_third, kept.first_third
+    x.last_part_before = kept.last_part_before
+    x.move_with_parts = median - kept.now
     s.has_parts = 0.5
-    s.part_change = math.log(0.15 + known.part_change / unit) + 0.5
-    s.last_part = 2 * math.log(1 + abs(known.last_part) / unit) - 0.5
+    s.part_change = math.log(0.15 + kept.part_change / unit) + 0.5
+    s.last_part = 2 * math.log(1 + abs(kept.last_part) / unit) - 0.5
 
 
 @inline
 def _describe_outlook(
-    known: Fields, expected: Floats, h: int, at: int, median: float, unit: float, x: Fields, s: Fields
+    kept: Fields, expected: Floats, h: int, at: int, median: float, unit: float, x: Fields, s: Fields
 ) -> None:
     """Fill the outlook's regressors for step h + 1, from its place `at`: the step's own, or the outlook's end."""
     usual = refine.usual_unit(h)
     then = expected[at]
-    now = _or(expected[PADDING], known.now)
+    now = _or(expected[PADDING], kept.now)
     running = unit / (unit + IDLE_UNIT * usual) - 0.7
-    x.median_move = median - known.now
+    x.median_move = median - kept.now
     x.toward_expected = then - median
     x.toward_expected_if_running = running * (then - median)
     x.far_from_expected = (then - median) * abs(then - median)
@@ -211,42 +211,43 @@ def _describe_outlook(
         x.bends[i] = (after + before) / 2 - then
     x.slopes_now[0] = _or(expected[PADDING + 1], now) - now
     x.slopes_now[1] = _or(expected[0], now) - now
-    x.errors[:] = known.errors
+    x.errors[:] = kept.errors
     x.level, x.constant = then, 1.0
     s.expected_change = 1.5 * math.log(1 + abs(then - now) / usual) - 0.7
     s.expected_slope = 1.5 * math.log(1 + (abs(x.slopes[1]) + abs(x.bends[1])) / refine.USUAL_UNIT) - 1
     s.expected_level = then
-    s.error_now = 3 * abs(known.now - now) - 0.5
+    s.error_now = 3 * abs(kept.now - now) - 0.5
 
 
 @kernel
 def _describe(slot: Floats, h: int, at: int, time_of_day: float, quantiles: Floats, x: Floats, s: Floats) -> None:
     """Fill the regressors and the scales of step h + 1, whose quantiles are stretched."""
-    known, expected = slot[:KNOWN].view(Known)[0], slot[KNOWN:]
+    kept, expected = slot[:KEPT].view(KeptCovariates)[0], slot[KEPT:]
     x[:], s[:] = 0.0, 0.0
     regressors, scales = x[:REGRESSORS].view(Regressors)[0], s[:SCALES].view(Scales)[0]
     median, unit = quantiles[refine.MIDDLE], refine.unit_of(quantiles)
-    if not math.isnan(known.last_part):
-        _describe_parts(known, median, unit, regressors, scales)
+    if not math.isnan(kept.last_part):
+        _describe_parts(kept, median, unit, regressors, scales)
     if not math.isnan(expected[at]):
-        _describe_outlook(known, expected, h, at, median, unit, regressors, scales)
+        _describe_outlook(kept, expected, h, at, median, unit, regressors, scales)
         angle = 2 * math.pi * time_of_day
         regressors.day[0], regressors.day[1] = math.sin(angle), math.cos(angle)
 
 
 @inline
 def _prepare(state: Arrays, slot: int, h: int, per_day: float, quantiles: Floats, x: Floats, s: Floats) -> int:
-    """Get step h + 1 of an origin ready to be refined. Returns how many regressors it has, which says by what.
+    """Fill the regressors `x` and the scales `s` of an origin's step h + 1, and stretch its quantiles.
 
-    Unless that is none, the quantiles are left stretched.
+    Returns the number of regressors, which selects the refinement: none, finer readings, an outlook, or an outlook that
+    has ended before this step. With none, the quantiles are left as they are.
     """
-    known, expected = state.ring[slot, :KNOWN].view(Known)[0], state.ring[slot, KNOWN:]
+    kept, expected = state.ring[slot, :KEPT].view(KeptCovariates)[0], state.ring[slot, KEPT:]
     has_outlook, steps_past = not math.isnan(expected[PADDING + h + 1]), max(h + 1 - int(state.reaches[slot]), 0)
-    if not has_outlook and math.isnan(known.last_part):
+    if not has_outlook and math.isnan(kept.last_part):
         return 0
     knots.sort(quantiles)
     refine.begin(quantiles)
-    at, time_of_day = PADDING + h + 1 - steps_past * has_outlook, (known.period + h + 1) % per_day / per_day
+    at, time_of_day = PADDING + h + 1 - steps_past * has_outlook, (kept.period + h + 1) % per_day / per_day
     _describe(state.ring[slot], h, at, time_of_day, quantiles, x, s)
     if not (has_outlook and steps_past):
         return REGRESSORS if has_outlook else PART_REGRESSORS
@@ -296,7 +297,7 @@ def _update_refinements(state: Arrays, series: Series, row: int) -> None:
 @inline
 def _holds(slot: Floats, period: int) -> bool:
     """Whether a slot of the ring holds this origin."""
-    return bool(slot[:KNOWN].view(Known)[0].period == period)
+    return bool(slot[:KEPT].view(KeptCovariates)[0].period == period)
 
 
 @inline
@@ -306,10 +307,12 @@ def update(state: Arrays, series: Series, row: int) -> None:
     history_only.update(history, series, row)
     slot = series.period[row] % len(state.ring)
     parts, expected = state.parts[row - state.first], state.expected[row - state.first]
-    _note(state.newest.view(Known)[0], history.rows[slot].origin, series.capacity[row], parts, expected[PADDING])
-    state.ring[slot, :KNOWN], state.reaches[slot] = state.newest, state.reach[row - state.first]
+    _note(
+        state.newest.view(KeptCovariates)[0], history.rows[slot].origin, series.capacity[row], parts, expected[PADDING]
+    )
+    state.ring[slot, :KEPT], state.reaches[slot] = state.newest, state.reach[row - state.first]
     for column, share in enumerate(expected):
-        state.ring[slot, KNOWN + column] = share if math.isnan(share) else stretch(share)
+        state.ring[slot, KEPT + column] = share if math.isnan(share) else stretch(share)
 
 
 @inline

@@ -23,7 +23,7 @@ EDGE = math.sqrt(1 + SOFTENING) - math.sqrt(SOFTENING)
 EDGE_SLOPE = 0.5 / math.sqrt(1 + SOFTENING) + 0.5 / math.sqrt(SOFTENING)
 AT_ZERO, AT_FULL = (math.sqrt(x + SOFTENING) - math.sqrt(1 + SOFTENING - x) for x in (EPSILON, 1 - EPSILON))
 LOW, MIDDLE, HIGH = (int(np.abs(KNOT_LEVELS - level).argmin()) for level in (0.15, 0.5, 0.85))
-LEAST_UNIT, USUAL_UNIT = 0.005, 0.07  # The second is at step 1, on the stretched scale.
+LEAST_UNIT, USUAL_UNIT = 0.005, 0.07  # A forecast's unit is half its 70% range. The usual one is that of step 1.
 
 LEAST_ERROR = 0.4  # In units. A case's noise is in proportion to its error, down to this.
 NOISE_PER_STEP = 0.2

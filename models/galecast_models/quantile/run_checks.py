@@ -17,8 +17,8 @@ from galecast_models.compiler import inline, kernel
 FACTORS = np.array([[1, 3.6, 1 / 3.6, 1.944, 1 / 1.944, 2.237, 1 / 2.237], [1, 1e3, 1e-3, 1e6, 1e-6, 1, 1]])
 DAILY_CHANCES = np.array([[1e-2, 3e-3, 1e-4, 8e-3, 1e-4, 2e-3, 1e-5], [1e-2, 1e-3, 1e-8, 1e-4, 1e-12, 0, 0]])
 UNITS = FACTORS.shape[1]
-# A source is reported while its unit has less chance than the first, and set aside below the second. Only below the
-# third is it converted, since a windy fortnight looks much like knots, and converting that costs dearly.
+# A source is reported while the chance of its unit is below SURE, and is set aside below UNLIKELY. It is converted to
+# another unit only below RULED_OUT, since a windy fortnight looks much like knots, and converting that costs dearly.
 SURE, UNLIKELY, RULED_OUT = 0.8, 0.02, 1e-4
 
 FASTEST_WIND, MOST_CAPACITIES = 59.0, 20.0  # No value above these can be right.
@@ -29,12 +29,13 @@ ZERO_WIND_HOURS, ZERO_POWER_HOURS = 3.0, 36.0  # So many hours of zeros are take
 
 # A run's level is the log of its median speed, or of its highest share of capacity.
 USUAL_SPEED, SPEED_SPREAD, USUAL_PEAK, PEAK_SPREAD = 6.0, 0.4, 0.5, 1.2
-LEAST_LEVEL_VARIANCE, LEVEL_SCALE = 0.02, 0.9  # The second is Student's scale, as a share of the standard deviation.
+LEAST_LEVEL_VARIANCE, LEVEL_SCALE = 0.02, 0.9  # LEVEL_SCALE turns a standard deviation into Student's scale.
 WINDY_SPELL = 0.65  # Such spells last, so each day's evidence for a new unit is multiplied by this.
 # Its jump is the log of its ratio to the run before. That is less certain in a light wind, and for power.
 START_JUMP, LEAST_JUMP, LIGHT_WIND, POWER_JUMP = 0.05, 0.01, 12.0, 1.0
 P_ANY_JUMP = 0.001  # A jump of any size has this density at least, relative to none, as when a front is mistimed.
-SEAM_HOURS, APART_HOURS = 3.0, 48.0  # Runs are compared across a gap of up to the first, if issued within the second.
+# Two runs are compared if the gap between their points is under SEAM_HOURS, and they came within APART_HOURS.
+SEAM_HOURS, APART_HOURS = 3.0, 48.0
 
 RunChecks = np.dtype(
     [

@@ -22,7 +22,7 @@ CONFIRMING_HOURS = 24.0  # A new unit is reported until the meter has borne it o
 SETTLED_HOURS = 72.0  # A curve has found its place after this many hours of readings.
 LEAST_TRUST_BY_RUNS = 0.5  # Odd runs may be right: zeros may be an outage that only the vendor knows of.
 
-Source = np.dtype(
+SourceState = np.dtype(
     [
         ("curve", Curve),
         ("agreement", Agreement),
@@ -51,8 +51,8 @@ POWER, SHUTDOWN = range(2)
 
 
 def _prior(is_power: bool) -> Floats:
-    state = np.zeros(floats_in(Source))
-    state[: floats_in(Curve)], source = curve.prior(is_power), state.view(Source)[0]
+    state = np.zeros(floats_in(SourceState))
+    state[: floats_in(Curve)], source = curve.prior(is_power), state.view(SourceState)[0]
     agreement.start(source["agreement"])
     run_checks.start(source["runs"], is_power)
     source["cut_out"]["variance"] = storm.PRIOR_VARIANCE
@@ -90,7 +90,7 @@ def snapshot_after(state: Floats, is_power: bool, runs: Runs, capacity: float, p
 
     The state, which should be a copy, is changed by those checks.
     """
-    source, numbers = state.view(Source)[0], np.empty(SNAPSHOT)
+    source, numbers = state.view(SourceState)[0], np.empty(SNAPSHOT)
     for run in range(len(runs.first)):
         run_checks.check(source.runs, is_power, runs, run, capacity, per_day)
     _take_snapshot(source, is_power, capacity, numbers.view(Snapshot)[0])
@@ -189,7 +189,7 @@ def update(
     `outlook` is an Outlook's `points`, and `runs` are those that it was laid out from. The first result is by POWER or
     SHUTDOWN, reading and point. It is NaN while the source is set aside. A reading of NaN teaches nothing.
     """
-    source, per_day, numbers = state.view(Source)[0], readings.periods_per_day, np.empty(SNAPSHOT)
+    source, per_day, numbers = state.view(SourceState)[0], readings.periods_per_day, np.empty(SNAPSHOT)
     expected, statuses = np.full((2, len(outlook), outlook.shape[1]), np.nan), np.zeros((len(outlook), STATUS))
     known = 0
     for row, period in enumerate(readings.period):
@@ -208,7 +208,7 @@ def update(
             if not is_power:
                 status.is_shut_down = _learn_storm(source, status.before, speeds, x, 24 / per_day)
             if not status.is_shut_down:
-                _learn(source, prior.view(Source)[0], is_power, points[PADDING - 1 : PADDING + 2], readings, row)
+                _learn(source, prior.view(SourceState)[0], is_power, points[PADDING - 1 : PADDING + 2], readings, row)
         after = numbers.view(Snapshot)[0]
         _take_snapshot(source, is_power, size, after)
         if not after.is_set_aside:

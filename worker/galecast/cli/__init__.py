@@ -15,26 +15,11 @@ EXTRAS = {"matplotlib": "report", "jinja2": "report"}
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
-    *(
-        local.demo,
-        local.local,
-        services.init,
-        services.run,
-        services.score,
-        services.fleet,
-        inputs.ingest,
-        inputs.fetch,
-    ),
-    *(services.tail, desk.export, analysis.scores, analysis.replay, analysis.backtest, analysis.study, analysis.report),
-    *(
-        operations.status,
-        operations.doctor,
-        operations.rebuild,
-        operations.reset,
-        operations.retire,
-        operations.recover,
-        operations.repartition,
-    ),
+    *(local.demo, local.local, services.init, services.run, services.score, services.fleet),
+    *(inputs.ingest, inputs.fetch, services.tail, desk.export),
+    *(analysis.scores, analysis.replay, analysis.backtest, analysis.study, analysis.report),
+    *(operations.status, operations.doctor, operations.rebuild, operations.reset, operations.retire),
+    *(operations.recover, operations.repartition),
 ):
     app.command()(command)
 app.add_typer(operations.dead_letters, name="dead-letters")

@@ -9,7 +9,7 @@ import typer
 
 from galecast.cli import common
 from galecast.cli.desk import GateTime, LocalTimezone, print_gate_scores
-from galecast.durations import seconds_in
+from galecast.durations import moment_in, seconds_in
 from galecast.errors import GalecastError, printable, refuse_unknown
 from galecast.ingest.options import ReadOptions
 
@@ -81,7 +81,8 @@ def replay(
 ) -> None:
     """Backtest from the input topics, leaving the live run untouched."""
     from galecast.jobs.progress import bars
-    from galecast.jobs.replay import Begun, Options, Replay, as_begun
+    from galecast.jobs.replay import Replay
+    from galecast.jobs.replay_options import Begun, Options, as_begun
     from galecast.settings import changed
     from galecast.store import queries
     from galecast.store.replays import remove
@@ -93,8 +94,8 @@ def replay(
     settings, before, membership = begun or Begun(kafka.settings, Options(), None)
     has_order = (source := context.get_parameter_source("order")) is not None and source.name != "DEFAULT"
     options = Options(
-        common.moment(test_from, "--test-from") or before.test_from,
-        common.moment(to, "--to") or before.to,
+        moment_in(test_from, "--test-from") or before.test_from,
+        moment_in(to, "--to") or before.to,
         tuple(sorted(farms or before.farms)),
         order if has_order else before.order,
         "current" in models if models else before.current,
@@ -198,12 +199,12 @@ def backtest(
     settings = with_steps(settings, models, steps)
     written = chosen_models(settings, models, bool(portfolios))
     membership = common.membership(settings) if PORTFOLIO_MODELS & set(written) else Membership()
-    rules = rules_for(settings, written, common.moment(test_from, "--test-from"))
+    rules = rules_for(settings, written, moment_in(test_from, "--test-from"))
     delay = seconds_in(metering_delay or "0", "--metering-delay")
     series, _ = usable_farms(read(paths, reading, settings.period_seconds), settings, farms or (), trial_sources or ())
     with bars() as bar, parquet_file(out / "forecasts.parquet", rules) as sink:
-        given = series, rules, written, membership, sink, bar, delay
-        found = at_gate(*given, Gate.of(settings)) if gate else job.backtest(*given)
+        plan = job.Plan(series, rules, written, membership, delay)
+        found = at_gate(plan, Gate.of(settings), sink, bar) if gate else job.backtest(plan, sink, bar)
     for name, table in found._asdict().items():
         (out / f"{name}.csv").unlink(missing_ok=True)
         if len(table) or table is found.scores:
@@ -240,7 +241,7 @@ def study(
 
     models = [name for name in expand(["all"]) if name != "history-only"]  # A study has period means alone.
     settings = common.settings(steps=1)
-    rules = rules_for(settings, models, common.moment(test_from, "--test-from"))
+    rules = rules_for(settings, models, moment_in(test_from, "--test-from"))
     series, unusable = usable_farms(read(paths, reading, settings.period_seconds), settings, farms or ())
     out.mkdir(parents=True, exist_ok=True)
     with bars() as bar:

@@ -5,7 +5,6 @@ import functools
 import inspect
 import sys
 from collections.abc import Callable, Iterable, Sequence
-from datetime import UTC, datetime, tzinfo
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -70,17 +69,6 @@ def membership(chosen: "Settings") -> "Membership":
     from galecast.ingest.membership import read_membership
 
     return read_membership(chosen.fleets, chosen.portfolios)
-
-
-def moment(text: str | None, option: str, zone: tzinfo = UTC) -> datetime | None:
-    """A date or time from the command line, which is in this zone unless it has its own."""
-    if text is None:
-        return None
-    try:
-        found = datetime.fromisoformat(text)
-    except ValueError:
-        raise GalecastError(f"{option} {text!r} is not a date. Write it as 2024-03-01, or 2024-03-01T12:00Z.") from None
-    return found if found.tzinfo else found.replace(tzinfo=zone)
 
 
 def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

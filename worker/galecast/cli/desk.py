@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from galecast.cli import common
-from galecast.durations import seconds_in
+from galecast.durations import moment_in, seconds_in
 from galecast.errors import GalecastError
 
 if TYPE_CHECKING:
@@ -55,7 +55,7 @@ def export(
     from galecast.store.database import connect
 
     settings = common.settings(local_timezone=local_timezone)
-    given = common.moment(as_of, "--as-of", settings.zone)
+    given = moment_in(as_of, "--as-of", settings.zone)
     moment, write = given.timestamp() if given else time.time(), out and files.bid_writer(out)
     if wrong := [level for level in quantiles or () if not 0 < level < 1]:
         raise GalecastError(f"--quantile {wrong[0]:g} is not between 0 and 1. Write the 40% quantile as 0.4.")

@@ -10,6 +10,7 @@ from typing import Annotated, Literal
 import typer
 
 from galecast.cli import common
+from galecast.durations import moment_in
 from galecast.errors import GalecastError
 from galecast.ingest.options import HELP, ReadOptions
 
@@ -98,7 +99,7 @@ def fetch(
     from galecast.stream.kafka import Kafka
 
     settings = common.settings(elexon_url=base_url)
-    start, end = common.moment(first, "--from"), common.moment(last, "--to")
+    start, end = moment_in(first, "--from"), moment_in(last, "--to")
     if not (units or all_wind or coordinates):
         raise GalecastError("no units are chosen. Give --unit or --all-wind; or, for outlooks, --coordinates.")
     now = datetime.now(LONDON)

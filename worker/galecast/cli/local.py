@@ -122,13 +122,10 @@ def demo(
                 print(f"Report: {out / 'report.html'}", flush=True)
             _write_bid(engine, settings, out / "bid.csv")
             if keep:
-                print(
-                    f"\nStill running; Ctrl-C stops. In another terminal:\n  cd {out.resolve()}\n  {sys.argv[0]} tail"
-                )
-                print(
-                    '  . ./.env && psql "$GALECAST_DATABASE_URL" -c "SELECT * FROM galecast.rolling_crps LIMIT 5"',
-                    flush=True,
-                )
+                print("\nStill running; Ctrl-C stops. In another terminal:")
+                print(f"  cd {out.resolve()}\n  {sys.argv[0]} tail{'' if data else ' --current'}")
+                query = "SELECT * FROM galecast.rolling_crps LIMIT 5"
+                print(f'  . ./.env && psql "$GALECAST_DATABASE_URL" -c "{query}"', flush=True)
                 if data:
                     signal.pause()
                 else:
@@ -157,7 +154,7 @@ def _print_flags(engine: "Engine") -> None:
         WHERE run = 'live' AND step = 1 AND cardinality(flags) > 0 ORDER BY 1
     """
     if len(flagged := queries.frame(engine, query)):
-        common.print_table("Newest forecasts that carry a doubt", ["farm_id", "flags"], flagged.iter_rows())
+        common.print_table("Newest forecasts that have a flag", ["farm_id", "flags"], flagged.iter_rows())
 
 
 def _print_current(engine: "Engine", farm_id: str, note: str) -> None:

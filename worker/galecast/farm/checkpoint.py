@@ -280,13 +280,6 @@ def dump(farm: Farm) -> Checkpoint:
     return changed
 
 
-def dump_whole(farm: Farm) -> Checkpoint:
-    """Every section, whether or not it has changed."""
-    farm.base_changed, farm.window.actions_changed, farm.has_stored_runs = True, True, False
-    farm.window.outages_changed = True
-    return dump(farm)
-
-
 def load_recent(farm_id: str, rules: Rules, stored: Checkpoint) -> tuple[RevisionWindow, Revisions]:
     """What the section `recent` holds: a window without actions or outlooks, and the forecasts' revisions."""
     recent = unseal(farm_id, stored.recent, _Recent)

@@ -5,7 +5,7 @@ import math
 from galecast.farm.farm import Farm
 from galecast.farm.flags import OUTLOOK_LATE
 from galecast.farm.learning import feed
-from galecast.farm.learning.sources import Standing
+from galecast.farm.learning.sources import SourceUse
 from galecast.farm.recording.outages import MOST_CAPACITIES
 from galecast.farm.recording.readings import PERIOD
 
@@ -32,20 +32,20 @@ def findings(farm: Farm) -> dict[str, float]:
 def outlook_sources(farm: Farm) -> list[dict[str, object]]:
     """Each source that the farm has used or holds runs of, for the views source_states and outlook_sources."""
     window, published_at = farm.window, farm.revisions.current_issued_at // 1000
-    standings = farm.head.sources.standings(window.outlooks, farm.head.capacity, float(farm.rules.periods_per_day))
-    standings |= dict.fromkeys(window.on_trial.runs, Standing(0, False, 0.0))
+    uses = farm.head.sources.uses(window.outlooks, farm.head.capacity, float(farm.rules.periods_per_day))
+    uses |= dict.fromkeys(window.on_trial.runs, SourceUse(0, False, 0.0))
     held, due_times = window.outlooks.runs | window.on_trial.runs, window.outlooks.due_times()
-    total_weight = math.fsum(each.weight for each in standings.values()) or 1.0
+    total_weight = math.fsum(each.weight for each in uses.values()) or 1.0
     return [
         {
             "source": source[0],
-            "flags": standing.flags | OUTLOOK_LATE * (due_times.get(source, math.inf) < published_at),
+            "flags": use.flags | OUTLOOK_LATE * (due_times.get(source, math.inf) < published_at),
             "due_at": due_times.get(source),
             "newest_run": held[source][-1].available_at if source in held else None,
             "until": farm.rules.start_of(max(run.end for run in held[source][-2:])) if source in held else None,
-            "weight": round(standing.weight / total_weight, 4),
+            "weight": round(use.weight / total_weight, 4),
             "is_on_trial": source in window.on_trial.runs,
-            "is_set_aside": standing.is_set_aside,
+            "is_set_aside": use.is_set_aside,
         }
-        for source, standing in sorted(standings.items())
+        for source, use in sorted(uses.items())
     ]

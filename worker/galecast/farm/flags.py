@@ -1,4 +1,4 @@
-"""The doubts that a forecast can carry. Each is one bit, and the bits are stored, so they never change."""
+"""The flags that a forecast can carry. Each is one bit, and the bits are stored, so they never change."""
 
 from collections.abc import Collection
 from functools import cache
@@ -34,7 +34,6 @@ OF_CURRENT_ONLY = OUTLOOK_LATE | NO_OUTLOOK
 OF_SOME_STEP = OUTAGE | STORM  # A current forecast has these if any of its steps has.
 OF_STEPS = OF_SOME_STEP | NO_OUTLOOK  # A farm's current forecast has these for each step.
 UNBELIEVED = FROZEN | IMPLAUSIBLE | CURTAILED  # The forecast starts from an earlier reading than its newest.
-BROKEN_FEED = FROZEN, IMPLAUSIBLE, CAPACITY_MISMATCH  # These need an operator; late actions are routine.
 
 
 def of_step(flags: Flags, step_flags: Flags) -> Flags:

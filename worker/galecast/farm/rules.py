@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from galecast.settings import Settings
-from galecast_models.base import MASSES, Floats, Ints
+from galecast_models.base import MASSES, Floats, Ints, level_widths
 
 Times = TypeVar("Times", int, Ints)
 DAY_MS = 86_400_000
@@ -73,8 +73,7 @@ class Rules:
 
     @cached_property
     def _level_widths(self) -> Floats:
-        levels = np.array(self.levels)
-        return np.diff([0, *(levels[1:] + levels[:-1]) / 2, 1])
+        return level_widths(np.array(self.levels))
 
     def means(self, values: Floats) -> Floats:
         """Each step's mean, to the kW: that of its quantiles joined by straight lines, with flat tails."""

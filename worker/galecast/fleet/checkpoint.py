@@ -19,9 +19,9 @@ from galecast.fleet.fleet import Fleet
 from galecast.fleet.membership import Shares
 from galecast.fleet.neighbours import HISTORY_PERIODS
 from galecast.fleet.portfolios.members import HeldForecasts
-from galecast.fleet.portfolios.observations import COLUMNS, Sums
+from galecast.fleet.portfolios.observations import COLUMNS, MemberObservations
 from galecast.fleet.portfolios.past_errors import PastErrors, Sample
-from galecast.fleet.portfolios.portfolio import DailyFits, IntradayOrigin, Known, Portfolio
+from galecast.fleet.portfolios.portfolio import DailyFits, IntradayOrigin, MemberHistory, Portfolio
 from galecast.fleet.portfolios.portfolios import Portfolios
 from galecast.fleet.refiner import Refiner
 from galecast_models.quantile.fleet import state
@@ -81,8 +81,8 @@ def _in_sections(count: int) -> Iterator[slice]:
 
 
 def dump(fleet: Fleet) -> Iterator[bytes]:
-    refiner, known, portfolios = fleet.refiner, fleet.portfolios.known, fleet.portfolios.by_id
-    held = list(known.held.by_key.values())
+    refiner, history, portfolios = fleet.refiner, fleet.portfolios.history, fleet.portfolios.by_id
+    held = list(history.held.by_key.values())
     yield seal(
         _Fleet(
             ids=refiner.ids,
@@ -93,25 +93,25 @@ def dump(fleet: Fleet) -> Iterator[bytes]:
             version=state.VERSION,
             observed_in={name: period for name, (period, _) in fleet.observed.items() if period != refiner.newest},
             contents=_Contents(
-                {model: each.ids for model, each in known.past_errors.items()}, len(held), [*portfolios]
+                {model: each.ids for model, each in history.past_errors.items()}, len(held), [*portfolios]
             ),
         )
     )
     for rows in _in_sections(len(refiner.ids)):
         yield seal([_Array.of(array[rows]) for array in (*refiner.arrays, refiner.levels)])
-    for past_errors in known.past_errors.values():
+    for past_errors in history.past_errors.values():
         yield from (seal(past_errors.samples[rows].tobytes()) for rows in _in_sections(len(past_errors.ids)))
     yield from (seal(held[rows]) for rows in _in_sections(len(held)))
     yield from map(seal, map(_stored_portfolio, portfolios.values()))
 
 
 def _stored_portfolio(portfolio: Portfolio) -> _Portfolio:
-    sums = portfolio.sums
+    observations = portfolio.observations
     return _Portfolio(
-        shares=sums.shares,
-        start=sums.start,
-        observations={period: members.astype("<f8").tobytes() for period, members in sums.by_period.items()},
-        observation_revisions=sums.revisions,
+        shares=observations.shares,
+        start=observations.start,
+        observations={period: members.astype("<f8").tobytes() for period, members in observations.by_period.items()},
+        observation_revisions=observations.revisions,
         persistence=_Array.of(portfolio.persistence.state.by_step),
         totals=portfolio.persistence.totals,
         intraday=portfolio.intraday,
@@ -149,17 +149,17 @@ def _load_refiner(fleet_id: str, rules: Rules, stored: _Fleet, sections: Iterato
 
 
 def _load_portfolios(fleet_id: str, rules: Rules, contents: _Contents, sections: Iterator[bytes]) -> Portfolios:
-    known = Known(HeldForecasts(), {})
+    history = MemberHistory(HeldForecasts(), {})
     for model, farm_ids in contents.past_errors.items():
-        past_errors = known.past_errors[model] = PastErrors(model, rules)
+        past_errors = history.past_errors[model] = PastErrors(model, rules)
         past_errors.add_farms(farm_ids)
         for samples in (past_errors.samples[rows] for rows in _in_sections(len(farm_ids))):
             samples[:] = np.frombuffer(unseal(fleet_id, next(sections, None), bytes), Sample).reshape(samples.shape)
     for _ in _in_sections(contents.held):
         for forecast in chain(*unseal(fleet_id, next(sections, None), list[list[MemberForecast]])):
-            known.held.put(forecast)
+            history.held.put(forecast)
     stored = {name: unseal(fleet_id, next(sections, None), _Portfolio) for name in contents.portfolio_ids}
-    return Portfolios(rules, known, {name: _restored_portfolio(name, rules, each) for name, each in stored.items()})
+    return Portfolios(rules, history, {name: _restored_portfolio(name, rules, each) for name, each in stored.items()})
 
 
 def _restored_portfolio(name: str, rules: Rules, stored: _Portfolio) -> Portfolio:
@@ -167,8 +167,8 @@ def _restored_portfolio(name: str, rules: Rules, stored: _Portfolio) -> Portfoli
     for period, data in stored.observations.items():
         members = np.frombuffer(data, "<f8").reshape(len(stored.shares), -1)
         by_period[period] = np.pad(members, ((0, 0), (0, COLUMNS - members.shape[1])))  # Format 3 had fewer.
-    sums = Sums(name, stored.shares, stored.start, by_period, stored.observation_revisions)
+    observations = MemberObservations(name, stored.shares, stored.start, by_period, stored.observation_revisions)
     persistence = Portfolio.new(name, stored.shares, rules).persistence
     stored.persistence.copy_into(persistence.state.by_step)
     persistence.totals = stored.totals
-    return Portfolio(rules, sums, persistence, stored.intraday, stored.revisions, stored.fits, stored.capacity)
+    return Portfolio(rules, observations, persistence, stored.intraday, stored.revisions, stored.fits, stored.capacity)

@@ -40,11 +40,11 @@ class _Portfolio(msgspec.Struct):
         portfolio.intraday = self.origin or IntradayOrigin(newest, last_on_time=newest)
         portfolio.capacity = self.capacity
         # The revisions of older periods were forgotten, so those periods cannot be published again.
-        portfolio.sums.start = portfolio.intraday.period - rules.window
+        portfolio.observations.start = portfolio.intraday.period - rules.window
         for period, sums in self.periods.items():
             for farm_id, powers in sums.members.items():
-                portfolio.sums.take(Observed(farm_id, period, *powers), self.capacity)
-            portfolio.sums.revisions[period] = sums.revision
+                portfolio.observations.take(Observed(farm_id, period, *powers), self.capacity)
+            portfolio.observations.revisions[period] = sums.revision
         if baseline := checkpoint.restore_learner(name, rules, self.learner).models.get(BASELINE):
             portfolio.persistence.state.by_step[: baseline.state.steps] = baseline.state.by_step[: rules.steps]
         if self.day_ahead:
@@ -67,15 +67,15 @@ class EarlierPortfolios(msgspec.Struct):
         return {*self.portfolios, *self.former_portfolios}
 
     def upgraded(self, rules: Rules) -> Portfolios:
-        known = Portfolios.new(rules).known
+        history = Portfolios.new(rules).history
         for farm_id, (period, power, capacity, medians) in self.members.items():
             quantiles, reading = usual_quantiles(np.array(medians), capacity), power / capacity if capacity else 0.0
-            known.held.put(MemberForecast(farm_id, FLEET, period, 0, 0, capacity, False, 0, quantiles, reading))
+            history.held.put(MemberForecast(farm_id, FLEET, period, 0, 0, capacity, False, 0, quantiles, reading))
         for day_ahead in filter(None, (each.day_ahead for each in self.portfolios.values())):
             for means in day_ahead.newest.values():
-                known.held.put(means.with_quantiles())
+                history.held.put(means.with_quantiles())
         by_id = {name: each.upgraded(name, rules, self.newest) for name, each in self.portfolios.items()}
-        return Portfolios(rules, known, by_id)
+        return Portfolios(rules, history, by_id)
 
 
 def drop_rows(refiner: Refiner, portfolio_ids: set[str]) -> Refiner:

@@ -17,7 +17,7 @@ from galecast_models.levels import LEVELS
 from galecast_models.names import CURRENT, DAY_AHEAD, FLEET
 from galecast_models.quantile.knots import KNOT_LEVELS, KNOT_Z, KNOTS
 
-MODEL, BASE_MODEL = FLEET, "online-quantile"
+BASE_MODEL = "online-quantile"  # A fleet refines this model's forecasts.
 MISLEADING = AWAITING_ACTIONS | UNBELIEVED  # A reading with one of these flags does not show the wind.
 STEP_BYTES = 4 * KNOTS
 WHOLE_CAPACITY = 2**16 - 1  # In a member's forecast.
@@ -219,7 +219,7 @@ class Issue(NamedTuple):
         return cls(forecast.model, int(forecast.origin[0]), [name], *forecast[2:])
 
 
-class Outcome(NamedTuple):
+class PortfolioObservation(NamedTuple):
     """One period's observation of a portfolio."""
 
     portfolio_id: str
@@ -235,8 +235,12 @@ class FleetOutput(NamedTuple):
     """The forecasts and portfolio observations that a fleet publishes for some reports."""
 
     issues: list[Issue]
-    outcomes: list[Outcome]
+    outcomes: list[PortfolioObservation]
     current: list[tuple[str, CurrentForecast]]  # Each with its portfolio's id.
+
+    @classmethod
+    def empty(cls) -> "FleetOutput":
+        return cls([], [], [])
 
     def forecasts(self) -> Iterable[tuple[str, Forecasts]]:
         """The forecasts, grouped by id and model, each group in order."""

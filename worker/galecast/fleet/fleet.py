@@ -10,7 +10,6 @@ from galecast.farm.flags import OUTAGE
 from galecast.farm.rules import Rules
 from galecast.fleet.events import (
     MISLEADING,
-    MODEL,
     BaseForecast,
     FarmReport,
     FleetOutput,
@@ -21,6 +20,7 @@ from galecast.fleet.events import (
 )
 from galecast.fleet.portfolios.portfolios import Portfolios
 from galecast.fleet.refiner import OwnForecasts, Refiner
+from galecast_models.names import FLEET
 from galecast_models.quantile.knots import KNOTS
 
 LARGEST_MW = 1e15  # Anything larger is treated as if it were not finite, so that no sum can overflow.
@@ -84,7 +84,7 @@ class Fleet:
             refined = at_knots(values[believed], self.rules.levels).astype(float)
             self.portfolios.learn_round(of_believed, power[believed], refined)
         latest = np.full(len(ids), issued_at.max())
-        output.issues.append(Issue(MODEL, period, ids, revision, latest, capacity, warming_up != 0, flags, values))
+        output.issues.append(Issue(FLEET, period, ids, revision, latest, capacity, warming_up != 0, flags, values))
 
 
 def _is_finite(observed: Observed) -> bool:

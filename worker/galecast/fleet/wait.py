@@ -138,9 +138,10 @@ class Wait(msgspec.Struct):
         return math.inf
 
     def release_all(self) -> None:
+        """Release every report, because no more will come."""
         self._release_every_forecast()
         self.released_ahead = self._last_round_ahead()
-        self.turns_since = -math.inf  # So that `release` finds their wait over too.
+        self.turns_since = -math.inf  # The next `release` must not make day-ahead and current forecasts wait.
 
     def _release_every_forecast(self) -> None:
         self._release_until(max([self.released, *self.forecast.values()]))
@@ -153,14 +154,14 @@ class Wait(msgspec.Struct):
     def _awaited(self) -> dict[str, int]:
         """The farms to wait for, each with the newest period for which both of its reports have come.
 
-        A silent farm is among them only if the period that another waits with is the next that is due from it.
+        A farm that missed an earlier wait is skipped, unless a forecast is being held for that farm's next period.
         """
-        waited_with = set(self._waiting().values())
+        held_periods = set(self._waiting().values())
         passed = {farm_id: min(origin, self.observed.get(farm_id, 0)) for farm_id, origin in self.forecast.items()}
         return {
             farm_id: period
             for farm_id, period in passed.items()
-            if farm_id not in self.silent or period + 1 in waited_with
+            if farm_id not in self.silent or period + 1 in held_periods
         }
 
     def _release_until(self, period: int) -> bool:

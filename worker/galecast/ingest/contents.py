@@ -100,6 +100,11 @@ def readings(frame: pl.DataFrame, farm: pl.Expr, start: pl.Expr, power: pl.Expr,
     return frame.select(farm_id=farm, start=start, power_mw=power, **columns).cast(READINGS)
 
 
+def is_as_next(*names: str) -> pl.Expr:
+    """Whether a row has the same values in these columns as the row after it."""
+    return pl.all_horizontal(pl.col(name).eq_missing(pl.col(name).shift(-1)) for name in names)
+
+
 def is_declaration() -> pl.Expr:
     """Whether a reading says anything of its farm's capacity. What it says holds until the next that does."""
     return pl.col("capacity_mw").is_not_null() | pl.col("learn_capacity")

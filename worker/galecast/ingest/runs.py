@@ -7,6 +7,7 @@ from typing import NamedTuple
 import polars as pl
 
 from galecast.errors import GalecastError
+from galecast.ingest.contents import is_as_next
 from galecast.wire.messages import MAX_POINTS
 
 IDENTITY = ["available_at", "farm_id", "source"]
@@ -27,14 +28,10 @@ class RunRows(NamedTuple):
     directions: list[float | None]
 
 
-def _as_next(*names: str) -> pl.Expr:
-    return pl.all_horizontal(pl.col(name) == pl.col(name).shift(-1) for name in names).fill_null(False)
-
-
 def in_order(points: pl.DataFrame) -> pl.DataFrame:
     """The points by run, and then by time. Of a point that is given twice, the later row is kept."""
-    points = points.sort(*IDENTITY, "time", maintain_order=True).filter(~_as_next(*IDENTITY, "time"))
-    if len(mixed := points.filter(_as_next(*IDENTITY), ~_as_next("are_starts", "is_power"))):
+    points = points.sort(*IDENTITY, "time", maintain_order=True).filter(~is_as_next(*IDENTITY, "time"))
+    if len(mixed := points.filter(is_as_next(*IDENTITY), ~is_as_next("are_starts", "is_power"))):
         raise GalecastError(
             f"a run of {mixed['source'][0]!r} for {mixed['farm_id'][0]!r} mixes kinds of point. Give speed and power, "
             "or times and period starts, as two sources."

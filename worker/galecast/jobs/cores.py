@@ -4,6 +4,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import islice
 from typing import TypeVar
 
 from galecast.jobs.progress import Bar
@@ -14,6 +15,15 @@ Result = TypeVar("Result")
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def made_ahead(items: Iterator[Item]) -> Iterator[Item]:
+    """The same items. While the caller works on one, another core makes the next."""
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(list, islice(items, 1))
+        while made := coming.result():
+            coming = pool.submit(list, islice(items, 1))
+            yield from made
 
 
 def on_all_cores(work: Callable[[Item], Result], items: Sequence[Item], label: str, bar: Bar) -> Iterator[Result]:

@@ -63,25 +63,7 @@ class _Examination:
             self._layout = verify_layout(self._engine, self._kafka, with_group=True)
             with self._engine.connect() as connection:
                 self._services = services_in_use(connection, self._settings)
-            if (rerouted := Topics.of(self._settings).rerouted) not in self._layout.topic_ids:
-                yield Problem(
-                    f"{rerouted} is not in use, so a record whose key is in JSON quotes may become a dead letter. If "
-                    "you send such keys, create it, give this user Read and Write on it, and run `galecast init`.",
-                    fatal=False,
-                )
-            if (day_ahead := Topics.of(self._settings).day_ahead) not in self._layout.topic_ids:
-                yield Problem(
-                    f"{day_ahead} is not in use, so no day-ahead forecast is published. Create it, give this user "
-                    "Read and Write on it, and run `galecast init`.",
-                    fatal=False,
-                )
-            for kind, topic in Topics.of(self._settings).by_kind.items():
-                if topic not in self._layout.topic_ids:
-                    yield Problem(
-                        f"{topic} is not in use, so no {kind} are read. If you have any, create it, give this user "
-                        "Read on it, and run `galecast init`.",
-                        fatal=False,
-                    )
+            yield from _unused_topics(Topics.of(self._settings), self._layout)
         elif self._kafka:
             all_topics(self._kafka)
 
@@ -89,24 +71,16 @@ class _Examination:
         if not (self._kafka and self._engine and self._layout):
             return
         for role in (Role.of(service, self._settings, self._layout) for service in self._services):
-            # Kafka's first, since a service that is running keeps the database ahead of them.
             topic_partitions = role.topic_partitions(range(self._layout.partitions))
-            committed, starts = (
-                self._kafka.group_offsets(role.group, topic_partitions),
-                self._kafka.starts(topic_partitions),
-            )
+            # Kafka's offsets are read first, since a service that is running keeps the database ahead of them.
+            committed = self._kafka.group_offsets(role.group, topic_partitions)
+            starts = self._kafka.starts(topic_partitions)
             with self._engine.connect() as connection:
                 positions = leases.stored_positions(connection, role.key)
             yield from (Problem(f"{why}. {RECOVER}") for _, why in lost_records(self._kafka, role, positions))
             stored = {(t, p): at for p, position in positions.items() for t, at in position.offsets.items()}
-            if restored := published_beyond(
-                role,
-                {
-                    topic_partition: stored.get(topic_partition, starts[topic_partition])
-                    for topic_partition in topic_partitions
-                },
-                committed,
-            ):
+            offsets = {each: stored.get(each, starts[each]) for each in topic_partitions}
+            if restored := published_beyond(role, offsets, committed):
                 yield Problem(str(restored))
 
     def samples(self) -> Iterator[Problem]:
@@ -120,6 +94,21 @@ class _Examination:
             if 2 * len(found := list(filter(None, faults))) > len(faults):
                 text = f"{len(found)} of the newest {len(faults)} records on {topic} cannot be read."
                 yield Problem(f"{text} {printable(found[-1].detail)}", fatal=isinstance(found[-1], MissingField))
+
+
+def _unused_topics(topics: Topics, layout: Layout) -> Iterator[Problem]:
+    """A warning for each optional topic that `init` could not set up, which says what is lost without it."""
+    losses = {
+        topics.current: "no current forecast is published",
+        topics.scorer_input: "current forecasts are not scored, and portfolios get none",
+        topics.day_ahead: "no day-ahead forecast is published",
+        topics.rerouted: "a record whose key is in JSON quotes may become a dead letter",
+    } | {topic: f"no {kind} are read" for kind, topic in topics.by_kind.items()}
+    for topic, loss in losses.items():
+        if topic not in layout.topic_ids:
+            rights = "Read" if topic in topics.optional_inputs else "Read and Write"
+            advice = f"If you need it, create it, give this user {rights} on it, and run `galecast init`."
+            yield Problem(f"{topic} is not in use, so {loss}. {advice}", fatal=False)
 
 
 def _fault(decoder: InputDecoder, record: Record) -> Refusal | None:
@@ -142,12 +131,8 @@ def _attempt(step: Callable[[], Iterable[Problem]], settings: Settings) -> Itera
 def examine(settings: Settings, with_offsets: bool = True) -> list[Problem]:
     """The problems with the servers and the settings, with the fatal ones first."""
     exam = _Examination(settings)
-    steps = [
-        exam.database,
-        exam.topics,
-        exam.layout,
-        exam.rights,
-        *([exam.offsets, exam.samples] if with_offsets else []),
-    ]
+    steps = [exam.database, exam.topics, exam.layout, exam.rights]
+    if with_offsets:
+        steps += [exam.offsets, exam.samples]
     problems = dict.fromkeys(problem for step in steps for problem in _attempt(step, settings))
     return sorted(problems, key=lambda problem: not problem.fatal)

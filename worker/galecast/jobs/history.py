@@ -21,7 +21,7 @@ from galecast.stream.kafka import Kafka
 from galecast.stream.registry import registry_for
 from galecast.wire.decode import InputDecoder
 from galecast.wire.dialects import key_text
-from galecast.wire.records import Offsets, Record, key_hash
+from galecast.wire.records import Offsets, Record, partition_of
 from galecast.wire.topics import Topics
 
 _EVENT_TYPES = get_args(InputEvent)
@@ -78,7 +78,7 @@ def incomplete_farms(engine: Engine, kafka: Kafka, farm_ids: Iterable[str]) -> l
     first = kafka.starts((topic, partition) for topic in topics for partition in range(layout.partitions))
 
     def has_lost(era: Layout, farm_id: str) -> bool:
-        partition = key_hash(farm_id.encode()) % era.partitions
+        partition = partition_of(farm_id, era.partitions)
         return any(first[topic, partition] > era.start(topic, partition) for topic in topics)
 
     return [farm_id for farm_id in farm_ids if any(has_lost(era, farm_id) for era in eras)]

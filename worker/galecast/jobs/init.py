@@ -78,7 +78,7 @@ def _change_group(kafka: Kafka, connection: Connection) -> None:
         committed = kafka.group_offsets(role.group, offsets)
         kafka.set_group_offsets(
             role.group,
-            {topic_partition: at for topic_partition, at in offsets.items() if at > committed[topic_partition]},
+            {each: at for each, at in offsets.items() if at > committed[each]},
         )
     deployment.change(connection, group_prefix=settings.group_prefix)
     log.info("The group prefix was %s, and is now %s.", stored.group_prefix, settings.group_prefix)

@@ -25,24 +25,13 @@ def lags(kafka: Kafka, connection: Connection) -> dict[str, Lag]:
     layout, found = layouts.history(connection, kafka.settings.topic_prefix)[-1], {}
     for service in services_in_use(connection, kafka.settings):
         role = Role.of(service, kafka.settings, layout)
-        topic_partitions, stored = (
-            role.topic_partitions(range(layout.partitions)),
-            leases.stored_offsets(connection, role.key),
-        )
-        # The readable ends last, so that a record that arrives between the two is not taken to be held up.
-        starts, ends, readable = (
-            kafka.starts(topic_partitions),
-            kafka.ends(topic_partitions, committed=False),
-            kafka.ends(topic_partitions),
-        )
+        topic_partitions = role.topic_partitions(range(layout.partitions))
+        stored, starts = leases.stored_offsets(connection, role.key), kafka.starts(topic_partitions)
+        ends = kafka.ends(topic_partitions, committed=False)
+        # The readable ends are asked for last, so that a record which arrives meanwhile is not taken to be held up.
+        readable = kafka.ends(topic_partitions)
         waiting = {(t, p): max(ends[t, p] - stored.get(p, {}).get(t, starts[t, p]), 0) for t, p in topic_partitions}
-        found[service] = Lag(
-            waiting,
-            {
-                topic_partition: max(ends[topic_partition] - readable[topic_partition], 0)
-                for topic_partition in topic_partitions
-            },
-        )
+        found[service] = Lag(waiting, {each: max(ends[each] - readable[each], 0) for each in topic_partitions})
     return found
 
 

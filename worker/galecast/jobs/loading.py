@@ -103,8 +103,8 @@ def _stored_and_waiting(kafka: Kafka, engine: Engine) -> dict[str, int]:
     with engine.connect() as connection:
         consumed = leases.stored_offsets(connection, leases.Key(settings.topic_prefix, WORKER))
         for partition in range(count):
-            standings = farms.standings(connection, Rules.of(settings), partition, count)
-            newest |= {farm_id: farm.newest for farm_id, farm in standings.items()}
+            summaries = farms.summaries(connection, Rules.of(settings), partition, count)
+            newest |= {farm_id: farm.newest for farm_id, farm in summaries.items()}
     partitions, decode = [(topic, partition) for partition in range(count)], history.history_decoder(kafka)
     starts, ends = kafka.starts(partitions), kafka.ends(partitions)
     for partition in range(count):

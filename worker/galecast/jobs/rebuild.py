@@ -35,7 +35,7 @@ from galecast.stream.kafka import Kafka, Sender
 from galecast.stream.merge import read_range
 from galecast.wire.input_kinds import rerouted
 from galecast.wire.messages import Rebuilt
-from galecast.wire.records import Offsets, key_hash
+from galecast.wire.records import Offsets, partition_of
 from galecast.wire.topics import Topics
 
 MOST_LEFT_OUT = 100  # A farm that fails on more records than this has a fault that no one record is to blame for.
@@ -52,8 +52,8 @@ class _Live:
     consumed: Offsets
     window_starts: dict[str, int]
 
-    def rebuilt(self, farm_id: str) -> store.Rebuilt:
-        return store.Rebuilt(self.segment.ends, self.window_starts.get(farm_id, sys.maxsize))
+    def rebuilt(self, farm_id: str) -> store.AlreadyLearned:
+        return store.AlreadyLearned(self.segment.ends, self.window_starts.get(farm_id, sys.maxsize))
 
 
 @dataclass
@@ -112,7 +112,7 @@ class Rebuild:
         self._key = leases.Key(kafka.settings.topic_prefix, WORKER)
 
     def run(self, bar: Bar = silent) -> list[str]:
-        """Returns the farms that were rebuilt."""
+        """Read the topics, learn the farms and then their fleets, and return the ids of the farms that were rebuilt."""
         layout = verify_layout(self._engine, self._kafka)
         count = layout.partitions
         with self._engine.connect().execution_options(isolation_level="REPEATABLE READ") as connection:
@@ -126,16 +126,7 @@ class Rebuild:
         farms = [farm_id for farm_id in hindsight.farms() if farm_id not in portfolio_ids]
         if unknown := sorted(self._only - set(farms)):
             raise GalecastError(f"the topics hold no records of the farm {unknown[0]!r}. Check --farm.")
-        failed, done = [], 0
-        for partition, before in enumerate(live):
-            rebuilt: dict[str, _Relearning] = {}
-            for farm_id in (farm_id for farm_id in farms if key_hash(farm_id.encode()) % count == partition):
-                relearned = self._relearn(farm_id, farm_id in incomplete, hindsight)
-                rebuilt |= {farm_id: relearned} if self._is_chosen(farm_id) else {}
-                bar("Learning farms", done := done + 1, len(farms))
-            if rebuilt:
-                self._swap(before, rebuilt)
-            failed += [farm_id for farm_id, each in rebuilt.items() if each.has_failed]
+        failed = self._relearn_all(farms, live, incomplete, hindsight, bar)
         self.fleets.run(count, bar)
         farms = [farm_id for farm_id in farms if self._is_chosen(farm_id) and farm_id not in failed]
         if (topic := Topics.of(self._kafka.settings).rerouted) in layout.topic_ids:
@@ -146,6 +137,24 @@ class Rebuild:
                 f"they were. {RESET_ADVICE} Any others are rebuilt."
             )
         return farms
+
+    def _relearn_all(
+        self, farms: list[str], live: list[_Live], incomplete: set[str], hindsight: Hindsight, bar: Bar
+    ) -> list[str]:
+        """Learn the farms again and replace their checkpoints, a partition at a time. Returns those that failed."""
+        failed, done = [], 0
+        for partition, before in enumerate(live):
+            rebuilt: dict[str, _Relearning] = {}
+            for farm_id in (farm_id for farm_id in farms if partition_of(farm_id, len(live)) == partition):
+                relearned = self._relearn(farm_id, farm_id in incomplete, hindsight)
+                if self._is_chosen(farm_id):  # Any other is learned only for the reports that its fleet needs.
+                    rebuilt[farm_id] = relearned
+                done += 1
+                bar("Learning farms", done, len(farms))
+            if rebuilt:
+                self._swap(before, rebuilt)
+            failed += [farm_id for farm_id, each in rebuilt.items() if each.has_failed]
+        return failed
 
     def _is_chosen(self, farm_id: str) -> bool:
         return not self._only or farm_id in self._only
@@ -193,7 +202,7 @@ class Rebuild:
         return Learner()
 
     def _window_starts(self, connection: Connection, partition: int, count: int) -> dict[str, int]:
-        farms = store.standings(connection, self._rules, partition, count)
+        farms = store.summaries(connection, self._rules, partition, count)
         return {farm_id: farm.newest - self._rules.window for farm_id, farm in farms.items() if farm.newest != NEVER}
 
     def _read(self, segments: list[Segment], live: list[_Live], bar: Bar) -> Hindsight:

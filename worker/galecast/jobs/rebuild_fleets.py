@@ -16,25 +16,25 @@ from galecast.jobs.progress import Bar
 from galecast.jobs.spool import Spool
 from galecast.services.containment import unless_it_fails
 from galecast.services.loaded_fleet import stored_fleet
-from galecast.services.roles import FLEET
+from galecast.services.roles import FLEET_SERVICE
 from galecast.settings import Settings
 from galecast.store import fleets as store
 from galecast.store import leases
 from galecast.store.tables import LIVE
-from galecast.wire.records import key_hash
+from galecast.wire.records import partition_of
 
 log = logging.getLogger(__name__)
 
 
 class FleetRebuild:
-    """The live fleets that some farms are in. It keeps their farms' reports as those learn again, and then learns."""
+    """The rebuild of some farms' fleets. It keeps the reports that the farms make as they learn, for the fleets."""
 
     def __init__(
         self, engine: Engine, settings: Settings, membership: Membership | None, only: Collection[str]
     ) -> None:
         """Without a membership, no fleet is rebuilt. Without `only`, every one is."""
         self._engine, self._rules, self._spool = engine, Rules.of(settings), Spool()
-        self._key, self._membership = leases.Key(settings.topic_prefix, FLEET), membership or Membership()
+        self._key, self._membership = leases.Key(settings.topic_prefix, FLEET_SERVICE), membership or Membership()
         with engine.connect() as connection:
             stored = set(store.names(connection, LIVE) if membership else ())
         self.fleet_ids = stored & self._membership.fleet_ids
@@ -74,13 +74,13 @@ class FleetRebuild:
             reached = stored_fleet(connection, self._rules, store.Key(LIVE, fleet_id)).refiner.newest or math.inf
         for period, reports in self._spool.rounds(fleet_id):
             wanted = [each for each in reports if period <= reached or isinstance(each, MemberForecast)]
-            fleet.apply(period, wanted, FleetOutput([], [], []))
+            fleet.apply(period, wanted, FleetOutput.empty())
         return fleet
 
     def _swap(self, key: store.Key, rebuilt: Fleet, partitions: int) -> None:
         """With its partition locked, give the live fleet what has been learned."""
         with self._engine.begin() as connection:
-            leases.seize(connection, self._key, key_hash(key.fleet_id.encode()) % partitions)
+            leases.seize(connection, self._key, partition_of(key.fleet_id, partitions))
             live = rebuilt
             with unless_it_fails():  # A corrupt checkpoint is one reason to rebuild.
                 live = stored_fleet(connection, self._rules, key)

@@ -1,6 +1,5 @@
 """`galecast recover`: going on after a database restore, or after Kafka has lost records."""
 
-import uuid
 from collections.abc import Iterator
 
 from sqlalchemy import Connection, Engine
@@ -13,7 +12,7 @@ from galecast.services.checks import lost_records
 from galecast.services.fleet_service import FleetService
 from galecast.services.forecaster import Forecaster
 from galecast.services.layout import record_layout, topic_ids, verify_layout, verify_settings
-from galecast.services.roles import FLEET, WORKER, Role, services_in_use
+from galecast.services.roles import FLEET_SERVICE, WORKER, Role, services_in_use
 from galecast.services.service import Service
 from galecast.store import deployment, farms, layouts, leases
 from galecast.store.layouts import Layout
@@ -53,7 +52,7 @@ def recover(kafka: Kafka, engine: Engine, accept_loss: bool, membership: Members
     layout = verify_layout(engine, kafka, with_group=True)
     yield from _catch_up(kafka, engine, layout, Forecaster(kafka.settings, engine, history_decoder(kafka)))
     # The backup may be from before the fleet first ran, so Kafka is asked, and not the database.
-    fleet = Role.of(FLEET, kafka.settings, layout)
+    fleet = Role.of(FLEET_SERVICE, kafka.settings, layout)
     if set(fleet.writes) <= layout.topic_ids.keys() and _has_published(kafka, fleet, layout):
         yield from _catch_up(kafka, engine, layout, FleetService(kafka.settings, engine, membership or Membership()))
 
@@ -92,21 +91,15 @@ def _skip_lost(
     topic_partitions = role.topic_partitions(list(positions))
     committed, ends = kafka.group_offsets(role.group, topic_partitions), kafka.ends(topic_partitions, committed=False)
     lost = dict(lost_records(kafka, role, positions))
-    resume = {
-        topic_partition: _resume_at(kafka, topic_partition, positions[topic_partition[1]]) for topic_partition in lost
-    }
+    resume = {each: _resume_at(kafka, each, positions[each[1]]) for each in lost}
     for (topic, partition), offset in resume.items():
         kept = _without(positions[partition], {topic})
         positions[partition] = kept._replace(offsets=kept.offsets | {topic: offset})
     for partition, position in positions.items():
         leases.move(connection, role.key, partition, position)
     limits = ends | resume
-    reasons = [
-        f"{why}, so the service goes on from offset {resume[topic_partition]}" for topic_partition, why in lost.items()
-    ]
-    return reasons, {
-        topic_partition: limit for topic_partition, limit in limits.items() if committed[topic_partition] > limit
-    }
+    reasons = [f"{why}, so the service goes on from offset {resume[each]}" for each, why in lost.items()]
+    return reasons, {each: limit for each, limit in limits.items() if committed[each] > limit}
 
 
 def _without(position: Position, topics: set[str]) -> Position:
@@ -116,8 +109,9 @@ def _without(position: Position, topics: set[str]) -> Position:
 
 def _resume_at(kafka: Kafka, topic_partition: TopicAndPartition, position: Position) -> int:
     """The offset of the first record that may be unread, as far as the broker's timestamps can tell."""
-    last, start = position.last_read.get(topic_partition[0]), kafka.starts([topic_partition])[topic_partition]
-    if not last or last.stamped_by_sender or position.offsets[topic_partition[0]] < start:
+    topic, start = topic_partition[0], kafka.starts([topic_partition])[topic_partition]
+    last = position.last_read.get(topic)
+    if not last or last.stamped_by_sender or position.offsets[topic] < start:
         return start
     return kafka.first_after(topic_partition, last.timestamp)
 
@@ -136,7 +130,7 @@ def _catch_up(kafka: Kafka, engine: Engine, layout: Layout, service: Service) ->
         ends = {topic: max(committed[topic, partition], at) for topic, at in starts.items()}
         if ends == starts:
             continue
-        owner = f"{role.group}-{uuid.uuid4().hex[:12]}"
+        owner = role.new_owner()
         lease, _ = leases.claim(engine, role.key, owner, [partition], kafka.timeout)
         if lease.positions[partition].offsets != stored.get(partition, {}):
             raise GalecastError("a service is running. Stop the services, and run `galecast recover` again.")

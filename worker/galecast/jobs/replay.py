@@ -6,10 +6,9 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, replace
-from datetime import datetime
+from dataclasses import replace
 from itertools import groupby
-from typing import Any, NamedTuple
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -24,11 +23,11 @@ from galecast.jobs import history
 from galecast.jobs.cores import cores
 from galecast.jobs.history import Hindsight, Segment
 from galecast.jobs.progress import Bar, silent
+from galecast.jobs.replay_options import Options, as_stored, refuse_changes
 from galecast.scoring.forecasts import FarmBatch, IssuedForecasts, Outcome
 from galecast.services.batch_scorer import BatchScorer
 from galecast.services.loaded_farms import FarmOutput, LoadedFarms
 from galecast.services.loaded_fleet import LoadedFleet
-from galecast.settings import Settings, changed
 from galecast.store import archive, portfolios, replays
 from galecast.store import fleets as fleet_store
 from galecast.store.tables import LIVE
@@ -45,54 +44,6 @@ THREADS_PER_CORE, MOST_THREADS = 1.5, 6
 # Each commit stores every farm's last two days of forecasts, so long ones are cheaper. They are worked out in chunks.
 BATCHES_IN_A_COMMIT, CHUNK_EVENTS = 8, 2000
 HINDSIGHT_STAGE, FLEET_STAGE = "events", "fleet"  # In a position. The other stages are segments, by their numbers.
-# What a replay that an earlier release began is without. Any other option that it lacks has its present value.
-_BEFORE_RELEASE: dict[str, Any] = {
-    "fleet": None,
-    "day_ahead_steps": 0,
-    "current": False,
-    "issues_current": False,
-    "trial_sources": [],
-}
-
-
-@dataclass(frozen=True)
-class Options:
-    """What the user chose for a replay."""
-
-    test_from: datetime | None = None
-    to: datetime | None = None
-    farms: tuple[str, ...] = ()
-    order: str = "arrival"
-    current: bool | None = None  # Whether it issues current forecasts. By default it does, in the order of arrival.
-
-
-class Begun(NamedTuple):
-    """What a replay was first started with."""
-
-    settings: Settings
-    options: Options
-    membership: Membership | None
-
-
-def as_begun(engine: Engine, settings: Settings, run: str) -> Begun | None:
-    if not (found := replays.find(engine, run)):
-        return None
-    stored, (model, *shadows) = found.options, found.options["models"]
-    settings = changed(
-        settings,
-        model=model,
-        shadow_models=shadows,
-        steps=stored["steps"],
-        levels=stored["levels"],
-        revision_window=stored["window"],
-        training_days=stored["training_days"],
-        max_actions_per_farm=stored["max_actions"],
-        max_outlooks_per_farm=stored.get("max_outlooks"),
-        trial_sources=stored.get("trial_sources", ()),
-        day_ahead_hours=stored.get("day_ahead_steps", 0) * settings.period_minutes / 60,
-    )
-    options = msgspec.convert(_BEFORE_RELEASE | stored, Options)
-    return Begun(settings, options, msgspec.convert(stored.get("fleet"), Membership | None))
 
 
 class Replay:
@@ -130,21 +81,12 @@ class Replay:
             self._run_fleets(self._membership)
         replays.finish(self._engine, self._run)
 
-    def _open(self) -> replays.Stored:
+    def _open(self) -> replays.StoredReplay:
         """Start the replay, or find where it stopped. Its end offsets are fixed when it first starts."""
-        wanted = {**asdict(self._rules), **asdict(self._options), "topic_prefix": self._kafka.settings.topic_prefix}
-        wanted["fleet"] = self._membership and asdict(self._membership)
-        options = msgspec.json.decode(msgspec.json.encode(wanted))
+        wanted = as_stored(self._rules, self._options, self._kafka.settings.topic_prefix, self._membership)
         segments = msgspec.to_builtins(history.segments(self._engine, self._kafka))
-        stored = replays.begin(self._engine, self._run, options, segments)
-        begun = options | _BEFORE_RELEASE | stored.options
-        if begun["fleet"] and options["fleet"]:
-            begun["fleet"] = options["fleet"] | begun["fleet"]
-        if differing := [name for name in options if options[name] != begun[name]]:
-            raise GalecastError(
-                f"the replay {self._run!r} exists with different {', '.join(differing)}. To resume it, give its name "
-                "alone. Else choose another --run, or remove it with `galecast replays delete`."
-            )
+        stored = replays.begin(self._engine, self._run, wanted, segments)
+        refuse_changes(self._run, wanted, stored.options)
         if self._membership:
             with self._engine.begin() as connection:
                 portfolios.declare(connection, self._run, self._membership)

@@ -6,14 +6,14 @@ from sqlalchemy import Connection, Engine
 
 from galecast.errors import GalecastError
 from galecast.services.layout import verify_layout
-from galecast.services.roles import FLEET, WORKER
+from galecast.services.roles import FLEET_SERVICE, WORKER
 from galecast.store import farms, fleets, leases
 from galecast.stream.kafka import Kafka
-from galecast.wire.records import key_hash
+from galecast.wire.records import partition_of
 
 NO_SUCH = {
     WORKER: "there is no live farm {!r}. See galecast.farm_state for the farms' ids.",
-    FLEET: "there is no live fleet {!r}. Without GALECAST_FLEETS, the one fleet's id is `all`.",
+    FLEET_SERVICE: "there is no live fleet {!r}. Without GALECAST_FLEETS, the one fleet's id is `all`.",
 }
 
 
@@ -26,12 +26,12 @@ def retire_farm(kafka: Kafka, engine: Engine, farm_id: str) -> None:
 
 
 def reset_fleet(kafka: Kafka, engine: Engine, fleet_id: str) -> None:
-    _change(kafka, engine, FLEET, fleet_id, fleets.remove)
+    _change(kafka, engine, FLEET_SERVICE, fleet_id, fleets.remove)
 
 
 def _change(kafka: Kafka, engine: Engine, service: str, name: str, change: Callable[[Connection, str], bool]) -> None:
     """Change the stored state of a farm or a fleet. Its partition is seized, which makes its service read it again."""
-    partition = key_hash(name.encode()) % verify_layout(engine, kafka).partitions
+    partition = partition_of(name, verify_layout(engine, kafka).partitions)
     with engine.begin() as connection:
         leases.seize(connection, leases.Key(kafka.settings.topic_prefix, service), partition)
         if not change(connection, name):

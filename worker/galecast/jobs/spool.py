@@ -14,7 +14,7 @@ _REPORT: "msgspec.msgpack.Decoder[FarmReport]" = msgspec.msgpack.Decoder(FarmRep
 
 
 class Spool:
-    """It takes reports one farm after another, from any thread, and gives them back round by round."""
+    """A store that takes reports one farm after another, from any thread, and gives them back round by round."""
 
     def __init__(self) -> None:
         self._db, self._lock = sqlite3.connect("", check_same_thread=False), threading.Lock()

@@ -20,7 +20,7 @@ from galecast.jobs.loading import Load
 from galecast.jobs.progress import Bar
 from galecast.jobs.send import send
 from galecast.local.simulate import simulated_power, simulated_speeds
-from galecast.services.roles import FLEET, SCORER, SERVICES, WORKER
+from galecast.services.roles import FLEET_SERVICE, SCORER, SERVICES, WORKER
 from galecast.settings import PREFIX, Settings
 from galecast.store.fleets import with_waiting_reports
 from galecast.stream.kafka import Kafka, Sender
@@ -134,7 +134,7 @@ class Services:
                     raise GalecastError(f"`galecast {name}` stopped. See {self._folder / name}.log.")
             with engine.connect() as connection:
                 # In this order, since each one's lag is final only once those before it have published everything.
-                for name in (WORKER, FLEET, SCORER):
+                for name in (WORKER, FLEET_SERVICE, SCORER):
                     lag = {service: behind.total for service, behind in lags(kafka, connection).items()}
                     if working := lag.get(name) != 0 or has_unpublished(kafka, connection):
                         break

@@ -60,11 +60,7 @@ def _words(
         return f"Its member {member}: " + (
             NO_MEMBER if own == "missing" else _words(own, model, value, step, source, None)
         )
-    if value is None:
-        return (
-            NO_READING
-            if reason == "stale"
-            else WORDS.get(reason, reason).format(model=model, value="none", source=source)
-        )
-    shown = f"{value:,.1f}".removesuffix(".0")
-    return WORDS.get(reason, reason).format(model=model, value=shown, percent=f"{100 * value:.1f}", step=step)
+    if reason == "stale" and value is None:
+        return NO_READING
+    shown, percent = ("none", "none") if value is None else (f"{value:,.1f}".removesuffix(".0"), f"{100 * value:.1f}")
+    return WORDS.get(reason, reason).format(model=model, value=shown, percent=percent, step=step, source=source)

@@ -10,14 +10,13 @@ from sqlalchemy import Engine
 
 from galecast.errors import GalecastError
 from galecast.fleet.events import BASE_MODEL
-from galecast.fleet.events import MODEL as FLEET
 from galecast.report import attention, current, figures, page, storms, tomorrow
 from galecast.report.charts import chart
 from galecast.report.page import Grid, Picture, Section
 from galecast.settings import Settings
 from galecast.store import portfolios, queries, report_queries
 from galecast.store.tables import LIVE
-from galecast_models.names import BASELINE, DAY_AHEAD
+from galecast_models.names import BASELINE, DAY_AHEAD, FLEET
 
 MOST_CHARTS, CHARTS_AT_FIRST, MOST_ROWS = 48, 6, 200
 OWN_HISTORY = "history-only"

@@ -14,8 +14,8 @@ from galecast_models.names import baseline_of
 from galecast_models.scoring import crps, pinball_weights, pit_range, place_of, quantile_at, share_below
 
 DAY = 86_400
-Flags = NDArray[np.bool_]
-Revisions = NDArray[np.int32]
+Mask = NDArray[np.bool_]
+SmallInts = NDArray[np.int32]
 
 # These two are stored as arrays of their fields, in this order. The views step_scores and step_totals name them again.
 # One forecast step against its outcome: all NaN where there is none, and `crps` NaN at zero capacity.
@@ -33,14 +33,14 @@ class Scored(NamedTuple):
 
     scores: Singles  # [row, step] is a Score.
     issued_at: Ints  # [row, step]
-    revision: Revisions  # [row, step]
+    revision: SmallInts  # [row, step]
 
     @classmethod
     def empty(cls, rows: int, steps: int) -> "Scored":
         scores = np.full((rows, steps, SCORE_FIELDS), np.nan, np.float32)
         return cls(scores, np.zeros((rows, steps), np.int64), np.zeros((rows, steps), np.int32))
 
-    def rows(self, rows: Ints | Flags) -> "Scored":
+    def rows(self, rows: Ints | Mask) -> "Scored":
         return Scored(self.scores[rows], self.issued_at[rows], self.revision[rows])
 
     def put(self, rows: Ints | slice, other: "Scored") -> None:
@@ -55,15 +55,15 @@ class ModelScores(NamedTuple):
     """One model's scores, with a row for each of the farm's outcomes."""
 
     scored: Scored
-    stored: Flags
-    changed: Flags
+    stored: Mask
+    changed: Mask
 
 
 class DayTotals(NamedTuple):
     """One model's scores for one farm, added up by day and step."""
 
     day: Ints
-    counts: NDArray[np.int32]  # [day, step]
+    counts: SmallInts  # [day, step]
     sums: Floats  # [day, step] is a Totals.
     below: Singles  # [day, step, level]: how many outcomes fell below that quantile.
 
@@ -97,12 +97,12 @@ def _score_forecasts(
     values: Singles,
     period: Ints,
     observed: Floats,
-    wanted: Flags,
+    wanted: Mask,
     period_ms: int,
     numbers: Singles,
     held_issued_at: Ints,
-    held_revision: Revisions,
-    changed: Flags,
+    held_revision: SmallInts,
+    changed: Mask,
 ) -> int:
     """Score some forecasts against the wanted outcomes, into the last four arrays. Returns how many steps were scored.
 
@@ -138,7 +138,7 @@ def _score_forecasts(
 @kernel
 def _add_up(
     numbers: Singles, baseline_numbers: Singles, observed: Floats, day_of_row: Ints, levels: Singles, days: int
-) -> tuple[NDArray[np.int32], Floats, Singles]:
+) -> tuple[SmallInts, Floats, Singles]:
     """Add up scores by day and step. Rows whose day is negative are left out."""
     scores, baselines, steps = numbers.view(Score), baseline_numbers.view(Score), numbers.shape[1]
     counts = np.zeros((days, steps), np.int32)

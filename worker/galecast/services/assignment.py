@@ -32,7 +32,7 @@ def checkpoint(
 
 
 class Assignment:
-    """Claims its partitions in the database, and publishes any batch that their last holder stored but did not."""
+    """The partitions that a service holds. Taking them up publishes any batch that their last holder only stored."""
 
     def __init__(
         self, kafka: Kafka, engine: Engine, consumer: TimeLimitedConsumer, role: Role, owner: str, partitions: list[int]

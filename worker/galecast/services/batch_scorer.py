@@ -5,7 +5,7 @@ from sqlalchemy import Connection
 
 from galecast.fleet.events import LATEST_MEMBER_DAYS
 from galecast.scoring.farm_scores import DAY, FarmScores
-from galecast.scoring.forecasts import FarmBatch
+from galecast.scoring.forecasts import FarmBatch, IssuedForecasts
 from galecast.services import metrics
 from galecast.settings import Settings
 from galecast.store import deployment, portfolios
@@ -39,7 +39,7 @@ class BatchScorer:
             arrived.outcomes = [each for each in arrived.outcomes if each.period * self._seconds >= floor]
             arrived.outlooks = {key: said for key, said in arrived.outlooks.items() if key[0] * self._seconds >= floor}
         farms = self._load(connection, batch)
-        revised = self._changed_spans(farms)
+        revised = self._changed_ranges(farms)
         waiting = store.read_forecasts(connection, self._run, revised)
         scored = sum(farms[farm_id].score(forecasts, is_new=False) for farm_id, forecasts in waiting)
 
@@ -51,23 +51,32 @@ class BatchScorer:
             changes.add_outlooks(farm_id, batch[farm_id].outlooks)
             before = newest.get(farm_id, NO_OUTCOME)
             now = self._newest_after(before, scores)
-            # A forecast is kept for as long as one of its outcomes can still arrive or be revised.
-            for forecasts in batch[farm_id].forecasts:
-                for block in forecasts.reaching((now.start - window) // self._seconds).blocks():
-                    changes.add_forecasts(farm_id, block)
+            self._keep_forecasts(changes, farm_id, batch[farm_id].forecasts, now.start - window)
             if now != before:
                 changes.set_newest(farm_id, now)
                 changes.drop_forecasts(farm_id, before.start - window, now.start - window)
-            for forecasts in batch[farm_id].forecasts:
-                # While a member is silent no outcome comes, and the fleet makes none once it has stopped waiting.
-                is_of_portfolio = farm_id in portfolio_ids and forecasts.model == BASELINE
-                patience = (LATEST_MEMBER_DAYS + 1) * DAY if is_of_portfolio else LONGEST_WAIT
-                if (origin := int(forecasts.origin.min()) * self._seconds) > now.start + patience:
-                    changes.drop_forecasts(farm_id, 0, origin - patience)
+            self._drop_unanswered(changes, farm_id, batch[farm_id].forecasts, now, farm_id in portfolio_ids)
             if self._kept_from(now) > self._kept_from(before):
                 changes.expire(farm_id, self._kept_from(now))
         metrics.SCORES.inc(scored)
         return changes
+
+    def _keep_forecasts(self, changes: ScoreChanges, farm_id: str, new: list[IssuedForecasts], final: int) -> None:
+        """Store the forecasts that reach beyond the time up to which outcomes are final, to score them later."""
+        for forecasts in new:
+            for block in forecasts.reaching(final // self._seconds).blocks():
+                changes.add_forecasts(farm_id, block)
+
+    def _drop_unanswered(
+        self, changes: ScoreChanges, farm_id: str, new: list[IssuedForecasts], newest: Newest, is_portfolio: bool
+    ) -> None:
+        """Delete the stored forecasts that are so much older than the new ones that no outcome will come for them."""
+        for forecasts in new:
+            # A portfolio gets no outcome while a member is silent, and none later once the fleet has stopped waiting.
+            is_of_portfolio = is_portfolio and forecasts.model == BASELINE
+            patience = (LATEST_MEMBER_DAYS + 1) * DAY if is_of_portfolio else LONGEST_WAIT
+            if (origin := int(forecasts.origin.min()) * self._seconds) > newest.start + patience:
+                changes.drop_forecasts(farm_id, 0, origin - patience)
 
     def _revision_window(self, connection: Connection) -> int:
         """How many seconds back an outcome can still be revised. Live, the workers' window says so, not ours."""
@@ -97,16 +106,16 @@ class BatchScorer:
             periods += [target for forecasts in arrived.forecasts for target in forecasts.targets]
             if periods:
                 first_day, last_day = min(periods) * self._seconds // DAY, max(periods) * self._seconds // DAY
-                days[farm_id] = store.Span(first_day * DAY, (last_day + 1) * DAY - 1)
+                days[farm_id] = store.TimeRange(first_day * DAY, (last_day + 1) * DAY - 1)
         outcomes = store.read_outcomes(connection, self._run, days, self._seconds)
         farms = {farm_id: FarmScores(outcomes[farm_id], batch[farm_id].outcomes, self._seconds) for farm_id in days}
         for stored in store.read_scores(connection, self._run, days, self._seconds):
             farms[stored.farm_id].restore(stored.model, stored.period, stored.scored)
         return farms
 
-    def _changed_spans(self, farms: dict[str, FarmScores]) -> store.Spans:
-        spans = {}
+    def _changed_ranges(self, farms: dict[str, FarmScores]) -> store.TimeRanges:
+        ranges = {}
         for farm_id, scores in farms.items():
             if len(starts := scores.period[scores.changed] * self._seconds):
-                spans[farm_id] = store.Span(int(starts[0]), int(starts[-1]))
-        return spans
+                ranges[farm_id] = store.TimeRange(int(starts[0]), int(starts[-1]))
+        return ranges

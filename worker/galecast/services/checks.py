@@ -47,7 +47,7 @@ def lost_records(kafka: Kafka, role: Role, positions: dict[int, Position]) -> It
 
 def published_beyond(role: Role, offsets: PartitionOffsets, committed: PartitionOffsets) -> GalecastError | None:
     """An error if Kafka's offsets are ahead of the database's, which means that the database was restored."""
-    ahead = [topic_partition for topic_partition, offset in offsets.items() if committed[topic_partition] > offset]
+    ahead = [each for each, offset in offsets.items() if committed[each] > offset]
     if not ahead or role.may_repeat_input:
         return None
     return GalecastError(
@@ -57,4 +57,5 @@ def published_beyond(role: Role, offsets: PartitionOffsets, committed: Partition
 
 
 def _name(topic_partition: TopicAndPartition) -> str:
-    return f"{topic_partition[0]} partition {topic_partition[1]}"
+    topic, partition = topic_partition
+    return f"{topic} partition {partition}"

@@ -24,7 +24,7 @@ from galecast.services.forecaster import batch_size
 from galecast.services.loaded_farms import FarmOutput, is_portfolio
 from galecast.services.loaded_fleet import LoadedFleet
 from galecast.services.outgoing import Router
-from galecast.services.roles import FLEET
+from galecast.services.roles import FLEET_SERVICE
 from galecast.services.service import Outbox, Service
 from galecast.settings import Settings
 from galecast.store import archive, portfolios
@@ -37,7 +37,7 @@ from galecast.wire.fleet_reports import Envelope, current_report_of, envelopes, 
 from galecast.wire.forecast_messages import ForecastMessages
 from galecast.wire.input_kinds import rerouted
 from galecast.wire.messages import Refined
-from galecast.wire.records import Outgoing, Record, key_hash
+from galecast.wire.records import Outgoing, Record, partition_of
 from galecast.wire.topics import Topics
 from galecast_models.names import CURRENT
 
@@ -47,7 +47,7 @@ log = logging.getLogger(__name__)
 class FleetService(Service):
     """The service that passes farms' reports on to their fleets, and runs those fleets."""
 
-    name = FLEET
+    name = FLEET_SERVICE
 
     def __init__(self, settings: Settings, engine: Engine, membership: Membership) -> None:
         if BASE_MODEL not in settings.models:
@@ -85,7 +85,7 @@ class FleetService(Service):
             self._due_at = {name: 0.0 for name in sorted(due) if self._home(name) in assigned}
 
     def _home(self, key: str) -> int:
-        return key_hash(key.encode()) % self._partitions
+        return partition_of(key, self._partitions)
 
     def add(self, record: Record) -> int:
         if record.topic != self._topics.fleet_input:

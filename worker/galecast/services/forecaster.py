@@ -21,7 +21,7 @@ from galecast.services.service import Outbox, Service
 from galecast.settings import Settings
 from galecast.store import archive, deployment, portfolios
 from galecast.store import farms as store
-from galecast.store.farms import Standing
+from galecast.store.farms import FarmSummary
 from galecast.store.layouts import Layout
 from galecast.store.tables import LIVE
 from galecast.stream.registry import registry_for
@@ -97,10 +97,10 @@ class Forecaster(Service):
         self._events: Events = defaultdict(list)
         self._outgoing: Outbox = defaultdict(list)
         self._off_grid: dict[str, datetime] = {}
-        self._farms: dict[int, dict[str, Standing]] = {}  # By partition.
+        self._farms: dict[int, dict[str, FarmSummary]] = {}  # By partition.
         for partition in assigned:
             with self._engine.connect() as connection:
-                self._farms[partition] = store.standings(connection, self._rules, partition, self._partitions)
+                self._farms[partition] = store.summaries(connection, self._rules, partition, self._partitions)
 
     def add(self, record: Record) -> int:
         try:
@@ -143,12 +143,12 @@ class Forecaster(Service):
             store.note_off_grid(connection, self._off_grid)
             self._off_grid = {}
 
-    def _admit(self, farms: dict[str, Standing], farm_id: str, event: Event) -> int:
+    def _admit(self, farms: dict[str, FarmSummary], farm_id: str, event: Event) -> int:
         """Count an event's farm in, and return the event's cost. A new farm is refused if its partition is full."""
         if farm_id not in farms and len(farms) >= (limit := self._settings.max_farms_per_partition):
             detail = f"The partition has {limit} farms. Raise GALECAST_MAX_FARMS_PER_PARTITION or add partitions."
             raise Refusal("too_many_farms", detail)
-        farm = farms.get(farm_id) or farms.setdefault(farm_id, Standing())
+        farm = farms.get(farm_id) or farms.setdefault(farm_id, FarmSummary())
         newest = farm.newest
         if event.period > newest and isinstance(event, Reading):
             farm.newest = event.period
@@ -164,7 +164,7 @@ class Forecaster(Service):
             self._off_grid[refusal.farm_id] = max(refusal.start, self._off_grid.get(refusal.farm_id, refusal.start))
         return dead_letter(self._topics, record, refusal)
 
-    def _in_service(self) -> Iterator[Standing]:
+    def _in_service(self) -> Iterator[FarmSummary]:
         """The farms that are not retired. It iterates over copies, because it runs on the metrics thread."""
         return (farm for farms in list(self._farms.values()) for farm in list(farms.values()) if not farm.is_retired)
 

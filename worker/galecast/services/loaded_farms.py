@@ -34,7 +34,7 @@ class FarmOutput(NamedTuple):
         return Output(self.observations, others, current, self.refused)
 
 
-def not_yet_learned(events: list[Event], rebuilt: store.Rebuilt | None) -> list[Event]:
+def not_yet_learned(events: list[Event], rebuilt: store.AlreadyLearned | None) -> list[Event]:
     if rebuilt is None:
         return events
     return [
@@ -55,7 +55,7 @@ class LoadedFarms:
     def __init__(self, engine: Engine, rules: Rules, run: str, threads: int = THREADS) -> None:
         self._engine, self.rules, self._run, self._threads = engine, rules, run, threads
         self.farms: dict[str, Farm] = {}
-        self._rebuilt: dict[str, store.Rebuilt | None] = {}
+        self._rebuilt: dict[str, store.AlreadyLearned | None] = {}
         self._rows: dict[str, store.Row] = {}
         self._faults: dict[str, str] = {}
 
@@ -87,7 +87,7 @@ class LoadedFarms:
         for farm_id, fault in self._faults.items():
             store.note(connection, self._run, farm_id, fault=fault)
 
-    def _open(self, farm_id: str, stored: store.Stored | None) -> Farm:
+    def _open(self, farm_id: str, stored: store.StoredFarm | None) -> Farm:
         if stored:
             self._rebuilt[farm_id] = stored.rebuilt
         self.farms[farm_id] = (

@@ -53,7 +53,7 @@ def stored_fleet(connection: Connection, rules: Rules, key: store.Key) -> Fleet:
     """A fleet as it stood after its last batch."""
     fleet = checkpoint.load(key.fleet_id, rules, store.base(connection, key))
     for period, reports in store.applied(connection, key):
-        fleet.apply(period, _reports_in(reports), FleetOutput([], [], []))
+        fleet.apply(period, _reports_in(reports), FleetOutput.empty())
     return fleet
 
 
@@ -105,7 +105,7 @@ class LoadedFleet:
 
     def _fetch_new_members(self) -> None:
         """Get from the archive the current forecasts that were not passed on, as their farms were no members."""
-        held = self._fleet.portfolios.known.held
+        held = self._fleet.portfolios.history.held
         members = set(self._fleet.portfolios.of_member)
         lacking, self._progress.members = sorted(members - self._progress.members), members
         # Any that are later than the fleet's other reports are still on their way.
@@ -172,7 +172,7 @@ class LoadedFleet:
     def _apply_due(self, budget: int) -> tuple[dict[int, list[FarmReport]], dict[str, FarmOutput]]:
         """The reports that were applied, and their output. If the model fails, it goes back to before them all."""
         with self._contained():
-            due, output = self._take_due(budget), FleetOutput([], [], [])
+            due, output = self._take_due(budget), FleetOutput.empty()
             for period, reports in sorted(due.items()):
                 self._fleet.apply(period, reports, output)
             changed, self._changed_portfolios = self._changed_portfolios, []

@@ -8,7 +8,6 @@ import contextlib
 import logging
 import threading
 import time
-import uuid
 from functools import cache, partial
 
 from confluent_kafka import Consumer, KafkaError, TopicPartition
@@ -180,7 +179,7 @@ class Loop:
         ends = self.kafka.ends(assignment.merge.buffers)
         # What we wrote for ourselves becomes readable a moment after its transaction has been committed.
         ends |= self.kafka.ends(
-            (topic_partition for topic_partition in ends if topic_partition[0] in assignment.role.writes),
+            (each for each in ends if each[0] in assignment.role.writes),
             committed=False,
         )
         return not any(assignment.merge.lag(ends).values())
@@ -200,7 +199,7 @@ class Loop:
         # A successor fences our name, so one that is still in use must not be left on partitions that have moved. A
         # new name for every retry, though, would fill the brokers with transactional ids.
         if partitions != self._owned:
-            self._owner, self._owned = f"{role.group}-{uuid.uuid4().hex[:12]}", partitions
+            self._owner, self._owned = role.new_owner(), partitions
         self._broker_was_away = False
         assignment = Assignment(self.kafka, self.engine, self._consumer, role, self._owner, partitions)
         self.service.reset(layout, partitions)

@@ -1,5 +1,6 @@
 """Each service's place in Kafka and in the database: its topics, its group and its rows of offsets."""
 
+import uuid
 from typing import NamedTuple
 
 from sqlalchemy import Connection
@@ -13,12 +14,12 @@ from galecast.stream.checks import Use
 from galecast.stream.kafka import TopicAndPartition
 from galecast.wire.topics import Topics
 
-WORKER, SCORER, FLEET = SERVICES = "run", "score", "fleet"
+WORKER, SCORER, FLEET_SERVICE = SERVICES = "run", "score", "fleet"
 
 
 def services_in_use(connection: Connection, settings: Settings) -> tuple[str, ...]:
     """The names of the services that this deployment runs. The fleet is optional, and counts once it has run."""
-    has_fleet = any(leases.stored_offsets(connection, Key(settings.topic_prefix, FLEET)).values())
+    has_fleet = any(leases.stored_offsets(connection, Key(settings.topic_prefix, FLEET_SERVICE)).values())
     return SERVICES if has_fleet else (WORKER, SCORER)
 
 
@@ -44,7 +45,7 @@ class Role(NamedTuple):
             reads = *topics.scored, *used(topics.fleet_forecasts, topics.day_ahead, topics.scorer_input)
             return cls(key, group, reads, (topics.dead_letters,), may_repeat_input=True)
         also_written = used(topics.rerouted, topics.day_ahead, topics.current, topics.scorer_input)
-        if service == FLEET:
+        if service == FLEET_SERVICE:
             base = topics.forecasts if settings.model == BASE_MODEL else topics.shadow
             reads = base, *used(topics.day_ahead, topics.scorer_input), topics.observations, topics.fleet_input
             writes = topics.fleet_forecasts, topics.fleet_input, topics.observations, topics.shadow, topics.dead_letters
@@ -55,6 +56,10 @@ class Role(NamedTuple):
     @property
     def use(self) -> Use:
         return Use(self.reads, self.writes)
+
+    def new_owner(self) -> str:
+        """A name for one holder of partitions, in the database and as its transactional id."""
+        return f"{self.group}-{uuid.uuid4().hex[:12]}"
 
     def topic_partitions(self, partitions: range | list[int]) -> list[TopicAndPartition]:
         return [(topic, partition) for partition in partitions for topic in self.reads]

@@ -79,7 +79,7 @@ def scorer() -> None:
 
 def fleet() -> None:
     scorer()  # For reading forecasts.
-    new, output = Fleet.new(_RULES), FleetOutput([], [], [])
+    new, output = Fleet.new(_RULES), FleetOutput.empty()
     new.portfolios.declare({"P": {"F": 1.0}})
     for period, mw in enumerate(_POWER, 1):
         flags = FROZEN * (period == len(_POWER))

@@ -4,14 +4,13 @@ from collections.abc import Collection, Iterator, Sequence
 from itertools import groupby
 from typing import Any
 
-import msgspec
 import numpy as np
 from psycopg.rows import namedtuple_row
 from sqlalchemy import Connection
 
 from galecast.farm import flags as flag_bits
 from galecast.farm.events import CurrentDetails, Forecasts
-from galecast.store.database import cursor
+from galecast.store.database import as_json, cursor
 from galecast.wire.forecast_messages import ForecastMessages
 from galecast_models.base import MASSES
 from galecast_models.names import CURRENT
@@ -104,13 +103,9 @@ def _row(messages: ForecastMessages) -> tuple[object, ...]:
         float(forecast.capacity[0]),
         bool(forecast.warming_up[0]),
         "{" + ",".join(first_steps) + "}",
-        _json(labels),
-        _json(details.mean),
+        as_json(labels),
+        as_json(details.mean),
         rises.astype("<u2").tobytes(),
-        _json(dict(zip(places.tolist(), rises[places].tolist(), strict=True))),
+        as_json(dict(zip(places.tolist(), rises[places].tolist(), strict=True))),
         details.outlook_due_at,
     )
-
-
-def _json(value: object) -> str:
-    return msgspec.json.encode(value).decode()

@@ -3,6 +3,7 @@
 import re
 from typing import Any
 
+import msgspec
 import psycopg
 from sqlalchemy import URL, Connection, Engine, create_engine, event, exc, make_url, text
 
@@ -98,6 +99,11 @@ def stored_revision(connection: Connection) -> str:
     if not connection.scalar(text("SELECT to_regclass('galecast.alembic_version')")):
         return ""
     return str(connection.scalar(text("SELECT version_num FROM galecast.alembic_version")) or "")
+
+
+def as_json(value: object) -> str:
+    """A value as text, for a parameter that SQL casts to JSON."""
+    return msgspec.json.encode(value).decode()
 
 
 def cursor(connection: Connection) -> psycopg.Cursor[Any]:

@@ -17,26 +17,26 @@ from galecast.farm.findings import findings, outlook_sources
 from galecast.farm.recording.outages import Outages
 from galecast.farm.rules import Rules
 from galecast.store import held_runs
-from galecast.store.database import cursor
+from galecast.store.database import as_json, cursor
 from galecast.store.tables import LIVE, checkpoints
 from galecast.wire.forecast_messages import ForecastMessages
 from galecast.wire.records import key_hash
 from galecast_models.registry import MODELS
 
 
-class Rebuilt(msgspec.Struct):
+class AlreadyLearned(msgspec.Struct):
     """What a rebuild has already learned of a farm: its records below these offsets, for periods before `before`."""
 
     offsets: dict[str, int]
     before: int
 
 
-class Stored(NamedTuple):
+class StoredFarm(NamedTuple):
     """A farm's checkpoint, as it was read from the database."""
 
     farm_id: str
     checkpoint: Checkpoint
-    rebuilt: Rebuilt | None
+    rebuilt: AlreadyLearned | None
 
 
 class Row(NamedTuple):
@@ -66,9 +66,9 @@ def row_of(farm: Farm, published: ForecastMessages | None = None) -> Row:
         key_hash=key_hash(farm.farm_id.encode()),
         newest=farm.rules.start_of(farm.newest) if len(farm.window.rows) else None,
         capacity_mw=farm.head.capacity,
-        models=msgspec.json.encode(_describe_models(farm)).decode(),
-        findings=msgspec.json.encode(found).decode() if (found := findings(farm)) else None,
-        outlook_sources=msgspec.json.encode(sources).decode() if (sources := outlook_sources(farm)) else None,
+        models=as_json(_describe_models(farm)),
+        findings=as_json(found) if (found := findings(farm)) else None,
+        outlook_sources=as_json(sources) if (sources := outlook_sources(farm)) else None,
         forecast=published.newest().decode() if published else None,
         flags=int(published.forecasts.flags[-1]) if published else None,
         recent=sections.recent,
@@ -95,7 +95,7 @@ def _describe_models(farm: Farm) -> list[dict[str, object]]:
     return models
 
 
-def load(connection: Connection, run: str, farm_ids: Collection[str]) -> Iterator[Stored]:
+def load(connection: Connection, run: str, farm_ids: Collection[str]) -> Iterator[StoredFarm]:
     runs = held_runs.load(connection, run, farm_ids)
     rows = cursor(connection).execute(
         "SELECT farm_id, recent, learned, actions, outlooks, outages, rebuilt FROM galecast.checkpoints "
@@ -104,7 +104,7 @@ def load(connection: Connection, run: str, farm_ids: Collection[str]) -> Iterato
     )
     for farm_id, recent, learned, actions, outlooks, outages, rebuilt in rows:
         sections = Checkpoint(recent, learned, actions, outlooks, outages, runs[farm_id])
-        yield Stored(farm_id, sections, msgspec.convert(rebuilt, Rebuilt | None))
+        yield StoredFarm(farm_id, sections, msgspec.convert(rebuilt, AlreadyLearned | None))
 
 
 def outages(connection: Connection, run: str, farm_id: str) -> tuple[Outages, float]:
@@ -167,7 +167,7 @@ def forget_rebuilds(connection: Connection) -> None:
 
 
 @dataclass(slots=True)
-class Standing:
+class FarmSummary:
     """What a worker knows of a live farm without opening its checkpoint. Times are periods."""
 
     newest: int = NEVER
@@ -179,14 +179,14 @@ class Standing:
         return self.retired is not None and self.newest <= self.retired
 
 
-def standings(connection: Connection, rules: Rules, partition: int, partitions: int) -> dict[str, Standing]:
+def summaries(connection: Connection, rules: Rules, partition: int, partitions: int) -> dict[str, FarmSummary]:
     def period(start: datetime) -> int:
         return int(start.timestamp()) // rules.period_seconds
 
     query = select(checkpoints.c.farm_id, checkpoints.c.newest, checkpoints.c.flags, checkpoints.c.retired)
     rows = connection.execute(query.where(checkpoints.c.run == LIVE, checkpoints.c.key_hash % partitions == partition))
     return {
-        farm_id: Standing(period(newest) if newest else NEVER, flags or 0, period(retired) if retired else None)
+        farm_id: FarmSummary(period(newest) if newest else NEVER, flags or 0, period(retired) if retired else None)
         for farm_id, newest, flags, retired in rows
     }
 

@@ -8,7 +8,7 @@ import msgspec
 from sqlalchemy import ColumnElement, Connection, Engine, select, text, update
 from sqlalchemy.dialects.postgresql import insert
 
-from galecast.store.database import cursor
+from galecast.store.database import as_json, cursor
 from galecast.store.tables import progress
 from galecast.wire.forecast_messages import ForecastMessages
 from galecast.wire.records import LastRead, Offsets, Outgoing, Record
@@ -68,10 +68,6 @@ def _guard(connection: Connection, owner: str, seconds: float) -> None:
     )
 
 
-def _json(value: object) -> str:
-    return msgspec.json.encode(value).decode()
-
-
 @dataclass
 class Lease:
     """The right to write some partitions, for as long as their rows are as this holder left them.
@@ -95,9 +91,9 @@ class Lease:
                 **self.key._asdict(),
                 "partition": partition,
                 "epoch": self.epochs[partition],
-                "before": _json(self.positions[partition].offsets),
-                "offsets": _json(position.offsets),
-                "last_read": _json(position.last_read),
+                "before": as_json(self.positions[partition].offsets),
+                "offsets": as_json(position.offsets),
+                "last_read": as_json(position.last_read),
                 "outgoing": _encode(outgoing.get(partition)),
             }
             for partition, position in sorted(positions.items())

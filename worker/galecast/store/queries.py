@@ -13,6 +13,8 @@ from galecast.store import portfolios, replays
 from galecast.store.tables import LIVE
 from galecast_models.names import BASELINES, CURRENT, DAY_AHEAD_MODELS
 
+# The condition for the rows of one run, and of some of its farms if `farms` is not null.
+CHOSEN = "run = :run AND (CAST(:farms AS text[]) IS NULL OR farm_id = ANY(:farms))"
 # Each measure's heading, and the factor that it is shown at.
 SHOWN = {
     "crps": ("CRPS %", 100),
@@ -64,14 +66,13 @@ def check_run(engine: Engine, run: str, farms: list[str] | None) -> None:
 
 def mean_scores(engine: Engine, run: str, farms: list[str] | None = None, window: int | None = None) -> pl.DataFrame:
     """Mean scores by farm, model and step, over the whole run or a rolling window. `is_portfolio` marks portfolios."""
-    chosen = "run = :run AND (CAST(:farms AS text[]) IS NULL OR farm_id = ANY(:farms))"
     whole = f"""
         SELECT farm_id, model, step, {", ".join(f"sum({name}) AS {name}" for name in TOTALS)}
-        FROM galecast.step_totals WHERE {chosen} GROUP BY 1, 2, 3
+        FROM galecast.step_totals WHERE {CHOSEN} GROUP BY 1, 2, 3
     """
     rolling = f"""
         SELECT farm_id, model, step, n, crps, skill, crps_mw, skill_mw, mae_mw, bias_mw FROM galecast.rolling_crps
-        WHERE {chosen} AND window_days = :window ORDER BY 1, 2, 3
+        WHERE {CHOSEN} AND window_days = :window ORDER BY 1, 2, 3
     """
     scores = frame(engine, rolling if window else whole, run=run, farms=farms or None, window=window)
     scores = (scores if window else measures(scores)).cast({"farm_id": pl.String, "model": pl.String, "step": pl.Int64})

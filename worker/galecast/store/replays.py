@@ -2,16 +2,15 @@
 
 from typing import Any, NamedTuple
 
-import msgspec
 from sqlalchemy import Connection, Engine, delete, func, select, update
 from sqlalchemy.dialects.postgresql import insert
 
 from galecast.errors import GalecastError
-from galecast.store.database import cursor
+from galecast.store.database import as_json, cursor
 from galecast.store.tables import metadata, replays
 
 
-class Stored(NamedTuple):
+class StoredReplay(NamedTuple):
     options: dict[str, Any]
     segments: Any
     position: dict[str, Any]  # How far each stage of the work has got, by that stage's name.
@@ -22,14 +21,14 @@ def missing(run: str) -> GalecastError:
     return GalecastError(f"there is no replay named {run!r}. See `galecast replays list`.")
 
 
-def find(engine: Engine, run: str) -> Stored | None:
+def find(engine: Engine, run: str) -> StoredReplay | None:
     with engine.connect() as connection:
-        query = select(*(replays.c[name] for name in Stored._fields)).where(replays.c.run == run)
+        query = select(*(replays.c[name] for name in StoredReplay._fields)).where(replays.c.run == run)
         row = connection.execute(query).first()
-    return Stored(*row) if row else None
+    return StoredReplay(*row) if row else None
 
 
-def begin(engine: Engine, run: str, options: dict[str, Any], segments: Any) -> Stored:
+def begin(engine: Engine, run: str, options: dict[str, Any], segments: Any) -> StoredReplay:
     """Store a new replay. One that exists already is left as it is."""
     new = insert(replays).values(run=run, options=options, segments=segments, position={})
     with engine.begin() as connection:
@@ -53,7 +52,7 @@ def hold(connection: Connection, run: str, stage: str, reached: object) -> None:
 def move(connection: Connection, run: str, stage: str, reached: object) -> None:
     """Last in its transaction, since the stages share this row."""
     statement = "UPDATE galecast.replays SET position = position || %s::jsonb WHERE run = %s"
-    cursor(connection).execute(statement, (msgspec.json.encode({stage: reached}).decode(), run))
+    cursor(connection).execute(statement, (as_json({stage: reached}), run))
 
 
 def finish(engine: Engine, run: str) -> None:

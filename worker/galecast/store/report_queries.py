@@ -3,9 +3,7 @@
 import polars as pl
 from sqlalchemy import Engine
 
-from galecast.store.queries import frame
-
-_CHOSEN = "run = :run AND (CAST(:farms AS text[]) IS NULL OR farm_id = ANY(:farms))"
+from galecast.store.queries import CHOSEN, frame
 
 
 def span(engine: Engine, run: str, farms: list[str] | None) -> pl.DataFrame:
@@ -13,7 +11,7 @@ def span(engine: Engine, run: str, farms: list[str] | None) -> pl.DataFrame:
     query = f"""
         SELECT min(day_start) AS first, max(day_start) AS last,
                (SELECT max(period_seconds) / 60 FROM galecast.layouts) AS minutes
-        FROM galecast.day_scores WHERE {_CHOSEN}
+        FROM galecast.day_scores WHERE {CHOSEN}
     """
     return frame(engine, query, run=run, farms=farms)
 
@@ -21,10 +19,10 @@ def span(engine: Engine, run: str, farms: list[str] | None) -> pl.DataFrame:
 def attention(engine: Engine, run: str, farms: list[str] | None) -> pl.DataFrame:
     """The farms that need attention, and those with the passing flags that the view farm_attention leaves out."""
     query = f"""
-        SELECT farm_id, reason, model, value, step, source, member_id FROM galecast.farm_attention WHERE {_CHOSEN}
+        SELECT farm_id, reason, model, value, step, source, member_id FROM galecast.farm_attention WHERE {CHOSEN}
         UNION
         SELECT farm_id, 'awaiting_actions', NULL, NULL, NULL, NULL, NULL FROM galecast.latest_forecasts
-        WHERE {_CHOSEN} AND step = 1 AND 'awaiting_actions' = ANY(flags)
+        WHERE {CHOSEN} AND step = 1 AND 'awaiting_actions' = ANY(flags)
         ORDER BY 1, 2, 3, 6, 7
     """
     return frame(engine, query, run=run, farms=farms)
@@ -55,7 +53,7 @@ def calibration(engine: Engine, run: str, steps: list[int], farms: list[str]) ->
         SELECT model, step, level, sum(below[step][i]::float8) / sum(counts[step]) AS observed_share
         FROM galecast.day_scores, unnest(CAST(:steps AS integer[])) AS step,
              unnest(levels) WITH ORDINALITY AS l (level, i)
-        WHERE {_CHOSEN} AND counts[step] > 0
+        WHERE {CHOSEN} AND counts[step] > 0
         GROUP BY 1, 2, 3 ORDER BY 1, 2, 3
     """
     return frame(engine, query, run=run, steps=steps, farms=farms)
@@ -69,7 +67,7 @@ def cut_in_crps(engine: Engine, run: str, farms: list[str], steps: list[int], mo
     query = f"""
         WITH totals AS NOT MATERIALIZED (
             SELECT farm_id, model, day_start, step, n, crps FROM galecast.step_totals
-            WHERE {_CHOSEN} AND step = ANY(CAST(:steps AS bigint[])) AND model IN (:model, :against)
+            WHERE {CHOSEN} AND step = ANY(CAST(:steps AS bigint[])) AND model IN (:model, :against)
         ), days AS (
             SELECT farm_id, step, sum(crps) FILTER (WHERE model = :model) AS ours,
                    sum(crps) FILTER (WHERE model = :against) AS theirs
@@ -86,7 +84,7 @@ def energy(engine: Engine, run: str, farms: list[str] | None, hours: float) -> p
     """The metered and the corrected energy, over the observations that are still kept and have a metered value."""
     query = f"""
         SELECT farm_id, sum(metered_mw) * :hours AS metered_mwh, sum(corrected_mw) * :hours AS corrected_mwh
-        FROM galecast.observations WHERE {_CHOSEN} AND metered_mw IS NOT NULL
+        FROM galecast.observations WHERE {CHOSEN} AND metered_mw IS NOT NULL
         GROUP BY farm_id ORDER BY farm_id
     """
     return frame(engine, query, run=run, farms=farms, hours=hours)

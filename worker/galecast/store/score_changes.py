@@ -7,15 +7,14 @@ from collections import defaultdict
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
-import msgspec
 import numpy as np
 from numpy.typing import NDArray
 from sqlalchemy import Connection
 
-from galecast.scoring.farm_scores import DAY, FarmScores, Flags, Score, Scored
+from galecast.scoring.farm_scores import DAY, FarmScores, Mask, Score, Scored
 from galecast.scoring.forecasts import IssuedForecasts, dump_block
 from galecast.store import binary_copy
-from galecast.store.database import cursor
+from galecast.store.database import as_json, cursor
 from galecast.store.scores import Newest
 from galecast_models.base import Floats, Ints
 
@@ -137,7 +136,7 @@ class ScoreChanges:
         self._add_chosen(USUAL_SCORES, is_usual, (farm_id, model), *shared, first, after.astype(np.int32))
         self._add_chosen(OTHER_SCORES, ~is_usual, (farm_id, model), *shared, scored.issued_at, scored.revision)
 
-    def _add_chosen(self, target: str, chosen: Flags, names: tuple[str, str], *columns: NDArray[Any]) -> None:
+    def _add_chosen(self, target: str, chosen: Mask, names: tuple[str, str], *columns: NDArray[Any]) -> None:
         if count := int(np.count_nonzero(chosen)):
             rows = slice(None) if count == len(chosen) else chosen  # A slice copies nothing.
             self._add(target, count, *names, *(column[rows] for column in columns))
@@ -183,8 +182,8 @@ class ScoreChanges:
                 for row in self._forecasts:
                     stream.write_row(row)
         if self._outlooks:
-            as_json = msgspec.json.encode(self._outlooks).decode()
-            writer.execute(SET_OUTLOOKS, {"run": self._run, "period_seconds": self._seconds, "rows": as_json})
+            outlooks = as_json(self._outlooks)
+            writer.execute(SET_OUTLOOKS, {"run": self._run, "period_seconds": self._seconds, "rows": outlooks})
         if self._expired:  # After the new rows, since a long batch may bring some that have expired already.
             for statement in (DELETE_FORECASTS, DELETE_OUTCOMES, DELETE_OUTLOOKS, DELETE_SCORES):
                 self._delete(connection, statement, self._expired)

@@ -1,6 +1,6 @@
 """What the scorer reads. Times are in seconds since 1970.
 
-Each query runs once for each farm's span. OFFSET 0 keeps that an index scan, whatever the statistics say.
+Each query runs once for each farm's range. OFFSET 0 keeps that an index scan, whatever the statistics say.
 """
 
 from collections import defaultdict
@@ -20,14 +20,14 @@ from galecast_models.base import Ints, Singles
 MARKS = "crps", "crps_mw", "baseline", "pit_low", "pit_high", "revision", "on_time", "baseline_mw", "median_mw"
 
 
-class Span(NamedTuple):
+class TimeRange(NamedTuple):
     """A range of period starts, in seconds, with both ends included."""
 
     first: int
     last: int  # Included.
 
 
-Spans = dict[str, Span]  # By farm.
+TimeRanges = dict[str, TimeRange]  # By farm.
 
 
 class Newest(NamedTuple):
@@ -44,10 +44,10 @@ class StoredScores(NamedTuple):
     scored: Scored
 
 
-def for_each_span(connection: Connection, query: str, run: str, spans: Spans) -> list[Any]:
-    firsts, lasts = [span.first for span in spans.values()], [span.last for span in spans.values()]
-    parameters = {"run": run, "farms": list(spans), "firsts": firsts, "lasts": lasts}
-    return cursor(connection).execute(query, parameters).fetchall() if spans else []
+def _for_each_range(connection: Connection, query: str, run: str, ranges: TimeRanges) -> list[Any]:
+    firsts, lasts = [each.first for each in ranges.values()], [each.last for each in ranges.values()]
+    parameters = {"run": run, "farms": list(ranges), "firsts": firsts, "lasts": lasts}
+    return cursor(connection).execute(query, parameters).fetchall() if ranges else []
 
 
 def newest_outcomes(connection: Connection, run: str, farm_ids: list[str]) -> dict[str, Newest]:
@@ -59,10 +59,12 @@ def newest_outcomes(connection: Connection, run: str, farm_ids: list[str]) -> di
     return {farm_id: Newest(start, previous_day) for farm_id, start, previous_day in rows}
 
 
-def read_outcomes(connection: Connection, run: str, spans: Spans, period_seconds: int) -> dict[str, dict[int, Outcome]]:
+def read_outcomes(
+    connection: Connection, run: str, ranges: TimeRanges, period_seconds: int
+) -> dict[str, dict[int, Outcome]]:
     query = """
         SELECT farm, found.*
-        FROM unnest(%(farms)b::text[], %(firsts)b::bigint[], %(lasts)b::bigint[]) AS span (farm, first, last),
+        FROM unnest(%(farms)b::text[], %(firsts)b::bigint[], %(lasts)b::bigint[]) AS given (farm, first, last),
         LATERAL (
             SELECT date_part('epoch', period_start)::bigint, revision, observed_mw, metered_mw, capacity_mw,
                    curtailed
@@ -72,17 +74,17 @@ def read_outcomes(connection: Connection, run: str, spans: Spans, period_seconds
         ) found
     """
     outcomes: dict[str, dict[int, Outcome]] = defaultdict(dict)
-    for farm_id, start, *rest in for_each_span(connection, query, run, spans):
+    for farm_id, start, *rest in _for_each_range(connection, query, run, ranges):
         period = start // period_seconds
         outcomes[farm_id][period] = Outcome(period, *rest)
     return outcomes
 
 
-def read_scores(connection: Connection, run: str, spans: Spans, period_seconds: int) -> Iterator[StoredScores]:
-    """The stored scores in these spans. Migration 0008 describes a row's three forms, and each is read in bulk."""
+def read_scores(connection: Connection, run: str, ranges: TimeRanges, period_seconds: int) -> Iterator[StoredScores]:
+    """The stored scores in these ranges. Migration 0008 describes a row's three forms, and each is read in bulk."""
     query = """
         SELECT farm, found.*
-        FROM unnest(%(farms)b::text[], %(firsts)b::bigint[], %(lasts)b::bigint[]) AS span (farm, first, last),
+        FROM unnest(%(farms)b::text[], %(firsts)b::bigint[], %(lasts)b::bigint[]) AS given (farm, first, last),
         LATERAL (
             SELECT model, coalesce(cardinality(issued_after), cardinality(issued_ms)) AS steps,
                    array_length(marks, 2) AS fields,
@@ -97,7 +99,7 @@ def read_scores(connection: Connection, run: str, spans: Spans, period_seconds: 
             OFFSET 0
         ) found
     """
-    for row in for_each_span(connection, query, run, spans):
+    for row in _for_each_range(connection, query, run, ranges):
         farm_id, model, steps, marks_fields, starts, numbers, issued_from, issued, revisions = row
         scores = decode_arrays(numbers, "f4", (steps, marks_fields or SCORE_FIELDS))
         if issued_from:
@@ -117,11 +119,11 @@ def _from_marks(marks: Singles, issued_at: Ints) -> Scored:
     return Scored(scores, issued_at, np.nan_to_num(named["revision"]).astype(np.int32))
 
 
-def read_forecasts(connection: Connection, run: str, spans: Spans) -> Iterator[tuple[str, IssuedForecasts]]:
-    """The stored forecasts that have a target in their farm's span."""
+def read_forecasts(connection: Connection, run: str, ranges: TimeRanges) -> Iterator[tuple[str, IssuedForecasts]]:
+    """The stored forecasts that have a target in their farm's range."""
     query = """
         SELECT farm, found.block
-        FROM unnest(%(farms)b::text[], %(firsts)b::bigint[], %(lasts)b::bigint[]) AS span (farm, first, last),
+        FROM unnest(%(farms)b::text[], %(firsts)b::bigint[], %(lasts)b::bigint[]) AS given (farm, first, last),
         LATERAL (
             SELECT block FROM galecast.forecast_blocks
             WHERE run = %(run)s AND farm_id = farm
@@ -129,4 +131,4 @@ def read_forecasts(connection: Connection, run: str, spans: Spans) -> Iterator[t
             OFFSET 0
         ) found
     """
-    return ((farm_id, load_block(block)) for farm_id, block in for_each_span(connection, query, run, spans))
+    return ((farm_id, load_block(block)) for farm_id, block in _for_each_range(connection, query, run, ranges))

@@ -109,6 +109,7 @@ outcomes = _by_farm(
     "outcomes",
     _key("period_start", Time),
     *_required(revision=Integer, observed_mw=Double),
+    Column("curtailed", Boolean, nullable=False, server_default="false"),
     *_optional(metered_mw=Double, capacity_mw=Double),
 )
 forecast_blocks = Table(

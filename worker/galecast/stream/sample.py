@@ -12,11 +12,7 @@ def existing_messages(kafka: Kafka, topic: str, last: int | None = None) -> Iter
     """A topic's messages that exist now; with `last`, only that many offsets from the end of each partition."""
     topic_partitions = [(topic, partition) for partition in range(partition_count(kafka))]
     starts, ends = kafka.starts(topic_partitions), kafka.ends(topic_partitions)
-    waiting = {
-        topic_partition[1]: ends[topic_partition]
-        for topic_partition in topic_partitions
-        if starts[topic_partition] < ends[topic_partition]
-    }
+    waiting = {each[1]: ends[each] for each in topic_partitions if starts[each] < ends[each]}
     consumer = kafka.reader()
     try:
         begin = {p: max(starts[topic, p], end - last if last else 0) for p, end in waiting.items()}

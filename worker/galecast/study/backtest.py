@@ -15,7 +15,6 @@ from galecast.errors import GalecastError
 from galecast.farm.events import Forecasts, Output
 from galecast.farm.learning.farm_model import NumericalFailure
 from galecast.farm.rules import Rules
-from galecast.fleet.events import MODEL as FLEET
 from galecast.fleet.membership import Membership
 from galecast.jobs.cores import on_all_cores
 from galecast.jobs.progress import Bar
@@ -27,13 +26,23 @@ from galecast.study.outlook_scores import OutlookTotals
 from galecast.study.portfolio_backtest import PortfolioBacktest
 from galecast.study.series import FarmSeries
 from galecast_models.base import Ints
-from galecast_models.names import CURRENT, DAY_AHEAD, baseline_of
+from galecast_models.names import CURRENT, DAY_AHEAD, FLEET, baseline_of
 from galecast_models.scoring import medians
 
 CHUNK_NUMBERS = 8_000_000
 SUMMED = "n", "crps", "crps_mw", "absolute_error_mw", "error_mw"
 
 log = logging.getLogger(__name__)
+
+
+class Plan(NamedTuple):
+    """What a backtest is asked to do."""
+
+    farms: Sequence[FarmSeries]
+    rules: Rules
+    written: Sequence[str]  # The models whose forecasts are written. Their baselines are only scored.
+    membership: Membership
+    metering_delay: int = 0  # `current` and `day-ahead` get each reading this many seconds after its period.
 
 
 class Scores(NamedTuple):
@@ -65,43 +74,24 @@ def forecasts(series: FarmSeries, rules: Rules) -> Iterator[Forecasts]:
 
 def score(farm: FarmSeries, rules: Rules, issued: Forecasts, evaluated: Evaluated | None = None) -> pl.DataFrame:
     """The scores of every step whose target has an outcome in the test period. `row` is its place in the series."""
-    (step, target), (known, row, values, crps, crps_mw) = (
-        steps_and_targets(issued),
-        evaluated or Evaluated.of(farm, rules, issued),
-    )
-    columns = {
-        "crps": crps,
-        "crps_mw": crps_mw,
-        "error_mw": medians(values, np.array(rules.levels)) - farm.corrected[row],
-    }
+    step, target = steps_and_targets(issued)
+    known, row, values, crps, crps_mw = evaluated or Evaluated.of(farm, rules, issued)
+    error_mw = medians(values, np.array(rules.levels)) - farm.corrected[row]
+    columns = {"crps": crps, "crps_mw": crps_mw, "error_mw": error_mw}
     scores = pl.DataFrame({"period": target[known], "row": row, "step": step[known], **columns})
     return scores.with_columns(farm_id=pl.lit(farm.farm_id), model=pl.lit(issued.model))
 
 
-def backtest(
-    farms: Sequence[FarmSeries],
-    rules: Rules,
-    written: Sequence[str],
-    membership: Membership,
-    sink: Sink,
-    bar: Bar,
-    metering_delay: int = 0,
-) -> Scores:
-    """Give the `written` models' forecasts to the sink, in chunks, and score them."""
-    run(farms, rules, written, membership, results := _Results(rules, written, sink), bar, metering_delay)
+def backtest(plan: Plan, sink: Sink, bar: Bar) -> Scores:
+    """Give the forecasts to the sink, in chunks, and score them."""
+    results = _Results(plan.rules, plan.written, sink)
+    run(plan, results, bar)
     return Scores(*results.means(), trial_scores=pl.DataFrame())
 
 
-def run(
-    farms: Sequence[FarmSeries],
-    rules: Rules,
-    written: Sequence[str],
-    membership: Membership,
-    results: Results,
-    bar: Bar,
-    metering_delay: int,
-) -> None:
-    """Make the forecasts. `current` and `day-ahead` get each reading `metering_delay` seconds after its period."""
+def run(plan: Plan, results: Results, bar: Bar) -> None:
+    """Make the forecasts: each farm's own on all cores, then its fleet's, and then the portfolios'."""
+    farms, rules, written, membership, metering_delay = plan
     is_intraday, is_day_ahead = bool(set(written) - {DAY_AHEAD, CURRENT}), DAY_AHEAD in written
     if is_day_ahead and not any(len(farm.outlooks) for farm in farms):
         raise GalecastError("day-ahead needs outlooks, and these farms have none. See docs/outlooks.md.")
@@ -109,7 +99,8 @@ def run(
         log.warning("--metering-delay applies to current and day-ahead. The other models forecast from each reading.")
     tested, portfolios = _with_test_period(farms, rules), fleet_backtest.portfolio_series(farms, membership)
     intraday_rules = replace(rules, day_ahead_steps=0)
-    of_day_ahead, of_current = (PortfolioBacktest(rules, membership, metering_delay) for _ in range(2))
+    of_day_ahead = PortfolioBacktest(rules, membership, metering_delay)
+    of_current = PortfolioBacktest(rules, membership, metering_delay)
     # With a fleet, a farm's current forecasts wait for its refinements.
     current = {
         farm.farm_id: CurrentBacktest(farm, rules, metering_delay, of_current.keeper(farm.farm_id))

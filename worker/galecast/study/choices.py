@@ -8,11 +8,10 @@ from datetime import datetime
 from galecast.errors import GalecastError, refuse_unknown
 from galecast.farm.rules import Rules
 from galecast.fleet.events import BASE_MODEL
-from galecast.fleet.events import MODEL as FLEET
 from galecast.ingest.reader import Dataset
 from galecast.settings import Settings, changed
 from galecast.study.series import FarmSeries, farm_series
-from galecast_models.names import BASELINE, CURRENT, DAY_AHEAD
+from galecast_models.names import BASELINE, CURRENT, DAY_AHEAD, FLEET
 from galecast_models.registry import MODELS
 
 PORTFOLIO_MODELS = {CURRENT, FLEET, DAY_AHEAD}

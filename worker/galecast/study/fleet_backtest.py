@@ -16,6 +16,7 @@ from galecast.farm.rules import Rules
 from galecast.fleet.events import BASE_MODEL, FarmReport, FleetOutput, MemberForecast, reports_of
 from galecast.fleet.fleet import Fleet
 from galecast.fleet.membership import MAX_FARMS, TOO_MANY_FARMS, Membership, Shares
+from galecast.jobs.cores import made_ahead
 from galecast.jobs.progress import Bar
 from galecast.study.series import FarmSeries
 
@@ -51,7 +52,7 @@ def forecasts(
             "These farms are in no fleet of GALECAST_FLEETS, and get no fleet forecast: %s.", ", ".join(left_out)
         )
     for fleet_id, its_farms in by_fleet(farms, membership).items():
-        for output in through(its_farms, rules, membership.portfolios_of(fleet_id), bar):
+        for output in made_ahead(through(its_farms, rules, membership.portfolios_of(fleet_id), bar)):
             yield from output.forecasts()
 
 
@@ -74,7 +75,7 @@ def through(
     delay_seconds: int = 0,
 ) -> Iterator[FleetOutput]:
     """One fleet's output that can reach the test period. `more` has the members' day-ahead and current forecasts."""
-    fleet, output, count = Fleet.new(rules), FleetOutput([], [], []), 0
+    fleet, output, count = Fleet.new(rules), FleetOutput.empty(), 0
     fleet.portfolios.declare(portfolios)
     first, last = min(farm.period[0] for farm in farms), max(farm.period[-1] for farm in farms)
     most = min(_span_length(farms, rules), MOST_ROUNDS) if portfolios else _span_length(farms, rules)
@@ -84,7 +85,7 @@ def through(
         if count >= most and not isinstance(reports[0], MemberForecast):
             if period + rules.current_steps >= rules.test_from:
                 yield output
-            output, count = FleetOutput([], [], []), 0
+            output, count = FleetOutput.empty(), 0
             bar("Forecasting the fleet", int(period - first), int(last - first + 1))
         fleet.apply(period, reports, output)
         count += 1

@@ -20,7 +20,7 @@ from galecast.farm.rules import Rules
 from galecast.fleet.membership import Membership
 from galecast.jobs.progress import Bar
 from galecast.study import backtest, forecast_file
-from galecast.study.backtest import Scores
+from galecast.study.backtest import Plan, Scores
 from galecast.study.forecast_file import Sink
 from galecast.study.series import FarmSeries
 from galecast_models.base import Ints
@@ -38,23 +38,15 @@ Standing = tuple[Forecasts, Ints | None]  # One forecast, and its steps' flags i
 log = logging.getLogger(__name__)
 
 
-def at_gate(
-    farms: Sequence[FarmSeries],
-    rules: Rules,
-    written: Sequence[str],
-    membership: Membership,
-    sink: Sink,
-    bar: Bar,
-    metering_delay: int,
-    gate: Gate,
-) -> Scores:
+def at_gate(plan: Plan, gate: Gate, sink: Sink, bar: Bar) -> Scores:
     """Do as `backtest` does, for the gate's forecasts. Each source on trial costs one more run, which uses it."""
+    farms, rules, written, membership, _ = plan
     if not {CURRENT, DAY_AHEAD} & set(written) or set(written) - {CURRENT, DAY_AHEAD, FLEET}:
         raise GalecastError("only current and day-ahead reach the day after a gate. Choose those, or leave --gate out.")
 
     def rows_under(its_rules: Rules, its_sink: Sink) -> pl.DataFrame:
         results = _GateResults(its_rules, gate, its_sink)
-        backtest.run(farms, its_rules, written, membership, results, bar, metering_delay)
+        backtest.run(plan._replace(rules=its_rules), results, bar)
         return results.rows()
 
     rows, said, trials = rows_under(rules, sink), _said_at_gate(farms, rules, membership, gate), []
@@ -80,7 +72,7 @@ def _drop(_: pa.Table) -> None:
 
 
 class _GateResults:
-    """It follows each farm's newest forecast, and writes that one's next day whenever a gate has closed."""
+    """The results at a gate. Whenever one closes, the next day of each farm's newest forecast is written."""
 
     def __init__(self, rules: Rules, gate: Gate, sink: Sink) -> None:
         self._rules, self._gate, self._sink, self._lock = rules, gate, sink, threading.Lock()

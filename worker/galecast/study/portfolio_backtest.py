@@ -14,7 +14,7 @@ from galecast.study.series import FarmSeries
 
 
 class PortfolioBacktest:
-    """It keeps the members' forecasts by one model as they are made, and then makes their portfolios' from those."""
+    """A backtest of portfolios by one model. It keeps the members' forecasts as they are made, and then adds them."""
 
     def __init__(self, rules: Rules, membership: Membership, delay_seconds: int) -> None:
         self._rules, self._membership, self._delay, self._spool = rules, membership, delay_seconds, Spool()

@@ -35,6 +35,7 @@ class FarmSeries(NamedTuple):
     rows: Floats
     period: Ints
     corrected: Floats
+    outcome_periods: Ints  # Those whose readings are scored against, which leaves out lower bounds.
     outlooks: Outlooks
     outages: Outages
 
@@ -43,11 +44,12 @@ class FarmSeries(NamedTuple):
         cls, farm_id: str, rows: Floats, outlooks: Outlooks | None = None, outages: Outages | None = None
     ) -> "FarmSeries":
         period, corrected = rows[:, PERIOD].astype(np.int64), rows[:, CORRECTED].copy()
-        return cls(farm_id, rows, period, corrected, outlooks or Outlooks(), outages or Outages())
+        outcome_periods = period[~readings.lower_bounds(rows)]
+        return cls(farm_id, rows, period, corrected, outcome_periods, outlooks or Outlooks(), outages or Outages())
 
     def has_outcome(self, periods: Ints) -> NDArray[np.bool_]:
         """Whether each of these periods has a reading that forecasts are scored against."""
-        return np.isin(periods, self.period[~readings.lower_bounds(self.rows)])
+        return np.isin(periods, self.outcome_periods)
 
     def new_farm(self, rules: Rules) -> Farm:
         """A farm that holds the outlooks and outages, but no reading. Nothing comes late, so it needs no window."""

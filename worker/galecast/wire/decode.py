@@ -22,7 +22,7 @@ from galecast.wire.dialects import UNREADABLE, Dialects, Schemas
 from galecast.wire.forecast_messages import read_packed
 from galecast.wire.input_kinds import INPUT_KINDS, KIND_OF_MESSAGE, Rerouted
 from galecast.wire.messages import CONTROL, YEAR_2200, Forecast, Observation, Rebuilt, Refined, ToWorker
-from galecast.wire.records import Record, key_hash
+from galecast.wire.records import Record, partition_of
 from galecast.wire.topics import Topics
 
 Output = TypeVar("Output", Forecast, Observation)
@@ -83,7 +83,7 @@ def _home(
     """The farm's partition. Only a record with a wrapped key may be on another, if `dialects` can read that."""
     if CONTROL.search(farm_id):
         raise Refusal("invalid", "farm_id holds a control character. Remove it.")
-    home = key_hash(farm_id.encode()) % partitions
+    home = partition_of(farm_id, partitions)
     if key != farm_id.encode():
         if (unwrapped := key and dialects and dialects.key(topic, key)) == farm_id:
             return home

@@ -60,6 +60,11 @@ class Outgoing(NamedTuple):
 Offsets = dict[str, int]  # For one partition number: each topic's next offset.
 
 
+def partition_of(key: str, partitions: int) -> int:
+    """The partition that a farm's, a portfolio's or a fleet's records belong on."""
+    return key_hash(key.encode()) % partitions
+
+
 @lru_cache(maxsize=1 << 17)
 def key_hash(key: bytes) -> int:
     """MurmurHash2 as Java's Kafka clients apply it to a key: the partition is this modulo the partition count."""

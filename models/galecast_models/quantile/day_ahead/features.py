@@ -25,7 +25,8 @@ from galecast_models.quantile.snapshot import (
 )
 
 EDGES_HOURS = 1.0, 3.0, 7.0  # The spans either side of a target end this far from it.
-AROUND_HOURS, FRESH_HOURS = 7, 24  # A reading says nothing of a target that is further off than the second.
+AROUND_HOURS = 7  # The outlooks are needed for this long either side of a target.
+FRESH_HOURS = 24  # A reading says nothing of a target that is further off than this.
 RECENT_HOURS = 6.0  # The recent error is a mean over this time, up to the newest reading.
 FADES_HOURS = 1.5, 5.0, 20.0
 GIVEN_ERROR_HOURS = 2.5
@@ -73,7 +74,7 @@ Target = np.dtype(
     align=True,
 )
 NUMBERS = floats_in(Target)
-INPUTS = NUMBERS - 6  # The network's.
+INPUTS = NUMBERS - 6  # The network is given the fields before `time_of_day`.
 
 
 class Periods(NamedTuple):

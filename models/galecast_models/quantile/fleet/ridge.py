@@ -32,7 +32,8 @@ HALF_LIFE_DAYS, SOLVE_DAYS = 500.0, 3.0
 RIDGE = 60.0  # At step 1.
 RIDGE_GROWTH = 1.5  # For each further step, as a share of that.
 RECENT_DAYS, RECENT_RIDGE = 2.0, 0.05
-MAX_ERROR, MAX_WEIGHT = 2.0, 1.5  # In units; and a case's weight is its unit against the usual one.
+MAX_ERROR = 2.0  # An error counts for at most this many of its forecast's units.
+MAX_WEIGHT = 1.5  # A case's weight is its forecast's unit against the usual one, up to this.
 
 # The bare factors below are not tuned: they bring each input to about 0 ± 1. Changing one needs a new network.
 

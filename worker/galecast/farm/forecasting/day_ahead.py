@@ -127,7 +127,7 @@ def _stale_flag(
     rules: Rules, origin: int, known_by: int, outlooks: Outlooks, sources: Sources, reaching: set[Source]
 ) -> int:
     """The flag for a source that has run out. `reaching` are those that have a value for a step from this origin."""
-    records = {source: state.view(source_model.Source)[0] for source, state in sources.states.items()}
+    records = {source: state.view(source_model.SourceState)[0] for source, state in sources.states.items()}
     hours_learned = (record["agreement"]["hours_seen"] for source, record in records.items() if source in reaching)
     has_another = max(hours_learned, default=0) >= source_model.SETTLED_HOURS
     for source, record in records.items():

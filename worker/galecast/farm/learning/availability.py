@@ -66,8 +66,8 @@ class Availability:
 
     belief: Floats = field(default_factory=outage.start)
     newest: int = NEVER  # The period of the newest reading in an announced outage.
-    span: int = NEVER  # That of the newest reading in an announced outage,
-    chances: Floats = field(default_factory=outage.PRIOR.copy)  # and the chance of each case at its first one.
+    span: int = NEVER  # The number of that reading's span.
+    chances: Floats = field(default_factory=outage.PRIOR.copy)  # The chance of each case when that span began.
 
     def copy(self) -> "Availability":
         return replace(self, belief=self.belief.copy())

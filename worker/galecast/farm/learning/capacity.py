@@ -11,22 +11,24 @@ LEARN = -1.0  # In place of a declared capacity: go back to the learned one.
 
 WEEKS = 52
 OVER_PEAK = 0.01  # Peaks are the least of three readings in a row, which falls a little short of the true ceiling.
-YOUTH_DAYS = 2.0  # A new farm has not shown its capacity yet. The allowances for that fade with this time constant,
-MATURE_DAYS = 3 * YOUTH_DAYS  # and then end.
+# A new farm has not shown its capacity yet. The allowances for that fade with the time constant YOUTH_DAYS, and end
+# once the farm is MATURE_DAYS old.
+YOUTH_DAYS = 2.0
+MATURE_DAYS = 3 * YOUTH_DAYS
 ESTABLISHED_MW = 1.0  # A smaller peak may be a meter's noise, from before the farm was built.
 LARGEST_FARM_MW = 10_000.0
-# A week's peak is a freak only if the wind must have been there in others: two of them topped out this close together,
-# or this many have passed.
+# The highest weekly peak may be a freak, but only if other weeks have had a strong wind too. That is assumed once
+# two of them have peaked within the ratio SAME_CEILING of each other, or once PROVING_WEEKS have passed.
 SAME_CEILING, PROVING_WEEKS = 0.985, 8
-
 # A reading contradicts a declaration if it is above this many times it, plus this share of what the farm has shown.
 OVER_DECLARED, OVER_SHOWN = 1.1, 0.05
-CONTRADICTIONS = 3  # So many in a row put the declaration aside,
-DISTRUST_DAYS = 2.0  # until there has been none for this long.
+# A declaration is put aside after CONTRADICTIONS in a row, until there has been none for DISTRUST_DAYS.
+CONTRADICTIONS, DISTRUST_DAYS = 3, 2.0
 TOO_LARGE, FAR_TOO_LARGE = 8.0, 300.0  # Times the learned capacity: for an established farm, and for any other.
 LAPSE_DAYS = 7.0  # A declaration that is put aside for this long, and is not repeated, is forgotten.
 
-# Actions lift the capacity only once they have been this far over it for this much longer than the meter was near it.
+# Actions may overstate what a farm can do. So they lift its capacity only once corrected readings have been above
+# OVERCORRECTED times it for OVERCORRECTED_DAYS longer than the meter has been above NEAR_CAPACITY times it.
 OVERCORRECTED, NEAR_CAPACITY, OVERCORRECTED_DAYS = 1.05, 0.9, 4.0
 GROWTH, GROWING_DAYS = 1.05, 14.0  # They lift it at once on a farm whose meter has lately set a record by this much.
 
@@ -44,8 +46,8 @@ Capacity = np.dtype(
         ("distrust_days", "f8"),  # Still to run.
         ("days_put_aside", "f8"),  # Since the declaration was last made.
         ("overcorrected_days", "f8"),
-        ("grown_to", "f8"),  # The metered reading that last showed growth,
-        ("grown_at_days", "f8"),  # and the farm's age then.
+        ("grown_to", "f8"),  # The metered reading that last showed growth.
+        ("grown_at_days", "f8"),  # The farm's age at that reading.
     ],
     align=True,
 )

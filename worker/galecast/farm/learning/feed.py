@@ -14,12 +14,11 @@ from galecast.farm.rules import Rules
 from galecast_models.base import Fields, Floats, Ints, Series, floats_in
 from galecast_models.compiler import inline, kernel
 
-SPIKE = 1.5  # A reading this many times a mature farm's capacity is suspect,
-CONFIRM_DAYS = 0.25  # until such readings have gone on for this long.
+# A reading above SPIKE times a mature farm's capacity is suspect, until such readings have gone on for CONFIRM_DAYS.
+SPIKE, CONFIRM_DAYS = 1.5, 0.25
 YOUNG_SPIKE = 10.0  # What a brand-new farm adds to SPIKE.
-LEAP, LEAP_CONFIRM_DAYS = 10.0, 2.0  # This many times an established size takes longer to be believed,
-WRONG_UNIT = 100.0  # and this many never is.
-
+LEAP, LEAP_CONFIRM_DAYS = 10.0, 2.0  # A reading of this many times an established size takes longer to be believed.
+WRONG_UNIT = 100.0  # A reading of this many times an established size is never believed.
 # Idle turbines draw a few per cent of capacity. More is suspect, and the bar is lower while the last reading was.
 IDLE_DRAW, IDLE_DRAW_IF_SUSPECT = 0.1, 0.035
 USUAL_IDLE_DRAW_MW, LARGEST_IDLE_DRAW_MW = 5.0, 25.0  # For a farm whose size is not known yet.
@@ -30,7 +29,7 @@ FLIPPED_AFTER = 3  # After this many different readings far below zero, the sign
 CALM, FULL = 0.02, 0.9
 LEAST_REPEATS, UNDER_HIGH = 3, 0.98
 HIGH_MEMORY_HOURS = 6.0, 72.0
-PATIENCE_HOURS = 2.0, 6.0, 24.0  # Under both of those highs, at the first, and at both.
+PATIENCE_HOURS = 2.0, 6.0, 24.0  # For a reading that is as high as none, one or both of the recent highs.
 MAX_PART_LOAD_PATIENCE_HOURS, FULL_PATIENCE_HOURS = 48.0, 96.0
 # A coarse meter or a small farm repeats often, and gets more patience: twice as much if 1% of its readings do.
 HABIT_RATE, HABIT_WEIGHT = 0.001, 100.0

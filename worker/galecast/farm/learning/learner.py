@@ -55,7 +55,7 @@ class _Stretch(NamedTuple):
 
 @dataclass
 class Learner:
-    """It takes corrected readings in time order. Its models learn only from those that the feed's checks believe."""
+    """A farm's state after some corrected readings, in time order. Its models learn only from believed ones."""
 
     feed: Floats = field(default_factory=feed.start)
     end: int = NEVER  # It has taken the readings of the periods before this one.

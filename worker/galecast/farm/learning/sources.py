@@ -30,8 +30,8 @@ class Expected(NamedTuple):
     statuses: dict[Source, Floats]  # Each source's Status at each reading.
 
 
-class Standing(NamedTuple):
-    """What a farm makes of one source."""
+class SourceUse(NamedTuple):
+    """Whether a farm is using one source, and with what weight."""
 
     flags: int
     is_set_aside: bool
@@ -50,20 +50,20 @@ class Sources:
     def snapshot(self, source: Source, outlooks: Outlooks, known_by: float, capacity: float, per_day: float) -> Floats:
         """A Snapshot of a source at a time. The runs since its newest reading are checked, however late the meter."""
         state = self.states.get(source, PRIORS[source[1]]).copy()
-        runs = outlooks.since(source, state.view(model.Source)[0]["runs"]["checked_until"], known_by)
+        runs = outlooks.since(source, state.view(model.SourceState)[0]["runs"]["checked_until"], known_by)
         return model.snapshot_after(state, source[1], runs, capacity, per_day)
 
-    def standings(self, outlooks: Outlooks, capacity: float, per_day: float) -> dict[Source, Standing]:
-        """How each source stands, by all the runs that are held."""
+    def uses(self, outlooks: Outlooks, capacity: float, per_day: float) -> dict[Source, SourceUse]:
+        """How each source is used, by all the runs that are held."""
         found = {}
         for source in self.states.keys() | outlooks.runs.keys():
-            flags = int(self.states.get(source, PRIORS[source[1]]).view(model.Source)[0]["flags"])
+            flags = int(self.states.get(source, PRIORS[source[1]]).view(model.SourceState)[0]["flags"])
             now = self.snapshot(source, outlooks, math.inf, capacity or 1.0, per_day).view(Snapshot)[0]
             is_in_use = source in outlooks.runs and not flags & OUTLOOK_STALE
             if is_in_use:
                 flags = OUTLOOK_MISMATCH * bool(now["is_mismatched"])
             weight = combine.weight_of(now["squared_error"]) if is_in_use and not math.isnan(now["factor"]) else 0.0
-            found[source] = Standing(flags, bool(now["is_set_aside"]), weight)
+            found[source] = SourceUse(flags, bool(now["is_set_aside"]), weight)
         return found
 
     def update(self, readings: Series, outlooks: list[Outlook], steps: int) -> Expected:
@@ -86,7 +86,7 @@ class Sources:
         flags = _flags(status["silent_days"], status["is_mismatched"], has_another=reach > 0)
         oldest = readings.period[-1] - FORGOTTEN_DAYS * readings.periods_per_day
         for source, its_flags in zip(sources, flags[:, -1].tolist(), strict=True):
-            record = self.states[source].view(model.Source)[0]
+            record = self.states[source].view(model.SourceState)[0]
             record["flags"] = its_flags
             if record["curve"]["seen_at"] < oldest:
                 del self.states[source]

@@ -62,7 +62,7 @@ class Change(NamedTuple):
 
 @dataclass
 class RevisionWindow:
-    """It records events, says what each one changed, and forgets the periods that have become final."""
+    """The inputs of a farm's recent periods. Recording an event here says what it changed."""
 
     farm_id: str
     rules: Rules
@@ -116,9 +116,9 @@ class RevisionWindow:
                         if self.awaited_origins:
                             yield from self._reach_origins(each.period, each.arrival)
                         continue
-                    if is_heeded := self._must_follow_new_readings(each) or may_issue(each):
+                    if must_yield := self._must_follow_new_readings(each) or may_issue(each):
                         yield from self._add_new()
-                    if (change := self._record_out_of_turn(each)) and is_heeded:
+                    if (change := self._record_out_of_turn(each)) and must_yield:
                         yield change
             except Refusal as refusal:
                 refused.append((event, refusal))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from galecast.fleet.events import Observed, Outcome
+from galecast.fleet.events import Observed, PortfolioObservation
 from galecast.fleet.membership import Shares
 from galecast_models.base import Floats
 
@@ -14,7 +14,7 @@ COLUMNS = 4
 
 
 @dataclass
-class Sums:
+class MemberObservations:
     """The members' observations of the periods that can still be completed or revised."""
 
     portfolio_id: str
@@ -27,7 +27,7 @@ class Sums:
         self._rows = {farm_id: row for row, farm_id in enumerate(self.shares)}
         self._shares = np.array(list(self.shares.values()))
 
-    def take(self, observed: Observed, usual_capacity: float) -> Outcome | None:
+    def take(self, observed: Observed, usual_capacity: float) -> PortfolioObservation | None:
         """Take a member's observation. Returns the portfolio's, if every member now has one and the sum is new.
 
         `usual_capacity` is for observations that release 0.2.0 passed on, which have none.
@@ -38,14 +38,17 @@ class Sums:
             members = self.by_period[period] = np.full((len(self.shares), COLUMNS), np.nan)
         own = members[self._rows[observed.farm_id]]
         new = np.array([observed.metered, observed.corrected, observed.capacity, observed.is_lower_bound])
-        is_repeat, own[:] = (own == new)[[METERED, CORRECTED, IS_LOWER_BOUND]].all(), new
+        is_repeat = (own == new)[[METERED, CORRECTED, IS_LOWER_BOUND]].all()
+        own[:] = new
         if is_repeat or np.isnan(members[:, METERED]).any():
             return None
         revision = self.revisions[period] = self.revisions.get(period, -1) + 1
-        metered, corrected, capacity = map(math.fsum, members.T[:IS_LOWER_BOUND] * self._shares)
+        metered, corrected, capacity = map(math.fsum, members.T[[METERED, CORRECTED, CAPACITY]] * self._shares)
         capacity = usual_capacity if math.isnan(capacity) else round(capacity, 3)
         megawatts = round(metered, 9), round(corrected, 9), capacity
-        return Outcome(self.portfolio_id, period, revision, *megawatts, bool(members[:, IS_LOWER_BOUND].any()))
+        return PortfolioObservation(
+            self.portfolio_id, period, revision, *megawatts, bool(members[:, IS_LOWER_BOUND].any())
+        )
 
     def forget_before(self, period: int) -> None:
         if period > self.start:

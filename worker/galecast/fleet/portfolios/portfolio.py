@@ -16,7 +16,7 @@ from galecast.farm.rules import Rules
 from galecast.fleet.events import LATEST_MEMBER_DAYS, BaseForecast, MemberForecast
 from galecast.fleet.membership import Shares
 from galecast.fleet.portfolios.members import HeldForecasts, Members
-from galecast.fleet.portfolios.observations import Sums
+from galecast.fleet.portfolios.observations import MemberObservations
 from galecast.fleet.portfolios.past_errors import Fit, PastErrors
 from galecast.fleet.portfolios.persistence import Persistence
 from galecast_models.base import MASSES, Floats
@@ -30,7 +30,7 @@ EARLY_MEMBER_PATIENCE_SECONDS = 3 * 3600
 OLD_DAY_AHEAD_SECONDS = 12 * 3600  # A member whose day-ahead forecast is this old has missed a run.
 
 
-class Known(NamedTuple):
+class MemberHistory(NamedTuple):
     """What a fleet knows of its farms, which is all that a portfolio's forecasts are made from."""
 
     held: HeldForecasts
@@ -59,7 +59,7 @@ class Portfolio:
     """Some shares of farms, which are observed and forecast as one."""
 
     rules: Rules
-    sums: Sums
+    observations: MemberObservations
     persistence: Persistence
     intraday: IntradayOrigin = field(default_factory=IntradayOrigin)
     revisions: Revisions = field(default_factory=Revisions)
@@ -68,22 +68,22 @@ class Portfolio:
 
     @classmethod
     def new(cls, portfolio_id: str, shares: Shares, rules: Rules) -> "Portfolio":
-        return cls(rules, Sums(portfolio_id, shares), Persistence(PERSISTENCE.start(rules.steps)))
+        return cls(rules, MemberObservations(portfolio_id, shares), Persistence(PERSISTENCE.start(rules.steps)))
 
     @property
     def shares(self) -> Shares:
-        return self.sums.shares
+        return self.observations.shares
 
     def change_members(self, shares: Shares) -> None:
         """Take other members. The periods that have ended were not forecast for them, so get no more observations."""
         ended = self.intraday.period, self.rules.origin_at(self.revisions.current_issued_at), *self.revisions.day_ahead
-        self.sums = Sums(self.sums.portfolio_id, shares, start=max(ended) + 1)
+        self.observations = MemberObservations(self.observations.portfolio_id, shares, start=max(ended) + 1)
         self.fits, self.persistence.totals = {}, []
 
-    def forecast_intraday(self, known: Known, arrived: list[BaseForecast], issued_at: int) -> list[Forecasts]:
+    def forecast_intraday(self, history: MemberHistory, arrived: list[BaseForecast], issued_at: int) -> list[Forecasts]:
         """The forecast that some members' first forecasts from one period call for, if any, and its baseline."""
         rules, origin = self.rules, arrived[0].period
-        members = known.held.members(self.shares, FLEET, origin)
+        members = history.held.members(self.shares, FLEET, origin)
         believed = {each.farm_id for each in members.forecasts if each and each.period == origin}
         if not self._move_intraday_origin(origin, [each for each in arrived if each.farm_id in believed]):
             return []
@@ -91,15 +91,15 @@ class Portfolio:
         self.capacity, flags = members.capacity, self.intraday.member_flags
         flags |= MEMBER_MISSING * (len(believed) < len(members.ids))
         # This goes by whole days, since it copies all that is kept.
-        self.sums.forget_before((origin // rules.periods_per_day - LATEST_MEMBER_DAYS) * rules.periods_per_day)
-        dependence = self._fits(known, FLEET, members)[FLEET].dependence(rules.steps)
+        self.observations.forget_before((origin // rules.periods_per_day - LATEST_MEMBER_DAYS) * rules.periods_per_day)
+        dependence = self._fits(history, FLEET, members)[FLEET].dependence(rules.steps)
         both = {FLEET: self._add_up(members, dependence), BASELINE: self.persistence.forecast(members, rules)}
         made = (_unissued(model, members, values, flags) for model, values in both.items())
         return [
             each._replace(revision=np.array([self.intraday.revision]), issued_at=np.array([issued_at])) for each in made
         ]
 
-    def forecast_day_ahead(self, known: Known, arrived: list[MemberForecast]) -> list[Forecasts]:
+    def forecast_day_ahead(self, history: MemberHistory, arrived: list[MemberForecast]) -> list[Forecasts]:
         """The forecast that some members' day-ahead forecasts from one origin call for, and its baseline.
 
         Those from an origin before the portfolio's newest revise the newest, if they reach it.
@@ -107,8 +107,8 @@ class Portfolio:
         origin, steps = max([arrived[0].period, *self.revisions.day_ahead]), self.rules.day_ahead_steps
         if not (steps and any(each.reaches(origin + 1) for each in arrived)):
             return []
-        members = known.held.members(self.shares, DAY_AHEAD, origin)
-        fit, oldest = self._fits(known, DAY_AHEAD, members)[DAY_AHEAD], min(each.period for each in members.in_reach)
+        members = history.held.members(self.shares, DAY_AHEAD, origin)
+        fit, oldest = self._fits(history, DAY_AHEAD, members)[DAY_AHEAD], min(each.period for each in members.in_reach)
         is_old = (origin - oldest) * self.rules.period_seconds >= OLD_DAY_AHEAD_SECONDS
         flags = _flags(members) | MEMBER_MISSING * is_old
         made = [
@@ -117,13 +117,13 @@ class Portfolio:
         ]
         return self.revisions.number_day_ahead(made, np.array([max(each.issued_at for each in arrived)]))
 
-    def forecast_current(self, known: Known, time: int) -> CurrentForecast | None:
+    def forecast_current(self, history: MemberHistory, time: int) -> CurrentForecast | None:
         """The current forecast at a time, in ms. There is none if no member's reaches a period that has not ended."""
         as_of = self.revisions.as_of(time)
-        members = known.held.members(self.shares, CURRENT, self.rules.origin_at(as_of))
+        members = history.held.members(self.shares, CURRENT, self.rules.origin_at(as_of))
         if not (in_reach := members.in_reach):
             return None
-        steps, fits = max(each.steps for each in in_reach), self._fits(known, CURRENT, members)
+        steps, fits = max(each.steps for each in in_reach), self._fits(history, CURRENT, members)
         intraday_weight, intraday_model = _intraday_part(members, steps)
         by_member = members.flags_by_step(steps)
         without_outlook = members.megawatts @ (by_member & NO_OUTLOOK != 0) / (members.capacity or 1.0)
@@ -154,14 +154,14 @@ class Portfolio:
         self.intraday = IntradayOrigin(period, last_on_time=period if is_on_time else origin.last_on_time)
         return True
 
-    def _fits(self, known: Known, model: str, members: Members) -> dict[str, Fit]:
+    def _fits(self, history: MemberHistory, model: str, members: Members) -> dict[str, Fit]:
         """What the members' past errors say. It is worked out once a day, and when a member is first heard of."""
         day, count = members.origin // self.rules.periods_per_day, sum(map(bool, members.forecasts))
         if not (fits := self.fits.get(model)) or (fits.day, fits.members) != (day, count):
             given = members.ids, members.megawatts, members.known_by, day
             wanted = (FLEET, DAY_AHEAD) if model == CURRENT else (model,)
             fits = self.fits[model] = DailyFits(
-                day, count, {each: known.past_errors[each].fit(*given) for each in wanted}
+                day, count, {each: history.past_errors[each].fit(*given) for each in wanted}
             )
         return fits.by_model
 

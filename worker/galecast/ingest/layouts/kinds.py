@@ -14,10 +14,8 @@ from galecast.ingest.options import ReadOptions
 from galecast.ingest.tables import date_text, times
 from galecast.ingest.tables.table import Table
 
-SAMPLE_ROWS = 1000
-LARGEST_ZONE_SECONDS = (
-    15 * 3600
-)  # A second clock in another zone, or at a row's other end, is within this of the first.
+# A second clock, in another zone or at a row's other end, is within this of the first.
+LARGEST_ZONE_SECONDS = 15 * 3600
 
 
 def read(table: Table, options: ReadOptions, period_seconds: int, is_only_file: bool) -> Contents:
@@ -61,16 +59,8 @@ def _has_outlook_options(table: Table, options: ReadOptions, is_only_file: bool)
     """Whether the options describe this table as outlooks. Among several files, they must fit it."""
     columns = options.run_column, options.lead_column, options.speed_column, options.u_column, options.v_column
     if is_only_file:
-        return any(
-            (
-                *columns,
-                options.available_at,
-                options.source,
-                options.delay,
-                options.lead,
-                options.unit in METRES_PER_SECOND,
-            )
-        )
+        others = options.available_at, options.source, options.delay, options.lead
+        return any((*columns, *others)) or options.unit in METRES_PER_SECOND
     return bool(table.find(*columns))
 
 
@@ -90,7 +80,7 @@ def _sign_in_times(table: Table, options: ReadOptions) -> str | None:
     timed = [header for header in table.headers if header == run or _has_time_of_day(table, header)]
     if not run and len(timed) < 2 and all(headers.time_like(h) or h == table.find(options.time_column) for h in timed):
         return None
-    sample = table.part(table.frame.head(SAMPLE_ROWS))
+    sample = table.part(table.frame.head(clocks.SAMPLE_ROWS))
     sample.take_out(run)
     try:
         earlier = _earlier_column(sample, timed, run, options)

@@ -13,7 +13,7 @@ from galecast.ingest.layouts import clock as clocks
 from galecast.ingest.layouts import headers, quantities, spans, units, versions, withheld
 from galecast.ingest.layouts.clock import Clock
 from galecast.ingest.layouts.headers import Slots
-from galecast.ingest.layouts.spans import Span
+from galecast.ingest.layouts.spans import SpanColumns
 from galecast.ingest.layouts.versions import Versions
 from galecast.ingest.layouts.withheld import Withheld
 from galecast.ingest.options import ReadOptions, Unrecognised
@@ -52,7 +52,7 @@ class Layout:
     slots: Slots | None = None
     fields: dict[str, str] = field(default_factory=dict)  # The column of each optional message field that has one.
     withheld: Withheld | None = None  # Only readings have this, and only actions and outages the next two.
-    span: Span | None = None
+    span: SpanColumns | None = None
     versions: Versions | None = None
 
     def describe(self) -> str:
@@ -139,7 +139,7 @@ def _advice(others: list[str]) -> str:
     return " ".join([*advice, f"{metering} --value-column, or --sum columns if each is a turbine or a meter."])
 
 
-def _span_of_actions(table: Table, options: ReadOptions) -> Span | None:
+def _span_of_actions(table: Table, options: ReadOptions) -> SpanColumns | None:
     return None if options.stamp == "end" or table.find(*headers.GB_PERIODS) else spans.find(table, options)
 
 

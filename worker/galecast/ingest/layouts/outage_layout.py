@@ -133,9 +133,8 @@ def _value_column(table: Table, others: list[str], options: ReadOptions) -> tupl
 
 def _holds_amounts(table: Table, header: str) -> bool:
     """Whether a column has numbers that could be power, a share of capacity or a count of turbines."""
-    if re.search(r"\b(id|type|code|no|reason|cause|category|hours|days)\b", words(header)) or headers.is_duration(
-        header
-    ):
+    is_label = re.search(r"\b(id|type|code|no|reason|cause|category|hours|days)\b", words(header))
+    if is_label or headers.is_duration(header):
         return quantities.is_count(header)
     return not layouts.text_columns(table, [header]) or bool(_share_unit(table, header))
 

@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Runs:
+class RunTimes:
     """Where a table gives the time of each row's run: in a column, in an option, or as the row's time less its lead."""
 
     clock: Clock | None
@@ -55,7 +55,7 @@ class OutlookLayout:
     """What each column of a table of outlooks is."""
 
     points: Layout
-    runs: Runs
+    runs: RunTimes
     wind: Wind | None  # None for power.
     source_column: str | None
     source: str  # For a table that has no such column.
@@ -130,7 +130,7 @@ def decide(table: Table, options: ReadOptions) -> OutlookLayout:
     return OutlookLayout(points, runs, wind, source_column, source)
 
 
-def _runs(table: Table, options: ReadOptions) -> Runs:
+def _runs(table: Table, options: ReadOptions) -> RunTimes:
     column = table.named(options.run_column, "--run-column") or find_run_column(table, options)
     if column and options.available_at:
         if options.run_column or table.frame[column].n_unique() > 1:
@@ -144,18 +144,17 @@ def _runs(table: Table, options: ReadOptions) -> Runs:
     if options.lead and (options.run_column or options.available_at or lead):
         raise GalecastError("--lead is for forecasts that have no run time. Drop it, or the option that gives one.")
     if options.lead and not has_run:
-        return Runs(None, None, seconds_in(options.lead, "--lead"), None, delay)
+        return RunTimes(None, None, seconds_in(options.lead, "--lead"), None, delay)
     if options.lead:
         log.warning("%s: %r gives the time of each run, so --lead does not apply.", table.name, column)
     has_time = options.time_column or any(headers.time_like(h) or outlook_headers.is_valid_time(h) for h in others)
     if not lead and not (has_run and has_time):
         lead = find_lead_column(table)
     if not (has_run or (lead and has_time)):
-        values = (
-            [options.value_column or options.speed_column] if options.value_column or options.speed_column else others
-        )
+        named = options.value_column or options.speed_column
+        values = [named] if named else others
         advice = "If each point was forecast the same time ahead, give --lead, such as 24h."
-        if not any(outlook_headers.names_a_lead(header or "") for header in values):
+        if not any(outlook_headers.names_a_lead(header) for header in values):
             advice = f"Give --run-column, or --available-at if the file holds one run. {advice}"
         raise GalecastError(f"nothing says when these forecasts could first be had. {advice}")
     if column and options.delay is None and outlook_headers.is_model_start(column):
@@ -163,7 +162,7 @@ def _runs(table: Table, options: ReadOptions) -> Runs:
             f"{column!r} is when a model began, and its run could be had only later. Give --delay, such as 6h; "
             "otherwise a backtest would look ahead."
         )
-    return Runs(clock, options.available_at, None, lead, delay)
+    return RunTimes(clock, options.available_at, None, lead, delay)
 
 
 def _values(table: Table, options: ReadOptions) -> tuple[Wind | None, str | None]:

@@ -10,14 +10,14 @@ from galecast.ingest.layouts import checks, lengths, moments, outlook_layout, pe
 from galecast.ingest.layouts import rows as layout_rows
 from galecast.ingest.layouts.layout import Layout
 from galecast.ingest.layouts.outlook_headers import METRES_PER_SECOND
-from galecast.ingest.layouts.outlook_layout import OutlookLayout, Runs, Wind
+from galecast.ingest.layouts.outlook_layout import OutlookLayout, RunTimes, Wind
 from galecast.ingest.layouts.periods import VALUE
 from galecast.ingest.options import ReadOptions
 from galecast.ingest.tables import cells
 from galecast.ingest.tables.table import LINE, Table
 from galecast.wire.messages import MAX_MW, MAX_SPEED, YEAR_2200
 
-STORM = 25.0  # In m/s. A mean speed above this is most likely in another unit.
+HIGHEST_MEAN_SPEED = 25.0  # In m/s. A mean speed above this is most likely in another unit.
 
 log = logging.getLogger(__name__)
 
@@ -94,7 +94,7 @@ def _rows(table: Table, layout: OutlookLayout, options: ReadOptions, period: int
     return rows.with_columns(available_at=available_at)
 
 
-def _run_times(table: Table, runs: Runs, options: ReadOptions) -> pl.Expr:
+def _run_times(table: Table, runs: RunTimes, options: ReadOptions) -> pl.Expr:
     if runs.clock:
         return moments.read_known_from(table, runs.clock, options)
     return pl.lit(moments.given_time(runs.given, options) if runs.given else None, pl.Int64)
@@ -136,7 +136,7 @@ def _in_metres_per_second(table: Table, layout: Layout, rows: pl.DataFrame) -> p
     speed = VALUE if unit == "m/s" else (VALUE * METRES_PER_SECOND[unit]).round(9)
     rows = periods.set_aside(table, layout, rows, ~speed.is_between(0, MAX_SPEED), "{value:g} is not a wind speed")
     rows = rows.with_columns(speed)
-    if (mean := rows.select(VALUE.mean()).item() or 0) > STORM:
+    if (mean := rows.select(VALUE.mean()).item() or 0) > HIGHEST_MEAN_SPEED:
         log.warning(
             "%s: the mean of %r is %.0f m/s. If it is in another unit, mend its header or --unit.",
             table.name,

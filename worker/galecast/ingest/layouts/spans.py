@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Span:
+class SpanColumns:
     """The columns of a start, and of an end or a duration. With neither of those, each cell of `start` is a range."""
 
     start: Clock
@@ -43,7 +43,7 @@ def candidates(table: Table) -> list[str]:
     return [header for header in found if moments.may_hold_times(table, header)]
 
 
-def find(table: Table, options: ReadOptions) -> Span | None:
+def find(table: Table, options: ReadOptions) -> SpanColumns | None:
     """The table's span, if it gives both a start and an end."""
     edges = {header: edge for header in candidates(table) if (edge := headers.edge(header))}
     # ENTSO-E gives a whole outage's start, and that of the part of it that the row's capacity is for.
@@ -57,14 +57,14 @@ def find(table: Table, options: ReadOptions) -> Span | None:
     date = next((header for header in others if not clocks.has_time_of_day(table, header)), None)
     first = moments.clock_of(table, start, options, date)
     if clocks.holds_ranges(table, first.time or ""):
-        return Span(first)
+        return SpanColumns(first)
     ends = [header for header in edges if edges[header].stamp == "end" and header not in first.columns]
     ends.sort(key=lambda header: start not in edges or edges[header].of != edges[start].of)
     if ends:
         last = moments.clock_of(table, ends[0], options, first.date)
-        return Span(first, replace(last, zone=last.zone or first.zone))
+        return SpanColumns(first, replace(last, zone=last.zone or first.zone))
     duration = next(filter(headers.is_duration, table.headers), None)
-    return Span(first, duration=duration) if duration else None
+    return SpanColumns(first, duration=duration) if duration else None
 
 
 def with_date_order(table: Table, columns: list[str], options: ReadOptions) -> ReadOptions:
@@ -74,7 +74,7 @@ def with_date_order(table: Table, columns: list[str], options: ReadOptions) -> R
     return replace(options, date_order=options.date_order or date_text.evident_order(dates))
 
 
-def read(table: Table, span: Span, series: pl.Expr, options: ReadOptions) -> tuple[pl.Expr, pl.Expr]:
+def read(table: Table, span: SpanColumns, series: pl.Expr, options: ReadOptions) -> tuple[pl.Expr, pl.Expr]:
     """Each row's start and end, in seconds since 1970. Rows that end before they start are set aside."""
     if not (span.end or span.duration):
         span = _with_ranges_split(table, span)
@@ -100,10 +100,10 @@ def _both_ends(text: str) -> tuple[str, str] | None:
     return (match[1] + (match[3] or ""), match[2] + (match[3] or "")) if match else None
 
 
-def _with_ranges_split(table: Table, span: Span) -> Span:
+def _with_ranges_split(table: Table, span: SpanColumns) -> SpanColumns:
     """Replace a column of ranges by one of starts, and add one of ends."""
     header = span.start.time or ""
     both = cells.each_distinct(table.frame[header], lambda text: _both_ends(text) or (text, text), pl.List(pl.String))
     end = replace(span.start, time=f"the end of {header}")
     table.frame = table.frame.with_columns(both.list.first().alias(header), both.list.last().alias(end.time or ""))
-    return Span(span.start, end)
+    return SpanColumns(span.start, end)

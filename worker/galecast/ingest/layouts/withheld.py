@@ -16,7 +16,7 @@ WITHHELD = pl.col("withheld")
 
 @dataclass(frozen=True)
 class Withheld:
-    """Such a column. With no unit, it only says whether each row was curtailed."""
+    """A column of available or curtailed power. With no unit, it only says whether each row was curtailed."""
 
     column: str
     unit: str | None
@@ -50,10 +50,8 @@ def read(table: Table, withheld: Withheld, series: pl.Expr, options: ReadOptions
         "withheld", cells.numbers(table, withheld.column, options.decimal, units.is_small(withheld.unit))
     )
     is_real = ~checks.is_placeholder(table.frame, values, series) & (values.abs() <= MAX_MW)
-    values, text = (
-        table.add("withheld", pl.when(is_real).then(values)),
-        cells.column(table, withheld.column).cast(pl.String),
-    )
+    values = table.add("withheld", pl.when(is_real).then(values))
+    text = cells.column(table, withheld.column).cast(pl.String)
     for line, cell in table.frame.filter(values.is_null(), text != "NaN").select(LINE, text).iter_rows():
         table.cells_set_aside.append((line, f"{withheld.column} is {cell[:60]!r}, not a usable number"))
     return {"withheld": values}

@@ -22,7 +22,7 @@ class Backfill:
     """The past runs that a folder lacks. The newest come first, since they are the most use."""
 
     def __init__(self, weather: OutlookFetcher, first: date, last: date, now: datetime) -> None:
-        """It leaves out the runs that are published after `now`, since one would stand in for a newer live run."""
+        """Find the runs to fetch, less those published after `now`, since one would displace a newer live run."""
         if first < (archived_from := ARCHIVED_FROM.get(weather.model, OTHERS_ARCHIVED_FROM)):
             log.warning("Open-Meteo has past runs of %s only from %s.", weather.model, archived_from)
         start, end = _midnight(max(first, archived_from)), _midnight(last + timedelta(1))

@@ -96,9 +96,8 @@ class Fetcher:
 
     def _notifications(self, day: date, today: date, old: Rows) -> tuple[Rows, bool]:
         """A day's notifications, less those of the periods whose gate is still open, which may yet change."""
-        closed_until = (
-            self._clock() + GATE_CLOSURE_SECONDS
-        ) // SETTLEMENT_SECONDS * SETTLEMENT_SECONDS + SETTLEMENT_SECONDS
+        last_closed = (self._clock() + GATE_CLOSURE_SECONDS) // SETTLEMENT_SECONDS
+        closed_until = (last_closed + 1) * SETTLEMENT_SECONDS
         first_open = f"{datetime.fromtimestamp(closed_until, UTC):%Y-%m-%dT%H:%M}"
         rows, is_final = self._segments("PN", day, today, old)
         return [row for row in rows if str(row.get("timeFrom")) < first_open], is_final

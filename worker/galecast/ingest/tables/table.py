@@ -48,8 +48,6 @@ def refuse_too_many_columns(count: int) -> None:
 class NoSuchColumn(GalecastError):
     """An option names a column that the table does not have."""
 
-    pass
-
 
 @dataclass
 class Table:

@@ -153,12 +153,12 @@ def localise(
         table.reject(offset.is_null(), "{} has no time zone; give --timezone", header)
     if naive.is_empty() or not zone:
         return table.add("time", wall - offset)
-    first, second = _both_readings(table, zone, wall, offset, 0)
+    first, second = _both_instants(table, zone, wall, offset, 0)
     folds = table.add("fold", _folds(table.frame.select(farm=farm, wall=wall, repeated=first < second)))
     if ends and table.frame.select(((first > second) | (folds < 0)).any()).item():
         # Some write the end of the last interval before a change in the old time. A second earlier, that is regular.
         other = Table(table.name, table.frame)
-        _both_readings(other, zone, wall, offset, 1)
+        _both_instants(other, zone, wall, offset, 1)
         other.add("fold", _folds(other.frame.select(farm=farm, wall=wall - 1, repeated=first < second)))
         unread = ((first > second) | (folds < 0)).sum()
         if other.frame.select(unread).item() < table.frame.select(unread).item():
@@ -174,7 +174,7 @@ def localise(
     return table.add("time", pl.when(folds == 1).then(second).otherwise(first))
 
 
-def _both_readings(table: Table, zone: str, wall: pl.Expr, offset: pl.Expr, earlier: int) -> tuple[pl.Expr, pl.Expr]:
+def _both_instants(table: Table, zone: str, wall: pl.Expr, offset: pl.Expr, earlier: int) -> tuple[pl.Expr, pl.Expr]:
     """Each time, by the offset before and after any clock change that it is in, as judged `earlier` seconds before."""
     local, walls = zone_named(zone), table.frame.filter(offset.is_null()).select(wall.unique()).to_series()
     clocks = {w: datetime.fromtimestamp(w - earlier, UTC) for w in walls}

@@ -28,7 +28,7 @@ READ_SUFFIXES = *SUFFIXES, *archives.SUFFIXES
 log = logging.getLogger(__name__)
 
 
-class _Source(NamedTuple):
+class _File(NamedTuple):
     """A file to read, on disk or in an archive."""
 
     name: str
@@ -47,26 +47,26 @@ def read_files(
     inputs: Sequence[Path | Table], options: ReadOptions, period_seconds: int
 ) -> Iterator[tuple[str, Contents]]:
     """Each table's name and contents."""
-    paths = [each for each in inputs if isinstance(each, Path)]
-    for table in (each for each in inputs if isinstance(each, Table)):
+    paths = [given for given in inputs if isinstance(given, Path)]
+    for table in (given for given in inputs if isinstance(given, Table)):
         try:
             yield from _read_tables([table], options, period_seconds, is_only_file=len(inputs) == 1)
         except GalecastError as error:
             raise GalecastError(f"{table.name}: {error}") from None
-    for source in _sources([*paths, *filter(None, [options.register])], options):
+    for file in _files([*paths, *filter(None, [options.register])], options):
         try:
             score = partial(headers.score, options=options)
-            tables = tables_in(source.name, source.inner.suffix, source.read, options.encoding, score, options.sheet)
+            tables = tables_in(file.name, file.inner.suffix, file.read, options.encoding, score, options.sheet)
             for table in tables:
-                table.kind = source.kind
-            yield from _read_tables(tables, options, period_seconds, is_only_file=source.is_named and len(inputs) == 1)
+                table.kind = file.kind
+            yield from _read_tables(tables, options, period_seconds, is_only_file=file.is_named and len(inputs) == 1)
         except GalecastError as error:
-            if source.is_named or source.kind or not isinstance(error, Unrecognised | NoSuchColumn):
-                raise GalecastError(f"{source.name}: {error}") from None
-            log.warning("%s is passed over: %s", source.name, error)
+            if file.is_named or file.kind or not isinstance(error, Unrecognised | NoSuchColumn):
+                raise GalecastError(f"{file.name}: {error}") from None
+            log.warning("%s is passed over: %s", file.name, error)
 
 
-def _sources(paths: Sequence[Path], options: ReadOptions) -> Iterator[_Source]:
+def _files(paths: Sequence[Path], options: ReadOptions) -> Iterator[_File]:
     seen = {options.mapping.resolve()} if options.mapping else set()
     for path in paths:
         if not path.exists():
@@ -82,7 +82,7 @@ def _sources(paths: Sequence[Path], options: ReadOptions) -> Iterator[_Source]:
             if file.suffix.lower() in archives.SUFFIXES:
                 yield from _unpacked(file, file == path, options)
             else:
-                yield _Source(str(file), file, file.read_bytes, file == path)
+                yield _File(str(file), file, file.read_bytes, file == path)
 
 
 def _warn_of_subfolders(folder: Path, files: list[Path]) -> None:
@@ -98,11 +98,11 @@ def _warn_of_subfolders(folder: Path, files: list[Path]) -> None:
         )
 
 
-def _unpacked(file: Path, is_named: bool, options: ReadOptions) -> Iterator[_Source]:
+def _unpacked(file: Path, is_named: bool, options: ReadOptions) -> Iterator[_File]:
     try:
         for name, data in archives.members(file, options.max_unpacked_mb, partial(_is_wanted, file, in_zip=True)):
             alone = file.suffix.lower() == ".gz"
-            yield _Source(
+            yield _File(
                 str(file) if alone else f"{file}/{name}", PurePath(name), partial(bytes, data), is_named and alone
             )
     except GalecastError as error:
