@@ -1,4 +1,4 @@
-# From the repository's root: docker build -f deploy/Dockerfile -t galecast:0.2.0 .
+# From the repository's root: docker build -f deploy/Dockerfile -t galecast:0.3.0 .
 FROM python:3.11-slim AS build
 WORKDIR /source
 COPY pyproject.toml constraints.txt README.md ./
@@ -8,7 +8,7 @@ COPY migrations migrations
 RUN python -m venv /opt/galecast && /opt/galecast/bin/pip install --no-cache-dir --constraint constraints.txt ".[avro,report]"
 
 FROM python:3.11-slim
-LABEL org.opencontainers.image.title=galecast org.opencontainers.image.version=0.2.0
+LABEL org.opencontainers.image.title=galecast org.opencontainers.image.version=0.3.0
 COPY --from=build /opt/galecast /opt/galecast
 # Numba's cache is keyed by processor, so a generic target keeps it valid wherever the image runs.
 ENV PATH=/opt/galecast/bin:$PATH \

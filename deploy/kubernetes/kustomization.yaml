@@ -3,7 +3,7 @@ apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources: [migrate.yaml, worker.yaml, scorer.yaml, fleet.yaml]
 images:
-  - {name: galecast, newName: registry.example.com/galecast, newTag: 0.2.0}
+  - {name: galecast, newName: registry.example.com/galecast, newTag: 0.3.0}
 configMapGenerator:
   - name: galecast
     literals:

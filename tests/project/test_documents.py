@@ -9,10 +9,13 @@ import subprocess
 import sys
 import tomllib
 from contextlib import ExitStack
+from datetime import datetime, timedelta
 from itertools import takewhile
 from pathlib import Path
+from zoneinfo import ZoneInfo
 
 import jsonschema
+import polars as pl
 import psycopg
 import pytest
 import typer
@@ -60,15 +63,30 @@ def test_the_tutorial_followed_literally_in_two_shells(tmp_path):
         assert any("Next: galecast init" in line for line in terminal(servers))
         script = f"trap 'echo ended' EXIT\n{''.join(blocks)}"
         said = "".join(takewhile(lambda line: line != "ended\n", terminal(script)))
+        tomorrow = datetime.now(ZoneInfo("Europe/London")).date() + timedelta(1)
         assert len(re.findall(r"(?m)^\S+Z: [\d.]+ MW, and 80% sure", said)) == 12 and "Wrote report.html" in said, said
-        assert "skill %" in said and Path("backtest/forecasts.parquet").exists()
+        assert "day's MAE MWh" in said and Path("backtest/forecasts.parquet").exists()
+        bid = pl.read_csv("bid.csv")
+        assert len(bid) in (46, 48, 50) and bid["period_start"][0].startswith(f"{tomorrow}T00:00")
+        assert bid.select(((pl.col("p10_mw") <= pl.col("p90_mw")) & pl.col("mean_mw").is_between(0, 60)).all()).item()
         with psycopg.connect(dotenv_values(".env")["GALECAST_DATABASE_URL"], autocommit=True) as connection:
             [query] = re.findall(r"```sql\n(.*?)```", tutorial, re.DOTALL)
             rows = wait_until(lambda: connection.execute(query).fetchall())
-            assert len(rows) >= 10 and all(low <= median <= high for _, low, median, high in rows)
+            assert len(rows) >= 95 and all(low <= median <= high for _, low, median, high in rows)
             for page in PAGES:
                 for query in re.findall(r"```sql\n(SELECT.*?)```", TEXTS[page], re.DOTALL):
                     assert connection.execute(query).description
+
+
+def test_the_guides_model_of_your_own_is_scored_beside_ours(site):
+    [program] = re.findall(r"```python\n(.*?)```", TEXTS[ROOT / "docs/backtesting.md"], re.DOTALL)
+    Path("mine.py").write_text(program.replace('"wind.', f'"{site.name}.'))
+    site.process(fleet(2, 20))
+    ours = len(site.records(site.topics.shadow))
+    site.spawn(module="mine")
+    site.await_records(site.topics.shadow, ours + 40)
+    site.score()
+    assert re.search(r"1 +mine +2 +38 +[\d.]+ +-?[\d.]+", site.cli("scores").stdout) and not site.dead_letters()
 
 
 def test_the_schemas_are_current_and_describe_real_messages(site):
