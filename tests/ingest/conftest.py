@@ -15,8 +15,10 @@ class OpenMeteo(BaseHTTPRequestHandler):
     def do_GET(self):
         query = dict(parse_qsl(urlparse(self.path).query))
         self.server.queries.append(query)
-        refused, is_streamed = query.get("run", "").endswith("T06:00"), query["latitude"].count(",") >= 9
         status, reason = self.server.failures.pop(0) if self.server.failures else (200, None)
+        # The archive lacks each day's second run. A test's failure goes first, since it may meet any run.
+        refused = not reason and query.get("run", "").endswith("T06:00")
+        is_streamed = query["latitude"].count(",") >= 9
         self.send_response(400 if refused and not is_streamed else status)
         self.end_headers()
         if reason or (refused and is_streamed):
