@@ -31,14 +31,14 @@ def compare(name, data, against, steps, **options):
     made = found.forecasts.drop_nulls("observed_mw").filter(pl.len().over("farm_id", "period_start", "step") == 2)
     for step in steps:
         ours, theirs = (made.filter(model=model, step=step) for model in ("current", against))
-        percent, skill = found.scores.filter(model="current", step=step).select(100 * pl.mean("crps", "skill")).row(0)
+        percent, skill = found.scores.filter(model="current", step=step).select(pl.mean("crps", "skill") * 100).row(0)
         share = crps(ours) / crps(theirs)
         print(f"| {name} | {against} | {step} | {percent:.2f} | {skill:.1f} | {share:.3f} | {held(ours):.1f} |")
 
 
 def at_gate(name, data, **options):
     found = galecast.backtest(data, gate="11:00", **options)
-    percent, error = found.scores.select(100 * pl.mean("crps"), pl.mean("mean_mae_mw")).row(0)
+    percent, error = found.scores.select(pl.mean("crps") * 100, pl.mean("mean_mae_mw")).row(0)
     print(f"| {name} | {percent:.2f} | {error:.2f} | {held(found.forecasts.drop_nulls('observed_mw')):.1f} |")
 
 
