@@ -10,9 +10,9 @@ import polars as pl
 
 from galecast.farm.events import Action, Reading
 from galecast.farm.farm import Farm
-from galecast.farm.flags import BROKEN_FEED, NAMES
+from galecast.farm.flags import CAPACITY_MISMATCH, FROZEN, IMPLAUSIBLE, NAMES
 from galecast.farm.learning import feed
-from galecast.farm.recording.readings import CORRECTED, DECLARED, METERED, from_power, inputs
+from galecast.farm.recording.readings import CORRECTED, DECLARED, METERED, columns_of, from_power
 from galecast.farm.rules import Rules
 from galecast.ingest.options import ReadOptions
 from galecast.ingest.reader import read
@@ -123,9 +123,11 @@ def curtailment(farm, data):
 
 def false_alarms(name, farms):
     """The share of forecasts with each flag, in per cent, and the farms that have most."""
-    flags = {farm.farm_id: feed.assess(feed.start(), inputs(farm.rows), 48).flags for farm in farms}
+    flags = {farm.farm_id: feed.assess(feed.start(), columns_of(farm.rows), 48).flags for farm in farms}
     every = np.concatenate(list(flags.values()))
-    shares = [f"{NAMES[flag]} {100 * np.mean(every & flag > 0):.3f}" for flag in BROKEN_FEED]
+    shares = [
+        f"{NAMES[flag]} {100 * np.mean(every & flag > 0):.3f}" for flag in (FROZEN, IMPLAUSIBLE, CAPACITY_MISMATCH)
+    ]
     by_farm = sorted(((100 * np.mean(found > 0), farm_id) for farm_id, found in flags.items()), reverse=True)
     worst = ", ".join(f"{farm_id} {share:.2f}" for share, farm_id in by_farm[:6])
     print(f"| {name} | {', '.join(shares)} | {worst} |", flush=True)

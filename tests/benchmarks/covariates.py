@@ -13,7 +13,7 @@ import lightgbm
 import numpy as np
 
 from galecast.farm.recording.outlooks import Outlooks
-from galecast.farm.recording.readings import inputs
+from galecast.farm.recording.readings import columns_of
 from galecast.farm.rules import Rules
 from galecast.ingest.options import ReadOptions
 from galecast.ingest.reader import read
@@ -63,7 +63,7 @@ def trees(farm, rules, issued, step, middle):
     power, per_day = farm.corrected, rules.periods_per_day
     changes = [power - np.roll(power, lag) for lag in range(1, 7)]
     columns = [power, *changes, np.abs(np.diff(changes, axis=0)).mean(axis=0), farm.period % per_day]
-    columns += list(inputs(farm.rows).parts.T)
+    columns += list(columns_of(farm.rows).parts.T)
     for outlook in farm.outlooks.seen_from(farm.period, rules.period_seconds, rules.steps):
         points, at = outlook.points, PADDING + step
         columns += [*points[:, at - PADDING : at + PADDING + 1, VALUE].T, points[:, PADDING, VALUE]]

@@ -14,9 +14,13 @@ from galecast_models.quantile.knots import KNOT_WIDTH
 from tests.benchmarks.day_ahead import held
 
 
-def crps(rows):
-    miss = rows.select("observed_mw").to_numpy() - rows.select("^q0.*$").to_numpy()
+def crps(miss):
+    """The mean CRPS, from the outcomes less the quantiles. The levels are on the last axis."""
     return (2 * np.maximum(np.multiply(LEVELS, miss), np.subtract(LEVELS, 1) * miss) @ KNOT_WIDTH).mean()
+
+
+def crps_of(rows):
+    return crps(rows.select("observed_mw").to_numpy() - rows.select("^q0.*$").to_numpy())
 
 
 def read_until(folder, minutes, end):
@@ -32,7 +36,7 @@ def compare(name, data, against, steps, **options):
     for step in steps:
         ours, theirs = (made.filter(model=model, step=step) for model in ("current", against))
         percent, skill = found.scores.filter(model="current", step=step).select(pl.mean("crps", "skill") * 100).row(0)
-        share = crps(ours) / crps(theirs)
+        share = crps_of(ours) / crps_of(theirs)
         print(f"| {name} | {against} | {step} | {percent:.2f} | {skill:.1f} | {share:.3f} | {held(ours):.1f} |")
 
 

@@ -8,7 +8,7 @@ import polars as pl
 
 import galecast
 from galecast_models.levels import LEVELS
-from tests.benchmarks.current import WIDTHS
+from tests.benchmarks.current import crps
 
 COUNT, LOW, HIGH = 500, LEVELS.index(0.1), LEVELS.index(0.9)
 # Each case has a data set, the start of its test period, the first of 24 steps, and the meter's delay.
@@ -23,8 +23,7 @@ QUANTITIES = {
 def scores(quantiles, outcomes):
     """The CRPS, and the per cent of outcomes in the 80% range. The levels are on the last axis."""
     miss = outcomes[..., None] - quantiles
-    crps = (2 * np.maximum(np.multiply(LEVELS, miss), np.subtract(LEVELS, 1) * miss) @ WIDTHS).mean()
-    return f"{crps:.2f} | {100 * ((miss[..., LOW] >= 0) & (miss[..., HIGH] <= 0)).mean():.1f}"
+    return f"{crps(miss):.2f} | {100 * ((miss[..., LOW] >= 0) & (miss[..., HIGH] <= 0)).mean():.1f}"
 
 
 def compare(folder, name, test_from, first, delay):

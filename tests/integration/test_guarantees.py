@@ -7,7 +7,7 @@ from galecast.jobs.doctor import examine
 from galecast.store import layouts
 from galecast.wire.records import partition_of
 from galecast_models.model import IntradayModel
-from tests.data import action, fleet, reading
+from tests.data import FIRST, action, fleet, reading
 
 
 def test_a_state_that_is_not_finite_is_never_stored(site, monkeypatch):
@@ -15,9 +15,11 @@ def test_a_state_that_is_not_finite_is_never_stored(site, monkeypatch):
     query, drive = "SELECT recent, learned, models FROM galecast.checkpoints", IntradayModel._drive
     before = site.sql(query)
 
-    def spoil_after_forecasting(model, state, *rest):
-        drive(model, state, *rest)
-        state.shared[:] = np.nan
+    def spoil_after_forecasting(model, state, readings, *rest):
+        drive(model, state, readings, *rest)
+        # Only at the new reading, so that its forecast is sound and nothing but the state shows the fault.
+        if readings.series.period[-1] == FIRST + 10:
+            state.shared[:] = np.nan
 
     monkeypatch.setattr(IntradayModel, "_drive", spoil_after_forecasting)
     site.process([reading("F0", 10, 5.0)])

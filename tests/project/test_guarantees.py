@@ -19,7 +19,12 @@ TESTS = {
     "No service waits for ever": ["a_frozen_server_shows", "a_synchronous_standby_that_is_gone"],
     "A service never skips": ["lost_input_is_a_clear_stop", "a_lost_tail_is_noticed", "a_restore_under_an_idle_worker"],
     "What all this assumes": ["a_compacted_input_is_refused", "doctor_lists_every_problem"],
-    "An error from a server": ["a_bad_start_gives_one_plain_line", "a_spell_of_read_only", "each_refusal_names"],
+    "An error from a server": [
+        "a_bad_start",
+        "a_refusal_in_the_middle",
+        "a_spell_of_read_only",
+        "each_refusal_names",
+    ],
     "No command destroys": ["a_companys_own_topic_is_used", "each_command_is_safe_to_repeat"],
     "No single record can expire": ["raw_scores_expire_but_never_for_one_outcome"],
     "A flood on some": ["a_flood_of_late_actions_does_not_go_ahead"],

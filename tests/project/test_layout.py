@@ -1,6 +1,7 @@
-"""Imports point down only."""
+"""Imports point down only, and lead somewhere."""
 
 import ast
+import pkgutil
 
 from tests.commands import ROOT
 
@@ -57,3 +58,11 @@ def test_the_mathematics_imports_nothing_from_the_worker_and_its_two_families_st
         assert name[0] != "galecast", path
         if name[0] == "galecast_models" and name[1] in ("paper", "quantile"):
             assert package in (name[1], "registry"), (path, name)
+
+
+def test_what_the_benchmarks_import_exists():
+    """No test runs them, so a name that is changed would otherwise show only at the next release."""
+    ours = [name for _, _, name in imports(ROOT / "tests/benchmarks") if name[0].startswith(("galecast", "tests"))]
+    assert ours
+    for name in ours:
+        pkgutil.resolve_name(".".join(name))

@@ -58,6 +58,13 @@ def test_a_database_that_stays_read_only_is_given_up_on(site, monkeypatch):
         site.run()
 
 
+def test_a_refusal_in_the_middle_of_a_command_gives_one_plain_line(site):
+    site.process(fleet(1, 2))
+    with read_only(site):
+        done = site.cli("retire", "F0", ok=False)
+    assert "read-only transaction" in done.stderr and done.stderr.count("\n") == 1
+
+
 def test_the_documented_grants_are_enough_and_a_lost_one_shows_in_the_probes_until_it_is_back(new_site):
     site = new_site()
     role, owner_url = f"{site.name}_service", site.url
