@@ -26,7 +26,7 @@ def section(engine: Engine, names: list[str], settings: Settings, now: datetime)
     ahead, behind = _tomorrow(engine, names, settings, now), _yesterday(engine, names, gate, now)
     if not (ahead or behind):
         return None
-    headings = f"{today + days.ONE_DAY:%a %-d %b}\nMWh", f"{today - days.ONE_DAY:%a %-d %b}\nerror, MWh", "doubts"
+    headings = f"{today + days.ONE_DAY:%a %-d %b}\nMWh", f"{today - days.ONE_DAY:%a %-d %b}\nerror, MWh", "flags"
     rows = []
     for name in names:
         energy, flags = ahead.get(name, ("not covered", ""))
