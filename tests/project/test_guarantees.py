@@ -16,7 +16,7 @@ TESTS = {
     "No record is dropped": ["bad_records_become_dead_letters", "a_rebuild_brings_a_vendors_history", "avro_waits_for"],
     "Whatever one record": ["a_failed_farm_is_named", "a_failed_fleet_is_named", "a_state_that_is_not_finite"],
     "One farm does not spoil": ["the_others_and_their_portfolio_get", "a_flagged_farm_misleads_nobody"],
-    "No service waits for ever": ["a_frozen_server_shows", "a_synchronous_standby_that_is_gone"],
+    "No service waits for ever": ["a_frozen_server_shows", "a_synchronous_standby_that_is_gone", "an_overdue_call"],
     "A service never skips": ["lost_input_is_a_clear_stop", "a_lost_tail_is_noticed", "a_restore_under_an_idle_worker"],
     "What all this assumes": ["a_compacted_input_is_refused", "doctor_lists_every_problem"],
     "An error from a server": [
